@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The tests run in parallel already, and idle BLAS threads spin.
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint validate soak bench clean
+
+demo: .venv/installed
+	$(BIN)/stabvard demo $(ARGS)
+
+test: .venv/installed-dev
+	scripts/fetch-tools.sh
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: .venv/installed-dev
+	$(BIN)/python -m tests.validation $(ARGS)
+
+soak: .venv/installed-dev
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+bench: .venv/installed-dev
+	scripts/fetch-tools.sh
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv .tools dist
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@ .venv/installed

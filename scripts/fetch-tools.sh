@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# Unpacks the real servers and the browser that the tests use into .tools/.
+# It needs no root and starts no service. What it cannot get, the tests skip with a reason.
+set -uo pipefail
+cd "$(dirname "$0")/.." || exit
+tools=$PWD/.tools
+mkdir -p "$tools"
+
+fetch_debian() {
+    local missing=() pair
+    for pair in mosquitto:mosquitto prometheus:prometheus promtool:prometheus \
+        prometheus-alertmanager:prometheus-alertmanager chromium:chromium systemd-analyze:systemd; do
+        PATH=$PATH:/usr/sbin command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    [ ${#missing[@]} -eq 0 ] && return
+    command -v apt-get >/dev/null || return
+    mkdir -p "$tools/apt/lists/partial" "$tools/apt/archives/partial"
+    local apt=(apt-get -qq -o "Dir::State::Lists=$tools/apt/lists" -o "Dir::Cache=$tools/apt"
+        -o "Dir::Cache::Archives=$tools/apt/archives" -o Debug::NoLocking=1
+        -o "APT::Sandbox::User=$(id -un)" -o Acquire::Retries=3)
+    "${apt[@]}" update || return
+    apt-cache -o "Dir::State::Lists=$tools/apt/lists" -o "Dir::Cache=$tools/apt" \
+        show promtool 2>/dev/null | grep -q ^Package && missing+=(promtool)
+    "${apt[@]}" install --yes --download-only --no-install-recommends "${missing[@]}" || return
+    for package in "$tools"/apt/archives/*.deb; do
+        dpkg -x "$package" "$tools/root" || return
+    done
+    rm -rf "$tools/apt"
+}
+
+fetch_grafana_data() {
+    command -v npm >/dev/null || return
+    npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$tools/grafana" \
+        @grafana/data@11.6.1 react@18 react-dom@18 jsdom@24
+}
+
+once() {
+    [ -e "$tools/$1.done" ] && return
+    echo "Fetching test tools: $1"
+    if "fetch_$1"; then touch "$tools/$1.done"; else echo "Could not fetch $1" >&2; fi
+}
+
+once debian &
+once grafana_data &
+wait

@@ -1,0 +1,21 @@
+"""Frequency stability of clocks and oscillators, live or from a record."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stabvard.errors import DataError, OptionError, StabvardError
+
+if TYPE_CHECKING:
+    from stabvard.monitor.monitor import Monitor, analyze
+    from stabvard.monitor.report import Point, Report
+
+__all__ = ["DataError", "Monitor", "OptionError", "Point", "Report", "StabvardError", "analyze"]
+
+# Loaded on first use, so that the command line starts without NumPy.
+_HOMES = {"Monitor": "monitor", "analyze": "monitor", "Point": "report", "Report": "report"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stabvard' has no attribute {name!r}")
+    return getattr(import_module(f"stabvard.monitor.{_HOMES[name]}"), name)

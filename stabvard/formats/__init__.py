@@ -1,0 +1,1 @@
+"""Bytes in, readings out: one small module for each instrument or file format."""

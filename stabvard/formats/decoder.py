@@ -1,0 +1,124 @@
+"""Cuts a byte stream or a message into lines for a parser."""
+
+import codecs
+from collections import deque
+from collections.abc import Sequence
+
+from stabvard.formats.events import Event, Reading, Rejected, quoted
+from stabvard.formats.parser import Selection
+from stabvard.formats.registry import make_parser
+from stabvard.formats.text import LENIENT, decode, lost_its_end, lost_its_start
+
+MAX_LINE_LENGTH = 65536
+_TOO_LONG = Rejected("too_long", f"a line is longer than {MAX_LINE_LENGTH} characters")
+# Flow-control bytes, padding after a power cut, DOS's end mark and a byte-order mark are noise.
+_NOISE = " \x00\x11\x13\x1a\ufeff\xa0"
+_BULK_LINES = 4096
+_LINES_TO_COMPARE = 20
+
+
+def _lines(text: str) -> list[str]:
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.split("\n")
+
+
+class Decoder:
+    """With `bulk`, long runs of plain numbers come out as one event."""
+
+    def __init__(self, selection: Selection, *, encoding: str = "utf-8", bulk: bool = False):
+        self.parser = make_parser(selection)
+        self._bulk = bulk
+        self._text = codecs.getincrementaldecoder(encoding)(LENIENT)
+        self._partial = ""
+        self._overlong = self._after_return = False
+        self._lines_read = 0
+        self._recent: deque[str] = deque(maxlen=_LINES_TO_COMPARE)
+        self._doubt_first = self._wait_for_second = False
+        self._first: str | None = None
+
+    def reopened(self, *, mid_line: bool) -> None:
+        """The stream starts again. With `mid_line`, data was flowing as it opened."""
+        self._text.reset()
+        self._partial, self._overlong, self._first = "", False, None
+        self._doubt_first, self._wait_for_second = True, mid_line
+
+    def heading(self, data: bytes) -> None:
+        """Learn from the start of a file without taking its readings."""
+        self._one_by_one(_lines(decode(data)))
+        self.parser.finish()
+
+    def message(self, payload: bytes) -> Sequence[Event]:
+        text = decode(payload)
+        events = self.parser.document(text)
+        return self._parsed(_lines(text)) if events is None else events
+
+    def feed(self, data: bytes) -> list[Event]:
+        text = self._text.decode(data)
+        if not text:
+            return []
+        # A CR LF that is split between two reads is one line ending.
+        skip = self._after_return and text[0] == "\n"
+        self._after_return = text[-1] == "\r"
+        *lines, self._partial = _lines(self._partial + text[skip:])
+        if self._overlong and lines:
+            lines[0], self._overlong = "", False
+        events = self._fragment_dropped(lines) if self._doubt_first else []
+        events += self._parsed(lines)
+        if len(self._partial) > MAX_LINE_LENGTH or self._overlong:
+            if not self._overlong:
+                events.append(_TOO_LONG._replace(line=self._lines_read + 1))
+            self._partial, self._overlong = "", True
+        return events
+
+    def finish(self) -> list[Event]:
+        """The end of a file."""
+        last, self._partial = self._partial.strip(_NOISE), ""
+        earlier = [line.strip(_NOISE) for line in self._recent]
+        events = self._parsed([last])
+        if any(isinstance(e, Reading) for e in events) and lost_its_end(last, earlier):
+            detail = f"the last line is cut short: {quoted(last)}"
+            events = [Rejected("fragment", detail, self._lines_read)]
+        return [*events, *self.parser.finish()]
+
+    def _fragment_dropped(self, lines: list[str]) -> list[Event]:
+        if self._first is not None:
+            lines.insert(0, self._first)
+            self._first = None
+        lines[1:] = filter(None, lines[1:])
+        if len(lines) == 1 and lines[0] and self._wait_for_second:
+            self._first = lines.pop()
+        self._doubt_first = not lines
+        if len(lines) > 1 and lines[0] and lost_its_start(lines[0].strip(), lines[1].strip()):
+            return [Rejected("fragment", f"the stream opened mid-line: {quoted(lines.pop(0))}")]
+        return []
+
+    def _parsed(self, lines: list[str]) -> list[Event]:
+        self._recent.extend(lines[-_LINES_TO_COMPARE:])
+        if not self._bulk:
+            return self._one_by_one(lines)
+        events: list[Event] = []
+        for start in range(0, len(lines), _BULK_LINES):
+            part = lines[start : start + _BULK_LINES]
+            if (run := self.parser.bulk(part)) is None:
+                events += self._one_by_one(part)
+            else:
+                self._lines_read += len(part)
+                events.append(run)
+        return events
+
+    def _one_by_one(self, lines: list[str]) -> list[Event]:
+        events: list[Event] = []
+        parse = self.parser.line
+        for line_number, line in enumerate(lines, self._lines_read + 1):
+            text = line.strip(_NOISE)
+            if not text or text.isspace():
+                continue
+            # Only in a table does a tab at the end mean anything: an empty cell.
+            text = text if self.parser.tabular else text.strip()
+            for event in parse(text) if len(line) <= MAX_LINE_LENGTH else (_TOO_LONG,):
+                events.append(
+                    event._replace(line=line_number) if type(event) is Rejected else event
+                )
+        self._lines_read += len(lines)
+        return events

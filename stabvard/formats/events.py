@@ -1,0 +1,55 @@
+"""What a parser makes of a line."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+GAP = "nan"
+
+
+class Reading(NamedTuple):
+    value: str
+    """Decimal text, so that no digit is lost before the nominal value is taken off."""
+    time: float | None = None
+    modulus: int | None = None
+    """Seconds after which the instrument's timestamps start again from zero."""
+
+
+class Run(NamedTuple):
+    """Many untagged readings, for files whose numbers need no exact arithmetic."""
+
+    values: NDArray[np.float64]
+
+
+class Break(NamedTuple):
+    """Phase before and after cannot be compared."""
+
+    why: str
+    new_time_base: bool = False
+
+
+class Rejected(NamedTuple):
+    reason: str
+    """One of a fixed set of words: it becomes a metric label."""
+    detail: str
+    line: int | None = None
+
+
+class Notice(NamedTuple):
+    """Something the user should know, which lasts until they change the set-up."""
+
+    topic: str
+    text: str
+
+
+Event = Reading | Run | Break | Rejected | Notice
+
+
+def quoted(text: str) -> str:
+    """Outside text, made short and safe for a log line."""
+    return repr(text[:100]) + ("..." if len(text) > 100 else "")
+
+
+def unreadable(line: str, problem: str = "not a reading") -> Rejected:
+    return Rejected("unreadable", f"{problem}: {quoted(line)}")

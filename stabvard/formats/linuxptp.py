@@ -1,0 +1,55 @@
+"""Offsets that ptp4l, phc2sys and ts2phc log, directly or through syslog: local minus source."""
+
+import re
+from collections.abc import Sequence
+
+from stabvard.formats.events import Break, Event, Notice, Reading, Rejected
+from stabvard.formats.parser import Parser
+
+_PREFIX = r"(?:\b(ptp4l|phc2sys|ts2phc)(?:\[\d+\]: )?|^)\[(\d+\.\d+)\]:? (.*?)"
+_OFFSET = re.compile(
+    _PREFIX + r"(?:\b(?:master|phc|sys|pps) )?\boffset +(-?\d+)(?: s(\d) freq\b.*| holdover)?$"
+)
+_SUMMARY = re.compile(_PREFIX + r"\brms +\d+ max +\d+")
+_ONLY_SUMMARIES = (
+    "the log has rms summaries, which are not samples; "
+    "set summary_interval to the sync interval (logSyncInterval)"
+)
+_SUMMARIES_BEFORE_NOTICE = 2
+_LONGEST_LINE = 400
+
+
+class LinuxptpParser(Parser):
+    default_input = "phase"
+    inputs = ("phase",)
+    unit = "ns"
+    options = ("select", "free_running")
+    _summaries = 0
+
+    @classmethod
+    def recognises(cls, line: str) -> bool:
+        return bool(re.search(r"\b(ptp4l|phc2sys|ts2phc)\[[\d.]+\]:", line))
+
+    def line(self, text: str) -> Sequence[Event]:
+        text = text[:_LONGEST_LINE]
+        match = _OFFSET.search(text)
+        # Only ts2phc prints an offset with no servo state; elsewhere that is debug chatter.
+        if match and (match[5] or (match[1] == "ts2phc" and len(match[3].split()) in (1, 2))):
+            program, time, tags, offset, state = match.groups()
+            names = [program or "", *(word.strip("[]:") for word in tags.split())]
+            events = self.labelled(Reading(offset, float(time)), *filter(None, names))
+            self._summaries = 0
+            unlocked = state == "1" or (state == "0" and not self.selection.free_running)
+            if unlocked and events and isinstance(events[0], Reading):
+                problem = f"the servo is in state s{state}"
+                remedy = "; set free_running if it is meant to be" * (state == "0")
+                return Break(problem), Rejected("unlocked", problem + remedy)
+            return events
+        if _SUMMARY.search(text):
+            self._summaries += 1
+            if self._summaries == _SUMMARIES_BEFORE_NOTICE:
+                return (Notice("summaries", _ONLY_SUMMARIES),)
+        return ()
+
+    def silence_hint(self) -> str | None:
+        return _ONLY_SUMMARIES if self._summaries else super().silence_hint()

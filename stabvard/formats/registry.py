@@ -1,0 +1,49 @@
+"""The formats, by name."""
+
+from dataclasses import fields
+
+from stabvard.errors import OptionError
+from stabvard.formats.chrony import ChronyParser
+from stabvard.formats.columns import ColumnsParser
+from stabvard.formats.hp53131 import Hp53131Parser
+from stabvard.formats.influx import InfluxParser
+from stabvard.formats.jsonlines import JsonParser
+from stabvard.formats.kk import KkParser
+from stabvard.formats.linuxptp import LinuxptpParser
+from stabvard.formats.parser import Parser, Selection
+from stabvard.formats.pattern import RegexParser
+from stabvard.formats.ppstest import PpstestParser
+from stabvard.formats.stable32 import Stable32Parser
+from stabvard.formats.ticc import TiccParser
+
+FORMATS: dict[str, type[Parser]] = {
+    "columns": ColumnsParser,
+    "json": JsonParser,
+    "telegraf": JsonParser,
+    "influx": InfluxParser,
+    "ticc": TiccParser,
+    "hp53131": Hp53131Parser,
+    "kk": KkParser,
+    "stable32": Stable32Parser,
+    "linuxptp": LinuxptpParser,
+    "chrony": ChronyParser,
+    "ppstest": PpstestParser,
+    "regex": RegexParser,
+}
+
+
+def parser_class(name: str) -> type[Parser]:
+    if name not in FORMATS:
+        raise OptionError("format", f"{name!r} is unknown; choose from {', '.join(FORMATS)}")
+    return FORMATS[name]
+
+
+def make_parser(selection: Selection) -> Parser:
+    """A setting that the format would ignore is an error: the user expects it to choose data."""
+    name, kind = selection.format, parser_class(selection.format)
+    for field in fields(selection)[2:]:
+        if getattr(selection, field.name) != field.default and field.name not in kind.options:
+            raise OptionError(field.name, f"the {name} format has no use for it; remove it")
+    if selection.input is not None and selection.input not in kind.inputs:
+        raise OptionError("input", f"the {name} format holds {' or '.join(kind.inputs)}")
+    return kind(selection)

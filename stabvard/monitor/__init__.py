@@ -1,0 +1,1 @@
+"""One channel's state: its time grid, ring, running sums and reports."""

@@ -1,0 +1,18 @@
+"""What went wrong with a channel's input, in bounded space, for a log or a report to tell."""
+
+from collections import Counter, deque
+
+from stabvard.formats.events import Rejected
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.rejected: Counter[str] = Counter()
+        self.examples: dict[str, Rejected] = {}
+        """The first of each reason since the reader last took them."""
+        self.warnings: dict[str, str] = {}
+        self.breaks: deque[str] = deque(maxlen=8)
+
+    def reject(self, rejection: Rejected, count: int = 1) -> None:
+        self.rejected[rejection.reason] += count
+        self.examples.setdefault(rejection.reason, rejection)

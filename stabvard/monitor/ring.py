@@ -1,0 +1,151 @@
+"""The preallocated ring that all of a channel's windows share.
+
+It holds phase over tau0 for frequency input and phase in seconds otherwise. Summed frequency grows
+without bound, so it is kept as two floats whose sum is exact: neither a year's offset nor a glitch
+costs later samples any precision. A missing frequency sample is a break between two phase slots.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from stabvard.stats.arrays import Floats, Ints, Segments
+
+
+@dataclass(frozen=True)
+class Record:
+    """Consecutive slots copied from the ring, safe to hand to another thread."""
+
+    parts: Floats
+    """Rows that add up to the phase."""
+    segments: Segments | None
+
+    def steps(self) -> Floats:
+        """Phase differences between neighbouring slots; NaN across a gap or a break."""
+        steps: Floats = np.diff(self.parts[0])
+        for part in self.parts[1:]:
+            steps += np.diff(part)
+        if self.segments is not None:
+            steps[self.segments[1:] != self.segments[:-1]] = np.nan
+        return steps
+
+    def phase(self) -> Floats:
+        if len(self.parts) == 1:
+            return np.asarray(self.parts[0])
+        return np.asarray((self.parts - self.parts[:, -1:]).sum(axis=0))
+
+
+class Ring:
+    """Slots `first` to `end - 1` have been written; the newest `capacity` of them are held."""
+
+    def __init__(self, capacity: int, reach: int, *, summed: bool, first: int = 0) -> None:
+        self.capacity = capacity
+        self.summed = summed
+        self.first = self.end = first
+        self._reach = reach
+        # The first `reach` places are repeated at the end, so that no short read wraps.
+        self._parts = np.zeros((1 + summed, capacity + reach))
+        self._segments = np.zeros(capacity + reach, dtype=np.uint32)
+        self._segment = 0
+        self._last_break: int | None = None
+        self.last_hole: int | None = None
+        """The newest slot that is missing or follows a break, or a later one."""
+        if summed:
+            self._write(np.zeros((2, 1)), 0)
+
+    @staticmethod
+    def bytes_per_slot(summed: bool) -> int:
+        return 20 if summed else 12
+
+    def append(self, values: Floats, *, after_break: bool = False) -> None:
+        """Add at most `reach` phase samples, or frequency samples if the ring sums them."""
+        missing = np.isnan(values)
+        holes = bool(missing.any())
+        if holes or after_break:
+            self.last_hole = self.end + len(values) - 1
+        if not self.summed:
+            if after_break:
+                self._last_break = self.end
+            self._write(values[None], self._segment + after_break)
+        elif holes:
+            self._last_break = self.last_hole
+            segments = (self._segment + np.cumsum(missing)).astype(np.uint32)
+            self._write(self._accumulated(np.where(missing, 0, values)), segments)
+        else:
+            self._write(self._accumulated(values), self._segment)
+
+    def _accumulated(self, values: Floats) -> Floats:
+        if self.end % self.capacity < len(values):
+            self._rebase()
+        parts = np.empty((2, len(values) + 1))
+        parts[:, 0] = self._parts[:, (self.end - 1) % self.capacity]
+        high, low = parts
+        high[1:] = values
+        np.cumsum(high, out=high)
+        # Knuth's two-sum recovers what each addition rounded away.
+        added = np.diff(high)
+        low[1:] = (high[:-1] - (high[1:] - added)) + (values - added)
+        np.cumsum(low, out=low)
+        return parts[:, 1:]
+
+    def _rebase(self) -> None:
+        """Once a turn, take out what a huge glitch left behind, if that subtraction is exact."""
+        for part in self._parts:
+            low, high = part.min(), part.max()
+            if high - low < abs(low) / 4:
+                part -= low
+
+    def _write(self, parts: Floats, segments: Segments | int) -> None:
+        count = parts.shape[1]
+        start = self.end % self.capacity
+        self._put(self._parts, start, parts)
+        if self._last_break is not None:
+            self._put(self._segments, start, np.broadcast_to(np.uint32(segments), count))
+            self._segment = int(self._segments[(self.end + count - 1) % self.capacity])
+        self.end += count
+
+    def _put(self, target: Floats | Segments, start: int, values: Floats | Segments) -> None:
+        stop = start + values.shape[-1]
+        target[..., start:stop] = values
+        if stop > self.capacity:
+            target[..., : stop - self.capacity] = target[..., self.capacity : stop]
+        if start < self._reach:
+            mirrored = slice(start, min(stop, self._reach))
+            target[..., self.capacity :][..., mirrored] = target[..., mirrored]
+
+    def forget(self, count: int) -> None:
+        """Pass over a gap longer than the ring."""
+        self.end += count
+        self.last_hole = self.end - 1
+        self._parts[:] = 0 if self.summed else np.nan
+        if self.summed:
+            self._last_break = self.last_hole
+            slots = np.arange(self.capacity + self._reach)
+            self._segments[:] = (slots - self.end) % self.capacity
+            self._segment = self.capacity - 1
+
+    def truncate(self, end: int) -> None:
+        """Drop the newest slots, so that they can be written again."""
+        self.end = end
+        self._segment = int(self._segments[(end - 1) % self.capacity])
+
+    def broken_since(self, slot: int) -> bool:
+        return self._last_break is not None and self._last_break > slot
+
+    def rows(self, starts: Ints, length: int) -> Floats:
+        """`length` slots from each start, for each part. Slots not held give stale numbers."""
+        view = sliding_window_view(self._parts, length, axis=1)
+        return np.asarray(view[:, starts % self.capacity])
+
+    def segment_rows(self, starts: Ints, length: int) -> Segments:
+        return np.asarray(sliding_window_view(self._segments, length)[starts % self.capacity])
+
+    def record(self, start: int, stop: int) -> Record:
+        begin = start % self.capacity
+        first = slice(begin, min(begin + stop - start, self.capacity))
+        second = slice(0, stop - start - (first.stop - first.start))
+        parts = np.concatenate((self._parts[:, first], self._parts[:, second]), axis=1)
+        if not self.broken_since(start):
+            return Record(parts, None)
+        return Record(parts, np.concatenate((self._segments[first], self._segments[second])))

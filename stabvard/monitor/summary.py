@@ -1,0 +1,133 @@
+"""A window's running sums, and the report that follows from them with no pass over its samples."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
+
+from stabvard.monitor.options import Options, octaves
+from stabvard.monitor.points import Estimate, make_points
+from stabvard.monitor.report import Report
+from stabvard.monitor.sums import Family, TermSums
+from stabvard.stats.edf_time import after_drift_removal, time_domain_quality
+from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
+from stabvard.stats.noise import (
+    LAG1_MIN_AVERAGES,
+    NoiseModel,
+    Observation,
+    fit_noise,
+    lag1_alpha,
+    with_hidden_random_walk,
+)
+from stabvard.stats.trend import Occupancy, Trend, trend_variances
+from stabvard.units import SECONDS_PER_DAY
+
+NOISE_FAMILIES = (Family(ALLAN), Family(HADAMARD), Family(MODIFIED))
+"""What identifying the noise needs, at the octave factors."""
+
+
+def family_of(estimator: Estimator) -> Family:
+    return Family(estimator.filter, estimator.method == "decimated")
+
+
+@dataclass(frozen=True)
+class Summary:
+    options: Options
+    length: int
+    """Intervals in the window when it is full."""
+    intervals: int
+    slots: int
+    samples: int
+    sums: dict[Family, dict[int, TermSums]]
+    trend: Trend
+    occupancy: Occupancy
+
+    @cached_property
+    def scale(self) -> float:
+        """What turns the ring's unit per slot into fractional frequency."""
+        return 1 / float(self.options.tau0) if self.options.kind == "phase" else 1.0
+
+    @property
+    def removed_drift(self) -> float:
+        """The drift taken out of the time-domain estimators, in the ring's unit per slot^2."""
+        return (self.trend.drift or 0.0) if self.options.remove_drift else 0.0
+
+    def variance(self, row: Filter, factor: int, sums: TermSums, drift: float = 0.0) -> float:
+        mean_square = sums.mean_square
+        if drift and row.order == 1:
+            shift = drift * factor**2
+            mean_square = max(mean_square - shift * (2 * sums.mean - shift), 0.0)
+        return mean_square * self.scale**2 / (row.norm * factor**2)
+
+    @cached_property
+    def noise(self) -> NoiseModel | None:
+        if self.options.confidence is None:
+            return None
+        allan, hadamard, modified = (self.sums[family] for family in NOISE_FAMILIES)
+        observations, lag1 = [], {}
+        for factor in octaves(self.intervals):
+            # At the first factor the modified variance is the plain one, and alone in tiny records.
+            for row, sums in ((MODIFIED, modified.get(factor)), (HADAMARD, hadamard.get(factor))):
+                if sums:
+                    variance = self.variance(row, factor, sums)
+                    observations.append(Observation(row, factor, variance, sums.layout.size))
+            third = hadamard.get(factor)
+            if third and third.layout.size >= LAG1_MIN_AVERAGES * factor:
+                spread = allan[factor].mean_square - allan[factor].mean ** 2
+                if spread > 0:
+                    lag1[factor] = lag1_alpha(spread, third.mean_square)
+        return fit_noise(observations, lag1, self.options.noise)
+
+    def estimates(self, estimator: Estimator) -> Iterator[Estimate]:
+        by_factor = self.sums[family_of(estimator)]
+        for factor in self.options.factors(estimator, self.intervals):
+            if factor in by_factor:
+                yield self.estimate(estimator, factor, by_factor[factor], self.removed_drift)
+
+    def estimate(self, estimator: Estimator, factor: int, sums: TermSums, drift: float) -> Estimate:
+        quality = None
+        if self.noise:
+            levels = self.noise.levels_at(factor)
+            quality = time_domain_quality(estimator, factor, levels, sums.layout)
+            if drift:
+                from_phase = self.options.kind == "phase"
+                quality = after_drift_removal(
+                    quality, estimator, factor, levels, self.intervals, from_phase
+                )
+        variance = self.variance(estimator.filter, factor, sums, drift)
+        return Estimate(estimator, factor, variance, sums.layout.size, quality)
+
+    @cached_property
+    def report(self) -> Report:
+        """Everything but the estimators that need a pass over the window."""
+        options, (offset, drift, _) = self.options, self.trend
+        per_day = SECONDS_PER_DAY / float(options.tau0)
+        offset_error = drift_error = None
+        if self.noise and drift is not None:
+            levels = self.noise.levels
+            if options.noise is None:
+                measured = set(self.sums[Family(ALLAN)]) & set(octaves(self.intervals // 3))
+                levels = with_hidden_random_walk(self.noise, max(measured, default=1))
+            offset_variance, drift_variance = trend_variances(
+                self.trend, self.occupancy, levels, self.intervals, options.kind == "phase"
+            )
+            offset_error, drift_error = sqrt(offset_variance), sqrt(drift_variance) * per_day
+        estimates = [
+            estimate
+            for estimator in options.estimators
+            if estimator.incremental
+            for estimate in self.estimates(estimator)
+        ]
+        return Report(
+            tau0=float(options.tau0),
+            samples=self.samples,
+            missing=self.slots - self.samples,
+            points=tuple(make_points(estimates, options, self.noise)),
+            fill_ratio=self.samples / (self.length + (options.kind == "phase")),
+            confidence=options.confidence,
+            frequency_offset=None if offset is None else offset * self.scale,
+            frequency_offset_uncertainty=offset_error,
+            drift_per_day=None if drift is None else drift * self.scale * per_day,
+            drift_per_day_uncertainty=drift_error,
+            noise_model=self.noise.h(float(options.tau0)) if self.noise else {},
+        )

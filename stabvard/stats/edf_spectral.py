@@ -1,0 +1,244 @@
+"""Bias and degrees of freedom of the FFT variances and TOTVAR, for records that are not periodic.
+
+Each is a weighted sum of squared Fourier coefficients, sum H_i Y_i^2, so with C the coefficients'
+covariance its mean is sum H_i C_ii and edf = mean^2 / sum H_i H_j C_ij^2. The paper keeps only the
+diagonal of C, and takes it from the spectrum. Here C is the true covariance of the detrended
+record, which carries the seam where its ends meet.
+
+Measured from the record's centre, cosine and sine coefficients are uncorrelated. For frequency
+noise of autocovariance K, and G(w) the sum over 0 < k < N of K(k) sin(wk), two of one kind have
+C = -(G1 - G2) / sin((w1 - w2)/2) -/+ (G1 + G2) / sin((w1 + w2)/2), up to signs that cancel. That
+is smooth, so all but the lowest bins are taken in bands. Detrending changes the sines by rank two.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from stabvard.stats.arrays import Floats, Ints, sum_of_products
+from stabvard.stats.bounds import Quality
+from stabvard.stats.estimators import Filter
+from stabvard.stats.powerlaw import (
+    ALPHAS,
+    RANDOM_WALK,
+    convergent_levels,
+    covariance,
+    term_covariance,
+    true_variance,
+)
+from stabvard.stats.spectral import Detrend, slope_weights
+
+_SINGLE_BINS = 32
+_BAND_GROWTH = 1.07
+_EXACT_LENGTH = 256
+
+
+class _Bands(NamedTuple):
+    """Coefficients of one kind, at angular frequency pi * centre / N, two indices apart."""
+
+    centre: Ints
+    size: Ints
+    sign: int
+    """+1 for the cosines, -1 for the sines."""
+
+
+class _Moments(NamedTuple):
+    """Everything about one kind of coefficient that is linear in the noise levels."""
+
+    variance: Floats
+    sine_sum: Floats
+    with_slope: Floats
+    slope_variance: Floats
+
+
+def _bands(length: int, first: int, sign: int) -> _Bands:
+    total = (length - first) // 2 + 1
+    edges = list(range(min(total, _SINGLE_BINS) + 1))
+    while edges[-1] < total - 1:
+        odd_width = int(edges[-1] * (_BAND_GROWTH - 1)) | 1
+        room = total - 1 - edges[-1]
+        edges.append(edges[-1] + min(odd_width, room - 1 + room % 2))
+    # The highest bin stands alone, since at the Nyquist frequency it has half the weight.
+    bounds = np.unique([*edges, total])
+    return _Bands(first + bounds[:-1] + bounds[1:] - 1, np.diff(bounds), sign)
+
+
+@lru_cache(maxsize=256)
+def _layout(length: int, reflected: bool) -> tuple[_Bands, _Bands]:
+    """A reflected record has period 2N, which puts its sines between the cosines."""
+    return _bands(length, 2, 1), _bands(length, 1 if reflected else 2, -1)
+
+
+@lru_cache(maxsize=512)
+def _unit_moments(
+    alpha: int, length: int, reflected: bool, detrend: Detrend
+) -> tuple[_Moments, _Moments]:
+    lags = np.arange(length)
+    autocovariance = covariance(alpha + 2, lags)
+    sine_sums = -fft.rfft(autocovariance, 2 * length).imag
+    cosine_sums = 2 * fft.rfft((length - lags) * autocovariance, 2 * length).real
+    cosine_sums -= length * autocovariance[0]
+    # Detrending is done with the least-squares or end-point slope. A generalised covariance
+    # serves for it, because only combinations that cancel a line are ever formed.
+    weights = slope_weights(length, detrend)
+    wrapped = np.concatenate((autocovariance, [0], autocovariance[:0:-1]))
+    smeared = fft.irfft(fft.rfft(wrapped) * fft.rfft(weights, 2 * length))[:length]
+    with_slope = fft.rfft(smeared, 2 * length)
+
+    def moments(bands: _Bands) -> _Moments:
+        index = bands.centre
+        angle = np.pi * index / length
+        sums = sine_sums[index]
+        parity = np.where(index % 2, -1, 1)
+        # At the Nyquist frequency one kind of coefficient vanishes and the other has it all.
+        mirrored = np.where(index == length, cosine_sums[index] / 2, sums / np.sin(angle))
+        variance = cosine_sums[index] / 2 - bands.sign * parity * mirrored
+        centred = -(with_slope[index] * np.exp(0.5j * angle * (length - 1))).imag
+        return _Moments(
+            variance,
+            sums,
+            centred * _alternating(index),
+            np.full(len(index), sum_of_products(weights, smeared)),
+        )
+
+    cosines, sines = _layout(length, reflected)
+    return moments(cosines), moments(sines)
+
+
+def _alternating(index: Ints) -> Floats:
+    """The sign that makes a centred coefficient's covariances smooth in frequency."""
+    return np.where(index // 2 % 2, -1.0, 1.0)
+
+
+def _squared_covariances(
+    length: int, bands: _Bands, moments: _Moments, detrended: bool
+) -> tuple[Floats, Floats]:
+    """The diagonal of C, and C^2 between two different coefficients of any two bands."""
+    angle = np.pi * bands.centre / length
+    odd = bool(bands.centre[0] % 2)
+    sums, variance = moments.sine_sum, moments.variance
+    apart = np.sin((angle[:, None] - angle) / 2)
+    np.fill_diagonal(apart, 1)
+    difference = (sums[:, None] - sums) / apart
+    together = np.maximum(np.sin((angle[:, None] + angle) / 2), 1 / length**2)
+    mirror = -bands.sign if odd else bands.sign
+    between = -(difference + mirror * (sums[:, None] + sums) / together) / 2
+    if detrended and bands.sign < 0:
+        half = angle / 2
+        ramp = np.cos(half) / (2 * np.sin(half) ** 2) if odd else -length / (2 * np.sin(half))
+        shared = np.outer(ramp, moments.with_slope - moments.slope_variance * ramp / 2)
+        between -= shared + shared.T
+        variance = variance - 2 * np.diag(shared)
+    np.fill_diagonal(between, 0)
+    wide = np.flatnonzero(bands.size > 1)
+    between[wide, wide] = (between[wide, wide - 1] + between[wide, wide + 1]) / 2
+    return np.maximum(variance, 0), between**2
+
+
+def _mean_sine_power(angle: Floats, step: float, count: Ints, power: int) -> Floats:
+    """Mean of sin^(2 power) over `count` angles `step` apart, centred on `angle`."""
+    harmonics = np.arange(1, power + 1)[:, None]
+    taps = np.array([2 * (-1) ** j * comb(2 * power, power + j) for j in range(1, power + 1)])
+    turn = harmonics * step / np.pi
+    turn = turn - np.round(turn)
+    dirichlet = np.sinc(turn * count) / np.sinc(turn)
+    mean = (comb(2 * power, power) + taps @ (np.cos(2 * harmonics * angle) * dirichlet)) / 4**power
+    return np.where((count == 1) | (angle < 0.7), np.sin(angle) ** (2 * power), mean)
+
+
+def _nearby_length(length: int) -> int:
+    """A length within 1 %, so that a filling window and its neighbours share their tables."""
+    if length <= _EXACT_LENGTH:
+        return length
+    grain = 1 << (length.bit_length() - 7)
+    return round(length / grain) * grain
+
+
+class SpectralQuality:
+    """Bias and edf at any tau for one record: `length` frequency samples of a given noise."""
+
+    def __init__(
+        self, length: int, levels: Floats, detrend: Detrend, *, reflected: bool = False
+    ) -> None:
+        self._given_length = length
+        self._length = _nearby_length(length)
+        self._levels = levels / levels.max()
+        self._detrend: Detrend = detrend
+        self._reflected = reflected
+        self._mixtures: dict[bytes, list[tuple[Floats, Floats]]] = {}
+
+    def at(self, row: Filter, factor: int, bridged: Mapping[int, int] | None = None) -> Quality:
+        """`bridged` says how many gaps of each length were filled by a straight line."""
+        length = self._length
+        levels = self._levels
+        if self._detrend == "none":
+            # With the line left in, the steepest noises have no finite mean either.
+            levels = convergent_levels(levels, Filter(1), length // 2)
+        power = row.order + 1 + row.modified
+        step = np.pi * factor / length
+        mean = spread = 0.0
+        for bands, (variance, squares) in zip(
+            _layout(length, self._reflected), self._mixture(levels), strict=True
+        ):
+            half = np.pi * bands.centre / (2 * length)
+            scale = 2 * 4**row.order / (row.norm * length**2)
+            gain = scale / (factor * np.sin(half)) ** (4 if row.modified else 2)
+            gain[bands.centre == length] /= 2
+            angle, count = half * factor, bands.size
+            weight = gain * count * _mean_sine_power(angle, step, count, power)
+            own = gain**2 * count * _mean_sine_power(angle, step, count, 2 * power)
+            mean += sum_of_products(weight, variance)
+            spread += sum_of_products(own, variance**2 - np.diag(squares))
+            spread += float(np.einsum("i,ij,j->", weight, squares, weight))
+        if mean <= 0 or spread <= 0:
+            return Quality(1.0, 0.0)
+        edf = max(mean**2 / spread, 1.0)
+        if self._reflected:
+            mean *= length / (length - 1)  # TOTVAR leaves out the two terms that are always zero
+        for gap, gaps in (bridged or {}).items():
+            tame = convergent_levels(self._levels, Filter(1), factor)
+            mean += gaps * float(tame @ _bridging(row, factor, gap)) / self._given_length
+        return Quality(edf, mean / true_variance(self._levels, row, factor))
+
+    def _mixture(self, levels: Floats) -> list[tuple[Floats, Floats]]:
+        key = levels.tobytes()
+        if key not in self._mixtures:
+            units = [
+                level * np.array(moments)
+                for alpha, level in zip(ALPHAS, levels, strict=True)
+                if level
+                for moments in _unit_moments(alpha, self._length, self._reflected, self._detrend)
+            ]
+            self._mixtures[key] = [
+                _squared_covariances(
+                    self._length,
+                    bands,
+                    _Moments(*np.sum(units[kind::2], axis=0)),
+                    self._detrend != "none",
+                )
+                for kind, bands in enumerate(_layout(self._length, self._reflected))
+            ]
+        return self._mixtures[key]
+
+
+@lru_cache(maxsize=4096)
+def _bridging(row: Filter, factor: int, gap: int) -> Floats:
+    """For each noise, the change in the sum of squared terms when one gap is bridged.
+
+    Bridging adds e = P x to the phase, and so 2 tr(A P K) + tr(A P K P') to the form x'Ax.
+    """
+    slots = np.arange(gap + 2)
+    lags = slots[:, None] - slots
+    error = -np.eye(gap + 2)
+    error[:, 0] += 1 - slots / (gap + 1)
+    error[:, -1] += slots / (gap + 1)
+    form = term_covariance(2, row, factor, lags)
+    change = np.zeros(len(ALPHAS))
+    for index, alpha in enumerate(ALPHAS[: RANDOM_WALK + 1]):
+        change[index] = 2 * np.sum(error * term_covariance(alpha, row, factor, lags))
+        change[index] += np.sum(form * (error @ covariance(alpha, lags) @ error.T))
+    return change

@@ -1,0 +1,186 @@
+"""Which noises a record holds, judged from its Hadamard and modified Allan variances.
+
+Both steps work on running sums alone, so they cost the same for any length of window.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from stabvard.stats.arrays import Bools, Floats
+from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Filter
+from stabvard.stats.powerlaw import (
+    ALPHAS,
+    RANDOM_WALK,
+    h_per_level,
+    pure,
+    true_variance,
+    unit_variances,
+)
+
+LAG1_MIN_AVERAGES = 30
+_MAX_EDF = 2000  # no real clock follows a power law to better than 3 % in variance
+# Deviance that a term must save to stay in the model. Neighbouring taus share their data, so
+# these are about twice a chi-square's. The steepest noises are rare and must earn their place.
+_TERM_COST = np.array([6.0, 7.0, 6.0, 7.0, 6.0, 14.0, 14.0, 6.0])
+_MISFIT = 0.25
+_MISFIT_SIGMAS = 4
+
+
+class Observation(NamedTuple):
+    """A measured variance in slot units, and how many terms it has."""
+
+    filter: Filter
+    factor: int
+    variance: float
+    terms: int
+
+    @property
+    def rough_edf(self) -> float:
+        """Near enough for any noise to weight a fit with."""
+        return min(1 + 0.9 * (self.terms - 1) / self.factor, _MAX_EDF)
+
+
+def lag1_alpha(second_differences: float, third_differences: float) -> int:
+    """Riley and Greenhall's (2004) rule, from the variances of two successive difference orders.
+
+    The second differences of phase have lag-1 autocorrelation r = 1 - var3 / (2 var2); then
+    delta = r / (1 + r) and alpha = 2 - 2 (delta + 2).
+    """
+    correlation = max(1 - third_differences / (2 * second_differences), -0.99)
+    delta = correlation / (1 + correlation)
+    return min(max(round(-2 - 2 * delta), ALPHAS[-1]), ALPHAS[0])
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    levels: Floats
+    """One for each of ALPHAS, in the units of `powerlaw`."""
+    departures: dict[int, int] = field(default_factory=dict)
+    """Lag-1 noise type at the octave factors where the data leave the power laws."""
+
+    def levels_at(self, factor: int) -> Floats:
+        """The mixture that decides how terms correlate at this factor."""
+        local = self.departures.get(1 << round(float(np.log2(factor))))
+        return self.levels if local is None else pure(local)
+
+    def alpha(self, factor: int) -> int:
+        """The noise that gives most of the Allan variance here."""
+        levels = self.levels_at(factor)
+        return ALPHAS[int(np.argmax(levels * _column_variances(ALLAN, factor)))]
+
+    def h(self, tau0: float) -> dict[int, float]:
+        """The h_alpha of S_y(f) = sum of h_alpha f^alpha, for the noises that were found."""
+        pairs = zip(ALPHAS, self.levels.tolist(), strict=True)
+        return {alpha: level * h_per_level(alpha, tau0) for alpha, level in pairs if level}
+
+
+def _column_variances(row: Filter, factor: int) -> Floats:
+    units = unit_variances(row, factor)
+    if row.order > 1:
+        return units
+    hadamard = unit_variances(HADAMARD, factor)
+    return np.where(units > 0, units, hadamard * (units[RANDOM_WALK] / hadamard[RANDOM_WALK]))
+
+
+class _Fit(NamedTuple):
+    coefficients: Floats
+    expected: Floats
+    cost: float
+
+
+class _Problem:
+    """Maximum likelihood for variances that are each their expectation times chi-square / edf."""
+
+    def __init__(self, observations: Sequence[Observation]) -> None:
+        # The last column is a steady drift, which the Hadamard variance does not see.
+        design = np.array(
+            [
+                (*_column_variances(row, factor), factor**2 * (row.order == 1))
+                for row, factor, _, _ in observations
+            ]
+        )
+        measured = np.array([observation.variance for observation in observations])
+        self.unit = measured.max()
+        # A periodic signal can null a variance exactly, and a zero has no likelihood.
+        self.measured = np.maximum(measured / self.unit, 1e-20 * design[:, 0] / design[0, 0])
+        self.scales = 1 / np.maximum((design / self.measured[:, None]).max(axis=0), 1e-300)
+        self.design = design * self.scales
+        self.edf = np.array([observation.rough_edf for observation in observations])
+
+    def solve(self, allowed: Bools, expected: Floats, rounds: int) -> _Fit:
+        design = self.design * allowed
+        weights = np.sqrt(self.edf)
+        coefficients = np.zeros(len(allowed))
+        fitted = expected
+        for _ in range(rounds):
+            scale = weights / expected
+            coefficients = nnls(design * scale[:, None], self.measured * scale, maxiter=200)[0]
+            fitted = np.maximum(design @ coefficients, 1e-100)
+            expected = np.sqrt(expected * fitted)
+        ratio = self.measured / fitted
+        deviance = float(self.edf @ (ratio - 1 - np.log(ratio)))
+        return _Fit(coefficients, fitted, deviance + float(_TERM_COST @ (coefficients > 0)))
+
+    def simplest(self) -> _Fit:
+        """Fit every noise, then drop those that the data do not call for."""
+        allowed = np.ones(len(_TERM_COST), dtype=bool)
+        best = self.solve(allowed, self.measured, rounds=5)
+        while True:
+            present = best.coefficients > 0
+            trials = []
+            for column in np.flatnonzero(present).tolist():
+                # A neighbouring noise may take over from the one dropped.
+                fewer = present.copy()
+                fewer[max(column - 1, 0) : column + 2] = True
+                fewer &= allowed
+                fewer[column] = False
+                if fewer[:-1].any():
+                    trials.append((self.solve(fewer, best.expected, rounds=2), column))
+            trial, column = min(trials, key=lambda pair: pair[0].cost, default=(best, 0))
+            if trial.cost >= best.cost:
+                return self.solve(present, best.expected, rounds=2)
+            best, allowed[column] = trial, False
+
+
+def fit_noise(
+    observations: Sequence[Observation], lag1: dict[int, int], pinned: int | None = None
+) -> NoiseModel | None:
+    """The simplest sum of power laws that explains the variances; None if they are all zero.
+
+    `lag1` gives the lag-1 noise type by octave factor, for where no such sum fits. With `pinned`,
+    only that noise's level is fitted.
+    """
+    if not any(observation.variance > 0 for observation in observations):
+        return None
+    problem = _Problem(observations)
+    if pinned is None and len(observations) < 4:
+        pinned = 0  # a handful of samples cannot tell; white FM is the middle of the range
+    if pinned is not None:
+        column = ALPHAS.index(pinned)
+        level = np.average(problem.measured / problem.design[:, column], weights=problem.edf)
+        return NoiseModel(pure(pinned, float(level * problem.scales[column] * problem.unit)))
+    fit = problem.simplest()
+    levels = (fit.coefficients * problem.scales * problem.unit)[:-1]
+    if not levels.any():
+        return None
+    misfit = np.abs(np.log(problem.measured / fit.expected))
+    departs = misfit > _MISFIT + _MISFIT_SIGMAS * np.sqrt(2 / problem.edf)
+    factors = {observations[index].factor for index in np.flatnonzero(departs).tolist()}
+    return NoiseModel(levels, {factor: lag1[factor] for factor in factors if factor in lag1})
+
+
+def with_hidden_random_walk(model: NoiseModel, longest_factor: int) -> Floats:
+    """The levels, plus a random-walk FM that could have gone unnoticed.
+
+    A drift estimate depends on taus beyond the longest that was measured. This allows for a random
+    walk that overtakes the other noises two octaves further on.
+    """
+    factor = 4 * longest_factor
+    levels = model.levels.copy()
+    walk = unit_variances(MODIFIED, factor)[RANDOM_WALK]
+    levels[RANDOM_WALK] = max(levels[RANDOM_WALK], true_variance(levels, MODIFIED, factor) / walk)
+    return levels

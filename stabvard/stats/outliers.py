@@ -1,0 +1,71 @@
+"""Robust outlier search in frequency data, which gives the same answer however the data came.
+
+A frequency is an outlier when it is more than `sigma` scales from the median of the seven around
+it. The scale comes from the upper quartile of the differences in its block and the one before, so
+that neither drift nor other outliers inflate it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.stats.arrays import Floats, Ints
+
+BLOCK = 128
+REACH = 3
+LEAD = BLOCK + 2
+"""Slots of context that come before the first block to be judged."""
+_FEWEST_DIFFERENCES = 12
+_QUARTILE_PER_SIGMA = 1.1503 * 2**0.5
+
+
+class Outliers(NamedTuple):
+    samples: Ints
+    """Samples that are wrong in themselves."""
+    steps: Ints
+    """Phase samples that a wild frequency leads to, and that the phase then stays with."""
+
+
+def _limits(differences: Floats, sigma: float) -> Floats:
+    judged = differences[LEAD - BLOCK :]
+    rows = np.append(judged, np.full(-len(judged) % BLOCK, np.nan)).reshape(-1, BLOCK)
+    counts = BLOCK - np.count_nonzero(np.isnan(rows), axis=1)
+    rows.sort(axis=1)
+    quartile = np.where(counts >= _FEWEST_DIFFERENCES, rows[range(len(rows)), counts * 3 // 4], 0)
+    scale = np.maximum(quartile, np.append(0, quartile[:-1])) / _QUARTILE_PER_SIGMA
+    # Readings that hardly ever change, as a coarse counter's, give no scale to judge by.
+    limits = np.repeat(np.where(scale > 0, sigma * scale, np.inf), BLOCK)
+    return np.append(np.full(LEAD - BLOCK, np.inf), limits)[: len(differences)]
+
+
+def _residuals(frequency: Floats, at: Ints) -> Floats:
+    padded = np.pad(frequency, REACH + 1, constant_values=np.nan)
+    around = np.sort(padded[at[:, None] + np.arange(1, 2 * REACH + 2)], axis=1)
+    counts = np.count_nonzero(~np.isnan(around), axis=1)
+    rows = np.arange(len(at))
+    median = (around[rows, (counts - 1) // 2] + around[rows, counts // 2]) / 2
+    return np.where(counts > 2, padded[at + REACH + 1] - median, np.nan)
+
+
+def find_outliers(samples: Floats, breaks: Ints, *, phase: bool, sigma: float) -> Outliers:
+    """Indices from LEAD on, which must be the start of a block."""
+    frequency = samples
+    if phase:
+        frequency = np.diff(samples, prepend=np.nan)
+        frequency[breaks] = np.nan
+    differences = np.abs(np.diff(frequency, prepend=np.nan))
+    limits = _limits(differences, sigma)
+    jumps = np.flatnonzero(differences > limits / 2)
+    near = np.unique(np.clip(jumps[:, None] + np.arange(-2, 2), 0, len(samples) - 1))
+    residuals = _residuals(frequency, near)
+    wild = np.abs(residuals) > np.maximum(limits[near], 8 * np.spacing(np.abs(samples[near])))
+    at, size = near[wild], residuals[wild]
+    if not phase or not len(at):
+        return Outliers(at[at >= LEAD], at[:0])
+    # One bad phase sample makes two wild frequencies of opposite sign, or one beside a gap.
+    before, after = (_residuals(frequency, at + side) / size for side in (-1, 1))
+    leads_to_spike = (after < -0.5) | (np.isnan(after) & ~(before < -0.5))
+    leaves_spike = ~leads_to_spike & ((before < -0.5) | np.isnan(before))
+    spikes = np.union1d(at[leads_to_spike], at[leaves_spike] - 1)
+    steps = at[~leads_to_spike & ~leaves_spike]
+    return Outliers(spikes[spikes >= LEAD], steps[steps >= LEAD])

@@ -1,0 +1,132 @@
+"""Simulated clocks: endless, seeded power-law noise that is the same however it is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stabvard.errors import OptionError
+from stabvard.stats.arrays import Floats
+from stabvard.stats.estimators import ALLAN, HADAMARD
+from stabvard.stats.powerlaw import ALPHAS, alpha_of, converges, h_per_level, unit_variances
+from stabvard.units import SECONDS_PER_DAY
+
+# The response of (1 - B)^(-1/2) is the integral of exp(-k u) / (pi sqrt(exp(u) - 1)) over u > 0.
+# A sum over these rates follows it to 1e-3 for a billion samples, with no period.
+_RATES = np.exp(np.arange(-22.0, 3.0))
+_POLES = np.exp(-_RATES)
+_GAINS = _RATES / (np.pi * np.sqrt(np.expm1(_RATES)))
+_GAINS[0] /= -np.expm1(-0.5)  # stands in for all slower rates
+
+
+class PowerLawNoise:
+    """Phase of one noise type, driven by white noise of variance one."""
+
+    def __init__(self, alpha: int, rng: np.random.Generator) -> None:
+        self._rng = rng
+        integrations, flicker = divmod(2 - alpha, 2)
+        self._sums = [0.0] * integrations
+        self._states = self._settled_states() if flicker else None
+
+    def _settled_states(self) -> Floats:
+        """As if the noise had always been running."""
+        spread = 1 / np.sqrt(-np.expm1(-2 * _RATES))
+        correlation = 1 / -np.expm1(-np.add.outer(_RATES, _RATES)) / np.outer(spread, spread)
+        draw = np.linalg.cholesky(correlation) @ self._rng.standard_normal(len(_RATES))
+        return np.asarray(_POLES * spread * draw)
+
+    def take(self, count: int, gain: Floats | float = 1.0) -> Floats:
+        white = phase = self._rng.standard_normal(count) * gain
+        if self._states is not None:
+            from scipy.signal import lfilter  # slow to import, and a daemon seldom needs it
+
+            phase = white * (1 - _GAINS.sum())
+            for index, (pole, weight) in enumerate(zip(_POLES, _GAINS, strict=True)):
+                decay, state = lfilter([1.0], [1.0, -pole], white, zi=self._states[[index]])
+                self._states[index] = state[0]
+                phase += weight * decay
+        for index, carry in enumerate(self._sums):
+            phase = np.cumsum(np.append(carry, phase))[1:]
+            self._sums[index] = float(phase[-1])
+        return np.asarray(phase)
+
+
+def h_for_deviation(alpha: int, deviation: float, tau0: float = 1.0, factor: int = 1) -> float:
+    """The h_alpha that gives this ADEV at tau = factor * tau0; HDEV for alpha below -2."""
+    row = ALLAN if converges(alpha, ALLAN.order) else HADAMARD
+    unit = float(unit_variances(row, factor)[ALPHAS.index(alpha)])
+    return deviation**2 / unit * h_per_level(alpha, tau0)
+
+
+@dataclass(frozen=True)
+class ClockModel:
+    """What to simulate. Events are (seconds from the start, size)."""
+
+    tau0: float = 1.0
+    h: Mapping[int, float] = field(default_factory=dict)
+    offset: float = 0.0
+    drift_per_day: float = 0.0
+    phase_steps: Sequence[tuple[float, float]] = ()
+    frequency_steps: Sequence[tuple[float, float]] = ()
+    noise_steps: Sequence[tuple[float, float]] = ()
+    """From each time on, the noise's amplitude is multiplied by the size."""
+    gaps: Sequence[tuple[float, float]] = ()
+    loss: float = 0.0
+    """The chance that any one sample is lost."""
+
+
+class SimulatedClock:
+    def __init__(self, model: ClockModel, seed: int = 0) -> None:
+        for alpha, h in model.h.items():
+            alpha_of(alpha, "h")
+            if not 0 <= h < np.inf:
+                raise OptionError("h", f"the level of alpha = {alpha} must be zero or more")
+        if not 0 <= model.loss < 1:
+            raise OptionError("loss", "give a probability from 0 to below 1")
+        self.model = model
+        self._losses, *streams = np.random.default_rng(seed).spawn(1 + len(ALPHAS))
+        self._noises = [
+            (
+                PowerLawNoise(alpha, streams[ALPHAS.index(alpha)]),
+                model.tau0 * np.sqrt(h / h_per_level(alpha, model.tau0)),
+            )
+            for alpha, h in sorted(model.h.items())
+        ]
+        self._slot = 0
+        self._last_phase: Floats | None = None
+
+    def phase(self, count: int) -> Floats:
+        """The next `count` time errors in seconds, NaN where lost."""
+        return self._with_gaps(self._next_phase(count), self._slot - count)
+
+    def frequency(self, count: int) -> Floats:
+        """The next `count` fractional frequencies, NaN where lost."""
+        before = self._next_phase(1) if self._last_phase is None else self._last_phase
+        steps = np.diff(self._next_phase(count), prepend=before)
+        return self._with_gaps(steps / self.model.tau0, self._slot - count - 1)
+
+    def _next_phase(self, count: int) -> Floats:
+        model = self.model
+        if not count:
+            return np.empty(0)
+        time = (self._slot + np.arange(count)) * model.tau0
+        self._slot += count
+        gain = np.ones(count)
+        for start, size in model.noise_steps:
+            gain[time >= start] *= size
+        phase = model.offset * time + model.drift_per_day / SECONDS_PER_DAY * time**2 / 2
+        for start, size in model.phase_steps:
+            phase += size * (time >= start)
+        for start, size in model.frequency_steps:
+            phase += size * np.maximum(time - start, 0)
+        for noise, scale in self._noises:
+            phase += scale * noise.take(count, gain)
+        self._last_phase = phase[-1:].copy()
+        return np.asarray(phase)
+
+    def _with_gaps(self, values: Floats, first_slot: int) -> Floats:
+        time = (first_slot + np.arange(len(values))) * self.model.tau0
+        for start, length in self.model.gaps:
+            values[(time >= start) & (time < start + length)] = np.nan
+        values[self._losses.random(len(values)) < self.model.loss] = np.nan
+        return values

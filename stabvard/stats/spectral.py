@@ -1,0 +1,139 @@
+"""The periodogram, and the variances that Makdissi, Vernotte and De Clercq compute from it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from stabvard.errors import DataError, OptionError
+from stabvard.stats.arrays import Floats, sum_of_products
+from stabvard.stats.estimators import Filter
+from stabvard.stats.timedomain import check_filter
+
+Detrend = Literal["linear", "none", "circular"]
+DETRENDS = get_args(Detrend)
+
+
+def centred_index(length: int) -> Floats:
+    return np.arange(length, dtype=np.float64) - (length - 1) / 2
+
+
+def slope_weights(length: int, detrend: Detrend) -> Floats:
+    """Weights on the frequency samples that give the slope which `detrend` removes."""
+    if detrend not in DETRENDS:
+        raise OptionError("fft_detrend", f"{detrend!r} is not one of {', '.join(DETRENDS)}")
+    if detrend == "linear":
+        return centred_index(length) * (12 / (length**3 - length))
+    weights = np.zeros(length)
+    if detrend == "circular":
+        weights[[0, -1]] = -1 / (length - 1), 1 / (length - 1)
+    return weights
+
+
+def detrended(frequency: Floats, detrend: Detrend) -> Floats:
+    """Frequency less its mean and its least-squares line, or the line through its two ends."""
+    # Taking a sample off first leaves exact zeros for constant input.
+    residual = frequency - frequency[0]
+    residual -= residual.mean()
+    slope = sum_of_products(slope_weights(len(residual), detrend), residual)
+    residual -= slope * centred_index(len(residual))
+    return np.asarray(residual)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One-sided densities at Fourier `frequency` in Hz: `s_y` in 1/Hz and `s_x` in s^2/Hz."""
+
+    frequency: Floats
+    s_y: Floats
+    s_x: Floats
+
+    def log_binned(self, per_decade: int = 10) -> "Spectrum":
+        """Means over bands of equal width on a log axis."""
+        band = np.floor(np.log10(self.frequency / self.frequency[0]) * per_decade + 1e-9)
+        starts = np.flatnonzero(np.diff(band, prepend=-1))
+        sizes = np.diff(starts, append=len(band))
+        columns = (self.frequency, self.s_y, self.s_x)
+        return Spectrum(*(np.add.reduceat(column, starts) / sizes for column in columns))
+
+
+class Periodogram:
+    """One transform of an unbroken fractional-frequency record, shared by every tau."""
+
+    def __init__(self, frequency: ArrayLike, detrend: Detrend = "linear") -> None:
+        samples = np.asarray(frequency, dtype=float)
+        if samples.ndim != 1 or len(samples) < 2 or not np.isfinite(samples).all():
+            raise DataError("a periodogram needs two or more frequency samples and no gap")
+        self.length = len(samples)
+        transform = fft.rfft(detrended(samples, detrend))
+        self._power = transform.real**2 + transform.imag**2
+        self._power[0] = 0
+        self._sine2 = np.sin(np.arange(len(transform)) * (np.pi / self.length)) ** 2
+
+    def spectrum(self, tau0: float = 1.0) -> Spectrum:
+        """S_y = 2 tau0 |Y_k|^2 / N, and the sampled phase's S_x = S_y (tau0 / 2 sin pi k/N)^2."""
+        s_y = self._power[1:] * (2 * tau0 / self.length)
+        frequency = np.arange(1, len(self._power)) / (self.length * tau0)
+        return Spectrum(frequency, s_y, s_y * tau0**2 / (4 * self._sine2[1:]))
+
+    def variances(self, filters: Sequence[Filter], factors: Sequence[int]) -> Floats:
+        """Variance for each filter (rows) and averaging factor m (columns).
+
+        2^(2n+1) / (c_n^2 m^2 N^2) * sum of sin^(2n+2)(pi k m/N) / sin^2(pi k/N) |Y_k|^2 over
+        0 < k <= N/2, the bin at N/2 at half weight. A modified variance has one more factor
+        sin^2(pi k m/N) / (m sin(pi k/N))^2. This equals the time-domain sum over the record
+        repeated periodically.
+        """
+        inverse = np.concatenate(([0.0], 1 / self._sine2[1:]))
+        weighted = {False: self._power * inverse}
+        if self.length % 2 == 0:
+            weighted[False][-1] /= 2
+        if any(row.modified for row in filters):
+            weighted[True] = weighted[False] * inverse
+        exponents = [row.order + 1 + row.modified for row in filters]
+        result = np.empty((len(filters), len(factors)))
+        for column, (m, sine2) in enumerate(zip(factors, self._lagged(factors), strict=True)):
+            powers = [sine2]
+            while len(powers) < max(exponents):
+                powers.append(powers[-1] * sine2)
+            for index, row in enumerate(filters):
+                total = sum_of_products(powers[exponents[index] - 1], weighted[row.modified])
+                averaging = float(m) ** (4 if row.modified else 2)
+                result[index, column] = total * 2 * 4**row.order / (row.norm * averaging)
+        return result / self.length**2
+
+    def _lagged(self, factors: Sequence[int]) -> Iterator[Floats]:
+        """sin^2(pi k m/N) for each m, looked up rather than computed again."""
+        table, previous = self._sine2, 1
+        for factor in factors:
+            if factor == 2 * previous:
+                rising = table[::2]
+                top = self.length - 2 * len(rising)
+                table = np.concatenate((rising, table[top::-2][: len(table) - len(rising)]))
+            elif factor != previous:
+                index = np.arange(len(table)) * factor % self.length
+                table = self._sine2[np.minimum(index, self.length - index)]
+            previous = factor
+            yield table
+
+
+def fft_variance(
+    frequency: ArrayLike,
+    factor: int,
+    *,
+    order: int = 1,
+    modified: bool = False,
+    detrend: Detrend = "linear",
+) -> float:
+    """The frequency-domain variance of difference order n; see `Periodogram.variances`."""
+    check_filter(factor, order)
+    filters = [Filter(order, modified)]
+    return float(Periodogram(frequency, detrend).variances(filters, [factor])[0, 0])
+
+
+def periodogram(frequency: ArrayLike, tau0: float = 1.0, detrend: Detrend = "linear") -> Spectrum:
+    """The one-sided periodogram of fractional-frequency samples, as S_y(f) and S_x(f)."""
+    return Periodogram(frequency, detrend).spectrum(tau0)

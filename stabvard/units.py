@@ -1,0 +1,89 @@
+"""Durations and units, held as exact fractions so that 0.1 s is a tenth of a second."""
+
+import re
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Real
+
+from stabvard.errors import OptionError
+
+Duration = float | str | Fraction
+
+SECONDS_PER_DAY = 86400
+TIME_UNITS = {
+    "fs": Fraction(1, 10**15),
+    "ps": Fraction(1, 10**12),
+    "ns": Fraction(1, 10**9),
+    "us": Fraction(1, 10**6),
+    "\N{MICRO SIGN}s": Fraction(1, 10**6),
+    "ms": Fraction(1, 10**3),
+    "s": Fraction(1),
+}
+FREQUENCY_UNITS = {
+    "mHz": Fraction(1, 1000),
+    "Hz": Fraction(1),
+    "kHz": Fraction(10**3),
+    "MHz": Fraction(10**6),
+    "GHz": Fraction(10**9),
+    "THz": Fraction(10**12),
+}
+_DURATION_UNITS = {
+    **TIME_UNITS,
+    "m": Fraction(60),
+    "min": Fraction(60),
+    "h": Fraction(3600),
+    "d": Fraction(SECONDS_PER_DAY),
+    "w": Fraction(7 * SECONDS_PER_DAY),
+}
+_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*([^\d\s]*)\s*")
+
+
+def _quantity(given: object, units: dict[str, Fraction]) -> Fraction | None:
+    if isinstance(given, Fraction):
+        return given
+    if isinstance(given, bool) or not isinstance(given, str | Real | Decimal):
+        return None
+    match = _QUANTITY.fullmatch(str(given))
+    if match is None or (match[2] and match[2] not in units):
+        return None
+    return Fraction(match[1]) * units.get(match[2], 1)
+
+
+def seconds(duration: object, key: str = "duration") -> Fraction:
+    """A positive duration given as seconds or as text with a unit, such as `10m`."""
+    value = _quantity(duration, _DURATION_UNITS)
+    if value is None or value <= 0:
+        raise OptionError(
+            key,
+            f"{duration!r} is not a positive duration; write seconds or add a unit, "
+            "as in 100ns, 0.1s, 10m, 1h or 30d",
+        )
+    return value
+
+
+def hertz(frequency: object, key: str = "frequency") -> Fraction:
+    """A positive frequency given as Hz or as text with a unit, such as `10MHz`."""
+    value = _quantity(frequency, FREQUENCY_UNITS)
+    if value is None or value <= 0:
+        raise OptionError(key, f"{frequency!r} is not a positive frequency; write 10e6 or 10MHz")
+    return value
+
+
+def plain(number: float | Fraction) -> str:
+    """A number with no exponent and no trailing zeros: `1`, `0.1`, `4096`."""
+    return format(Decimal(f"{float(number):.15g}"), "f")
+
+
+def slots_in(duration: object, tau0: Fraction, key: str) -> int:
+    """How many intervals of `tau0` make up `duration`, which must be a whole number of them."""
+    ratio = seconds(duration, key) / tau0
+    count = round(ratio)
+    # The slack admits floats such as 3 * 0.1.
+    if count < 1 or abs(ratio - count) > ratio / 10**12:
+        below = max(1, int(ratio))
+        raise OptionError(
+            key,
+            f"{plain(ratio * tau0)} s is not a multiple of tau0 ({plain(tau0)} s); "
+            f"use {plain(below * tau0)} s or {plain((below + 1) * tau0)} s",
+        )
+    return count

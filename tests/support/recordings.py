@@ -1,0 +1,35 @@
+"""The public recordings and their Stable32 tables, which live outside the project."""
+
+import os
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[2]
+DATA = Path(os.environ.get("STABVARD_TEST_DATA", ROOT.parent / "shared" / "data"))
+FILES = {"counter-floor": "phase.txt", "ocxo": "frequency.txt", "phase-dat": "PHASE.DAT"}
+
+
+def path(relative):
+    if not DATA.is_dir():
+        pytest.skip(f"the recordings are not at {DATA}; set STABVARD_TEST_DATA")
+    return DATA / relative
+
+
+def lines(name):
+    text = path(f"{name}/{FILES[name]}").read_text()
+    return [line for line in text.splitlines() if not line.startswith("#")]
+
+
+def samples(name):
+    """(values, input) for the Python API."""
+    if name == "ocxo":
+        return np.array([float(Decimal(line) / 10**7 - 1) for line in lines(name)]), "frequency"
+    return np.array(lines(name), dtype=float), "phase"
+
+
+def table(name, estimator):
+    """Rows of factor, tau, terms, alpha, lower, deviation, upper; or factor, tau, terms, value."""
+    return np.loadtxt(path(f"{name}/{estimator}.txt"))

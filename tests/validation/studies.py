@@ -1,0 +1,124 @@
+"""Seeded Monte Carlo studies. The tests run them briefly and `make validate` in full.
+
+The noise comes from the oracle's generator, not the product's, and is never periodic.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+
+import stabvard
+from tests.support import oracle
+
+COVERAGE_ESTIMATORS = ["oadev", "mdev", "ohdev", "f_oadev", "f_ohdev"]
+COVERAGE_FACTORS = [1, 16, 256, 1024]
+CROSSOVER = 64
+
+
+def mixture(first, second):
+    """Two noises with equal Allan variance at the crossover factor."""
+    return {a: 1 / oracle.true_variance("oadev", a, CROSSOVER) for a in (first, second)}
+
+
+NOISES = {
+    "white PM": {2: 1.0},
+    "flicker PM": {1: 1.0},
+    "white FM": {0: 1.0},
+    "flicker FM": {-1: 1.0},
+    "random-walk FM": {-2: 1.0},
+    "white PM + random-walk FM": mixture(2, -2),
+    "white FM + flicker FM": mixture(0, -1),
+}
+
+
+def records(levels, intervals, trials, seed=0):
+    rng = np.random.default_rng(seed)
+    for _ in range(trials):
+        yield sum(np.sqrt(v) * oracle.noise(rng, a, intervals + 1) for a, v in levels.items())
+
+
+def true_deviation(name, levels, m):
+    return np.sqrt(sum(v * oracle.true_variance(name, a, m) for a, v in levels.items()))
+
+
+def coverage(levels, trials):
+    """{(estimator, m): (share in the 68.3 % bounds, in the 95 % bounds, share reliable)}."""
+    truth = {
+        (name, m): true_deviation(name, levels, m)
+        for name in COVERAGE_ESTIMATORS
+        for m in COVERAGE_FACTORS
+    }
+    outcomes = defaultdict(list)
+    for phase in records(levels, 4096, trials):
+        narrow, wide = (
+            stabvard.analyze(
+                phase,
+                input="phase",
+                estimators=COVERAGE_ESTIMATORS,
+                taus=COVERAGE_FACTORS,
+                confidence=confidence,
+            ).points
+            for confidence in (0.683, 0.95)
+        )
+        for inner, outer in zip(narrow, wide, strict=True):
+            key = inner.estimator, int(inner.tau)
+            held = [point.lower <= truth[key] <= point.upper for point in (inner, outer)]
+            outcomes[key].append([*held, inner.reliable])
+    return {key: tuple(np.mean(rows, axis=0)) for key, rows in outcomes.items()}
+
+
+def coverage_targets(estimator):
+    """The allowed range of each of the three shares."""
+    fft = estimator.startswith("f_")
+    return (0.60, 0.92 if fft else 0.80), (0.88, 1.0), (0.80 if estimator == "f_oadev" else 0, 1.0)
+
+
+def scatter(alpha, intervals, factors, estimators, trials, detrend="linear"):
+    """{(estimator, m): (edf found, edf reported, bias found, bias reported)}, the noise given."""
+    options = {"input": "phase", "estimators": estimators, "taus": factors, "fft_detrend": detrend}
+    variances = []
+    for phase in records({alpha: 1.0}, intervals, trials):
+        report = stabvard.analyze(phase, confidence=None, **options)
+        variances.append([point.raw**2 for point in report.points])
+    means, spreads = np.mean(variances, axis=0), np.var(variances, axis=0, ddof=1)
+    points = stabvard.analyze(phase, noise=alpha, **options).points
+    return {
+        (point.estimator, int(point.tau)): (
+            2 * mean**2 / spread,
+            point.edf,
+            mean / oracle.true_variance(point.estimator, alpha, int(point.tau)),
+            point.bias_ratio or 1.0,
+        )
+        for point, mean, spread in zip(points, means, spreads, strict=True)
+    }
+
+
+def with_losses(levels, trials):
+    """{(estimator, m): mean with 1 % lost and an hour's outage / mean with nothing lost}."""
+    rng = np.random.default_rng(1)
+    taus = [1 << power for power in range(12)]
+    whole, holed = [], []
+    for phase in records(levels, 86400, trials):
+        whole.append(stabvard.analyze(phase, input="phase", taus=taus).points)
+        phase[rng.random(len(phase)) < 0.01] = np.nan
+        phase[rng.integers(len(phase) - 3600) :][:3600] = np.nan
+        holed.append(stabvard.analyze(phase, input="phase", taus=taus).points)
+    before, after = (
+        np.mean([[point.value for point in points] for points in runs], axis=0)
+        for runs in (whole, holed)
+    )
+    reliable = np.mean([[point.reliable for point in points] for points in holed], axis=0)
+    keys = [(point.estimator, int(point.tau)) for point in whole[0]]
+    return dict(zip(keys, zip(after / before, reliable, strict=True), strict=True))
+
+
+def trend_coverage(levels, kind, trials, loss=0.0):
+    """Share of trials with the drift, truly zero, within one and two stated uncertainties."""
+    rng = np.random.default_rng(2)
+    scores = []
+    for phase in records(levels, 4096, trials):
+        values = phase if kind == "phase" else np.diff(phase)
+        values[rng.random(len(values)) < loss] = np.nan
+        report = stabvard.analyze(values, input=kind, estimators=["oadev"])
+        scores.append(abs(report.drift_per_day) / report.drift_per_day_uncertainty)
+    return np.mean(np.less(scores, 1)), np.mean(np.less(scores, 2)), np.median(scores)
