@@ -1,0 +1,3 @@
+from stabvard.cli import main
+
+main()

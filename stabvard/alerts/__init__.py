@@ -1,0 +1,1 @@
+"""Reports in, state changes out. Time is the samples' own, counted in slots."""

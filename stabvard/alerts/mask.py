@@ -1,0 +1,56 @@
+"""Fires when a deviation is surely over its limit at some tau."""
+
+from dataclasses import dataclass
+
+from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Judge, Rule, Subject, Verdict, at_tau, too_few
+from stabvard.monitor.report import Point
+from stabvard.stats.bounds import bound_ratios
+from stabvard.stats.estimators import ESTIMATORS
+
+DEFAULT_MASK_CONFIDENCE = 0.999
+_FEWEST_SAMPLES = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaskRule(Rule, Judge):
+    kind = "mask"
+    window: int
+    estimator: str
+    limits: tuple[tuple[float, float], ...]
+    """(tau, limit) at each of the channel's taus that the mask covers."""
+    confidence: float = DEFAULT_MASK_CONFIDENCE
+    hysteresis: float = DEFAULT_HYSTERESIS
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return (self.window,)
+
+    @property
+    def needs_pass(self) -> bool:
+        return not ESTIMATORS[self.estimator].incremental
+
+    def judge(self) -> Judge:
+        return self
+
+    def look(self, subject: Subject, *, firing: bool) -> Verdict:
+        report, limits = subject.report(self.window), dict(self.limits)
+        if unsure := too_few(report, _FEWEST_SAMPLES):
+            return unsure
+        points = [p for p in report.curve(self.estimator) if p.reliable and p.tau in limits]
+        if not points:
+            return Verdict("no tau of the mask has a reliable value yet")
+        worst = max(points, key=lambda point: self._least(point) / limits[point.tau])
+        least, limit = self._least(worst), limits[worst.tau]
+        bound = f" (at least {least:.3g})" if worst.edf else ""
+        return Verdict(
+            f"{at_tau(self.estimator, worst.tau)} is {worst.value:.3g}{bound}, "
+            f"{'over' if least > limit else 'against'} the limit of {limit:.3g}",
+            bad=least > limit,
+            clear=least <= limit * (1 - self.hysteresis),
+            informed=True,
+            details={"tau": worst.tau, "value": worst.value, "limit": limit},
+        )
+
+    def _least(self, point: Point) -> float:
+        ratio = float(bound_ratios(point.edf, self.confidence)[0]) if point.edf else 1.0
+        return (point.value or 0.0) * ratio

@@ -1,0 +1,55 @@
+"""Fires when the frequency offset or its drift is surely beyond a limit."""
+
+from dataclasses import dataclass
+
+from scipy.special import ndtri
+
+from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Judge, Rule, Subject, Verdict, too_few
+from stabvard.monitor.report import Report
+
+DEFAULT_TREND_CONFIDENCE = 0.999
+_FEWEST_SAMPLES = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class OffsetRule(Rule, Judge):
+    kind = "offset"
+    window: int
+    limit: float
+    confidence: float = DEFAULT_TREND_CONFIDENCE
+    hysteresis: float = DEFAULT_HYSTERESIS
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return (self.window,)
+
+    def judge(self) -> Judge:
+        return self
+
+    def measured(self, report: Report) -> tuple[str, float | None, float | None]:
+        return "frequency offset", report.frequency_offset, report.frequency_offset_uncertainty
+
+    def look(self, subject: Subject, *, firing: bool) -> Verdict:
+        report = subject.report(self.window)
+        name, value, uncertainty = self.measured(report)
+        unsure = too_few(report, _FEWEST_SAMPLES)
+        if unsure or value is None:
+            return unsure or Verdict(f"the {name} cannot be fitted yet")
+        margin = (uncertainty or 0.0) * float(ndtri((1 + self.confidence) / 2))
+        least = abs(value) - margin
+        return Verdict(
+            f"the {name} is {value:+.3g} \N{PLUS-MINUS SIGN} {margin:.2g}, "
+            f"{'beyond' if least > self.limit else 'against'} the limit of {self.limit:.3g}",
+            bad=least > self.limit,
+            clear=least <= self.limit * (1 - self.hysteresis),
+            informed=least > self.limit or (uncertainty or 0.0) < self.limit,
+            details={"value": value, "uncertainty": uncertainty, "limit": self.limit},
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DriftRule(OffsetRule):
+    kind = "drift"
+
+    def measured(self, report: Report) -> tuple[str, float | None, float | None]:
+        return "drift per day", report.drift_per_day, report.drift_per_day_uncertainty

@@ -1,0 +1,197 @@
+"""Every command's options. The work is imported only when it is asked for, so --help is instant."""
+
+import logging
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from stabvard.errors import ConfigError, DataError, OptionError, StoreError
+
+EXIT_FAILURE, EXIT_USAGE, EXIT_DATA, EXIT_CONFIG = 1, 2, 65, 78
+_config = click.option(
+    "--config", required=True, type=click.Path(path_type=Path), help="The configuration file."
+)
+_channel = click.option("--channel", required=True, metavar="NAME")
+
+
+def _choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="stabvard")
+def cli() -> None:
+    """Frequency stability of clocks and oscillators, live for Prometheus or from a file."""
+
+
+@cli.command()
+@_config
+def run(config: Path) -> None:
+    """Run the daemon. SIGHUP reloads the configuration."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is ready for it
+    from stabvard.cli.daemon import run_daemon
+
+    run_daemon(config)
+
+
+@cli.command()
+@_config
+def check(config: Path) -> None:
+    """Check a configuration, and print the memory and series it will need."""
+    from stabvard.cli.check import check_config
+
+    check_config(config)
+
+
+@cli.command()
+@click.option("--listen", default="127.0.0.1:11139", metavar="HOST:PORT")
+def demo(listen: str) -> None:
+    """Run the daemon on simulated clocks, with no broker or hardware."""
+    from stabvard.cli.daemon import run_demo
+
+    run_demo(listen)
+
+
+@cli.command()
+@click.argument("file")
+@click.option(
+    "--input",
+    type=_choice("phase", "frequency", "period", "timestamp"),
+    help="What the numbers are, unless the file says.",
+)
+@click.option("--tau0", metavar="DURATION", help="[default: from the header or tags, else 1s]")
+@click.option("--unit", help="fs to s, mHz to THz, ppm, ppb, ppt, cycles, radians or degrees.")
+@click.option("--nominal", metavar="HZ", help="The signal's nominal frequency.")
+@click.option("--scale", default="1", help="Multiplies each sample, as 1/1000 for a mixer's gain.")
+@click.option("--wrap", metavar="DURATION", help="Where phase or timestamps wrap; or `cycle`.")
+@click.option(
+    "--format",
+    metavar="NAME",
+    help="columns, json, telegraf, influx, ticc, hp53131, kk, stable32, linuxptp, chrony, "
+    "ppstest or regex.  [default: recognised]",
+)
+@click.option("--column", metavar="N|NAME", help="Value column, from 1; time tags not counted.")
+@click.option("--select", metavar="LABEL", help="One of several interleaved series, as chA.")
+@click.option("--field", help="The field that holds the value, in JSON or line protocol.")
+@click.option("--time-field", help="The field that holds the time, in JSON.")
+@click.option("--pattern", metavar="REGEX", help="With a group (?P<value>...), for --format regex.")
+@click.option(
+    "--time",
+    type=_choice("auto", "seconds", "mjd", "index", "none"),
+    default="auto",
+    help="What the first column is.",
+)
+@click.option("--decimal", type=_choice("point", "comma"), help="[default: recognised]")
+@click.option("--free-running", is_flag=True, help="Take linuxptp offsets in servo state s0.")
+@click.option(
+    "--estimators",
+    metavar="A,B",
+    default="oadev,mdev,ohdev,f_oadev,f_ohdev",
+    help="Also adev, tdev, hdev, f_mdev, totdev, pdev, mtie and tierms.",
+)
+@click.option("--taus", metavar="SPEC", default="octave", help="octave, decade or 1,10,1m.")
+@click.option("--fft-detrend", type=_choice("linear", "none", "circular"), default="linear")
+@click.option("--confidence", type=float, default=0.683, help="Of the lower and upper bounds.")
+@click.option("--noise", metavar="TYPE", help="Pin the noise type: white_fm and so on, or alpha.")
+@click.option("--remove-drift", is_flag=True, help="From the time-domain estimators too.")
+@click.option("--outliers", type=_choice("count", "drop"), help="[default: count]")
+@click.option("--outlier-sigma", type=click.FloatRange(min=3), help="[default: 6]")
+@click.option("--output", type=_choice("table", "json", "csv"), default="table")
+@click.option("--plot", type=click.Path(path_type=Path), help="Also write a .png, .svg or .pdf.")
+def analyze(**options: Any) -> None:
+    """The stability of a recording. FILE may be gzipped, or - for standard input."""
+    from stabvard.cli.analyze import analyze_file
+
+    analyze_file(**options)
+
+
+@cli.command()
+@click.argument("file")
+@_config
+@_channel
+def replay(file: str, config: Path, channel: str) -> None:
+    """Print the alerts that a channel would have raised on a recording."""
+    from stabvard.cli.replay import replay_file
+
+    replay_file(file, config, channel)
+
+
+@cli.command()
+@_config
+@_channel
+@click.option("--window", metavar="DURATION", help="[default: the channel's retention]")
+@click.option("--all", "everything", is_flag=True, help="All that is still stored.")
+@click.option("--list", "listing", is_flag=True, help="List the channel's stored series.")
+@click.option("--series", type=int, help="One from --list, in place of the current one.")
+@click.option("--state-dir", type=click.Path(path_type=Path), help="[default: as configured]")
+def export(**options: Any) -> None:
+    """Print a channel's stored samples, as Stable32 and analyze read them."""
+    from stabvard.cli.export import export_channel
+
+    export_channel(**options)
+
+
+@cli.command()
+@click.option("--adev", multiple=True, metavar="TYPE=LEVEL[@TAU]", help="As white_fm=1e-11@1s.")
+@click.option("--h", multiple=True, metavar="TYPE=LEVEL", help="h_alpha, as 0=2e-22.")
+@click.option("--tau0", default="1s", metavar="DURATION")
+@click.option("--count", type=click.IntRange(min=1), help="[default: 10000; endless for MQTT]")
+@click.option("--duration", metavar="DURATION", help="In place of --count.")
+@click.option("--input", type=_choice("phase", "frequency"), default="phase", help="What to write.")
+@click.option("--offset", type=float, default=0.0, help="Fractional frequency.")
+@click.option("--drift", type=float, default=0.0, help="Fractional frequency a day.")
+@click.option("--phase-step", multiple=True, metavar="TIME=SECONDS")
+@click.option("--frequency-step", multiple=True, metavar="TIME=SIZE")
+@click.option("--noise-step", multiple=True, metavar="TIME=FACTOR", help="Multiplies the noise.")
+@click.option("--gap", multiple=True, metavar="TIME=DURATION")
+@click.option("--loss", type=float, default=0.0, help="The chance that a sample is lost.")
+@click.option("--seed", type=click.IntRange(min=0), default=0)
+@click.option("--output", default="-", metavar="FILE")
+@click.option("--mqtt", metavar="HOST:PORT", help="Publish live, with time tags.")
+@click.option("--topic", help="For --mqtt.")
+@click.option("--speed", type=click.FloatRange(min=0, min_open=True), default=1.0, help="For MQTT.")
+def simulate(**options: Any) -> None:
+    """Seeded power-law noise, to a file or live to MQTT. Noises that are given add up."""
+    from stabvard.cli.simulate import simulate_clock
+
+    simulate_clock(**options)
+
+
+class _Formatter(logging.Formatter):
+    """The journal adds the time itself, and reads the priority from a prefix."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        text = super().format(record)
+        if "JOURNAL_STREAM" in os.environ and not sys.stderr.isatty():
+            return f"<{ {'INFO': 6, 'WARNING': 4}.get(record.levelname, 3) }>{text}"
+        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname} {text}"
+
+
+def _fail(code: int, message: object) -> NoReturn:
+    click.echo(f"stabvard: {message}", err=True)
+    sys.exit(code)
+
+
+def main() -> None:
+    # Our matrices are small, and a BLAS thread pool would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+    logging.getLogger("stabvard").setLevel(logging.INFO)
+    try:
+        cli(prog_name="stabvard")
+    except OptionError as error:
+        _fail(EXIT_USAGE, f"--{error.key.replace('_', '-')}: {error.problem}")
+    except (ConfigError, StoreError) as error:
+        _fail(EXIT_CONFIG, error)
+    except DataError as error:
+        _fail(EXIT_DATA, error)
+    except OSError as error:
+        _fail(EXIT_FAILURE, f"{error.filename}: {error.strerror}" if error.filename else error)
+    except MemoryError:
+        _fail(EXIT_FAILURE, "there is not enough memory for this")

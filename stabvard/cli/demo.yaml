@@ -1,0 +1,35 @@
+# What `stabvard demo` runs. EPOCH becomes the Unix time of one day ago.
+refresh: 1s
+fft_refresh: 3s
+
+sources:
+  caesium:
+    {kind: simulated, epoch: EPOCH, seed: 1, offset: 2e-13,
+     adev: {white_pm: 2e-12, white_fm: 3.5e-12, flicker_fm: 1e-14}}
+  ocxo:
+    {kind: simulated, epoch: EPOCH, seed: 2, offset: 3e-10, drift_per_day: 5e-11,
+     adev: {white_pm: 2e-12, flicker_fm: 6e-13, random_walk_fm: 1.5e-14}}
+  rubidium:
+    # Its noise grows fourfold, 15 s after the start.
+    {kind: simulated, epoch: EPOCH, seed: 3, offset: -4e-12, noise_steps: [[86415, 4]],
+     adev: {white_fm: 1e-11, flicker_fm: 8e-14}}
+
+defaults:
+  windows: [1m, 1h, 1d]
+  estimators: [oadev, mdev, ohdev, f_oadev, f_ohdev, tdev, mtie]
+  alerts:
+    worse: {kind: degradation, window: 1m, baseline: 1d}
+    steps: {kind: jump}
+
+channels:
+  simulated-caesium:
+    source: caesium
+    alerts:
+      spec: {kind: mask, window: 1d, estimator: oadev, limits: {1s: 8e-12, 100s: 8.5e-13, 10000s: 1e-13}}
+      offset: {kind: offset, window: 1h, max: 1e-12}
+  simulated-ocxo:
+    source: ocxo
+    alerts:
+      ageing: {kind: drift, window: 1d, max_per_day: 1e-10}
+  simulated-rubidium:
+    source: rubidium

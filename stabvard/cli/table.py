@@ -1,0 +1,53 @@
+"""A report for the terminal."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from stabvard.monitor.options import Options
+from stabvard.monitor.report import Point, Report
+from stabvard.stats.powerlaw import NOISE_TYPES
+from stabvard.units import plain
+
+_NOISE_NAMES = {alpha: name for name, alpha in NOISE_TYPES.items()}
+
+
+def _with_uncertainty(value: float | None, uncertainty: float | None) -> str:
+    return (
+        "-"
+        if value is None
+        else f"{value:+.4e}" + (f" +/- {uncertainty:.1e}" if uncertainty else "")
+    )
+
+
+def _row(point: Point) -> list[str]:
+    deviations = ("" if v is None else f"{v:.4e}" for v in (point.value, point.lower, point.upper))
+    edf = "" if point.edf is None else f"{point.edf:.{int(point.edf < 100)}f}"
+    noise = "" if point.alpha is None else _NOISE_NAMES[point.alpha]
+    return [plain(point.tau), *deviations, edf, noise, str(point.terms)]
+
+
+def print_report(report: Report, options: Options) -> None:
+    console = Console(highlight=False, markup=False, width=140)
+    offset = _with_uncertainty(report.frequency_offset, report.frequency_offset_uncertainty)
+    drift = _with_uncertainty(report.drift_per_day, report.drift_per_day_uncertainty)
+    console.print(
+        f"{report.samples} samples of {options.kind}, tau0 {plain(report.tau0)} s, "
+        f"{report.missing} missing, {report.rejected} rejected\n"
+        f"frequency offset  {offset}\ndrift per day     {drift}\n"
+        f"bounds at {100 * (report.confidence or 0):g} % confidence"
+    )
+    for estimator in options.estimators:
+        if not (curve := report.curve(estimator.name)):
+            continue
+        unit = "" if estimator.quantity == "sigma_y" else ", in seconds"
+        console.print(f"\n{estimator.title} ({estimator.name}){unit}", style="bold")
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        corrected = any(point.bias_ratio or not point.reliable for point in curve)
+        headings = ["tau/s", "value", "lower", "upper", "edf", "noise", "terms"]
+        for heading in headings + ["raw", ""] * corrected:
+            table.add_column(heading, justify="left" if heading in ("noise", "") else "right")
+        for point in curve:
+            extra = [f"{point.raw:.4e}", "" if point.reliable else "unreliable"] * corrected
+            table.add_row(*_row(point), *extra, style=None if point.reliable else "dim")
+        console.print(table)

@@ -1,0 +1,1 @@
+"""The configuration file, checked strictly and resolved into the core's settings."""

@@ -1,0 +1,147 @@
+"""A channel's `alerts` section."""
+
+from collections.abc import Callable
+from math import ceil
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from stabvard.alerts import degradation, jump, trend
+from stabvard.alerts.mask import DEFAULT_MASK_CONFIDENCE, MaskRule
+from stabvard.alerts.masks import ITU_ESTIMATORS, ITU_MASKS, ItuMask, Limits
+from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Rule
+from stabvard.config.section import Positive, Probability, SecondsOrZero, Section, Text
+from stabvard.errors import OptionError
+from stabvard.monitor.monitor import window_length
+from stabvard.monitor.options import Options
+from stabvard.stats.estimators import ESTIMATORS
+from stabvard.units import seconds
+
+Hysteresis = Annotated[float, Field(ge=0, lt=1)]
+NotNegative = Annotated[float, Field(ge=0)]
+
+
+class AlertConfig(Section):
+    kind: str
+    hold: SecondsOrZero | None = None
+    needs_samples: ClassVar[bool] = False
+    """A three-cornered hat has variances only."""
+
+    def rule(self, options: Options, windows: list[int]) -> Rule:
+        raise NotImplementedError
+
+    def _common(self, options: Options, *names: str) -> dict[str, Any]:
+        hold = None if self.hold is None else ceil(self.hold / options.tau0)
+        return {"hold": hold} | {name: getattr(self, name) for name in names}
+
+
+def _length(given: str | None, key: str, options: Options, default: int) -> int:
+    try:
+        return default if given is None else window_length(given, options)
+    except OptionError as error:
+        raise OptionError(key, error.problem) from None
+
+
+def _estimator(given: str | None, options: Options, suits: Callable[[str], bool]) -> str:
+    own = [estimator.name for estimator in options.estimators]
+    if given is not None and given not in own:
+        raise OptionError(
+            "estimator", f"the channel does not compute {given!r}; add it to estimators"
+        )
+    suited = [name for name in own if suits(name) and given in (None, name)]
+    if not suited:
+        choices = ", ".join(filter(suits, ESTIMATORS))
+        raise OptionError("estimator", f"this alert needs one of {choices} among the estimators")
+    return "oadev" if "oadev" in suited else suited[0]
+
+
+class MaskConfig(AlertConfig):
+    window: Text | None = None
+    estimator: Text | None = None
+    limits: dict[str, Positive] | None = None
+    mask: Literal[*ITU_MASKS] | None = None  # type: ignore[valid-type]
+    confidence: Probability = DEFAULT_MASK_CONFIDENCE
+    hysteresis: Hysteresis = DEFAULT_HYSTERESIS
+
+    def rule(self, options: Options, windows: list[int]) -> Rule:
+        if bool(self.limits) == bool(self.mask):
+            raise OptionError("limits", "give either limits, as in {1s: 5e-12}, or a named mask")
+        name = _estimator(self.estimator, options, lambda n: not self.mask or n in ITU_ESTIMATORS)
+        points = ((float(seconds(tau, "limits")), v) for tau, v in (self.limits or {}).items())
+        curve = ItuMask(self.mask, name) if self.mask else Limits(tuple(points))
+        window = _length(self.window, "window", options, max(windows))
+        taus = map(options.tau, options.factors(ESTIMATORS[name], window))
+        limits = tuple((tau, limit) for tau in taus if (limit := curve.at(tau)) is not None)
+        if not limits:
+            raise OptionError(
+                "limits", "they cover none of the channel's taus; widen them or set taus"
+            )
+        common = self._common(options, "confidence", "hysteresis")
+        return MaskRule(window=window, estimator=name, limits=limits, **common)
+
+
+class _TrendConfig(AlertConfig):
+    window: Text | None = None
+    confidence: Probability = trend.DEFAULT_TREND_CONFIDENCE
+    hysteresis: Hysteresis = DEFAULT_HYSTERESIS
+    needs_samples = True
+
+    def _settings(self, options: Options, windows: list[int]) -> dict[str, Any]:
+        window = _length(self.window, "window", options, max(windows))
+        return {"window": window} | self._common(options, "confidence", "hysteresis")
+
+
+class DriftConfig(_TrendConfig):
+    max_per_day: Positive
+
+    def rule(self, options: Options, windows: list[int]) -> Rule:
+        return trend.DriftRule(limit=self.max_per_day, **self._settings(options, windows))
+
+
+class OffsetConfig(_TrendConfig):
+    max: Positive
+
+    def rule(self, options: Options, windows: list[int]) -> Rule:
+        return trend.OffsetRule(limit=self.max, **self._settings(options, windows))
+
+
+class DegradationConfig(AlertConfig):
+    window: Text | None = None
+    baseline: Text | None = None
+    estimator: Text | None = None
+    factor: Annotated[float, Field(gt=1)] = degradation.DEFAULT_FACTOR
+    hysteresis: Hysteresis = degradation.DEFAULT_DEGRADATION_HYSTERESIS
+
+    def rule(self, options: Options, windows: list[int]) -> Rule:
+        window = _length(self.window, "window", options, min(windows))
+        baseline = _length(self.baseline, "baseline", options, max(windows))
+        if baseline < 2 * window or window < 20:
+            raise OptionError(
+                "window", "it must hold 20 samples and be half the baseline at most; try 10m and 1d"
+            )
+        return degradation.DegradationRule(
+            window=window,
+            baseline=baseline,
+            estimator=_estimator(self.estimator, options, lambda n: ESTIMATORS[n].incremental),
+            **self._common(options, "factor", "hysteresis"),
+        )
+
+
+class JumpConfig(AlertConfig):
+    sigma: Annotated[float, Field(ge=4, le=30)] = jump.DEFAULT_JUMP_SIGMA
+    min_phase: SecondsOrZero | None = None
+    min_frequency: NotNegative = 0.0
+    needs_samples = True
+
+    def rule(self, options: Options, windows: list[int]) -> Rule:
+        common = self._common(options, "sigma", "min_frequency")
+        return jump.JumpRule(min_phase=float(self.min_phase or 0), **common)
+
+
+ALERT_KINDS = {
+    "mask": MaskConfig,
+    "drift": DriftConfig,
+    "offset": OffsetConfig,
+    "degradation": DegradationConfig,
+    "jump": JumpConfig,
+}

@@ -1,0 +1,140 @@
+"""The whole file."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from pydantic import ByteSize, Field
+
+from stabvard.config.channels import ChannelConfig
+from stabvard.config.document import Document, read_document
+from stabvard.config.resolve import Resolver, is_name
+from stabvard.config.section import Seconds, Section, Text, read_kind
+from stabvard.config.sources import SOURCE_KINDS, SourceConfig, located
+from stabvard.errors import ConfigError, OptionError
+from stabvard.monitor.analysis import RECENT_SLOTS
+from stabvard.monitor.monitor import memory_needed
+
+DEFAULT_LISTEN = "127.0.0.1:11139"
+MAX_CHANNELS = 2000
+_SHORTEST_PERIOD = Fraction(1, 100)
+
+
+class TopKeys(Section):
+    listen: Text = DEFAULT_LISTEN
+    state_dir: Text | None = None
+    refresh: Seconds = Fraction(5)
+    fft_refresh: Seconds | None = None
+    commit_interval: Seconds = Fraction(1)
+    memory_limit: ByteSize = ByteSize(4 << 30)
+    sources: dict[str, Any] = Field(default_factory=dict)
+    defaults: dict[str, Any] = Field(default_factory=dict)
+    channels: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Config:
+    document: Document
+    listen: tuple[str, int]
+    state_dir: Path
+    refresh: float
+    fft_refresh: float | None
+    commit_interval: float
+    sources: Mapping[str, SourceConfig]
+    channels: Mapping[str, ChannelConfig]
+
+    def missing_files(self) -> list[ConfigError]:
+        return [
+            self.document.error(("sources", name, key), f"{path} cannot be read; check the path")
+            for name, source in self.sources.items()
+            for key, path in source.files().items()
+            if not os.access(path, os.R_OK)
+        ]
+
+
+def copies(channel: ChannelConfig) -> int:
+    return channel.max_channels if channel.is_template else 1
+
+
+def window_memory(channel: ChannelConfig) -> int:
+    """Bytes for the samples and sums, with every window full."""
+    if channel.hat:
+        return 0
+    own = memory_needed(channel.options, max(channel.lengths)) + 8 * RECENT_SLOTS
+    return own * copies(channel)
+
+
+def listen_address(text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):(\d{1,5})", text, re.ASCII)
+    if match is None or int(match[3]) > 65535:
+        raise OptionError("listen", f"{text!r} is not HOST:PORT; write it as {DEFAULT_LISTEN}")
+    return match[1] or match[2], int(match[3])
+
+
+def _state_dir(given: str | None, folder: Path) -> Path:
+    if given is not None:
+        return folder / os.path.expanduser(given)
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.split(":")[0])
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return Path(home, "stabvard")
+
+
+def _sources(top: TopKeys, document: Document, folder: Path) -> dict[str, SourceConfig]:
+    sources = {}
+    devices: dict[str, str] = {}
+    for name, data in top.sources.items():
+        if not is_name(name):
+            raise document.error(("sources", name), "use a short, printable name")
+        sources[name] = located(read_kind(SOURCE_KINDS, data, document, ("sources", name)), folder)
+        device = data.get("device")
+        if device and devices.setdefault(device, name) != name:
+            problem = f"source {devices[device]} has it; let that one feed all its channels"
+            raise document.error(("sources", name, "device"), problem)
+    return sources
+
+
+def _check_size(top: TopKeys, channels: Mapping[str, ChannelConfig], document: Document) -> None:
+    if not 1 <= (count := sum(map(copies, channels.values()))) <= MAX_CHANNELS:
+        problem = f"there are {count}; one daemon takes from 1 to {MAX_CHANNELS}"
+        raise document.error(("channels",), problem)
+    if (memory := sum(map(window_memory, channels.values()))) > top.memory_limit:
+        largest = max(channels.values(), key=window_memory).name
+        raise document.error(
+            ("channels", largest, "windows"),
+            f"all windows together need {memory / 1e6:,.0f} MB of memory, and memory_limit is "
+            f"{top.memory_limit / 1e6:,.0f} MB; shorten them or raise it",
+        )
+
+
+def config_from(document: Document) -> Config:
+    top = TopKeys.read(document.data or {}, document, ())
+    folder = document.path.absolute().parent
+    for key in ("refresh", "fft_refresh", "commit_interval"):
+        if (getattr(top, key) or 1) < _SHORTEST_PERIOD:
+            raise document.error((key,), "make it 10ms or more")
+    try:
+        listen = listen_address(top.listen)
+    except OptionError as error:
+        raise document.error((error.key,), error.problem) from None
+    sources = _sources(top, document, folder)
+    channels = Resolver(document, top.defaults, sources).resolve(top.channels)
+    _check_size(top, channels, document)
+    return Config(
+        document=document,
+        listen=listen,
+        state_dir=_state_dir(top.state_dir, folder),
+        refresh=float(top.refresh),
+        fft_refresh=float(top.fft_refresh) if top.fft_refresh else None,
+        commit_interval=float(top.commit_interval),
+        sources=sources,
+        channels=channels,
+    )
+
+
+def load_config(path: Path) -> Config:
+    return config_from(read_document(path))

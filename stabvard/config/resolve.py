@@ -1,0 +1,185 @@
+"""Joins each channel to its defaults, its source, its alerts and the channels it derives from."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import ceil
+from typing import Any
+
+from stabvard.alerts.rule import Rule
+from stabvard.config.alerts import ALERT_KINDS, AlertConfig
+from stabvard.config.channels import ChannelConfig, ChannelKeys, ReadingKeys, difference_intake
+from stabvard.config.document import Document, Key
+from stabvard.config.section import read_kind
+from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
+from stabvard.errors import OptionError
+from stabvard.formats.events import Notice
+from stabvard.monitor.analysis import Screening
+from stabvard.monitor.options import Options
+from stabvard.monitor.settings import IntakeSettings
+
+MAX_NAME_LENGTH = 200
+STALE_ALERT = "stale"
+_FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
+_POLLED = Notice(
+    "dead_time",
+    "a frequency that is measured anew for each query has dead time, and may be averaged inside "
+    "its gate, so this is not a true Allan deviation",
+)
+
+
+def is_name(name: str) -> bool:
+    return 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()
+
+
+class Resolver:
+    def __init__(
+        self, document: Document, defaults: dict[str, Any], sources: Mapping[str, SourceConfig]
+    ) -> None:
+        self._document, self._sources = document, sources
+        self._defaults = {key: value for key, value in defaults.items() if value is not None}
+        ChannelKeys.read(defaults, document, ("defaults",))
+        self._done: dict[str, ChannelConfig] = {}
+
+    def resolve(self, channels: dict[str, Any]) -> dict[str, ChannelConfig]:
+        """Channels come out after those that they are made from."""
+        own = {
+            name: ChannelKeys.read(data or {}, self._document, ("channels", name))
+            for name, data in channels.items()
+        }
+        for name in sorted(own, key=lambda name: (bool(own[name].hat), bool(own[name].difference))):
+            data = channels[name] or {}
+            try:
+                self._done[name] = self._channel(name, data, own[name])
+            except OptionError as error:
+                inherited = error.key not in data and error.key in self._defaults
+                key = ("defaults", error.key) if inherited else ("channels", name, error.key)
+                problem = error.problem + f" (for channel {name})" * inherited
+                raise self._document.error(key, problem) from None
+        return self._done
+
+    def _channel(self, name: str, data: dict[str, Any], own: ChannelKeys) -> ChannelConfig:
+        if not is_name(name):
+            raise OptionError("name", f"use 1 to {MAX_NAME_LENGTH} printable characters")
+        if own.difference or own.hat:
+            keys, intake = self._derived(data, own)
+        else:
+            keys, intake = self._measured(data, own)
+        options = keys.options(intake.kind)
+        windows = keys.window_lengths(options)
+        channel = ChannelConfig(
+            name=name,
+            options=options,
+            intake=keys.timed(intake, max(windows.values())),
+            windows=windows,
+            screening=Screening(keys.outliers == "drop", keys.outlier_sigma),
+            rules=self._rules(name, own, options, list(windows.values())),
+            source=keys.source,
+            topic=keys.topic,
+            max_channels=keys.max_channels,
+            difference=keys.difference or (),
+            hat=keys.hat or (),
+            retention=ceil((keys.retention or 0) / keys.tau0),
+        )
+        if 0 < channel.retention < max(channel.lengths):
+            raise OptionError("retention", "it is shorter than a window; lengthen or remove it")
+        return self._joined_to_pairs(channel) if channel.hat else channel
+
+    def _measured(
+        self, data: dict[str, Any], own: ChannelKeys
+    ) -> tuple[ChannelKeys, IntakeSettings]:
+        name = own.source or self._defaults.get("source")
+        if name is None or name not in self._sources:
+            known = ", ".join(self._sources) or "none is defined"
+            problem = "it is missing" if name is None else f"{name!r} is unknown"
+            raise OptionError("source", f"{problem}; name one under sources ({known})")
+        source = self._sources[name]
+        given = source.channel_defaults()
+        keys = ChannelKeys.read(self._defaults | given | data, self._document, ())
+        if keys.tau0 != given.get("tau0", keys.tau0):
+            raise OptionError("tau0", f"source {name} gives a reading each {given['tau0']} s")
+        if isinstance(source, MqttConfig):
+            _check_topic(keys.topic)
+        elif own.topic is not None:
+            raise OptionError("topic", f"source {name} is not MQTT; remove it")
+        else:
+            keys = keys.model_copy(update={"topic": None})
+        intake = keys.intake()
+        if isinstance(source, ScpiConfig):
+            if intake.selection.format == "ticc":
+                raise OptionError("format", "a TICC must never be written to; use kind: serial")
+            if source.query and intake.kind == "frequency" and keys.gate is None:
+                intake = replace(intake, notices=(_POLLED,))
+        return keys, intake
+
+    def _derived(
+        self, data: dict[str, Any], own: ChannelKeys
+    ) -> tuple[ChannelKeys, IntakeSettings]:
+        how = "hat" if own.hat else "difference"
+        unused = {*ReadingKeys.model_fields, "difference" if own.hat else "hat"}
+        unused |= _FROM_THE_PAIRS | {"horizon", "retention"} if own.hat else set()
+        for key in sorted(unused & own.model_fields_set):
+            raise OptionError(key, f"a {how} has no use for it; remove it")
+        names = own.hat or own.difference or ()
+        for name in names:
+            parent = self._done.get(name)
+            if parent is None or parent.hat or parent.is_template or names.count(name) > 1:
+                raise OptionError(how, f"{name!r} must be another channel with samples, named once")
+        first, *others = (self._done[name] for name in names)
+        if any(other.options.tau0 != first.options.tau0 for other in others):
+            raise OptionError(how, "its channels must have the same tau0")
+        if own.difference and others[0].options.kind != first.options.kind:
+            raise OptionError(how, "its channels must both be phase, or both frequency")
+        if "tau0" in own.model_fields_set and own.tau0 != first.options.tau0:
+            raise OptionError("tau0", f"a {how} has the tau0 of its channels; remove it")
+        merged = {key: value for key, value in self._defaults.items() if key not in unused}
+        if own.hat:
+            merged["estimators"] = [row.name for row in first.options.estimators if row.incremental]
+        merged |= data | {"tau0": first.options.tau0}
+        return ChannelKeys.read(merged, self._document, ()), difference_intake(first.intake)
+
+    def _joined_to_pairs(self, hat: ChannelConfig) -> ChannelConfig:
+        taus = self._done[hat.hat[0]].options.taus
+        for name in hat.hat:
+            pair = self._done[name]
+            if pair.options.taus != taus:
+                raise OptionError("hat", "its channels must have the same taus")
+            for row in hat.options.estimators:
+                if not row.incremental or row not in pair.options.estimators:
+                    problem = f"a hat takes time-domain estimators that {name} has, not {row.name}"
+                    raise OptionError("estimators", problem)
+            self._done[name] = replace(pair, hat_lengths=pair.hat_lengths | set(hat.lengths))
+        return replace(hat, options=replace(hat.options, taus=taus))
+
+    def _rules(
+        self, channel: str, own: ChannelKeys, options: Options, windows: list[int]
+    ) -> dict[str, Rule]:
+        if own.hat:
+            options = replace(options, taus=self._done[own.hat[0]].options.taus)
+        rules = {}
+        for name, data in (self._defaults.get("alerts", {}) | own.alerts).items():
+            inherited = name not in own.alerts
+            key: Key = (*(("defaults",) if inherited else ("channels", channel)), "alerts", name)
+            if data is None:
+                continue
+            if name == STALE_ALERT or not is_name(name):
+                raise self._document.error(key, "this name is taken or not printable; change it")
+            alert: AlertConfig = read_kind(ALERT_KINDS, data, self._document, key)
+            if own.hat and alert.needs_samples:
+                if inherited:
+                    continue
+                raise self._document.error(key, "a hat has variances only; use mask or degradation")
+            try:
+                rules[name] = alert.rule(options, windows)
+            except OptionError as error:
+                problem = error.problem + f" (for channel {channel})" * inherited
+                raise self._document.error((*key, error.key), problem) from None
+        return rules
+
+
+def _check_topic(topic: str | None) -> None:
+    if topic is None:
+        raise OptionError("topic", "it is missing; an MQTT channel needs one, as in clocks/cs1")
+    *inner, last = topic.split("/")
+    stray = any(set(level) & set("+#") and len(level) > 1 for level in (*inner, last))
+    if stray or "#" in inner or not is_name(topic):
+        raise OptionError("topic", "a wildcard is a whole level: + anywhere, or # at the end")

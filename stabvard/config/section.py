@@ -1,0 +1,59 @@
+"""The base of every section of the file, and its errors in plain words."""
+
+from difflib import get_close_matches
+from fractions import Fraction
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
+
+from stabvard.config.document import Document, Key
+from stabvard.errors import OptionError
+from stabvard.units import seconds
+
+
+def _duration_or_zero(given: object) -> Fraction:
+    return Fraction(0) if given in ("0", "0s") else seconds(given)
+
+
+Seconds = Annotated[Fraction, PlainValidator(lambda given: seconds(given))]
+SecondsOrZero = Annotated[Fraction, PlainValidator(_duration_or_zero)]
+Positive = Annotated[float, Field(gt=0, le=1e30)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Text = Annotated[str, Field(min_length=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def read(cls, data: Any, document: Document, key: Key) -> Self:
+        if not isinstance(data, dict):
+            raise document.error(key, "write this as `name: value` pairs")
+        try:
+            return cls.model_validate({k: value for k, value in data.items() if value is not None})
+        except ValidationError as error:
+            # A misspelt key also leaves one missing, and the misspelling is the cause.
+            first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        cause, where = first.get("ctx", {}).get("error"), first["loc"][:2]
+        problem = first["msg"].replace("Input should", "it must")
+        if first["type"] == "extra_forbidden":
+            close = get_close_matches(str(where[0]), cls.model_fields, n=1)
+            remedy = f"did you mean {close[0]}?" if close else f"use {', '.join(cls.model_fields)}"
+            problem = f"unknown key; {remedy}"
+        elif first["type"] == "missing":
+            problem = "it is missing; add it"
+        elif isinstance(cause, OptionError):
+            problem, where = cause.problem, where or (cause.key,)
+        raise document.error(
+            (*key, *(where if (*key, *where) in document.lines else where[:1])), problem
+        )
+
+
+def read_kind(kinds: dict[str, Any], data: Any, document: Document, key: Key) -> Any:
+    """The section whose class `kind` picks."""
+    kind = data.get("kind") if isinstance(data, dict) else None
+    if not isinstance(kind, str) or kind not in kinds:
+        problem = "it is missing" if kind is None else f"{kind!r} is unknown"
+        raise document.error((*key, "kind"), f"{problem}; choose from {', '.join(kinds)}")
+    return kinds[kind].read(data, document, key)

@@ -1,0 +1,172 @@
+"""The `sources` section."""
+
+import os
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, SecretStr, field_validator, model_validator
+
+from stabvard.config.section import Port, Positive, Seconds, SecondsOrZero, Section, Text
+from stabvard.errors import OptionError
+from stabvard.formats.parser import TimeColumn
+from stabvard.stats.powerlaw import alpha_of
+
+
+class FormatKeys(Section):
+    """How lines are written. A source sets these for all its channels."""
+
+    format: Text | None = None
+    pattern: Text | None = None
+    time: TimeColumn | None = None
+    decimal: Literal["point", "comma"] | None = None
+    field: Text | None = None
+    time_field: Text | None = None
+
+
+class SourceConfig(FormatKeys):
+    kind: str
+
+    def channel_defaults(self) -> dict[str, Any]:
+        return self.model_dump(include=set(FormatKeys.model_fields), exclude_none=True)
+
+    def files(self) -> dict[str, str]:
+        """The keys that name a file, which is found from the configuration's folder."""
+        return {}
+
+
+class MqttConfig(SourceConfig):
+    host: Text = "127.0.0.1"
+    port: Port | None = None
+    username: Text | None = None
+    password: SecretStr | None = None
+    password_file: Text | None = None
+    tls: bool = False
+    ca_file: Text | None = None
+    cert_file: Text | None = None
+    key_file: Text | None = None
+    client_id: Text | None = None
+    clean_session: bool = False
+    alert_topic: Text | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.password and self.password_file:
+            raise OptionError("password", "give it or password_file, not both")
+        if (self.password or self.password_file) and not self.username:
+            raise OptionError("username", "a password needs one; add it")
+        if self.key_file and not self.cert_file:
+            raise OptionError("cert_file", "a key needs its certificate; add it")
+        if (self.ca_file or self.cert_file) and not self.tls:
+            raise OptionError("tls", "certificates are only used with it; add tls: true")
+        if set(self.alert_topic or "") & set("+#"):
+            raise OptionError("alert_topic", "one cannot publish to a wildcard; remove + and #")
+        return self
+
+    def files(self) -> dict[str, str]:
+        keys = {"password_file", "ca_file", "cert_file", "key_file"}
+        return self.model_dump(include=keys, exclude_none=True)
+
+
+class SerialKeys(Section):
+    baud: Annotated[int, Field(ge=50, le=12_000_000)] = 115200
+    data_bits: Annotated[int, Field(ge=5, le=8)] = 8
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Annotated[int, Field(ge=1, le=2)] = 1
+    flow: Literal["none", "xonxoff", "rtscts"] = "none"
+
+
+class SerialConfig(SourceConfig, SerialKeys):
+    device: Text
+
+
+class TcpConfig(SourceConfig):
+    host: Text
+    port: Port
+
+
+class ScpiConfig(SourceConfig, SerialKeys):
+    host: Text | None = None
+    port: Port = 5025
+    device: Text | None = None
+    preset: Literal["keysight_53230a"] | None = None
+    gate: Seconds = Fraction(1)
+    mode: Literal["CONT", "RCON"] = "CONT"
+    run_length: Annotated[int, Field(ge=2, le=1_000_000)] = 1_000_000
+    setup: tuple[Text, ...] = ()
+    query: tuple[Text, ...] = ()
+    interval: SecondsOrZero = Fraction(0)
+    timeout: Seconds = Fraction(10)
+    timestamps: bool = False
+
+    @field_validator("setup", "query", mode="before")
+    @classmethod
+    def _listed(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.host is None) == (self.device is None):
+            raise OptionError("host", "give either host or device")
+        if bool(self.query) == bool(self.preset):
+            raise OptionError("query", "give either a query, such as READ?, or a preset")
+        unused = {"gate", "mode", "run_length"} if self.query else {"interval", "timestamps"}
+        for key in unused & self.model_fields_set:
+            raise OptionError(key, f"it has no use {'without' if self.query else 'with'} a preset")
+        return self
+
+    def channel_defaults(self) -> dict[str, Any]:
+        defaults = super().channel_defaults()
+        if self.preset:
+            averaging = "lambda" if self.mode == "CONT" else "none"
+            defaults |= {"input": "frequency", "tau0": self.gate, "averaging": averaging}
+        return defaults
+
+
+class FileConfig(SourceConfig):
+    path: Text
+    start: Literal["beginning", "end"] = "beginning"
+
+
+class SimulatedConfig(SourceConfig):
+    tau0: Seconds = Fraction(1)
+    adev: dict[str, Positive] = Field(default_factory=lambda: {"white_fm": 1e-11})
+    offset: float = 0.0
+    drift_per_day: float = 0.0
+    seed: Annotated[int, Field(ge=0)] = 0
+    epoch: Positive | None = None
+    noise_steps: tuple[tuple[float, Positive], ...] = ()
+
+    @field_validator("adev")
+    @classmethod
+    def _noise_types(cls, given: dict[str, float]) -> dict[str, float]:
+        for name in given:
+            alpha_of(name)
+        return given
+
+    def channel_defaults(self) -> dict[str, Any]:
+        return {"input": "phase", "tau0": self.tau0}
+
+
+SOURCE_KINDS = {
+    "mqtt": MqttConfig,
+    "serial": SerialConfig,
+    "tcp": TcpConfig,
+    "scpi": ScpiConfig,
+    "file": FileConfig,
+    "simulated": SimulatedConfig,
+}
+
+
+def located(source: SourceConfig, folder: Path) -> SourceConfig:
+    """With absolute paths. A bare name may be one of systemd's credentials."""
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
+    paths = {
+        key: Path(credentials, name)
+        if credentials and Path(credentials, name).exists()
+        else folder / name
+        for key, name in source.files().items()
+    }
+    if isinstance(source, FileConfig):
+        paths["path"] = folder / source.path
+    return source.model_copy(update={key: str(path) for key, path in paths.items()})

@@ -1,0 +1,1 @@
+"""The running process: it joins sources, channels, the store and the server."""

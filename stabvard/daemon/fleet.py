@@ -1,0 +1,254 @@
+"""Keeps the running channels and sources in step with the configuration."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from stabvard.config.channels import ChannelConfig
+from stabvard.config.load import Config
+from stabvard.config.resolve import is_name
+from stabvard.config.sources import SourceConfig
+from stabvard.daemon.hat import HatRunner
+from stabvard.daemon.router import Router, captured_by
+from stabvard.daemon.runner import Runner, Shared
+from stabvard.daemon.sampled import SampledRunner
+from stabvard.daemon.saver import Saver
+from stabvard.formats.events import Rejected, quoted
+from stabvard.monitor.analysis import CONTEXT_SLOTS
+from stabvard.monitor.derived import Difference
+from stabvard.serve.views import SourceView
+from stabvard.sources.mqtt import MqttSource
+from stabvard.sources.registry import make_source
+from stabvard.sources.source import Source
+from stabvard.store.reader import owner_of
+from stabvard.store.schema import Series
+
+log = logging.getLogger(__name__)
+Task = asyncio.Task[None]
+Spawn = Callable[[Coroutine[Any, Any, None]], Task]
+_CLOSING_TIME = 1.5
+
+
+@dataclass
+class _Feed:
+    config: SourceConfig
+    source: Source
+    router: Router
+    task: Task | None = None
+
+
+class Fleet:
+    def __init__(self, config: Config, saver: Saver, spawn: Spawn) -> None:
+        self.config = config
+        self.runners: dict[str, Runner] = {}
+        self._saver, self._spawn = saver, spawn
+        self._shared = Shared(config.refresh, None, ThreadPoolExecutor(2, "pass"), self._announce)
+        self._tasks: dict[str, Task] = {}
+        self._differences: dict[str, Difference] = {}
+        self._feeds: dict[str, _Feed] = {}
+        self._topics: dict[str, dict[str, str]] = {}
+        """For each template, the channel that it has made for each topic."""
+        self._changing = asyncio.Lock()
+
+    def source_views(self) -> tuple[SourceView, ...]:
+        return tuple(
+            SourceView(
+                name, f.config.kind, s.up, s.problem, s.failures, dict(f.router.journal.rejected)
+            )
+            for name, f in self._feeds.items()
+            for s in [f.source]
+        )
+
+    async def save(self) -> None:
+        async with self._changing:
+            await self._save()
+
+    async def _save(self, *retired: Runner) -> None:
+        states = {
+            f"source {name}": {f.config.kind: f.source.state()} for name, f in self._feeds.items()
+        }
+        states |= {f"template {name}": {"topics": list(own)} for name, own in self._topics.items()}
+        await self._saver.save([*retired, *self.runners.values()], states)
+
+    async def apply(self, config: Config) -> None:
+        """Channels and sources whose settings are the same are not touched."""
+        async with self._changing:
+            wanted = await self._with_instances(config)
+            old = self.config
+            self.config = config
+            self._shared.refresh, self._shared.fft_refresh = config.refresh, config.fft_refresh
+            await self._stop_feeds(
+                [n for n in self._feeds if config.sources.get(n) != old.sources[n]]
+            )
+            renewed: set[str] = set()
+            for name, channel in wanted.items():
+                running = self.runners.get(name)
+                derives = renewed.intersection(channel.hat or channel.difference)
+                if running is None or running.config != channel or derives:
+                    await self._start(channel)
+                    renewed.add(name)
+            retired = [self._retire(name) for name in list(self.runners) if name not in wanted]
+            self.runners = {name: self.runners[name] for name in wanted}
+            for name, source in config.sources.items():
+                if name not in self._feeds:
+                    await self._add_feed(name, source)
+            self._route()
+            await self._save(*retired)
+
+    def start_sources(self) -> None:
+        for feed in self._feeds.values():
+            feed.task = feed.task or self._spawn(feed.source.run())
+
+    async def stop(self) -> None:
+        """Close the sources first, so that nothing is acknowledged after the last commit."""
+        await self._close([feed.task for feed in self._feeds.values() if feed.task])
+        for task in self._tasks.values():
+            task.cancel()
+        await self._save()
+
+    async def _close(self, tasks: list[Task]) -> None:
+        for task in tasks:
+            task.cancel()
+        if tasks:
+            await asyncio.wait(tasks, timeout=_CLOSING_TIME)
+
+    async def _stop_feeds(self, names: list[str]) -> None:
+        await self._close([task for name in names if (task := self._feeds[name].task)])
+        await self._save()
+        for name in names:
+            del self._feeds[name]
+
+    async def _add_feed(self, name: str, config: SourceConfig) -> None:
+        router = Router(name, self._admit)
+        source = make_source(name, config, router, self.config.state_dir)
+        saved = await self._saver.call(self._saver.store.state, f"source {name}")
+        source.restore(saved.get(config.kind))
+        self._feeds[name] = _Feed(config, source, router)
+        self._route()
+        router.interrupted(backlog=source.backlog)
+
+    async def _start(self, config: ChannelConfig) -> None:
+        """Whatever the channel's predecessor takes in while the history loads is carried over."""
+        saver, series = self._saver, Series(config.name, config.meaning)
+        slots = max(config.lengths) + 1 + CONTEXT_SLOTS
+        history = await saver.call(saver.store.history, series, slots)
+        old = self._retire(config.name) if config.name in self.runners else None
+        heir = old if isinstance(old, SampledRunner) and old.series == series else None
+        if old is not None and old.series == series:
+            history.state = old.state()
+            history.blocks += heir.sealed if heir else []
+        runner: Runner
+        if config.hat:
+            runner = HatRunner(config, history.state, self._shared, self._sampled(config.hat))
+        else:
+            same_lines = heir and heir.config.intake.selection == config.intake.selection
+            decoder = heir.intake.decoder if heir and same_lines else None
+            runner = SampledRunner(config, history, self._shared, decoder)
+            self._join(runner, heir)
+        self.runners[config.name] = runner
+        self._tasks[config.name] = self._spawn(runner.run())
+        self._route()
+        if old is not None:
+            await self._saver.save([old], {})
+
+    def _join(self, runner: SampledRunner, heir: SampledRunner | None) -> None:
+        """Connect a new channel to a source or to channels that are already running."""
+        config = runner.config
+        if config.difference:
+            parents = [parent.intake for parent in self._sampled(config.difference)]
+            self._differences[config.name] = Difference(parents, runner.intake)
+        if heir is None or (heir.config.source, heir.config.topic) != (config.source, config.topic):
+            runner.intake.interrupted(backlog=config.topic is not None)
+        if config.topic is None and config.source in self._feeds and not heir:
+            runner.intake.decoder.reopened(mid_line=True)
+
+    def _sampled(self, names: tuple[str, ...]) -> list[SampledRunner]:
+        return [r for name in names if isinstance(r := self.runners[name], SampledRunner)]
+
+    def _retire(self, name: str) -> Runner:
+        self._tasks.pop(name).cancel()
+        if name in self._differences:
+            self._differences.pop(name).close()
+        return self.runners.pop(name)
+
+    def _route(self) -> None:
+        runners = self._sampled(tuple(self.runners))
+        for name, feed in self._feeds.items():
+            channels = [c for c in self.config.channels.values() if c.source == name]
+            feed.router.connect(
+                (runner for runner in runners if runner.config.source == name),
+                (channel for channel in channels if channel.is_template),
+            )
+            if isinstance(feed.source, MqttSource):
+                feed.source.subscribe(channel.topic for channel in channels if channel.topic)
+
+    async def _with_instances(self, config: Config) -> dict[str, ChannelConfig]:
+        """The channels, with those that templates made, unless silent for a whole window."""
+        wanted = {name: c for name, c in config.channels.items() if not c.is_template}
+        taken = {(channel.source, channel.topic) for channel in wanted.values()}
+        saver = self._saver
+        topics: dict[str, dict[str, str]] = {}
+        for template in (c for c in config.channels.values() if c.is_template):
+            saved = await saver.call(saver.store.state, f"template {template.name}")
+            made: dict[str, str] = topics.setdefault(template.name, {})
+            for topic in list(self._topics.get(template.name) or saved.get("topics", ())):
+                captured = captured_by(template.topic or "", topic)
+                channel = template.instance(topic, captured or "")
+                state = await saver.call(
+                    saver.store.state, owner_of(Series(channel.name, channel.meaning))
+                )
+                silent = time.time() - (state.get("last_sample") or time.time())
+                forgotten = silent > max(float(channel.kept_slots * channel.options.tau0), 86400)
+                free = channel.name not in wanted and (template.source, topic) not in taken
+                if (
+                    captured is not None
+                    and free
+                    and not forgotten
+                    and len(made) < template.max_channels
+                ):
+                    wanted[channel.name], made[topic] = channel, channel.name
+        self._topics = topics
+        return wanted
+
+    def _admit(self, template: ChannelConfig, topic: str) -> Rejected | None:
+        channel = template.instance(topic, captured_by(template.topic or "", topic) or "")
+        made = self._topics.setdefault(template.name, {})
+        if len(made) >= template.max_channels:
+            problem = (
+                f"{template.name} has its {template.max_channels} channels; raise max_channels"
+            )
+            return Rejected("too_many_channels", f"{quoted(topic)} is ignored: {problem}")
+        promised = any(channel.name in own.values() for own in self._topics.values())
+        if promised or channel.name in self.runners or not is_name(channel.name):
+            return Rejected("bad_topic", f"the name {quoted(channel.name)} is taken or unusable")
+        made[topic] = channel.name
+        self._spawn(self._instantiate(template, channel, topic))
+        return None
+
+    async def _instantiate(
+        self, template: ChannelConfig, channel: ChannelConfig, topic: str
+    ) -> None:
+        async with self._changing:
+            with contextlib.suppress(OSError):  # the store has logged it
+                if channel.name not in self.runners and template in self.config.channels.values():
+                    await self._start(channel)
+                    log.info("channel %s is made for topic %s", channel.name, quoted(topic))
+            made = self._topics.get(template.name, {})
+            if channel.name not in self.runners:
+                made.pop(topic, None)
+            awaited = (own.get(topic) for own in self._topics.values() if topic in own)
+            if (feed := self._feeds.get(channel.source or "")) and all(
+                n in self.runners for n in awaited
+            ):
+                feed.router.release(topic)
+
+    def _announce(self, change: dict[str, Any]) -> None:
+        for feed in self._feeds.values():
+            if isinstance(feed.source, MqttSource):
+                feed.source.announce(json.dumps(change))

@@ -1,0 +1,116 @@
+"""Hands what one source delivers to its channels."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+from stabvard.config.channels import ChannelConfig
+from stabvard.daemon import clock
+from stabvard.daemon.logbook import Logbook
+from stabvard.daemon.sampled import SampledRunner
+from stabvard.formats.decoder import Decoder
+from stabvard.formats.events import Reading, Rejected
+from stabvard.monitor.journal import Journal
+
+MAX_WAITING_BYTES = 8 << 20
+"""For all the topics whose channels are being made."""
+
+
+def captured_by(pattern: str, topic: str) -> str | None:
+    """The levels of `topic` that the wildcards stand for, or None if it does not match."""
+    wanted, levels = pattern.split("/"), topic.split("/")
+    if wanted[-1] == "#":
+        levels[len(wanted) - 1 :] = ["/".join(levels[len(wanted) - 1 :])]
+    if len(wanted) != len(levels):
+        return None
+    pairs = list(zip(wanted, levels, strict=True))
+    if any(want not in ("+", "#", level) for want, level in pairs):
+        return None
+    return "/".join(level for want, level in pairs if want in ("+", "#"))
+
+
+class Router:
+    """`admit` starts making a template's channel for a topic, or says why it cannot."""
+
+    def __init__(self, name: str, admit: Callable[[ChannelConfig, str], Rejected | None]) -> None:
+        self.journal = Journal()
+        self._logbook = Logbook(f"source {name}")
+        self._admit = admit
+        self._runners: list[SampledRunner] = []
+        self._by_topic: dict[str | None, list[SampledRunner]] = {}
+        self._templates: list[ChannelConfig] = []
+        self._waiting: dict[str, list[tuple[bytes, float]]] = {}
+        self._waiting_bytes = 0
+
+    def connect(self, runners: Iterable[SampledRunner], templates: Iterable[ChannelConfig]) -> None:
+        self._runners, self._templates = list(runners), list(templates)
+        self._by_topic = defaultdict(list)
+        for runner in self._runners:
+            self._by_topic[runner.config.topic].append(runner)
+
+    def release(self, topic: str) -> None:
+        """The topic's channels have been made, so they get what came meanwhile."""
+        for payload, arrival in self._waiting.pop(topic, ()):
+            self._waiting_bytes -= len(payload)
+            for runner in self._by_topic.get(topic, ()):
+                runner.deliver(runner.intake.message, payload, arrival)
+
+    def opened(self, *, mid_line: bool) -> None:
+        for runner in self._runners:
+            runner.intake.decoder.reopened(mid_line=mid_line)
+
+    def interrupted(self, *, backlog: bool) -> None:
+        for runner in self._runners:
+            runner.intake.interrupted(backlog=backlog)
+
+    def heading(self, data: bytes) -> None:
+        for runner in self._runners:
+            runner.intake.decoder.heading(data)
+
+    def data(self, data: bytes) -> None:
+        arrival = clock.now()
+        for runner in self._runners:
+            runner.deliver(runner.intake.feed, data, arrival)
+
+    def message(self, topic: str | None, payload: bytes) -> None:
+        arrival = clock.now()
+        runners = self._by_topic.get(topic)
+        if topic is not None and (not runners or topic in self._waiting):
+            self._for_templates(topic, payload, arrival)
+            return
+        for runner in runners or ():
+            runner.deliver(runner.intake.message, payload, arrival)
+
+    def refuse(self, topic: str | None, rejection: Rejected) -> None:
+        runners = self._by_topic.get(topic)
+        for runner in runners or ():
+            runner.intake.journal.reject(rejection)
+        if not runners:
+            self._reject(rejection)
+
+    def _reject(self, rejection: Rejected) -> None:
+        self.journal.reject(rejection)
+        self._logbook.tell(self.journal, {})
+
+    def _for_templates(self, topic: str, payload: bytes, arrival: float) -> None:
+        if self._waiting_bytes + len(payload) > MAX_WAITING_BYTES:
+            self._reject(Rejected("queue_full", "too much came for channels not yet made"))
+            return
+        if topic not in self._waiting:
+            matching = [t for t in self._templates if captured_by(t.topic or "", topic) is not None]
+            if not [template for template in matching if self._admitted(template, topic, payload)]:
+                return
+        self._waiting.setdefault(topic, []).append((payload, arrival))
+        self._waiting_bytes += len(payload)
+
+    def _admitted(self, template: ChannelConfig, topic: str, payload: bytes) -> bool:
+        """A topic that carries no readings must not use up one of the template's channels."""
+        events = Decoder(template.intake.selection).message(payload)
+        if any(isinstance(event, Reading) for event in events):
+            refusal = self._admit(template, topic)
+            if refusal is None:
+                return True
+            events = [refusal]
+        for event in events[:1]:
+            if isinstance(event, Rejected):
+                self._reject(event)
+        return False

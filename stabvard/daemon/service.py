@@ -1,0 +1,139 @@
+"""The daemon's life: start, signals, periodic commits, the watchdog, and a clean stop."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import time
+from collections.abc import Callable, Coroutine
+from dataclasses import replace
+from typing import Any
+
+from stabvard.config.load import Config
+from stabvard.daemon.fleet import Fleet
+from stabvard.daemon.notify import notify, watchdog_interval
+from stabvard.daemon.saver import Saver
+from stabvard.errors import ConfigError
+from stabvard.serve.app import Server
+from stabvard.serve.views import Snapshot
+from stabvard.store.store import Store
+
+log = logging.getLogger(__name__)
+_STOPPING_TIME = 4.0
+
+
+class Service:
+    """`load` reads the configuration again, for SIGHUP."""
+
+    def __init__(self, config: Config, store: Store, load: Callable[[], Config]) -> None:
+        self._load = load
+        self._saver = Saver(store)
+        self._fleet = Fleet(config, self._saver, self._spawn)
+        self._server = Server(self.snapshot)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._stopping, self._reloading = asyncio.Event(), asyncio.Event()
+        self._failure: BaseException | None = None
+        self._reload_ok = True
+
+    def snapshot(self) -> Snapshot:
+        runners = self._fleet.runners
+        return Snapshot(
+            channels={name: runner.view for name, runner in runners.items()},
+            sources=self._fleet.source_views(),
+            store=self._saver.view,
+            healthy=all(runner.healthy for runner in runners.values()),
+            reload_ok=self._reload_ok,
+        )
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        for stop_signal in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(stop_signal, self.stop)
+        loop.add_signal_handler(signal.SIGHUP, self._reloading.set)
+        managing = self._spawn(self._manage())
+        await self._stopping.wait()
+        notify("STOPPING=1")
+        managing.cancel()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_STOPPING_TIME):
+                await self._fleet.stop()
+                await self._saver.call(self._saver.store.close)
+                await self._server.stop()
+        for task in list(self._tasks):
+            task.cancel()
+        if self._failure is not None:
+            raise self._failure
+        if (store := self._saver.view).problem:
+            log.error(
+                "stopped, and %d samples could not be saved: %s", store.unsaved, store.problem
+            )
+        else:
+            log.info("stopped")
+
+    def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """A task that dies stops the daemon, for systemd to start again: better than half alive."""
+
+        def ended(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and task.exception() is not None:
+                self._failure = self._failure or task.exception()
+                self.stop()
+
+        task = asyncio.create_task(coroutine)
+        self._tasks.add(task)
+        task.add_done_callback(ended)
+        return task
+
+    async def _manage(self) -> None:
+        fleet = self._fleet
+        await fleet.apply(fleet.config)
+        for runner in list(fleet.runners.values()):
+            await runner.ready.wait()
+        host, port = fleet.config.listen
+        try:
+            port = await self._server.start(host, port)
+        except OSError as error:
+            raise OSError(
+                f"cannot listen on {host}:{port} ({error.strerror}); change listen"
+            ) from None
+        fleet.start_sources()
+        log.info("serving http://%s:%d/", f"[{host}]" if ":" in host else host, port)
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._commit_regularly())
+            group.create_task(self._feed_watchdog())
+            while True:
+                notify("READY=1", f"STATUS=Watching {len(fleet.runners)} channels")
+                await self._reloading.wait()
+                self._reloading.clear()
+                notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+                await self._reload()
+
+    async def _commit_regularly(self) -> None:
+        while True:
+            started = time.monotonic()
+            await self._fleet.save()
+            await asyncio.sleep(started + self._fleet.config.commit_interval - time.monotonic())
+
+    async def _feed_watchdog(self) -> None:
+        while interval := watchdog_interval():
+            if all(runner.healthy for runner in self._fleet.runners.values()):
+                notify("WATCHDOG=1")
+            await asyncio.sleep(interval)
+
+    async def _reload(self) -> None:
+        old = self._fleet.config
+        try:
+            new = await asyncio.to_thread(self._load)
+        except ConfigError as error:
+            log.error("the reload is refused and the old configuration stays: %s", error)
+            self._reload_ok = False
+            return
+        if (new.listen, new.state_dir) != (old.listen, old.state_dir):
+            log.warning("listen and state_dir change only at a restart")
+        await self._fleet.apply(replace(new, listen=old.listen, state_dir=old.state_dir))
+        self._fleet.start_sources()
+        self._reload_ok = True
+        log.info("the configuration is reloaded")

@@ -1,0 +1,1 @@
+"""Prometheus metrics, the JSON API and the live page, all from finished snapshots."""

@@ -1,0 +1,103 @@
+"""The JSON documents of the API."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from stabvard.alerts.mask import MaskRule
+from stabvard.alerts.watch import AlertStatus
+from stabvard.serve.views import ChannelView, Snapshot
+from stabvard.stats.arrays import Floats
+
+_MOST_CHANGES = 500
+
+
+def _alert(status: AlertStatus) -> dict[str, Any]:
+    return {
+        "alert": status.name,
+        "kind": status.kind,
+        "state": status.state,
+        "message": status.text,
+    }
+
+
+def _channel(view: ChannelView) -> dict[str, Any]:
+    config = view.config
+    return {
+        "name": config.name,
+        "source": config.source,
+        "derived_from": list(config.hat or config.difference),
+        "input": config.intake.conversion.input,
+        "tau0": float(config.options.tau0),
+        "windows": list(config.windows),
+        "estimators": [estimator.name for estimator in config.options.estimators],
+        "up": view.up,
+        "last_sample": view.last_sample,
+        "samples": view.samples,
+        "missing": view.missing,
+        "outliers": view.outliers,
+        "rejected": dict(view.rejected),
+        "warnings": list(view.warnings.values()),
+        "alerts": [_alert(status) for status in view.alerts],
+    }
+
+
+def overview(snapshot: Snapshot) -> dict[str, Any]:
+    return {
+        "channels": [_channel(view) for view in snapshot.channels.values()],
+        "sources": [asdict(source) for source in snapshot.sources],
+        "store": asdict(snapshot.store),
+    }
+
+
+def alerts(snapshot: Snapshot) -> dict[str, Any]:
+    views = snapshot.channels
+    changes = [change for view in views.values() for change in view.changes]
+    return {
+        "alerts": [{"channel": name, **_alert(s)} for name in views for s in views[name].alerts],
+        "changes": sorted(changes, key=lambda change: change["time"])[-_MOST_CHANGES:],
+    }
+
+
+def report(view: ChannelView, label: str) -> dict[str, Any]:
+    config = view.config
+    result = replace(view.windows[label].report, rejected=sum(view.rejected.values()))
+    masks = [
+        {
+            "alert": name,
+            "window": config.label_of(rule.window),
+            "estimator": rule.estimator,
+            "limits": [{"tau": tau, "limit": limit} for tau, limit in rule.limits],
+        }
+        for name, rule in config.rules.items()
+        if isinstance(rule, MaskRule)
+    ]
+    return {
+        "channel": config.name,
+        "window": label,
+        **result.to_dict(),
+        "masks": masks,
+        "warnings": list(view.warnings.values()),
+        "alerts": [_alert(status) for status in view.alerts],
+    }
+
+
+def _with_nulls(extremes: Floats) -> dict[str, list[float | None]]:
+    low, high = np.where(np.isnan(extremes), np.array(None), extremes).tolist()
+    return {"min": low, "max": high}
+
+
+def trace(view: ChannelView, label: str) -> dict[str, Any]:
+    window = view.windows[label]
+    found, end = window.trace, window.trace_end
+    events = {"findings": list(view.findings), "changes": list(view.changes)}
+    if found is None or end is None:
+        return {"time": [], "phase": None, "frequency": None, "breaks": [], **events}
+    return {
+        "time": (end - found.age).tolist(),
+        "phase": _with_nulls(found.phase),
+        "frequency": _with_nulls(found.frequency),
+        "breaks": (end - found.breaks).tolist(),
+        **events,
+    }

@@ -1,0 +1,143 @@
+"""The Prometheus text format.
+
+The lines of a window are kept for as long as its report is, which prometheus-client cannot do: it
+would spend some 20 us on each of tens of thousands of series at every scrape.
+"""
+
+from collections import defaultdict
+from functools import lru_cache
+from importlib.metadata import version
+from weakref import WeakKeyDictionary
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+
+from stabvard.alerts.mask import MaskRule
+from stabvard.monitor.report import Report
+from stabvard.serve.catalogue import FAMILIES
+from stabvard.serve.views import ChannelView, Snapshot, WindowView
+from stabvard.stats.estimators import ESTIMATORS
+from stabvard.units import plain
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_QUANTITIES = {
+    "sigma_y": ("sigma_y", "sigma_y_lower", "sigma_y_upper"),
+    "sigma_x": ("sigma_x_seconds", "sigma_x_lower_seconds", "sigma_x_upper_seconds"),
+    "time_error": ("time_error_seconds", "", ""),
+}
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+_tau = lru_cache(maxsize=4096)(plain)
+
+
+def _labels(**labels: object) -> str:
+    return ",".join(f'{name}="{str(text).translate(_ESCAPES)}"' for name, text in labels.items())
+
+
+class _Lines(defaultdict[str, list[str]]):
+    def __init__(self) -> None:
+        super().__init__(list)
+
+    def add(self, family: str, labels: str, value: float | None) -> None:
+        if value is not None:
+            braced = f"{{{labels}}}" if labels else ""
+            self[family].append(f"stabvard_{family}{braced} {float(value)!r}\n")
+
+
+def _window_lines(report: Report, window: str) -> dict[str, str]:
+    lines = _Lines()
+    alphas: dict[float, int | None] = {}
+    for point in report.points:
+        labels = f'{window},estimator="{point.estimator}",tau="{_tau(point.tau)}"'
+        if not point.reliable:
+            lines.add("unresolved", labels, 1 if point.value is None else None)
+            continue
+        value, lower, upper = _QUANTITIES[ESTIMATORS[point.estimator].quantity]
+        lines.add(value, labels, point.value)
+        lines.add(lower, labels, point.lower)
+        lines.add(upper, labels, point.upper)
+        lines.add("edf", labels, point.edf)
+        lines.add("bias_ratio", labels, point.bias_ratio)
+        alphas.setdefault(point.tau, point.alpha)
+    for tau, alpha in alphas.items():
+        lines.add("noise_alpha", f'{window},tau="{_tau(tau)}"', alpha)
+    for alpha, level in report.noise_model.items():
+        lines.add("noise_level", f'{window},alpha="{alpha}"', level)
+    lines.add("frequency_offset_ratio", window, report.frequency_offset)
+    lines.add("frequency_offset_uncertainty_ratio", window, report.frequency_offset_uncertainty)
+    lines.add("frequency_drift_per_day", window, report.drift_per_day)
+    lines.add("frequency_drift_uncertainty_per_day", window, report.drift_per_day_uncertainty)
+    lines.add("window_fill_ratio", window, report.fill_ratio)
+    return {family: "".join(own) for family, own in lines.items()}
+
+
+def _add_health(lines: _Lines, view: ChannelView) -> None:
+    config = view.config
+    channel = _labels(channel=config.name)
+    lines.add("channel_up", channel, view.up)
+    lines.add("last_sample_timestamp_seconds", channel, view.last_sample)
+    lines.add("channel_errors_total", channel, view.errors)
+    if not config.hat:
+        lines.add("samples_total", channel, view.samples)
+        lines.add("missing_samples_total", channel, view.missing)
+        lines.add("outliers_total", channel, view.outliers)
+        lines.add("breaks_total", channel, view.breaks)
+        for reason, count in {"unreadable": 0, **view.rejected}.items():
+            lines.add("rejected_samples_total", f'{channel},reason="{reason}"', count)
+    for topic in view.warnings:
+        lines.add("channel_warning", f'{channel},warning="{topic}"', 1)
+    for status in view.alerts:
+        labels = f"{channel},{_labels(alert=status.name, kind=status.kind)}"
+        lines.add("alert_firing", labels, status.firing)
+        lines.add("alert_has_data", labels, status.informed)
+    for name, rule in config.rules.items():
+        if isinstance(rule, MaskRule):
+            mask = _labels(
+                alert=name, window=config.label_of(rule.window), estimator=rule.estimator
+            )
+            for tau, limit in rule.limits:
+                lines.add("mask_limit", f'{channel},{mask},tau="{_tau(tau)}"', limit)
+
+
+class Exporter:
+    def __init__(self) -> None:
+        self.refused_requests = 0
+        self._windows: WeakKeyDictionary[WindowView, dict[str, str]] = WeakKeyDictionary()
+        self._process = CollectorRegistry()
+        ProcessCollector(registry=self._process)
+        self._version = _labels(version=version("stabvard"))
+
+    def render(self, snapshot: Snapshot) -> bytes:
+        lines = _Lines()
+        for name, view in snapshot.channels.items():
+            _add_health(lines, view)
+            for label, window in view.windows.items():
+                if window not in self._windows:
+                    labels = _labels(channel=name, window=label)
+                    self._windows[window] = _window_lines(window.report, labels)
+                for family, text in self._windows[window].items():
+                    lines[family].append(text)
+        self._add_service(lines, snapshot)
+        parts = []
+        for family, help_text in FAMILIES.items():
+            if family in lines:
+                kind = "counter" if family.endswith("_total") else "gauge"
+                parts.append(f"# HELP stabvard_{family} {help_text}\n")
+                parts.append(f"# TYPE stabvard_{family} {kind}\n")
+                parts += lines[family]
+        return "".join(parts).encode() + generate_latest(self._process)
+
+    def _add_service(self, lines: _Lines, snapshot: Snapshot) -> None:
+        for source in snapshot.sources:
+            labels = _labels(source=source.name)
+            lines.add("source_up", labels, source.up)
+            lines.add("source_failures_total", labels, source.failures)
+            for reason, count in source.rejected.items():
+                lines.add("source_rejected_messages_total", f'{labels},reason="{reason}"', count)
+        store = snapshot.store
+        lines.add("store_up", "", store.problem is None)
+        lines.add("store_errors_total", "", store.errors)
+        lines.add("store_unsaved_samples", "", store.unsaved)
+        lines.add("store_dropped_samples_total", "", store.dropped)
+        lines.add("store_size_bytes", "", store.size)
+        lines.add("config_reload_successful", "", snapshot.reload_ok)
+        lines.add("http_refused_requests_total", "", self.refused_requests)
+        lines.add("build_info", self._version, 1)

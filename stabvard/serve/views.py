@@ -1,0 +1,64 @@
+"""The snapshots that the daemon publishes. None is changed once it is made."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from stabvard.alerts.watch import AlertStatus
+from stabvard.config.channels import ChannelConfig
+from stabvard.monitor.report import Report
+from stabvard.monitor.trace import Trace
+
+
+@dataclass(frozen=True, eq=False)
+class WindowView:
+    report: Report
+    trace: Trace | None = None
+    trace_end: float | None = None
+    """Unix time of the trace's newest sample."""
+
+
+@dataclass(frozen=True)
+class ChannelView:
+    config: ChannelConfig
+    up: bool = False
+    last_sample: float | None = None
+    samples: int = 0
+    missing: int = 0
+    outliers: int = 0
+    breaks: int = 0
+    errors: int = 0
+    rejected: Mapping[str, int] = field(default_factory=dict)
+    warnings: Mapping[str, str] = field(default_factory=dict)
+    windows: Mapping[str, WindowView] = field(default_factory=dict)
+    alerts: tuple[AlertStatus, ...] = ()
+    changes: tuple[Mapping[str, Any], ...] = ()
+    findings: tuple[Mapping[str, Any], ...] = ()
+
+
+@dataclass(frozen=True)
+class SourceView:
+    name: str
+    kind: str
+    up: bool
+    problem: str | None
+    failures: int
+    rejected: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class StoreView:
+    problem: str | None = None
+    errors: int = 0
+    unsaved: int = 0
+    dropped: int = 0
+    size: int = 0
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    channels: Mapping[str, ChannelView]
+    sources: tuple[SourceView, ...] = ()
+    store: StoreView = field(default_factory=StoreView)
+    healthy: bool = True
+    reload_ok: bool = True

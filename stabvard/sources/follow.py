@@ -1,0 +1,123 @@
+"""Follows a growing log through rotation and truncation, and resumes where it left off."""
+
+import asyncio
+import glob
+import os
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from stabvard.config.sources import FileConfig
+from stabvard.formats.text import LENIENT, encoding_of
+from stabvard.sources.source import Outlet, Source, SourceError
+
+_READ_SIZE = 1 << 16
+_HEADING_SIZE = 4096
+_MARK_SIZE = 64
+_POLL = 0.2
+
+
+class _Place(NamedTuple):
+    name: str
+    inode: int
+    offset: int
+    mark: str
+    """The bytes just before `offset`, in hex: they show that it is still the same file."""
+
+
+def _mark(file: BinaryIO, offset: int) -> str:
+    size = min(offset, _MARK_SIZE)
+    return os.pread(file.fileno(), size, offset - size).hex()
+
+
+def _whole_lines(file: BinaryIO, offset: int, size: int) -> tuple[bytes, int]:
+    """As UTF-8, and how many of the file's bytes they are."""
+    encoding = encoding_of(os.pread(file.fileno(), 200, 0))
+    data, width = os.pread(file.fileno(), size, offset), len("\n".encode(encoding))
+    ends = [data.rfind(ending.encode(encoding)) for ending in "\n\r"]
+    end = max((at + width for at in ends if at >= 0 and at % width == 0), default=0)
+    if not end and len(data) == size:
+        end = size  # no line is this long, as the channel will say
+    return data[:end].decode(encoding, LENIENT).encode(errors="replace"), end
+
+
+class FileSource(Source):
+    backlog = True
+
+    def __init__(self, name: str, config: FileConfig, outlet: Outlet) -> None:
+        super().__init__(name, outlet)
+        self._config = config
+        self._place: _Place | None = None
+
+    def state(self) -> Any:
+        return self._place and [self._config.path, *self._place]
+
+    def restore(self, state: Any) -> None:
+        if state and state[0] == self._config.path:
+            self._place = _Place(*state[1:])
+
+    async def session(self) -> None:
+        while True:
+            file, place = await asyncio.to_thread(self._open)
+            with file:
+                self._place = place
+                if not self.up:
+                    self.connected()
+                if place.offset:
+                    size = min(place.offset, _HEADING_SIZE)
+                    self.outlet.heading((await asyncio.to_thread(_whole_lines, file, 0, size))[0])
+                self._place = await self._follow(file, place)
+
+    async def _follow(self, file: BinaryIO, place: _Place) -> _Place:
+        """Read until another file takes over, and return its start."""
+        while True:
+            successor, data, moved = await asyncio.to_thread(self._read, file, place)
+            if moved.offset < place.offset:
+                self.outlet.interrupted(backlog=True)
+            self._place = place = moved
+            if data:
+                self.outlet.data(data)
+            elif successor is not None:
+                return successor
+            else:
+                await asyncio.sleep(_POLL)
+
+    def _read(self, file: BinaryIO, place: _Place) -> tuple[_Place | None, bytes, _Place]:
+        # Look for the next file first: once it has data, this one has had its last.
+        successor = self._successor(place)
+        if _mark(file, place.offset) != place.mark:
+            return None, b"", place._replace(offset=0, mark="")
+        data, size = _whole_lines(file, place.offset, _READ_SIZE)
+        offset = place.offset + size
+        return successor, data, place._replace(offset=offset, mark=_mark(file, offset))
+
+    def _names(self) -> list[str]:
+        path = self._config.path
+        return [path] if os.path.exists(path) else sorted(glob.glob(path))
+
+    def _successor(self, place: _Place) -> _Place | None:
+        for name in self._names():
+            if name >= place.name and os.path.exists(name):
+                found = os.stat(name)
+                if found.st_ino != place.inode and found.st_size:
+                    return _Place(name, found.st_ino, 0, "")
+        return None
+
+    def _open(self) -> tuple[BinaryIO, _Place]:
+        names, place = self._names(), self._place
+        if place is not None:
+            # It may have been renamed while we were away.
+            for entry in os.scandir(Path(place.name).resolve().parent):
+                if entry.is_file() and entry.stat().st_ino == place.inode:
+                    file = open(entry.path, "rb")  # noqa: SIM115
+                    if _mark(file, place.offset) == place.mark:
+                        return file, place
+                    file.close()
+            names = [name for name in names if name >= place.name][:1]
+        if not names or not os.path.isfile(names[-1]):
+            raise SourceError(f"there is no file {self._config.path}")
+        file = open(names[-1], "rb")  # noqa: SIM115
+        found, offset = os.fstat(file.fileno()), 0
+        if place is None and self._config.start == "end":
+            offset = max(found.st_size - _READ_SIZE, 0) // 4 * 4
+            offset += _whole_lines(file, offset, _READ_SIZE + 4)[1]
+        return file, _Place(names[-1], found.st_ino, offset, _mark(file, offset))

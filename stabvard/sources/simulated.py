@@ -1,0 +1,71 @@
+"""A simulated clock that keeps time with the real one, for the demo and for trying things out."""
+
+import asyncio
+import time
+from typing import Any
+
+from stabvard.config.sources import SimulatedConfig
+from stabvard.sources.source import Outlet, Source
+from stabvard.stats.powerlaw import alpha_of
+from stabvard.stats.simulate import ClockModel, SimulatedClock, h_for_deviation
+
+_LONGEST_BACKLOG = 1000  # slots
+_PIECE = 65536
+
+
+class SimulatedLog:
+    """Lines of `unix_time phase`, one for each slot from the epoch on."""
+
+    def __init__(self, config: SimulatedConfig, epoch: float) -> None:
+        self._tau0 = tau0 = float(config.tau0)
+        levels = {alpha_of(name): level for name, level in config.adev.items()}
+        model = ClockModel(
+            tau0=tau0,
+            h={alpha: h_for_deviation(alpha, level, tau0) for alpha, level in levels.items()},
+            offset=config.offset,
+            drift_per_day=config.drift_per_day,
+            noise_steps=config.noise_steps,
+        )
+        self._clock = SimulatedClock(model, config.seed)
+        self._epoch = epoch
+        self.slot = 0
+
+    def due(self) -> int:
+        """How many lines the present time calls for."""
+        return max(int((time.time() - self._epoch) / self._tau0) + 1 - self.slot, 0)
+
+    def skip(self, count: int) -> None:
+        for done in range(0, count, _PIECE):
+            self._clock.phase(min(_PIECE, count - done))
+        self.slot += max(count, 0)
+
+    def take(self, count: int) -> bytes:
+        slots = enumerate(self._clock.phase(count).tolist(), self.slot)
+        self.slot += count
+        return "".join(f"{self._epoch + k * self._tau0:.6f} {x!r}\n" for k, x in slots).encode()
+
+
+class SimulatedSource(Source):
+    backlog = True
+
+    def __init__(self, name: str, config: SimulatedConfig, outlet: Outlet) -> None:
+        super().__init__(name, outlet)
+        self._config = config
+        self._epoch, self._slot = config.epoch or time.time(), 0
+
+    def state(self) -> Any:
+        return [self._epoch, self._slot]
+
+    def restore(self, state: Any) -> None:
+        if state and self._config.epoch in (None, state[0]):
+            self._epoch, self._slot = state
+
+    async def session(self) -> None:
+        lines = SimulatedLog(self._config, self._epoch)
+        await asyncio.to_thread(lines.skip, max(self._slot, lines.due() - _LONGEST_BACKLOG))
+        self.connected()
+        while True:
+            if due := lines.due():
+                self.outlet.data(lines.take(min(due, 4096)))
+                self._slot = lines.slot
+            await asyncio.sleep(min(max(float(self._config.tau0) / 2, 0.02), 0.5))

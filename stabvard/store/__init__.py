@@ -1,0 +1,1 @@
+"""Samples and state on disk."""
