@@ -47,7 +47,7 @@ def typical_step(tags: NDArray[np.float64]) -> tuple[float, float]:
         moving = steps[steps > 0]
         if len(moving) < 0.4 * len(steps):
             return float(np.median(moving) * len(moving) / len(steps)) if len(moving) else 0.0, 0.0
-        median = float(np.median(moving))
+        median = float(np.sort(moving)[(len(moving) - 1) // 2])
     usual = steps[(steps > median / 2) & (steps < 1.5 * median)]
     runs = len(steps) - len(usual) + 1
     return float(usual.mean()), float(usual.std() * runs**0.5 / len(usual))

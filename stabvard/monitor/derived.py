@@ -38,6 +38,7 @@ class Difference:
         self._tau0 = float(target.settings.conversion.tau0)
         self._waiting: list[OrderedDict[int, list[_Sample]]] = [OrderedDict(), OrderedDict()]
         self._sizes = [0, 0]
+        self._tag = target.newest_time() or 0.0
         self._epochs = [parent.timeline.epoch for parent in parents]
         for side, parent in enumerate(parents):
             parent.timeline.listeners[self] = partial(self._add, side)
@@ -63,7 +64,8 @@ class Difference:
         events: list[Event] = [Reading(repr(difference), first.tag)]
         if self._epochs != [first.epoch, second.epoch]:
             self._epochs = [first.epoch, second.epoch]
-            events.insert(0, Break("one of its two channels had a break"))
+            events.insert(0, Break("one of its two channels had a break", first.tag <= self._tag))
+        self._tag = first.tag
         self._target.take(events, arrival)
 
     def _partner(self, side: int, key: int, own: _Sample) -> _Sample | None:

@@ -91,7 +91,8 @@ class Timeline:
 
     def make_room(self, count: int) -> bool:
         """Move a timeline that has only just begun, so that an earlier sample can be its first."""
-        if self._base != self.first or self._breaks or len(self._values) + count > self.horizon:
+        whole = self._base == self.first and not (self._breaks or self.broken)
+        if not whole or len(self._values) + count > self.horizon:
             return False
         self._values[:0] = [nan] * count
         self.head += count

@@ -90,7 +90,7 @@ class MqttSource(Source):
                 self._subscribed.update(new)
                 codes = await client.subscribe([(topic, 1) for topic in new])
                 for topic, code in zip(new, codes, strict=False):
-                    if (code if isinstance(code, int) else code.value) >= 0x80:
+                    if getattr(code, "is_failure", code == 0x80):
                         raise SourceError(f"the broker refused the topic {topic}; check its ACL")
                 present.update(new)
             if old := sorted(self._subscribed - self._wanted):

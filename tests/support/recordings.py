@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("STABVARD_TEST_DATA", ROOT.parent / "shared" / "data"))
 FILES = {"counter-floor": "phase.txt", "ocxo": "frequency.txt", "phase-dat": "PHASE.DAT"}
+TICC_OADEV = {1: 8.130572e-11, 10: 8.647353e-12, 100: 1.012863e-12}
 
 
 def path(relative):
