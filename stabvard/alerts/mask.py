@@ -8,6 +8,7 @@ from stabvard.stats.bounds import bound_ratios
 from stabvard.stats.estimators import ESTIMATORS
 
 DEFAULT_MASK_CONFIDENCE = 0.999
+_CLEARING_CONFIDENCE = 0.9  # narrower, so that a wavering edf cannot make the alert flap
 _FEWEST_SAMPLES = 30
 
 
@@ -39,18 +40,24 @@ class MaskRule(Rule, Judge):
         points = [p for p in report.curve(self.estimator) if p.reliable and p.tau in limits]
         if not points:
             return Verdict("no tau of the mask has a reliable value yet")
-        worst = max(points, key=lambda point: self._least(point) / limits[point.tau])
-        least, limit = self._least(worst), limits[worst.tau]
+        worst = max(
+            points, key=lambda point: self._least(point, self.confidence) / limits[point.tau]
+        )
+        least, limit = self._least(worst, self.confidence), limits[worst.tau]
         bound = f" (at least {least:.3g})" if worst.edf else ""
         return Verdict(
             f"{at_tau(self.estimator, worst.tau)} is {worst.value:.3g}{bound}, "
             f"{'over' if least > limit else 'against'} the limit of {limit:.3g}",
             bad=least > limit,
-            clear=least <= limit * (1 - self.hysteresis),
+            clear=all(
+                self._least(point, min(self.confidence, _CLEARING_CONFIDENCE))
+                <= limits[point.tau] * (1 - self.hysteresis)
+                for point in points
+            ),
             informed=True,
             details={"tau": worst.tau, "value": worst.value, "limit": limit},
         )
 
-    def _least(self, point: Point) -> float:
-        ratio = float(bound_ratios(point.edf, self.confidence)[0]) if point.edf else 1.0
+    def _least(self, point: Point, confidence: float) -> float:
+        ratio = float(bound_ratios(point.edf, confidence)[0]) if point.edf else 1.0
         return (point.value or 0.0) * ratio

@@ -41,7 +41,7 @@ class OffsetRule(Rule, Judge):
             f"the {name} is {value:+.3g} \N{PLUS-MINUS SIGN} {margin:.2g}, "
             f"{'beyond' if least > self.limit else 'against'} the limit of {self.limit:.3g}",
             bad=least > self.limit,
-            clear=least <= self.limit * (1 - self.hysteresis),
+            clear=abs(value) <= self.limit * (1 - self.hysteresis),
             informed=least > self.limit or (uncertainty or 0.0) < self.limit,
             details={"value": value, "uncertainty": uncertainty, "limit": self.limit},
         )

@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import os
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
@@ -14,9 +15,10 @@ import click
 from stabvard.errors import DataError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Rejected
+from stabvard.formats.jsonlines import as_json_lines
 from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed, sniff
-from stabvard.formats.text import LENIENT, encoding_of
+from stabvard.formats.text import LENIENT, decode, encoding_of
 from stabvard.monitor.intake import Intake
 from stabvard.monitor.monitor import MAX_WINDOW_SLOTS
 from stabvard.monitor.settings import IntakeSettings
@@ -67,7 +69,10 @@ def read_recording(
     try:
         with _opened(name) as file:
             data = file.read(_BLOCK_BYTES)
-            encoding, head = _head(data)
+            if re.match(r"\s*\[\s*[-{\d]", decode(data[:200])):
+                data += file.read()
+                data = lines.encode() if (lines := as_json_lines(decode(data))) else data
+            encoding, head = _head(data[:_BLOCK_BYTES])
             found = sniff(head, selection, find_format=find_format, tau0=tau0)
             settings = settings_for(found)
             bulk = settings.conversion.plain

@@ -75,7 +75,7 @@ class Decoder:
         """The end of a file."""
         last, self._partial = self._partial.strip(_NOISE), ""
         earlier = [line.strip(_NOISE) for line in self._recent]
-        events = self._parsed([last])
+        events = self._one_by_one([last])
         if any(isinstance(e, Reading) for e in events) and lost_its_end(last, earlier):
             detail = f"the last line is cut short: {quoted(last)}"
             events = [Rejected("fragment", detail, self._lines_read)]

@@ -33,6 +33,17 @@ def _lookup(record: dict[str, Any], path: str) -> Any:
     return _lookup(record[head], rest) if isinstance(record.get(head), dict) else ABSENT
 
 
+def as_json_lines(text: str) -> str | None:
+    """A file that is one JSON array, rewritten with a record on each line."""
+    try:
+        records = None if _too_deep(text) else _DECODER.decode(text.strip())
+    except ValueError:
+        return None
+    if not isinstance(records, list):
+        return None
+    return "".join(json.dumps(r if isinstance(r, dict) else [r]) + "\n" for r in records)
+
+
 class MetricParser(Parser):
     """Picks one field from records that have a name, tags and several fields."""
 

@@ -173,6 +173,11 @@ def _check_one_series(numbers: list[int], texts: list[set[str]], names: list[str
         listed = ", ".join(f"{n} {names[n - 1]}".strip() for n in numbers)
         raise DataError(f"there are {len(numbers)} value columns ({listed}); choose with --column")
     for labels in texts:
+        if len(labels) > 1 and all(re.fullmatch(r"\d+[-/.:]\d.*", label) for label in labels):
+            raise DataError(
+                f"{quoted(min(labels))} is not Unix time, MJD or ISO 8601; convert it, or give "
+                "--time none and --column to read the rows as evenly spaced"
+            )
         if len(labels) > 1:
             raise DataError(
                 f"rows are labelled {', '.join(map(quoted, sorted(labels)[:4]))}; choose with "
@@ -214,8 +219,10 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
         for event in decoder.feed(line.encode()):
             if isinstance(event, Reading):
                 found.first_reading = found.first_reading or title_ends + 1
-                stamped = (selection.input or decoder.parser.header.input) == "timestamp"
-                stamped |= selection.input is None and decoder.parser.default_input == "timestamp"
+                parser = decoder.parser
+                stamped = (
+                    selection.input or parser.header.input or parser.default_input
+                ) == "timestamp"
                 tags.append(float(event.value) if stamped else event.time)
             elif isinstance(event, Rejected) and event.reason == "unreadable":
                 title_ends = line_number

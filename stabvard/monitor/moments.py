@@ -62,11 +62,14 @@ class RunningMoments:
         trend = fit_frequency(stretches[0]) if ring.summed else fit_phase(stretches)
         everything = tables[0] if len(spans) == 1 else self._table(edges[0], edges[-1])
         pieces = [self._map(*span, table) for span, table in zip(longest, tables, strict=True)]
+        filled = np.where(everything[:, 0] > self._block / 2, everything[:, 0], np.nan)
         occupancy = Occupancy(
             np.concatenate([centres for centres, _ in pieces]) - start - ring.summed / 2,
             np.concatenate([counts for _, counts in pieces]),
             np.repeat(np.arange(len(pieces), dtype=float), [len(counts) for _, counts in pieces]),
             int(everything[:, _INTERRUPTIONS].sum()),
+            self._block,
+            everything[:, _REFERENCE] + everything[:, _PRODUCTS][:, 0] / filled,
         )
         return int(everything[:, 0].sum()), trend, occupancy
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
 
+import numpy as np
+
 from stabvard.monitor.options import Options, octaves
 from stabvard.monitor.points import Estimate, make_points
 from stabvard.monitor.report import Report
 from stabvard.monitor.sums import Family, TermSums
+from stabvard.stats.arrays import Floats
 from stabvard.stats.edf_time import after_drift_removal, time_domain_quality
 from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
 from stabvard.stats.noise import (
@@ -17,8 +20,10 @@ from stabvard.stats.noise import (
     Observation,
     fit_noise,
     lag1_alpha,
+    levels_of_block_means,
     with_hidden_random_walk,
 )
+from stabvard.stats.powerlaw import ALPHAS
 from stabvard.stats.trend import Occupancy, Trend, trend_variances
 from stabvard.units import SECONDS_PER_DAY
 
@@ -54,6 +59,9 @@ class Summary:
 
     def variance(self, row: Filter, factor: int, sums: TermSums, drift: float = 0.0) -> float:
         mean_square = sums.mean_square
+        # Summing a constant frequency into phase leaves rounding where there should be zero.
+        if self.trend.drift == 0 and mean_square < (1e-15 * (self.trend.offset or 0) * factor) ** 2:
+            return 0.0
         if drift and row.order == 1:
             shift = drift * factor**2
             mean_square = max(mean_square - shift * (2 * sums.mean - shift), 0.0)
@@ -97,6 +105,23 @@ class Summary:
         variance = self.variance(estimator.filter, factor, sums, drift)
         return Estimate(estimator, factor, variance, sums.layout.size, quality)
 
+    def _long_term_noise(self, noise: NoiseModel) -> tuple[Floats, Occupancy]:
+        """What the offset and the drift are uncertain by."""
+        if self.options.noise is not None:
+            return noise.levels, self.occupancy
+        allan = self.sums[Family(ALLAN)]
+        factors = (m for m in octaves(self.intervals // 3) if m in allan)
+        longest = max((m for m in factors if allan[m].layout.size >= m), default=1)
+        if 16 * longest >= self.samples:
+            return with_hidden_random_walk(noise.levels, 4 * longest), self.occupancy
+        if self.options.kind == "frequency":
+            levels = levels_of_block_means(self.occupancy.block_means, self.occupancy.block)
+            if levels is not None:
+                levels = np.maximum(levels, noise.levels * (np.array(ALPHAS) < 0))
+                unbroken = self.occupancy._replace(interruptions=0)  # the means hold their effect
+                return with_hidden_random_walk(levels, self.intervals), unbroken
+        return with_hidden_random_walk(noise.levels, longest), self.occupancy
+
     @cached_property
     def report(self) -> Report:
         """Everything but the estimators that need a pass over the window."""
@@ -104,12 +129,9 @@ class Summary:
         per_day = SECONDS_PER_DAY / float(options.tau0)
         offset_error = drift_error = None
         if self.noise and drift is not None:
-            levels = self.noise.levels
-            if options.noise is None:
-                measured = set(self.sums[Family(ALLAN)]) & set(octaves(self.intervals // 3))
-                levels = with_hidden_random_walk(self.noise, max(measured, default=1))
+            levels, occupancy = self._long_term_noise(self.noise)
             offset_variance, drift_variance = trend_variances(
-                self.trend, self.occupancy, levels, self.intervals, options.kind == "phase"
+                self.trend, occupancy, levels, self.intervals, options.kind == "phase"
             )
             offset_error, drift_error = sqrt(offset_variance), sqrt(drift_variance) * per_day
         estimates = [

@@ -20,12 +20,14 @@ from stabvard.stats.powerlaw import (
     true_variance,
     unit_variances,
 )
+from stabvard.stats.timedomain import variance
 
 LAG1_MIN_AVERAGES = 30
 _MAX_EDF = 2000  # no real clock follows a power law to better than 3 % in variance
 # Deviance that a term must save to stay in the model. Neighbouring taus share their data, so
 # these are about twice a chi-square's. The steepest noises are rare and must earn their place.
 _TERM_COST = np.array([6.0, 7.0, 6.0, 7.0, 6.0, 14.0, 14.0, 6.0])
+_FEWEST_BLOCKS = 16
 _MISFIT = 0.25
 _MISFIT_SIGMAS = 4
 
@@ -173,14 +175,28 @@ def fit_noise(
     return NoiseModel(levels, {factor: lag1[factor] for factor in factors if factor in lag1})
 
 
-def with_hidden_random_walk(model: NoiseModel, longest_factor: int) -> Floats:
-    """The levels, plus a random-walk FM that could have gone unnoticed.
+def with_hidden_random_walk(levels: Floats, factor: int) -> Floats:
+    """The levels, plus a random-walk FM that overtakes the other noises at `factor`.
 
-    A drift estimate depends on taus beyond the longest that was measured. This allows for a random
-    walk that overtakes the other noises two octaves further on.
+    A drift estimate depends on taus beyond the longest that was measured, where such a noise
+    could have gone unnoticed.
     """
-    factor = 4 * longest_factor
-    levels = model.levels.copy()
-    walk = unit_variances(MODIFIED, factor)[RANDOM_WALK]
-    levels[RANDOM_WALK] = max(levels[RANDOM_WALK], true_variance(levels, MODIFIED, factor) / walk)
-    return levels
+    walk = true_variance(levels, MODIFIED, factor) / unit_variances(MODIFIED, factor)[RANDOM_WALK]
+    return np.maximum(levels, pure(-2, walk))
+
+
+def levels_of_block_means(means: Floats, block: int) -> Floats | None:
+    """The long-term noise of frequency data whose holes leave no term at long tau."""
+    present = np.flatnonzero(~np.isnan(means))
+    if len(present) < _FEWEST_BLOCKS or len(present) < 0.7 * (present[-1] - present[0]):
+        return None
+    frequency = np.interp(np.arange(present[0], present[-1] + 1), present, means[present])
+    phase = np.append(0, np.cumsum(frequency - frequency[0]))
+    observations = [
+        Observation(row, m, variance(phase, m, order=row.order, modified=row.modified), terms)
+        for m in (1 << power for power in range(len(phase).bit_length()))
+        for row in (MODIFIED, HADAMARD)
+        if (terms := len(phase) - row.span(m)) > 0
+    ]
+    model = fit_noise(observations, {})
+    return None if model is None else model.levels * float(block) ** (np.array(ALPHAS) + 1)

@@ -81,6 +81,9 @@ class Occupancy(NamedTuple):
     """Which unbroken stretch each piece is in."""
     interruptions: int
     """Holes in frequency data. Phase noise does not cancel across one."""
+    block: int = 1
+    block_means: Floats = np.empty(0)
+    """Of the samples in each `block` slots; NaN where most are missing."""
 
 
 @lru_cache(maxsize=32)
@@ -90,7 +93,7 @@ def _cell_covariance(alpha: int, cells: int) -> Floats:
 
 def _weights(occupancy: Occupancy, from_phase: bool, intervals: int) -> Floats:
     """What each of a few equal cells adds to the offset (row 0) and the drift (row 1)."""
-    centres, counts, stretches, _ = occupancy
+    centres, counts, stretches, *_ = occupancy
     position = (centres - centres.mean()) / intervals
     group = stretches.astype(int)
     sizes = np.maximum(np.bincount(group, counts), 1e-30)

@@ -37,7 +37,11 @@ def test_a_difference_across_the_half_second_a_loss_and_a_restart():
     stamps = [f"{k}.49999999000 chA\r\n{k}.50000001000 chB" for k in (5, 6, 7, 8)]
     stamps[2] = "7.49999999000 chA"
     difference = ticc_pair(*stamps, BANNER, "2.10000000000 chA", "2.10000003000 chB")[2]
-    assert difference.samples() == [close(2e-8, 1e-6)] * 2 + [None, close(2e-8, 1e-6), close(3e-8, 1e-6)]
+    assert difference.samples() == [close(2e-8, 1e-6)] * 2 + [
+        None,
+        close(2e-8, 1e-6),
+        close(3e-8, 1e-6),
+    ]
     assert difference.breaks() == [4]
 
 

@@ -84,7 +84,9 @@ STREAMS = {
     "mixer gain": ("columns", PHASE | {"unit": "ms", "scale": "-1/1000000"}, ["2"], [-2e-9]),
     "ppb": ("columns", {"input": "frequency", "unit": "ppb"}, ["2.5"], [2.5e-9]),
 }  # fmt: skip
-each_stream = pytest.mark.parametrize(("name", "keys", "lines", "samples"), STREAMS.values(), ids=STREAMS)
+each_stream = pytest.mark.parametrize(
+    ("name", "keys", "lines", "samples"), STREAMS.values(), ids=STREAMS
+)
 
 
 def test_every_format_has_a_stream():
@@ -113,7 +115,24 @@ def test_whole_and_a_byte_at_a_time(name, keys, lines, samples, ending):
 @given(data=st.data())
 def test_junk_never_stops_a_channel(name, keys, lines, samples, data):
     pieces = st.sampled_from(
-        [b"-", b".", b",", b";", b'"', b"\t", b" ", b"e999", b"9" * 400, b"nan", b"inf", b"[", b"{", b"\0", b"\xff", b"\xd9\xa3"]
+        [
+            b"-",
+            b".",
+            b",",
+            b";",
+            b'"',
+            b"\t",
+            b" ",
+            b"e999",
+            b"9" * 400,
+            b"nan",
+            b"inf",
+            b"[",
+            b"{",
+            b"\0",
+            b"\xff",
+            b"\xd9\xa3",
+        ]
     ) | st.binary(max_size=8)
     channel = Channel(format=name, **keys)
     for _ in range(6):
@@ -138,7 +157,9 @@ def test_a_ticc_in_another_mode_is_refused():
     assert (channel.samples(), channel.rejected) == ([], {"wrong_input": 2})
 
 
-@pytest.mark.parametrize(("free_running", "samples"), [(False, [1, None, None, 4]), (True, [1, 2, None, 4])])
+@pytest.mark.parametrize(
+    ("free_running", "samples"), [(False, [1, None, None, 4]), (True, [1, 2, None, 4])]
+)
 def test_an_unlocked_servo_is_a_break(free_running, samples):
     channel = Channel(format="linuxptp", free_running=free_running, scale="1e9")
     for second, state in enumerate("2012", 1):
@@ -184,7 +205,9 @@ def test_limits_on_lines_and_nesting():
 def test_json_payloads_may_be_pretty_or_one_to_a_line():
     channel = Channel(**PHASE)
     channel.intake.message(b'[\n {"time": 1,\n  "value": 1},\n {"time": 2, "value": 2}\n]\n')
-    channel.intake.message(b'{"time": 3, "value": 3}\n{"time": 4, "value": true}\n{"time": 5, "value": 5}')
+    channel.intake.message(
+        b'{"time": 3, "value": 3}\n{"time": 4, "value": true}\n{"time": 5, "value": 5}'
+    )
     assert (channel.samples(), channel.rejected) == ([1, 2, 3, None, 5], {"unreadable": 1})
 
 

@@ -79,7 +79,9 @@ def test_a_negative_variance_is_unresolved():
 def test_a_hats_edf_is_its_scatter():
     rng = np.random.default_rng(6)
     trials = [
-        hat_of(*(level * oracle.noise(rng, 0, 500) for level in (1, 1.5, 2)), taus=[1], noise=0).points[0]
+        hat_of(
+            *(level * oracle.noise(rng, 0, 500) for level in (1, 1.5, 2)), taus=[1], noise=0
+        ).points[0]
         for _ in range(400)
     ]
     variances = [point.value**2 for point in trials]

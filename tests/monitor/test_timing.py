@@ -32,7 +32,9 @@ def test_disorder_and_duplicates_within_the_horizon_change_nothing(seed, kind):
         if rng.random() < 0.03:
             untidy.report()
     assert (untidy.samples(), untidy.rejected) == (values, {"duplicate": 50})
-    assert [p.value for p in untidy.report().points] == close([p.value for p in tidy.report().points])
+    assert [p.value for p in untidy.report().points] == close(
+        [p.value for p in tidy.report().points]
+    )
 
 
 @pytest.mark.parametrize("shift", [-1e9, -5000, 5000, 3e7, 1e10])
@@ -90,7 +92,11 @@ def test_a_batch_sent_twice_counts_once_though_it_has_left_the_window():
 def test_a_backfill_beyond_the_horizon_is_not_taken_for_a_stepped_clock():
     channel = channel_with(5).send(*tagged(range(500, 700))).fold()
     channel.send(*tagged(range(5, 50)), *tagged([700]))
-    assert (channel.fold().analysis.head, channel.breaks(), channel.rejected) == (701, [], {"late": 45})
+    assert (channel.fold().analysis.head, channel.breaks(), channel.rejected) == (
+        701,
+        [],
+        {"late": 45},
+    )
 
 
 def test_the_grid_follows_a_tagging_clock_that_runs_fast():
@@ -118,7 +124,10 @@ def test_cycles_that_pass_in_a_gap_are_not_guessed():
     assert channel.report().curve("oadev")[0].value < 1e-14
 
 
-@pytest.mark.parametrize(("step", "kind", "words"), [(10, "phase", "10 s apart"), (0.1, "phase", "0.1 s apart"), (1.045, "frequency", "dead time")])
+@pytest.mark.parametrize(
+    ("step", "kind", "words"),
+    [(10, "phase", "10 s apart"), (0.1, "phase", "0.1 s apart"), (1.045, "frequency", "dead time")],
+)
 def test_tags_that_disagree_with_tau0_are_warned_of(step, kind, words):
     channel = Channel(input=kind).send(*(f"{T0 + k * step} 0" for k in range(100)))
     assert words in channel.intake.warnings()["tau0"]
@@ -145,7 +154,9 @@ def test_a_silence_becomes_a_gap_of_its_measured_length():
     assert (channel.samples(), channel.breaks()) == ([0, 1, 2, 3, *[None] * 9, 4, 5], [13])
 
 
-@pytest.mark.parametrize(("backlog", "gaps", "breaks"), [(60, 0, []), (40, 20, [1, 60]), (0, 60, [61])])
+@pytest.mark.parametrize(
+    ("backlog", "gaps", "breaks"), [(60, 0, []), (40, 20, [1, 60]), (0, 60, [61])]
+)
 def test_an_untagged_backlog_fills_the_downtime(backlog, gaps, breaks):
     channel = Channel(input="phase").send(0, at=0.0)
     channel.intake.interrupted(backlog=True)

@@ -23,7 +23,9 @@ def configured(document):
 
 def channel_config(**keys):
     sources = {"s": {"kind": "tcp", "host": "127.0.0.1", "port": 1}}
-    return configured({"sources": sources, "channels": {"c": {"source": "s", **keys}}}).channels["c"]
+    return configured({"sources": sources, "channels": {"c": {"source": "s", **keys}}}).channels[
+        "c"
+    ]
 
 
 class Channel:

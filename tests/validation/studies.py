@@ -15,6 +15,29 @@ COVERAGE_FACTORS = [1, 16, 256, 1024]
 CROSSOVER = 64
 
 
+# The two edf tables of Makdissi, Vernotte and De Clercq, at N = 65536 and tau = 1, 2, 4, ... N/2.
+PAPER_EDF = {
+    (0, "oadev", "none"): "46591 40640 24186 11870 5865 2937 1493 746 383 199 93 43 20 10 4 1.0",
+    (0, "f_oadev", "none"): "42297 37232 23639 12338 6786 3255 1515 740 372 194 89 43 22 12 6.4 3.0",
+    (0, "totdev", "none"): "45368 34379 22460 11451 6375 2945 1555 832 414 215 104 53 26 12 6.2 2.9",
+    (-2, "oadev", "none"): "68540 35289 15498 7324 3621 1812 900 455 225 110 52 25 12 5.3 2.4 1.0",
+    (-2, "f_oadev", "linear"): "39 39 39 38 38 37 36 35 34 31 25 17 10 4.8 2.0 1.5",
+    (-2, "f_oadev", "circular"): "56735 27589 13009 6392 3258 1737 860 436 224 109 50 23 11 5.3 2.6 2.1",
+    (-2, "f_oadev", "none"): "65660 33269 15410 7725 3997 2091 1040 477 219 106 54 28 14 6.7 3.1 2.0",
+}  # fmt: skip
+ROUGH_COLUMN = -2, "f_oadev", "none"
+
+
+def paper_column(alpha, estimator, detrend):
+    """(the paper's edf, ours) at each tau."""
+    [phase] = records({alpha: 1.0}, 65536, 1)
+    report = stabvard.analyze(
+        phase, input="phase", estimators=estimator, fft_detrend=detrend, noise=alpha
+    )
+    published = np.array(PAPER_EDF[alpha, estimator, detrend].split(), dtype=float)
+    return published, np.array([point.edf for point in report.points])
+
+
 def mixture(first, second):
     """Two noises with equal Allan variance at the crossover factor."""
     return {a: 1 / oracle.true_variance("oadev", a, CROSSOVER) for a in (first, second)}
@@ -121,4 +144,4 @@ def trend_coverage(levels, kind, trials, loss=0.0):
         values[rng.random(len(values)) < loss] = np.nan
         report = stabvard.analyze(values, input=kind, estimators=["oadev"])
         scores.append(abs(report.drift_per_day) / report.drift_per_day_uncertainty)
-    return np.mean(np.less(scores, 1)), np.mean(np.less(scores, 2)), np.median(scores)
+    return np.mean(np.less(scores, 1)), np.mean(np.less(scores, 2))

@@ -1,0 +1,86 @@
+"""edf and bias against dense matrices: each estimator is a quadratic form of Gaussian noise."""
+
+import numpy as np
+import pytest
+
+import stabvard
+from tests.support import oracle
+from tests.support.channels import close
+
+TIME_DOMAIN = ["adev", "oadev", "mdev", "hdev", "ohdev", "pdev", "totdev"]
+
+
+def assert_matches(point, edf, bias):
+    assert point.edf == close(edf, 0.25), point
+    assert (point.bias_ratio or 1) == close(bias, 0.05), point
+    assert point.value == close(point.raw / (point.bias_ratio or 1) ** 0.5)
+    assert point.lower < point.value * 1.01 < point.upper * 1.01
+
+
+def analysed(alpha, length, **options):
+    phase = oracle.noise(np.random.default_rng(0), alpha, length + 1)
+    phase[options.pop("lost", [])] = np.nan
+    return stabvard.analyze(phase, input="phase", noise=alpha, **options).points
+
+
+@pytest.mark.parametrize("alpha", [2, 1, 0, -1, -2])
+def test_time_domain(alpha):
+    for point in analysed(alpha, 128, estimators=TIME_DOMAIN, taus=[1, 4, 32]):
+        assert_matches(
+            point, *oracle.dense_quality(point.estimator, {alpha: 1}, 128, int(point.tau))
+        )
+
+
+@pytest.mark.parametrize("alpha", [2, 1, 0, -1, -2])
+@pytest.mark.parametrize("how", ["linear", "none", "circular"])
+@pytest.mark.parametrize("length", [128, 101])
+def test_fft(alpha, how, length):
+    for point in analysed(
+        alpha, length, estimators="f_oadev,f_ohdev,f_mdev", taus=[1, 4, 32], fft_detrend=how
+    ):
+        edf, bias = oracle.dense_quality(point.estimator, {alpha: 1}, length, int(point.tau), how)
+        assert_matches(point, edf, bias)
+        assert point.reliable <= (1 / 3.1 < bias < 3.1)
+
+
+@pytest.mark.parametrize("alpha", [-3, -4])
+def test_the_steepest_noises(alpha):
+    for point in analysed(alpha, 128, estimators="ohdev,f_ohdev", taus=[1, 4, 32]):
+        how = "linear" if point.estimator == "f_ohdev" else "none"
+        assert_matches(
+            point, *oracle.dense_quality(point.estimator, {alpha: 1}, 128, int(point.tau), how)
+        )
+
+
+@pytest.mark.parametrize("alpha", [2, 0, -2])
+def test_with_gaps(alpha):
+    lost = [20, 77, 78, 150, 201, 260, 333]
+    present = np.ones(401)
+    present[lost] = np.nan
+    kept = np.flatnonzero(present == 1)
+
+    def bridged(matrix):
+        return np.array([np.interp(np.arange(401), kept, column[kept]) for column in matrix.T]).T
+
+    for point in analysed(alpha, 400, estimators="oadev,ohdev,f_oadev", taus=[1, 8, 64], lost=lost):
+        name, m = point.estimator, int(point.tau)
+        if name == "f_oadev":
+            expected = oracle.dense_quality(name, {alpha: 1}, 400, m, "linear", prepare=bridged)
+        else:
+            keep = ~np.isnan(oracle.differences(present, m, oracle.FILTERS[name][0]))
+            expected = oracle.dense_quality(name, {alpha: 1}, 400, m, keep=keep)
+        assert_matches(point, *expected)
+
+
+@pytest.mark.parametrize("alpha", [2, 0, -2])
+def test_with_the_drift_removed(alpha):
+    t = np.arange(129.0)[:, None]
+
+    def without_drift(x):
+        return x - t**2 * np.polyfit(t.ravel(), x, 2)[0]
+
+    for point in analysed(alpha, 128, estimators="oadev,mdev", taus=[4, 32], remove_drift=True):
+        name, m = point.estimator, int(point.tau)
+        assert_matches(
+            point, *oracle.dense_quality(name, {alpha: 1}, 128, m, prepare=without_drift)
+        )

@@ -1,0 +1,143 @@
+"""Prints the tables of docs/validation.md. Name studies to run only those."""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+
+import stabvard
+from tests.support import oracle
+from tests.validation import alert_studies, studies
+from tests.validation.studies import NOISES
+
+ALL_QUADRATIC = "adev oadev mdev hdev ohdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
+
+
+def table(title, headings, rows):
+    print(f"\n### {title}\n")
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def coverage(run):
+    rows = []
+    for noise, cells in zip(
+        NOISES, run(partial(studies.coverage, trials=2000), NOISES.values()), strict=True
+    ):
+        for m in studies.COVERAGE_FACTORS:
+            row = [noise, m]
+            for name in studies.COVERAGE_ESTIMATORS:
+                shares, targets = cells[name, m], studies.coverage_targets(name)
+                met = all(low <= s <= high for s, (low, high) in zip(shares, targets, strict=True))
+                text = f"{100 * shares[0]:.1f} / {100 * shares[1]:.1f}"
+                row.append(text if met else f"**{text} (misses)**")
+            rows.append([*row, f"{100 * cells['f_oadev', m][2]:.0f}"])
+    headings = ["Noise", "m", *studies.COVERAGE_ESTIMATORS, "f_oadev reliable"]
+    table("Coverage, 2000 trials", headings, rows)
+
+
+def _scatter(alpha):
+    return studies.scatter(alpha, 65536, [1, 16, 256, 4096, 16384], ALL_QUADRATIC, 10_000)
+
+
+def _dense(alpha):
+    [phase] = studies.records({alpha: 1.0}, 256, 1)
+    points = stabvard.analyze(phase, input="phase", estimators=ALL_QUADRATIC, noise=alpha).points
+    result = {}
+    for point in points:
+        how = "linear" if point.estimator.startswith("f_") else "none"
+        edf, bias = oracle.dense_quality(point.estimator, {alpha: 1.0}, 256, int(point.tau), how)
+        result[point.estimator, point.tau] = edf, point.edf, bias, point.bias_ratio or 1.0
+    return result
+
+
+def quality(run):
+    rows = []
+    for method, study in (
+        ("Dense matrices, N = 256", _dense),
+        ("Monte Carlo, N = 65536", _scatter),
+    ):
+        for noise, cells in zip(NOISES, run(study, [2, 1, 0, -1, -2]), strict=False):
+            row = [method, noise]
+            for found in (0, 2):
+                errors = {key: cell[found + 1] / cell[found] - 1 for key, cell in cells.items()}
+                name, m = max(errors, key=lambda key: abs(errors[key]))
+                row.append(f"{100 * errors[name, m]:+.1f} % ({name}, m = {m:g})")
+            rows.append(row)
+    table("edf and bias", ["Against", "Noise", "Worst edf", "Worst bias ratio"], rows)
+
+
+def paper(run):
+    columns = [studies.paper_column(*key) for key in studies.PAPER_EDF]
+    headings = [
+        f"alpha {a} {name}" + f", {how}" * name.startswith("f_")
+        for a, name, how in studies.PAPER_EDF
+    ]
+    rows = [
+        [1 << k, *(f"{theirs[k]:g} / {ours[k]:.{int(ours[k] < 20)}f}" for theirs, ours in columns)]
+        for k in range(16)
+    ]
+    table("The paper's edf / ours", ["m", *headings], rows)
+    cells = studies.scatter(-2, 65536, [2048, 4096], ["f_oadev"], 3000, "circular")
+    print("\nMonte Carlo, circular:", {m: round(float(c[0]), 1) for (_, m), c in cells.items()})
+
+
+def losses(run):
+    rows = []
+    for noise, cells in zip(
+        NOISES, run(partial(studies.with_losses, trials=300), NOISES.values()), strict=True
+    ):
+        name, m = max(cells, key=lambda key: abs(cells[key][0] - 1))
+        reliable = min(cell[1] for cell in cells.values())
+        rows.append(
+            [
+                noise,
+                f"{100 * (cells[name, m][0] - 1):+.1f} % ({name}, m = {m})",
+                f"{100 * reliable:.0f} %",
+            ]
+        )
+    table("Losses, 300 days", ["Noise", "Worst change of the mean", "Least often reliable"], rows)
+
+
+def _trend(levels):
+    ways = ("phase", 0.0), ("frequency", 0.0), ("frequency", 0.02)
+    return [studies.trend_coverage(levels, kind, 1000, loss) for kind, loss in ways]
+
+
+def drift(run):
+    rows = [
+        [noise, *(f"{100 * one:.0f} / {100 * two:.0f}" for one, two in cells)]
+        for noise, cells in zip(NOISES, run(_trend, NOISES.values()), strict=True)
+    ]
+    table("Drift, 1000 trials", ["Noise", "Phase", "Frequency", "Frequency, 2 % lost"], rows)
+
+
+def alerts(run):
+    rows, runs, days, trials = [], 5, 3, 100
+    for index, (noise, levels) in enumerate(NOISES.items()):
+        seeds = range(index * trials, (index + 1) * trials)
+        false = [
+            c
+            for own in run(partial(alert_studies.false_alerts, levels, days), seeds[:runs])
+            for c in own
+        ]
+        for change in false:
+            print("false alert:", noise, change, file=sys.stderr)
+        fired, resolved = np.array(list(run(partial(alert_studies.doubled_noise, levels), seeds))).T
+        steps = np.array(list(run(partial(alert_studies.phase_step, levels), seeds)))
+        rates = [
+            f"{np.sum((delays >= 0) & (delays <= limit))} ({np.median(delays):.0f} s)"
+            for delays, limit in zip((fired, resolved, steps), (900, 900, 60), strict=True)
+        ]
+        rows.append([noise, f"{len(false)} in {runs * days} days", *rates])
+    headings = ["Noise", "False alerts", "Doubled noise fires in 15 min", "Resolves in 15 min"]
+    table(f"Alerts, of {trials} trials (median delay)", [*headings, "Phase step in 1 min"], rows)
+
+
+STUDIES = {study.__name__: study for study in (coverage, quality, paper, losses, drift, alerts)}
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        for name in sys.argv[1:] or STUDIES:
+            STUDIES[name](pool.map)
