@@ -26,6 +26,10 @@ fetch_debian() {
         dpkg -x "$package" "$tools/root" || return
     done
     rm -rf "$tools/apt"
+    # Debian's Alertmanager has the path of its templates built in. Make it a relative one.
+    local alertmanager=$tools/root/usr/bin/prometheus-alertmanager
+    [ ! -e "$alertmanager" ] ||
+        LC_ALL=C sed -i 's|/\(usr/share/prometheus/alertmanager\)|\1/|g' "$alertmanager"
 }
 
 fetch_grafana_data() {

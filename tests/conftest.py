@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.channels import Cli
+from tests.support.processes import Lab
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -24,3 +25,9 @@ def pytest_runtest_makereport():
 @pytest.fixture
 def cli(tmp_path, capsys, monkeypatch):
     return Cli(tmp_path, capsys, monkeypatch)
+
+
+@pytest.fixture
+def lab(tmp_path):
+    with Lab(tmp_path) as own:
+        yield own

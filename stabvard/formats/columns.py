@@ -56,7 +56,8 @@ class ColumnsParser(Parser):
         super().__init__(selection)
         self._json = JsonParser(selection)
         self._column = selection.column if isinstance(selection.column, int) else None
-        self._heading: list[str] | None = None
+        self._from_the_end: int | None = None
+        """Where the named column is; a heading may leave out the time tag."""
         self._mjd = selection.time == "mjd"
         self._width: int | None = None
         self._odd_rows: list[tuple[str, Sequence[Event]]] = []
@@ -107,8 +108,8 @@ class ColumnsParser(Parser):
             if self.selection.time == "index":
                 time = None
         column = self._column
-        if self._heading is not None:
-            column = self._heading.index(str(self.selection.column)) + 1 - len(cells) + len(values)
+        if self._from_the_end is not None:
+            column = len(values) - self._from_the_end
         elif column is None:
             if self.selection.column is not None:
                 return (unreadable(text, f"no heading {self.selection.column!r} came before"),)
@@ -153,8 +154,9 @@ class ColumnsParser(Parser):
             elif key in ("input", "type") and value.lower() in _KINDS:
                 self.header.input = cast(Input, _KINDS[value.lower()])
             return True
-        names = split_cells(text.lstrip(COMMENT_MARKS).strip() or "-")
-        if isinstance(self.selection.column, str) and self.selection.column in names:
-            self._heading = names
+        names = split_cells(text.lstrip(COMMENT_MARKS).strip().casefold() or "-")
+        column = self.selection.column
+        if isinstance(column, str) and column.casefold() in names:
+            self._from_the_end = len(names) - 1 - names.index(column.casefold())
             return True
         return False

@@ -19,7 +19,12 @@ from stabvard.formats.stable32 import EXPORT_MARK
 from stabvard.units import FREQUENCY_UNITS, SECONDS_PER_DAY, TIME_UNITS
 
 _MJD_RANGE = 30_000, 100_000
-_TIME_NAME = re.compile(r"\W*(t|time\w*|unix\w*|epoch|elapsed|sec\w*|utc|date\w*|mjd)\b", re.I)
+_TIME_NAME = re.compile(
+    r"(t|(unix.?|date.?)?time.?(stamp|tag)?|unix|epoch|elapsed|seconds|utc|date|mjd)"
+    r"([ _(\[/]+(m?s|utc)\W*)?",
+    re.I,
+)
+_DATE = re.compile(r"\d+[-/.: ](\d+|[A-Za-z]{3,9})[-/.: ]\d.*|[A-Za-z]{3,9} \d+,? \d.*")
 _UNIT_SUFFIX = re.compile(r"(?:[(\[_/] *|\bin )([^\W\d_]+)[)\]]?$")
 
 
@@ -112,7 +117,7 @@ def _time_column(cells: list[str], name: str, tau0: Fraction | None) -> TimeColu
     if "mjd" in name.lower():
         return "mjd"
     could_be_mjd = _MJD_RANGE[0] < np.median(values) < _MJD_RANGE[1] and step > 0
-    if not _TIME_NAME.match(name) and not _counts_up(cells) and len(cells) > 1:
+    if not _TIME_NAME.fullmatch(name) and not _counts_up(cells) and len(cells) > 1:
         rising = could_be_mjd and np.mean(np.diff(values) >= 0) > 0.9 and step < 1e-6
         return "mjd" if rising else "none"
     if could_be_mjd:
@@ -125,7 +130,7 @@ def _time_column(cells: list[str], name: str, tau0: Fraction | None) -> TimeColu
             raise DataError(
                 f"the time tag {cells[0]} may be MJD or seconds; give --time mjd or --time seconds"
             )
-    counted = step == 1 and values[0] in (0, 1) and not _TIME_NAME.match(name)
+    counted = step == 1 and values[0] in (0, 1) and not _TIME_NAME.fullmatch(name)
     return "index" if counted and tau0 not in (None, 1) else "seconds"
 
 
@@ -148,10 +153,12 @@ def _table_layout(lines: list[str], selection: Selection, tau0: Fraction | None)
     columns = list(zip(*(row for row in table if len(row) == width), strict=True))
     while len(columns) > 1 and not any(columns[-1]):
         columns.pop()
-    names = _heading(lines, width, comma) or [""] * width
+    names = _heading(lines, width, comma, selection.column) or [""] * width
     if selection.time == "auto":
         dated = width > 1 and len(columns) > 1
         time = _time_column(list(columns[0]), names[0], tau0) if dated else "none"
+        if time == "none":
+            _check_no_tags(columns, names, selection)
         selection = replace(selection, time=time if width > 1 else "auto")
     skipped = width > 1 and selection.time != "none"
     values = list(enumerate(columns[skipped:], 1))
@@ -160,7 +167,7 @@ def _table_layout(lines: list[str], selection: Selection, tau0: Fraction | None)
         _check_one_series(numbers, [set(c) for n, c in values if n not in numbers], names[skipped:])
         selection = replace(selection, column=numbers[0] if numbers else None)
     column = selection.column or 1
-    if isinstance(column, str) and column not in names:
+    if isinstance(column, str) and column.casefold() not in map(str.casefold, names):
         raise DataError(f"no column is headed {column!r}; the headings are {names}")
     name = column if isinstance(column, str) else "".join(names[column - 1 + skipped :][:1])
     unit = _UNIT_SUFFIX.search(name)
@@ -168,16 +175,24 @@ def _table_layout(lines: list[str], selection: Selection, tau0: Fraction | None)
     return Sniffed(selection, Header(unit=known))
 
 
+def _check_no_tags(columns: list[tuple[str, ...]], names: list[str], selection: Selection) -> None:
+    """Time tags that cannot be used must not be ignored, or analysed, in silence."""
+    for cells, name in zip(columns, names, strict=False):
+        headed = _TIME_NAME.fullmatch(name) and selection.input != "timestamp"
+        if headed and len(columns) == 1 and selection.column is None:
+            raise DataError(f"only {quoted(name)} has numbers; give --column 1 if those are meant")
+        if len(columns) > 1 and (headed or _DATE.fullmatch(cells[0])):
+            raise DataError(
+                f"{quoted(cells[0])} looks like a time tag, but tags must be the first column, in "
+                "seconds, MJD or ISO 8601; give --time none to read the rows as evenly spaced"
+            )
+
+
 def _check_one_series(numbers: list[int], texts: list[set[str]], names: list[str]) -> None:
     if len(numbers) > 1:
         listed = ", ".join(f"{n} {names[n - 1]}".strip() for n in numbers)
         raise DataError(f"there are {len(numbers)} value columns ({listed}); choose with --column")
     for labels in texts:
-        if len(labels) > 1 and all(re.fullmatch(r"\d+[-/.:]\d.*", label) for label in labels):
-            raise DataError(
-                f"{quoted(min(labels))} is not Unix time, MJD or ISO 8601; convert it, or give "
-                "--time none and --column to read the rows as evenly spaced"
-            )
         if len(labels) > 1:
             raise DataError(
                 f"rows are labelled {', '.join(map(quoted, sorted(labels)[:4]))}; choose with "
@@ -185,8 +200,10 @@ def _check_one_series(numbers: list[int], texts: list[set[str]], names: list[str
             )
 
 
-def _heading(lines: list[str], width: int, comma: bool) -> list[str] | None:
-    """The last row of words, as wide as the data, before the data."""
+def _heading(
+    lines: list[str], width: int, comma: bool, column: int | str | None
+) -> list[str] | None:
+    """The row of words before the data that names `column`, or else the last that is as wide."""
     found = None
     for line in lines:
         text = line.lstrip(COMMENT_MARKS).strip() or "-"
@@ -194,8 +211,10 @@ def _heading(lines: list[str], width: int, comma: bool) -> list[str] | None:
         if any(number(cell) not in (None, GAP) for cell in cells):
             if line[0] not in COMMENT_MARKS and len(cells) == width:
                 break
-        elif len(cells) == width:
+        elif len(cells) == width and any(re.search(r"\w", cell) for cell in cells):
             found = cells
+            if str(column).casefold() in map(str.casefold, cells):
+                break
         elif width == 1 and line[0] not in COMMENT_MARKS:
             found = [text]
     return found

@@ -102,18 +102,18 @@ def test_replay(cli, simulated):
         "--noise-step",
         "5000=0.3333",
         "--phase-step",
-        "7000=1e-9",
+        "2500=1e-10",
     )
     assert cli("replay", path, "--config", cli.file(CONFIG, "c.yaml"), "--channel", "c") == 0
     lines = [json.loads(line) for line in cli.out.splitlines()]
     assert [(line["alert"], line["state"]) for line in lines] == [
-        (alert, state) for alert in ("worse", "steps") for state in ("firing", "resolved")
+        (alert, state) for alert in ("steps", "worse") for state in ("firing", "resolved")
     ]
     for line, (start, delay) in zip(
-        lines, [(4000, 300), (5000, 400), (7000, 60), (7060, 80)], strict=True
+        lines, [(2500, 60), (2560, 80), (4000, 300), (5000, 400)], strict=True
     ):
         assert start < line["elapsed"] <= start + delay
-    assert (lines[2]["event"], lines[2]["at"]) == ("phase_step", 7000)
+    assert (lines[0]["event"], lines[0]["at"]) == ("phase_step", 2500)
 
 
 def test_check_prints_memory_and_series(cli):

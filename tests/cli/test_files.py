@@ -89,7 +89,7 @@ def test_tau0_comes_from_the_file(cli, content):
 
 
 def test_a_stable32_header_says_what_the_numbers_are(cli):
-    header = "File: a.phd\nType: Phase\nPoints: 60\nTau: 1.000000e+01\nMultiplier: 1.000000e+00\n# Header End\n"
+    header = "File: a.phd\nType: Phase\nTau: 1.000000e+01\nMultiplier: 1.000000e+00\n# Header End\n"
     assert curve(cli.analyze(header + rows("{t} {x}\n", time=mjd))) == EXPECTED
     assert cli.err == ""
     assert "it says that it holds phase" in cli.refusal(header + CLEAN, "--input", "frequency")
@@ -136,6 +136,8 @@ def test_choosing_a_column(cli, content, column):
         (gzip.compress(CLEAN.encode())[:-20], "ended before"),
         (rows("{t},7,{x}\n"), "--column"),
         ("5,25\n3,75\n4,5\n", "--decimal comma"),
+        ("time,phase\n" + rows("{t},\n"), "only 'time' has numbers"),
+        ("phase,time\n" + rows("{x},{t}\n"), "must be the first column"),
         ("61103 1\n61104 2\n61105 1\n", "--time mjd"),
         (rows("{x} ChA\n{x} ChB\n"), "--select"),
         ("04.03.2026 1\n05.03.2026 2\n", "ISO 8601"),

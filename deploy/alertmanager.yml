@@ -1,0 +1,18 @@
+route:
+  receiver: lab
+  group_by: [alertname, instance, channel]
+  group_wait: 10s
+  group_interval: 5m
+  repeat_interval: 12h
+
+receivers:
+  - name: lab
+    # Put your own receiver here: e-mail, a pager, a chat room.
+    webhook_configs:
+      - url: http://127.0.0.1:5001/
+
+inhibit_rules:
+  # A channel that rejects everything is stale too; one message is enough.
+  - source_matchers: [alertname=ClockStale]
+    target_matchers: [alertname=ClockDataRejected]
+    equal: [instance, channel]

@@ -1,0 +1,47 @@
+groups:
+  - name: stabvard
+    rules:
+      # The daemon has applied the hold time and hysteresis, so these two need no `for`.
+      - alert: ClockAlert
+        expr: stabvard_alert_firing{kind!="stale"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.channel }}: {{ $labels.kind }} alert {{ $labels.alert }} is firing"
+          description: "The numbers are at http://{{ $labels.instance }}/api/v1/alerts"
+      - alert: ClockStale
+        expr: stabvard_alert_firing{kind="stale"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.channel }} is getting no samples"
+      - alert: ClockDataRejected
+        expr: |
+          sum without (reason) (rate(stabvard_rejected_samples_total{reason!~"duplicate|unmatched"}[15m]))
+            > 0.05 * rate(stabvard_samples_total[15m])
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.channel }} rejects over 5 % of its input"
+      - alert: StabvardDown
+        expr: up{job="stabvard"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "stabvard on {{ $labels.instance }} does not answer"
+      - alert: StabvardSourceDown
+        expr: stabvard_source_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Source {{ $labels.source }} is not connected"
+      - alert: StabvardStoreFailing
+        expr: stabvard_store_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "stabvard on {{ $labels.instance }} cannot write: a restart now would lose samples"
+      - alert: StabvardReloadRefused
+        expr: stabvard_config_reload_successful == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "stabvard on {{ $labels.instance }} has a configuration that it could not start with"

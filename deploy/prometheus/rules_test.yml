@@ -1,0 +1,54 @@
+rule_files: [rules.yml]
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: stabvard_alert_firing{instance="a:1",channel="cs1",alert="worse",kind="degradation"}
+        values: 0 0 1 1 0
+      - series: stabvard_alert_firing{instance="a:1",channel="cs1",alert="stale",kind="stale"}
+        values: 0 1 0 0 0
+    alert_rule_test:
+      - {eval_time: 1m, alertname: ClockAlert}
+      - eval_time: 1m
+        alertname: ClockStale
+        exp_alerts:
+          - exp_labels: {instance: "a:1", channel: cs1, alert: stale, kind: stale, severity: warning}
+            exp_annotations: {summary: cs1 is getting no samples}
+      - eval_time: 2m
+        alertname: ClockAlert
+        exp_alerts:
+          - exp_labels: {instance: "a:1", channel: cs1, alert: worse, kind: degradation, severity: critical}
+            exp_annotations:
+              summary: "cs1: degradation alert worse is firing"
+              description: The numbers are at http://a:1/api/v1/alerts
+      - {eval_time: 4m, alertname: ClockAlert}
+
+  - interval: 1m
+    input_series:
+      - {series: 'stabvard_samples_total{channel="bad"}', values: 0+60x40}
+      - {series: 'stabvard_rejected_samples_total{channel="bad",reason="unreadable"}', values: 0+6x40}
+      - {series: 'stabvard_samples_total{channel="good"}', values: 0+60x40}
+      - {series: 'stabvard_rejected_samples_total{channel="good",reason="unreadable"}', values: 0+1x40}
+      - {series: 'stabvard_rejected_samples_total{channel="good",reason="duplicate"}', values: 0+60x40}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: ClockDataRejected
+        exp_alerts:
+          - exp_labels: {channel: bad, severity: warning}
+            exp_annotations: {summary: bad rejects over 5 % of its input}
+
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="stabvard",instance="a:1"}', values: 1 0 1 0x20}
+      - {series: 'stabvard_source_up{source="lab"}', values: 1 0 1 0x20}
+      - {series: 'stabvard_store_up{instance="a:1"}', values: 1 0 1 0x20}
+      - {series: 'stabvard_config_reload_successful{instance="a:1"}', values: 1 0 1 0x20}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 4m, exp_samples: []}
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="StabvardDown"}', value: 1}
+          - {labels: '{alertname="StabvardSourceDown"}', value: 1}
+          - {labels: '{alertname="StabvardStoreFailing"}', value: 1}
+          - {labels: '{alertname="StabvardReloadRefused"}', value: 1}

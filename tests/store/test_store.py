@@ -1,0 +1,139 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stabvard.errors import StoreError
+from stabvard.monitor.timeline import Block
+from stabvard.store.schema import CHUNK, VERSION, Series
+from stabvard.store.store import Store
+from tests.support.channels import close, curve
+
+SERIES = Series("c", "{}")
+RELEASED = Path(__file__).parent / "released"
+
+
+def flattened(blocks):
+    values, breaks = np.full(max(block.end for block in blocks), np.nan), set()
+    for block in blocks:
+        values[block.first : block.end] = block.values
+        breaks = {slot for slot in breaks if not block.first <= slot < block.end} | {*block.breaks}
+    return np.nan_to_num(values, nan=-1).tolist(), sorted(breaks)
+
+
+def filled(folder, count=50_000):
+    with closing(Store(folder)) as store:
+        store.add(SERIES, [Block(0, np.arange(float(count)))], count)
+        assert store.commit()
+    return store.path
+
+
+def stored(folder):
+    with closing(Store(folder)) as store:
+        return store.history(SERIES, 10**12).blocks
+
+
+@settings(max_examples=30)
+@given(
+    steps=st.lists(
+        st.tuples(st.integers(-100, 600), st.integers(1, 600), st.booleans()), min_size=1
+    ),
+    seed=st.integers(0, 99),
+)
+def test_what_is_added_comes_back_committed_or_not(tmp_path_factory, steps, seed):
+    folder, rng, blocks = tmp_path_factory.mktemp("store"), np.random.default_rng(seed), []
+    with closing(Store(folder)) as store:
+        for skip, size, commit in steps:
+            head = blocks[-1].end if blocks else 100
+            values = rng.random(size - min(skip, 0))
+            values[values < 0.1] = np.nan
+            first = max(head + skip, 0)
+            blocks.append(Block(first, values, (first + int(rng.integers(len(values))),)))
+            store.add(SERIES, blocks[-1:], 10**6)
+            assert not commit or store.commit()
+        assert flattened(store.history(SERIES, 10**9).blocks) == flattened(blocks)
+        store.commit()
+    assert flattened(stored(folder)) == flattened(blocks)
+
+
+def test_the_file_stays_bounded_and_an_outage_deletes_nothing(tmp_path):
+    sizes = []
+    for turn in range(6):
+        with closing(Store(tmp_path)) as store:
+            store.add(SERIES, [Block(turn * 24_000, np.ones(24_000))], 10_000)
+            store.commit()
+        sizes.append(store.path.stat().st_size)
+    assert sizes[-1] == sizes[-3] < 400_000
+    with closing(Store(tmp_path)) as store:
+        store.add(SERIES, [Block(10**9, np.ones(1))], 10_000)
+        store.commit()
+    assert 10_000 < sum(np.nansum(block.values) for block in stored(tmp_path)) < 10_000 + 5 * CHUNK
+
+
+def test_a_shortened_retention_shrinks_the_history_slowly(tmp_path):
+    filled(tmp_path)
+    with closing(Store(tmp_path)) as store:
+        store.add(SERIES, [Block(50_000, np.ones(1000))], 10)
+        store.commit()
+    assert 0 < stored(tmp_path)[0].first < 3000
+
+
+def test_a_newer_format_is_refused_untouched(tmp_path):
+    path = filled(tmp_path)
+    with closing(sqlite3.connect(path)) as database:
+        database.execute(f"PRAGMA user_version = {VERSION + 1}")
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    with pytest.raises(StoreError, match="upgrade"):
+        Store(tmp_path)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("damage", "rescued"),
+    [
+        (lambda data: b"not a database" * 500, 0),
+        (lambda data: data[:204_800] + bytes(8192) + data[212_992:], 45_000),
+        (lambda data: data[:300_000], 25_000),
+    ],
+    ids=["overwritten", "two pages lost", "cut short"],
+)
+def test_a_damaged_file_is_set_aside_and_what_is_sound_is_rescued(tmp_path, damage, rescued):
+    path = filled(tmp_path)
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    blocks = stored(tmp_path)
+    assert min(tmp_path.glob("*.damaged-*")).read_bytes() == damaged
+    assert sum(len(block.values) for block in blocks) >= rescued
+    assert all(block.values.tolist() == list(range(block.first, block.end)) for block in blocks)
+
+
+def test_a_flipped_bit_is_a_gap_and_not_a_number(tmp_path):
+    path = filled(tmp_path)
+    path.write_bytes(
+        path.read_bytes().replace(np.float64(12345).tobytes(), np.float64(7).tobytes())
+    )
+    values = np.array(flattened(stored(tmp_path))[0])
+    assert set(values[values != np.arange(50_000)]) == {-1}
+    assert np.count_nonzero(values == -1) == CHUNK
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.iterdir()), ids=lambda folder: folder.name)
+def test_a_released_store_opens_whole(lab, cli, folder):
+    """Each was written by the daemon of its release, and is never written again."""
+    shutil.copytree(folder, state := lab.folder / "stabvard")
+    config = state / "stabvard.yaml"
+    assert cli("export", "--config", config, "--channel", "clock") == 0
+    expected = [0 if 300 <= k < 320 else close(1e-9 * (k % 7 + 1)) for k in range(1000)]
+    assert np.loadtxt(cli.out.splitlines()).tolist() == expected
+    assert cli.out.splitlines().index("# break") == len(cli.out.splitlines()) - 401
+    offline = cli.analyze(cli.out)
+    assert cli("export", "--config", config, "--channel", "ocxo") == 0
+    assert np.loadtxt(cli.out.splitlines()).tolist() == close([2e-9] * 300)
+    daemon = lab.command("run", "--config", config)
+    assert curve(daemon.report("clock", 980)) == close(curve(offline))
+    assert daemon.metric("alert_firing", channel="ocxo", alert="offset") == 1
+    assert [change["alert"] for change in daemon.api("alerts")["changes"]] == ["offset"]
