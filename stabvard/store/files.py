@@ -106,7 +106,9 @@ def set_aside(path: Path) -> None:
     with (
         contextlib.suppress(sqlite3.Error, UnicodeDecodeError),
         contextlib.closing(open_to_write(path)) as new,
-        contextlib.closing(open_to_read(aside)) as old,
+        contextlib.closing(
+            sqlite3.connect(f"{aside.absolute().as_uri()}?mode=ro", uri=True)
+        ) as old,
     ):
         old.execute("PRAGMA writable_schema = ON")  # lets SQLite read a file that was cut short
         new.execute("BEGIN")

@@ -140,6 +140,10 @@ class Daemon(Process):
         path = f"channels/{urllib.parse.quote(channel, safe='')}"
         return eventually(lambda: (report := self.api(path))["samples"] == samples and report)
 
+    def cpu_seconds(self):
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
     def memory(self, field="VmHWM"):
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return 1024 * int(re.search(rf"{field}:\s*(\d+)", status)[1])
@@ -212,12 +216,13 @@ class Prometheus(Process):
 class Lab(contextlib.ExitStack):
     """Starts processes in one folder, and ends those that it started."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, quiet=False):
         super().__init__()
-        self.folder = folder
+        self.folder, self._quiet = folder, quiet
 
     def own(self, process):
-        self.callback(lambda: (process.stop(signal.SIGKILL), print(process.log[-6000:])))
+        self.callback(lambda: self._quiet or print(process.log[-6000:]))
+        self.callback(process.stop, signal.SIGKILL)
         return process
 
     def broker(self, settings=""):

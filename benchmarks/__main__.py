@@ -1,0 +1,27 @@
+"""Prints the table of docs/performance.md. Name benchmarks to run only those."""
+
+import sys
+
+from benchmarks import numerics, service
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        numerics.streaming,
+        numerics.window_length,
+        numerics.whole_records,
+        numerics.mtie_and_pdev,
+        numerics.reading,
+        service.mqtt,
+        service.scrape,
+        service.fleets,
+        service.restart,
+        numerics.paper_tables,
+    )
+}
+
+print("| Work | Measured | Ratio | Target |\n| --- | --- | --- | --- |")
+for name in sys.argv[1:] or BENCHMARKS:
+    for row in BENCHMARKS[name]():
+        target = row.target if row.met else f"**{row.target} (missed)**"
+        print(f"| {row.work} | {row.measured} | {row.result} | {target} |", flush=True)

@@ -1,0 +1,161 @@
+"""The library against allantools, against NumPy and against itself."""
+
+import tempfile
+from collections.abc import Iterator
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import allantools
+import numpy as np
+
+import stabvard
+from benchmarks.measure import Row, best, faster, same, slower
+from stabvard.cli.recording import read_recording
+from stabvard.formats.parser import Selection
+from stabvard.monitor.settings import make_intake_settings
+from stabvard.stats.arrays import Floats
+
+PAPER = ["adev", "oadev", "mdev", "hdev", "ohdev"]
+STREAMED = ["oadev", "ohdev", "mdev"]
+FFT = ["f_oadev", "f_ohdev", "f_mdev"]
+TAUS = [1 << power for power in range(15)]
+
+
+def phase(count: int) -> Floats:
+    return np.cumsum(1e-11 * np.random.default_rng(0).standard_normal(count))
+
+
+def analysed(values: Floats, estimators: list[str], **options: Any) -> stabvard.Report:
+    settings: dict[str, Any] = {"input": "phase", "confidence": None} | options
+    return stabvard.analyze(values, estimators=estimators, **settings)
+
+
+def _monitor(window: int, **options: Any) -> stabvard.Monitor:
+    return stabvard.Monitor(input="phase", windows=[window], estimators=STREAMED, **options)
+
+
+def streaming() -> Iterator[Row]:
+    day, long = phase(86_401), phase(2_000_000)
+
+    def theirs() -> list[float]:
+        kinds = allantools.oadev_realtime, allantools.ohdev_realtime, allantools.tdev_realtime
+        peers = [kind(afs=TAUS) for kind in kinds]
+        for value in day.tolist():
+            for peer in peers:
+                peer.add_phase(value)
+        return [*peers[0].devs(), *peers[1].devs(), *peers[2].mdev()]
+
+    def in_blocks(values: Floats) -> stabvard.Report:
+        monitor = _monitor(86_400, taus=TAUS)
+        for start in range(0, len(values), 8192):
+            monitor.add(values[start : start + 8192])
+        return monitor.report()
+
+    def singly(values: Floats) -> stabvard.Report:
+        monitor = _monitor(86_400, taus=TAUS)
+        for index, value in enumerate(values.tolist()):
+            monitor.add(value)
+            if index % 1000 == 999:
+                monitor.report()
+        return monitor.report()
+
+    peer_time, expected = best(theirs, 1)
+    for name, ours, values, target in (
+        ("Streaming in blocks of 8192, for each sample", in_blocks, long, 200),
+        ("One sample to an `add`, a report every 1000", singly, long[:300_000], 10),
+    ):
+        same([point.value for point in ours(day).points], expected, 1e-3)
+        seconds = best(partial(ours, values))[0]
+        yield faster(name, seconds / len(values), peer_time / len(day), target)
+
+
+def window_length() -> Iterator[Row]:
+    def step_time(window: int) -> float:
+        values, monitor = phase(window + 601), _monitor(window)
+        monitor.add(values[:-600])
+        rest = iter(values[-600:].tolist())
+
+        def steps() -> stabvard.Report:
+            for _ in range(200):
+                monitor.add(next(rest))
+                report = monitor.report()
+            return report
+
+        seconds, report = best(steps)
+        same(
+            [p.value for p in report.points],
+            [p.value for p in analysed(values[-window - 1 :], STREAMED).points],
+        )
+        return seconds / 200
+
+    yield slower(
+        "A sample and a report, window 2e6 against 2e4", step_time(2_000_000), step_time(20_000), 3
+    )
+
+
+def _against_allantools(
+    name: str, values: Floats, estimators: list[str], target: float, **options: Any
+) -> Row:
+    ours, report = best(lambda: analysed(values, estimators, **options))
+    # allantools has no value where there is a single term.
+    points = {e: [p for p in report.curve(e) if p.terms > 1] for e in estimators}
+    theirs, expected = best(
+        lambda: [
+            getattr(allantools, e)(values, taus=[p.tau for p in points[e]])[1] for e in estimators
+        ],
+        3 if len(estimators) > 1 else 1,
+    )
+    same([point.raw for e in estimators for point in points[e]], np.concatenate(expected), 1e-6)
+    return faster(name, ours, theirs, target)
+
+
+def whole_records() -> Iterator[Row]:
+    values = phase(2_000_000)
+    yield _against_allantools("`analyze`, N = 2e6, five estimators", values, PAPER, 2.5)
+    yield _against_allantools(
+        "The same with noise type and bounds", values, PAPER, 1.5, confidence=0.683
+    )
+    by_fft, spectral = best(lambda: analysed(values, FFT))
+    by_sums, summed = best(lambda: analysed(values, STREAMED))
+    for name in STREAMED:  # two estimates of one quantity, which agree at short tau
+        same(
+            *(
+                [p.raw for p in curve[:8]]
+                for curve in (spectral.curve(f"f_{name}"), summed.curve(name))
+            ),
+            1e-3,
+        )
+    yield slower("Three FFT estimators against our time-domain three", by_fft, by_sums, 1.5)
+
+
+def mtie_and_pdev() -> Iterator[Row]:
+    yield _against_allantools("mtie, N = 1e5", phase(100_000), ["mtie"], 100)
+    yield _against_allantools("pdev, N = 1e4", phase(10_000), ["pdev"], 100)
+
+
+def reading() -> Iterator[Row]:
+    settings = make_intake_settings(Selection(input="phase"), Fraction(1))
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "phase.txt"))
+        np.savetxt(path, phase(2_000_000), "%.12e")
+        ours, (intake, _) = best(
+            lambda: read_recording(
+                path, settings.selection, lambda _: settings, find_format=True, tau0=None
+            )
+        )
+        theirs, expected = best(lambda: np.loadtxt(path))
+    same(np.concatenate([block.values for block in intake.timeline.blocks]), expected, 0)
+    yield slower("Reading 2e6 lines, against `numpy.loadtxt`", ours, theirs, 2)
+
+
+def paper_tables() -> Iterator[Row]:
+    for count in (400_000, 2_000_000):
+        frequency = np.diff(phase(count + 1))
+        for names in (PAPER, FFT):
+            times = {
+                n: best(partial(analysed, frequency, [n], input="frequency"))[0] for n in names
+            }
+            listed = ", ".join(f"{name} {1e3 * seconds:.0f}" for name, seconds in times.items())
+            yield Row(f"The paper's timings, N = {count:,}", f"{listed} ms", "")
