@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Row(NamedTuple):
@@ -25,6 +26,14 @@ def best(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
         result = work()
         times.append(time.perf_counter() - started)
     return min(times), result
+
+
+def in_turn(ours: Callable[[], T], theirs: Callable[[], U]) -> tuple[float, T, float, U]:
+    """Each side's `best`. They alternate, because a shared machine's speed wanders."""
+    rounds = [(*best(ours, 1), *best(theirs, 1))]
+    while len(rounds) < 7 and sum(times[0] + times[2] for times in rounds) < 15:
+        rounds.append((*best(ours, 1), *best(theirs, 1)))
+    return min(r[0] for r in rounds), rounds[0][1], min(r[2] for r in rounds), rounds[0][3]
 
 
 def same(ours: Any, theirs: Any, tolerance: float = 1e-8) -> None:

@@ -11,7 +11,7 @@ import allantools
 import numpy as np
 
 import stabvard
-from benchmarks.measure import Row, best, faster, same, slower
+from benchmarks.measure import Row, best, faster, in_turn, same, slower
 from stabvard.cli.recording import read_recording
 from stabvard.formats.parser import Selection
 from stabvard.monitor.settings import make_intake_settings
@@ -61,13 +61,13 @@ def streaming() -> Iterator[Row]:
                 monitor.report()
         return monitor.report()
 
-    peer_time, expected = best(theirs, 1)
+    peer_time, expected = best(theirs, 2)
     for name, ours, values, target in (
         ("Streaming in blocks of 8192, for each sample", in_blocks, long, 200),
         ("One sample to an `add`, a report every 1000", singly, long[:300_000], 10),
     ):
         same([point.value for point in ours(day).points], expected, 1e-3)
-        seconds = best(partial(ours, values))[0]
+        seconds = best(partial(ours, values), 5)[0]
         yield faster(name, seconds / len(values), peer_time / len(day), target)
 
 
@@ -98,16 +98,13 @@ def window_length() -> Iterator[Row]:
 def _against_allantools(
     name: str, values: Floats, estimators: list[str], target: float, **options: Any
 ) -> Row:
-    ours, report = best(lambda: analysed(values, estimators, **options))
     # allantools has no value where there is a single term.
-    points = {e: [p for p in report.curve(e) if p.terms > 1] for e in estimators}
-    theirs, expected = best(
-        lambda: [
-            getattr(allantools, e)(values, taus=[p.tau for p in points[e]])[1] for e in estimators
-        ],
-        3 if len(estimators) > 1 else 1,
+    taus = {e: [p.tau for p in analysed(values, [e]).points if p.terms > 1] for e in estimators}
+    ours, report, theirs, expected = in_turn(
+        lambda: analysed(values, estimators, **options),
+        lambda: [getattr(allantools, e)(values, taus=taus[e])[1] for e in estimators],
     )
-    same([point.raw for e in estimators for point in points[e]], np.concatenate(expected), 1e-6)
+    same([point.raw for point in report.points if point.terms > 1], np.concatenate(expected), 1e-6)
     return faster(name, ours, theirs, target)
 
 
@@ -117,16 +114,12 @@ def whole_records() -> Iterator[Row]:
     yield _against_allantools(
         "The same with noise type and bounds", values, PAPER, 1.5, confidence=0.683
     )
-    by_fft, spectral = best(lambda: analysed(values, FFT))
-    by_sums, summed = best(lambda: analysed(values, STREAMED))
+    by_fft, spectral, by_sums, summed = in_turn(
+        lambda: analysed(values, FFT), lambda: analysed(values, STREAMED)
+    )
     for name in STREAMED:  # two estimates of one quantity, which agree at short tau
-        same(
-            *(
-                [p.raw for p in curve[:8]]
-                for curve in (spectral.curve(f"f_{name}"), summed.curve(name))
-            ),
-            1e-3,
-        )
+        curves = spectral.curve(f"f_{name}"), summed.curve(name)
+        same([p.raw for p in curves[0][:8]], [p.raw for p in curves[1][:8]], 1e-3)
     yield slower("Three FFT estimators against our time-domain three", by_fft, by_sums, 1.5)
 
 
@@ -140,12 +133,10 @@ def reading() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "phase.txt"))
         np.savetxt(path, phase(2_000_000), "%.12e")
-        ours, (intake, _) = best(
-            lambda: read_recording(
-                path, settings.selection, lambda _: settings, find_format=True, tau0=None
-            )
+        read = partial(read_recording, path, settings.selection, lambda _: settings, tau0=None)
+        ours, (intake, _), theirs, expected = in_turn(
+            lambda: read(find_format=True), lambda: np.loadtxt(path)
         )
-        theirs, expected = best(lambda: np.loadtxt(path))
     same(np.concatenate([block.values for block in intake.timeline.blocks]), expected, 0)
     yield slower("Reading 2e6 lines, against `numpy.loadtxt`", ours, theirs, 2)
 

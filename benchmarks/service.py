@@ -20,14 +20,15 @@ import stabvard
 from benchmarks.measure import Row, best, faster, same, slower
 from benchmarks.numerics import phase
 from stabvard.config.load import load_config
-from stabvard.monitor.timeline import Block
+from stabvard.monitor.intake import Intake
 from stabvard.serve.metrics import Exporter
 from stabvard.serve.views import ChannelView, Snapshot, WindowView
-from stabvard.store.reader import Reader
+from stabvard.store.reader import Reader, owner_of
 from stabvard.store.schema import Series
 from stabvard.store.store import Store
 from tests.support.processes import Lab, eventually, fetch
 
+_T0 = 1772619307
 _MESSAGES, _BATCHES = 40_000, 1000
 _SCRAPE_EVERY, _SCRAPES = 15, 8
 _SERIES_BYTES, _SCRATCH_BYTES_PER_SLOT = 700, 110
@@ -45,7 +46,8 @@ def _bare_loop(broker: Any, lines: list[str]) -> float:
     async def receive(count: int) -> float:
         client = aiomqtt.Client("127.0.0.1", broker.port, identifier="bare", clean_session=False)
         async with client:
-            started, received = time.perf_counter(), []
+            started = time.perf_counter()
+            received: list[object] = []
             await client.subscribe("bare", 1)
             while len(received) < count:
                 received.append((await anext(client.messages)).payload)
@@ -83,7 +85,7 @@ def _into_the_store(lab: Any, broker: Any, lines: list[str], batch: int) -> floa
 
 
 def mqtt() -> Iterator[Row]:
-    lines = [f"{1772619307 + k} {x:.12e}" for k, x in enumerate(phase(1000 * _BATCHES).tolist())]
+    lines = [f"{_T0 + k} {x:.12e}" for k, x in enumerate(phase(1000 * _BATCHES).tolist())]
     with _lab() as lab:
         broker = lab.broker()
         bare = _bare_loop(broker, lines[:_MESSAGES])
@@ -93,9 +95,11 @@ def mqtt() -> Iterator[Row]:
     yield faster("The same, 1000 to a message, for each sample", batched, bare, 10)
 
 
-def _fleet_config(count: int, window: str, source: dict[str, Any]) -> dict[str, Any]:
+def _fleet_config(
+    count: int, window: str, source: dict[str, Any], refresh: str | None = None
+) -> dict[str, Any]:
     return {
-        "refresh": "5s",
+        "refresh": refresh,
         "sources": {"lab": source},
         "defaults": {"source": "lab", "input": "phase", "windows": [window]},
         "channels": {f"clock-{k}": {"topic": f"clocks/{k}"} for k in range(count)},
@@ -129,7 +133,14 @@ def _with_history(lab: Any, config: dict[str, Any]) -> tuple[Any, float]:
     with closing(Store(loaded.state_dir)) as store:
         for channel in loaded.channels.values():
             values = np.cumsum(1e-11 * rng.standard_normal(channel.kept_slots))
-            store.add(Series(channel.name, channel.meaning), [Block(0, values)], channel.kept_slots)
+            values -= values[-1]
+            intake = Intake(channel.intake)
+            intake.feed(f"{_T0 - len(values)} {float(values[0])!r}\n".encode())
+            intake.timeline.extend(values[1:])
+            intake.finish()
+            series = Series(channel.name, channel.meaning)
+            store.add(series, intake.timeline.blocks, channel.kept_slots)
+            store.set_state(owner_of(series), {"intake": intake.state()})
             store.commit()
     started = time.perf_counter()
     daemon = lab.daemon(**config)
@@ -151,20 +162,21 @@ class _Cost(NamedTuple):
     series: int
 
 
-def _fleet(count: int, days: int) -> _Cost:
+def _fleet(count: int, days: int, refresh: str | None) -> _Cost:
     with _lab() as lab:
         broker = lab.broker()
-        daemon, start = _with_history(lab, _fleet_config(count, f"{days}d", broker.source))
+        daemon, start = _with_history(lab, _fleet_config(count, f"{days}d", broker.source, refresh))
         daemon.until("source_up", 1)
         rng, phases = np.random.default_rng(1), np.zeros(count)
         seconds, url = _SCRAPE_EVERY * _SCRAPES, daemon.url
+        probing = seconds if (count, days, refresh) == (64, 1, None) else _SCRAPE_EVERY
         # The probes that find stalls cost time themselves, so they get a period of their own.
         with broker.client() as client, ThreadPoolExecutor(1) as scraper:
             began, cpu, stall = time.monotonic(), -daemon.cpu_seconds(), 0.0
-            for second in range(seconds + 75):
+            for second in range(seconds + probing):
                 phases += 1e-11 * rng.standard_normal(count)
                 for k, value in enumerate(phases.tolist()):
-                    client.publish(f"clocks/{k}", f"{1772619307 + second} {value!r}", qos=1)
+                    client.publish(f"clocks/{k}", f"{_T0 + second} {value!r}", qos=1)
                 if second % _SCRAPE_EVERY == 0:
                     scraped = scraper.submit(fetch, f"{url}/metrics")
                 cpu += daemon.cpu_seconds() * (second == seconds)
@@ -172,7 +184,7 @@ def _fleet(count: int, days: int) -> _Cost:
                     if second >= seconds:
                         stall = max(stall, best(lambda: fetch(f"{url}/healthz"), 1)[0])
                     time.sleep(min(left, 0.01) if second >= seconds else left)
-        daemon.until("samples_total", count * (seconds + 75))
+        daemon.until("samples_total", count * (seconds + probing))
         return _Cost(
             cpu / seconds, daemon.memory(), stall, start, scraped.result().count("\nstabvard_")
         )
@@ -180,14 +192,17 @@ def _fleet(count: int, days: int) -> _Cost:
 
 def fleets() -> Iterator[Row]:
     base = None
-    for count, days in ((64, 1), (640, 1), (64, 10)):
-        cost = _fleet(count, days)
+    for count, days, refresh in ((64, 1, None), (64, 1, "5s"), (640, 1, None), (64, 10, None)):
+        cost = _fleet(count, days, refresh)
         base = base or cost
         measured = (
             f"{100 * cost.cpu:.1f} % of a core, {cost.memory / 1e6:.0f} MB, longest stall "
             f"{1e3 * cost.stall:.0f} ms, start {cost.start:.1f} s"
         )
         work = f"{count} channels at 1 Hz, full {days}-day windows"
+        if refresh:
+            yield Row(f"{work}, `refresh: {refresh}`", measured, "")
+            continue
         if cost is base:
             met = cost.cpu <= 0.1 and cost.memory <= 300e6 and cost.stall <= 0.1
             yield Row(work, measured, "", "10 %, 300 MB, 100 ms", met)

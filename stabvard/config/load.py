@@ -21,13 +21,14 @@ from stabvard.monitor.monitor import memory_needed
 
 DEFAULT_LISTEN = "127.0.0.1:11139"
 MAX_CHANNELS = 2000
+_DEFAULT_REFRESH, _DEFAULT_LONG_REFRESH = 5, 15
 _SHORTEST_PERIOD = Fraction(1, 100)
 
 
 class TopKeys(Section):
     listen: Text = DEFAULT_LISTEN
     state_dir: Text | None = None
-    refresh: Seconds = Fraction(5)
+    refresh: Seconds | None = None
     fft_refresh: Seconds | None = None
     commit_interval: Seconds = Fraction(1)
     memory_limit: ByteSize = ByteSize(4 << 30)
@@ -42,6 +43,8 @@ class Config:
     listen: tuple[str, int]
     state_dir: Path
     refresh: float
+    long_refresh: float
+    """The same for long windows, which a few more samples hardly change."""
     fft_refresh: float | None
     commit_interval: float
     sources: Mapping[str, SourceConfig]
@@ -128,7 +131,8 @@ def config_from(document: Document) -> Config:
         document=document,
         listen=listen,
         state_dir=_state_dir(top.state_dir, folder),
-        refresh=float(top.refresh),
+        refresh=float(top.refresh or _DEFAULT_REFRESH),
+        long_refresh=float(top.refresh or _DEFAULT_LONG_REFRESH),
         fft_refresh=float(top.fft_refresh) if top.fft_refresh else None,
         commit_interval=float(top.commit_interval),
         sources=sources,

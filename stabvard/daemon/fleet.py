@@ -48,7 +48,7 @@ class Fleet:
         self.config = config
         self.runners: dict[str, Runner] = {}
         self._saver, self._spawn = saver, spawn
-        self._shared = Shared(config.refresh, None, ThreadPoolExecutor(2, "pass"), self._announce)
+        self._shared = Shared(config, ThreadPoolExecutor(2, "pass"), self._announce)
         self._tasks: dict[str, Task] = {}
         self._differences: dict[str, Difference] = {}
         self._feeds: dict[str, _Feed] = {}
@@ -81,8 +81,7 @@ class Fleet:
         async with self._changing:
             wanted = await self._with_instances(config)
             old = self.config
-            self.config = config
-            self._shared.refresh, self._shared.fft_refresh = config.refresh, config.fft_refresh
+            self.config = self._shared.config = config
             await self._stop_feeds(
                 [n for n in self._feeds if config.sources.get(n) != old.sources[n]]
             )
@@ -93,6 +92,8 @@ class Fleet:
                 if running is None or running.config != channel or derives:
                     await self._start(channel)
                     renewed.add(name)
+                    if not self._feeds:  # at the start, hold one history in memory at a time
+                        await self.runners[name].restored.wait()
             retired = [self._retire(name) for name in list(self.runners) if name not in wanted]
             self.runners = {name: self.runners[name] for name in wanted}
             for name, source in config.sources.items():

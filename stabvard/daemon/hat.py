@@ -26,7 +26,7 @@ class HatRunner(Runner):
 
     async def _restore(self) -> Subject:
         for pair in self._pairs:
-            await pair.ready.wait()
+            await pair.restored.wait()
         return self._hat
 
     async def _refresh(self, watch: Watch) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import random
 import time
 from collections import deque
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from typing import Any
 from stabvard.alerts.rule import Subject
 from stabvard.alerts.watch import AlertStatus, Change, Watch
 from stabvard.config.channels import ChannelConfig
+from stabvard.config.load import Config
 from stabvard.config.resolve import STALE_ALERT
 from stabvard.daemon import clock
 from stabvard.daemon.logbook import Logbook
@@ -30,8 +30,7 @@ _STUCK_AFTER = 60.0
 class Shared:
     """What the channels of one daemon have in common."""
 
-    refresh: float
-    fft_refresh: float | None
+    config: Config
     workers: Executor
     announce: Callable[[dict[str, Any]], None]
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -47,7 +46,7 @@ class Runner:
     def __init__(self, config: ChannelConfig, state: dict[str, Any], shared: Shared) -> None:
         self.config, self._shared = config, shared
         self.series = Series(config.name, config.meaning)
-        self.ready = asyncio.Event()
+        self.restored, self.ready = asyncio.Event(), asyncio.Event()
         self.last_sample: float | None = state.get("last_sample")
         empty = WindowView(Report(float(config.options.tau0), 0, 0))
         self.view = ChannelView(config, windows=dict.fromkeys(config.windows, empty))
@@ -64,7 +63,7 @@ class Runner:
 
     @property
     def healthy(self) -> bool:
-        patience = _STUCK_AFTER + 2 * self._shared.refresh
+        patience = _STUCK_AFTER + 2 * self._shared.config.refresh
         return not self.ready.is_set() or clock.now() - self._progress < patience
 
     async def _restore(self) -> Subject:
@@ -86,9 +85,8 @@ class Runner:
             if saved := self._state.get(f"alert {alert.name}"):
                 alert.restore(saved)
         self._watch = watch
-        share = random.random()  # spreads the channels over the period
+        self.restored.set()
         while True:
-            started = clock.now()
             try:
                 await self._shared.take_turn()
                 self._publish(watch, await self._refresh(watch))
@@ -96,8 +94,9 @@ class Runner:
                 self.failed()
             self.ready.set()
             self._progress = clock.now()
-            await asyncio.sleep(share * self._shared.refresh - (self._progress - started))
-            share = 1.0
+            # All channels go one after another, which takes half the time that it does with the
+            # processor's caches gone cold in between.
+            await asyncio.sleep(-self._progress % self._shared.config.refresh)
 
     def failed(self) -> None:
         """A bug met in one channel must not stop the others."""

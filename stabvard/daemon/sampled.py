@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from stabvard.alerts.jump import JumpJudge
@@ -12,6 +11,7 @@ from stabvard.alerts.watch import Watch
 from stabvard.config.channels import ChannelConfig
 from stabvard.daemon import clock
 from stabvard.daemon.runner import Runner, Shared
+from stabvard.daemon.window import Mark, Window
 from stabvard.formats.decoder import Decoder
 from stabvard.monitor.analysis import Analysis
 from stabvard.monitor.intake import Intake
@@ -23,22 +23,7 @@ from stabvard.store.store import History
 
 MAX_WATCHED_BACKLOG = 3_000_000
 """With more samples than this waiting, alerts skip ahead to the newest."""
-_PASSES_PER_WINDOW = 1440
-_PASS_SLOTS_PER_SECOND = 20_000
 _UNIX_TIME = 1e9
-
-
-@dataclass
-class _Window:
-    """When a window last had its pass."""
-
-    length: int
-    head: int = -1
-    samples: int = 0
-    time: float = -1.0
-    task: "asyncio.Task[None] | None" = None
-    trace: Trace | None = None
-    trace_end: float | None = None
 
 
 class SampledRunner(Runner):
@@ -56,10 +41,11 @@ class SampledRunner(Runner):
         self.sealed: list[Block] = []
         self.intake.timeline.on_seal = self.sealed.append
         self._stored = history.blocks
-        self._windows = {label: _Window(length) for label, length in config.windows.items()}
+        self._windows = {
+            label: Window(n, float(config.options.tau0)) for label, n in config.windows.items()
+        }
         self._accepted = 0
-        self._shown: tuple[int, int] | None = None
-        self._passed = False
+        self._previous = Mark()
         self._counts_at_start = 0, 0, 0
 
     def deliver(self, take: Callable[[bytes, float], None], data: bytes, arrival: float) -> None:
@@ -107,22 +93,20 @@ class SampledRunner(Runner):
         return self.analysis
 
     async def _refresh(self, watch: Watch) -> dict[str, Any]:
+        started = clock.now()
         self._tick()
         warnings = self.intake.warnings()
         self._logbook.tell(self.intake.journal, warnings)
         await self._fold(watch)
-        # A short wait lets a quick pass be published together with the sums it belongs to.
-        if started := [task for w in self._windows.values() if (task := self._start_pass(w))]:
-            await asyncio.wait(
-                started, timeout=self._shared.refresh / 4 if self.ready.is_set() else 5
-            )
-            await self._shared.take_turn()
+        now = Mark(self.analysis.head, self.analysis.samples, started)
+        quiet, self._previous = now.same_samples(self._previous), now
+        await self._start_passes(now, quiet)
         view = self.view
         samples, missing, outliers = (
             now - then for now, then in zip(self._counts(), self._counts_at_start, strict=True)
         )
         return {
-            "windows": await self._window_views(),
+            "windows": await self._window_views(now, quiet),
             # A late sample can fill a gap or clear an outlier, but a counter must not fall.
             "samples": samples,
             "missing": max(view.missing, missing),
@@ -148,46 +132,34 @@ class SampledRunner(Runner):
             blocks.popleft()
             raise
 
-    async def _window_views(self) -> dict[str, WindowView]:
-        shown = self.analysis.head, self.analysis.samples
-        if shown == self._shown and not self._passed:
-            return dict(self.view.windows)
-        self._shown, self._passed, views = shown, False, {}
+    async def _window_views(self, now: Mark, quiet: bool) -> dict[str, WindowView]:
+        views, filled = dict(self.view.windows), now.head - self.analysis.first
         for label, window in self._windows.items():
-            report = self.analysis.report(window.length)
-            views[label] = WindowView(report, window.trace, window.trace_end)
-            await self._shared.take_turn()
+            if window.report_is_due(now, filled, self._shared.config, quiet=quiet):
+                report = self.analysis.report(window.length, refit=window.pass_is_new)
+                views[label] = WindowView(report, window.trace, window.trace_end)
+                window.reported, window.pass_is_new = now, False
+                await self._shared.take_turn()
         return views
 
-    def _start_pass(self, window: _Window) -> "asyncio.Task[None] | None":
-        analysis, now = self.analysis, clock.now()
-        busy = window.task is not None and not window.task.done()
-        if busy or (window.head, window.samples) == (analysis.head, analysis.samples):
-            return None
-        tau0, waited = float(self.config.options.tau0), now - window.time + self._shared.refresh
-        slots = min(window.length, analysis.head - analysis.first)
-        if self._shared.fft_refresh is not None:
-            due = waited > self._shared.fft_refresh
-        else:
-            # Samples that come faster than the clock, as a backlog does, bring the pass forward.
-            moved = max(waited, (analysis.head - window.head) * tau0)
-            quiet = (analysis.head, analysis.samples) == self._shown
-            due = quiet or moved > slots * tau0 / _PASSES_PER_WINDOW
-            due &= waited > slots / _PASS_SLOTS_PER_SECOND
-        if not due:
-            return None
-        window.time = now
-        window.task = asyncio.create_task(self._pass(window))
-        return window.task
+    async def _start_passes(self, now: Mark, quiet: bool) -> None:
+        config, started = self._shared.config, []
+        for window in self._windows.values():
+            if window.pass_is_due(now, now.head - self.analysis.first, config, quiet=quiet):
+                window.passed, window.task = now, asyncio.create_task(self._pass(window))
+                started.append(window.task)
+        if started:
+            # A short wait lets a quick pass be published together with the sums it belongs to.
+            await asyncio.wait(started, timeout=config.refresh / 4 if self.ready.is_set() else 2)
+            await self._shared.take_turn()
 
-    async def _pass(self, window: _Window) -> None:
+    async def _pass(self, window: Window) -> None:
         def run(job: WindowPass) -> tuple[PassResult, Trace | None]:
             return job.run(spectrum=True), make_trace(job.record, self.config.options)
 
         analysis = self.analysis
         try:
             async with self._shared.passing:  # one copy of a window at a time
-                window.head, window.samples = analysis.head, analysis.samples
                 job, end = analysis.window_pass(window.length), self._time_of(analysis.head - 1)
                 loop = asyncio.get_running_loop()
                 result, trace = await loop.run_in_executor(self._shared.workers, run, job)
@@ -195,7 +167,7 @@ class SampledRunner(Runner):
             result, trace, end = PassResult(), None, 0.0
             self.failed()
         analysis.passes[window.length], window.trace, window.trace_end = result, trace, end
-        self._passed = True
+        window.pass_is_new = True
 
     def _time_of(self, slot: int) -> float:
         timeline, newest = self.intake.timeline, self.intake.newest_time()

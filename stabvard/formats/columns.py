@@ -71,9 +71,11 @@ class ColumnsParser(Parser):
         if self._width != 1 or self._odd_rows or selection.select or selection.column:
             return None
         try:
-            return Run(np.array(lines, dtype=float))
+            # As one long row, which NumPy reads faster than many short ones.
+            values = np.loadtxt([",".join(lines)], delimiter=",", comments=None)
         except ValueError:
             return None
+        return Run(values) if len(values) == len(lines) else None
 
     def line(self, text: str) -> Sequence[Event]:
         text = text.lstrip()

@@ -13,7 +13,7 @@ MAX_LINE_LENGTH = 65536
 _TOO_LONG = Rejected("too_long", f"a line is longer than {MAX_LINE_LENGTH} characters")
 # Flow-control bytes, padding after a power cut, DOS's end mark and a byte-order mark are noise.
 _NOISE = " \x00\x11\x13\x1a\ufeff\xa0"
-_BULK_LINES = 4096
+_FEWEST_IN_BULK = 256
 _LINES_TO_COMPARE = 20
 
 
@@ -95,17 +95,17 @@ class Decoder:
 
     def _parsed(self, lines: list[str]) -> list[Event]:
         self._recent.extend(lines[-_LINES_TO_COMPARE:])
-        if not self._bulk:
+        return self._in_bulk(lines) if self._bulk else self._one_by_one(lines)
+
+    def _in_bulk(self, lines: list[str]) -> list[Event]:
+        """Halving finds the runs of plain numbers between the lines that need a closer look."""
+        if len(lines) < _FEWEST_IN_BULK:
             return self._one_by_one(lines)
-        events: list[Event] = []
-        for start in range(0, len(lines), _BULK_LINES):
-            part = lines[start : start + _BULK_LINES]
-            if (run := self.parser.bulk(part)) is None:
-                events += self._one_by_one(part)
-            else:
-                self._lines_read += len(part)
-                events.append(run)
-        return events
+        if (run := self.parser.bulk(lines)) is not None:
+            self._lines_read += len(lines)
+            return [run]
+        half = len(lines) // 2
+        return self._in_bulk(lines[:half]) + self._in_bulk(lines[half:])
 
     def _one_by_one(self, lines: list[str]) -> list[Event]:
         events: list[Event] = []

@@ -18,6 +18,7 @@ from stabvard.formats.registry import FORMATS
 from stabvard.formats.stable32 import EXPORT_MARK
 from stabvard.units import FREQUENCY_UNITS, SECONDS_PER_DAY, TIME_UNITS
 
+_LINES = 1000
 _MJD_RANGE = 30_000, 100_000
 _TIME_NAME = re.compile(
     r"(t|(unix.?|date.?)?time.?(stamp|tag)?|unix|epoch|elapsed|seconds|utc|date|mjd)"
@@ -223,7 +224,7 @@ def _heading(
 def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
     """`head` is whole lines. What `selection` already says is kept."""
     lines = [text for line in re.split("[\r\n]", head) if (text := line.strip(" \ufeff\0\x1a"))]
-    lines = [line for line in lines if not line.isspace()][:2000]
+    lines = [line for line in lines if not line.isspace()][:_LINES]
     exported = bool(lines) and lines[0].startswith(EXPORT_MARK)
     if exported:
         selection = Selection("stable32", selection.input if find_format else None)
@@ -234,7 +235,7 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
         found = _table_layout(lines, selection, tau0)
     decoder = Decoder(found.selection)
     tags, title_ends = [], 0
-    for line_number, line in enumerate(head.splitlines(keepends=True)[:4000], 1):
+    for line_number, line in enumerate(head.splitlines(keepends=True)[:_LINES], 1):
         for event in decoder.feed(line.encode()):
             if isinstance(event, Reading):
                 found.first_reading = found.first_reading or title_ends + 1

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from math import isclose
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from stabvard.monitor.settings import DEFAULT_OUTLIER_SIGMA
 from stabvard.monitor.summary import Summary
 from stabvard.monitor.timeline import Block
 from stabvard.stats.arrays import Floats
+from stabvard.stats.noise import NoiseModel
 from stabvard.stats.outliers import BLOCK, LEAD, REACH, find_outliers
 
 RECENT_SLOTS = 6144
@@ -21,12 +24,19 @@ CONTEXT_SLOTS = 3 * BLOCK
 """How far before a window the samples still bear on what counts as an outlier in it."""
 _SYNC_AFTER = 2048
 _LARGEST_PIECE = 65536
+_REFIT_AFTER = 1e-3  # of the window
 
 
 @dataclass(frozen=True)
 class Screening:
     drop: bool = False
     sigma: float = DEFAULT_OUTLIER_SIGMA
+
+
+class _Fit(NamedTuple):
+    head: int
+    variance: float
+    noise: NoiseModel | None
 
 
 class Analysis:
@@ -46,6 +56,7 @@ class Analysis:
         """Among the recent slots: each outlier's slot, and whether it is a phase step."""
         self._outlier_count = 0
         self._summaries: dict[int, Summary] = {}
+        self._fits: dict[int, _Fit] = {}
 
     @property
     def head(self) -> int:
@@ -142,13 +153,27 @@ class Analysis:
         summary = self.summary(length)
         return WindowPass(self.monitor.record(length), summary)
 
-    def report(self, length: int, *, bounds: bool = True) -> Report:
-        """The running sums' points and those of the latest pass. Bounds take most of the time."""
+    def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
+        """The running sums' points and those of the latest pass.
+
+        Bounds take most of the time. Without `refit`, they rest on the noise model of an earlier
+        report if the window has hardly changed since.
+        """
         summary = self.summary(length)
         if not bounds:
             summary = replace(summary, options=replace(self.options, confidence=None))
+        elif not refit and (fit := self._fits.get(length)) and self._still_holds(fit, summary):
+            summary = replace(summary, known_noise=fit.noise)
+        else:
+            self._fits[length] = _Fit(self.head, summary.shortest_variance, summary.noise)
         return self.passes.get(length, PassResult()).joined_to(
             summary.report, self.options.estimators
+        )
+
+    def _still_holds(self, fit: _Fit, summary: Summary) -> bool:
+        moved = (self.head - fit.head) / max(summary.intervals, 1)
+        return moved < _REFIT_AFTER and isclose(
+            fit.variance, summary.shortest_variance, rel_tol=0.01
         )
 
 

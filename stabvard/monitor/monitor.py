@@ -15,7 +15,7 @@ from stabvard.monitor.ring import Record, Ring
 from stabvard.monitor.summary import NOISE_FAMILIES, Summary, family_of
 from stabvard.monitor.sums import Family, RunningSums
 from stabvard.stats.arrays import Floats
-from stabvard.stats.estimators import ALLAN
+from stabvard.stats.estimators import ALLAN, MODIFIED
 from stabvard.units import Duration, plain, slots_in
 
 MAX_WINDOW_SLOTS = 500_000_000
@@ -29,7 +29,7 @@ class _Plan:
 
     def __init__(self, options: Options, longest: int) -> None:
         self.block = min(max(1 << (longest.bit_length() + 1) // 2, 16), 1024)
-        self.chunk = min(8 * self.block, 8192)
+        self.chunk = (32 if longest > 1 << 20 else 16) * self.block
         self.capacity = longest + self.chunk + 2 * self.block + 2
         incremental = [estimator for estimator in options.estimators if estimator.incremental]
         self.families = list(dict.fromkeys(family_of(estimator) for estimator in incremental))
@@ -111,7 +111,11 @@ class Monitor:
         self._plan = plan = _Plan(options, max(lengths))
         summed = options.kind == "frequency"
         self._ring = Ring(plan.capacity, plan.chunk, summed=summed, first=first_slot)
-        self._sums = RunningSums(self._ring, plan.factors, plan.families, plan.block)
+        means = [ALLAN] * (options.confidence is not None) + [
+            ALLAN,
+            MODIFIED,
+        ] * options.remove_drift
+        self._sums = RunningSums(self._ring, plan.factors, plan.families, plan.block, means)
         self._moments = RunningMoments(self._ring, plan.block)
         self._singles: list[float] = []
         self._breaks: list[int] = []

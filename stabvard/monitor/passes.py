@@ -11,11 +11,10 @@ from stabvard.monitor.points import Estimate, make_points
 from stabvard.monitor.report import Point, Report
 from stabvard.monitor.ring import Record
 from stabvard.monitor.summary import Summary
-from stabvard.monitor.sums import Family
 from stabvard.stats.arrays import Floats, mean_square, true_runs
-from stabvard.stats.bounds import Quality, bound_ratios
+from stabvard.stats.bounds import bound_ratios
 from stabvard.stats.edf_spectral import SpectralQuality
-from stabvard.stats.edf_time import TermLayout, after_drift_removal, time_domain_quality
+from stabvard.stats.edf_time import TermLayout
 from stabvard.stats.estimators import ESTIMATORS, Estimator
 from stabvard.stats.spectral import Detrend, Periodogram, Spectrum, centred_index, detrended
 from stabvard.stats.timedomain import excursions, parabolic_terms, total_variance
@@ -57,7 +56,7 @@ class WindowPass:
             if estimator.method in methods:
                 estimates.extend(methods[estimator.method](estimator))
         points = make_points(estimates, self._options, self._summary.noise)
-        checked = tuple(map(self._seam_checked, estimates, points))
+        checked = tuple(self._seam_checked(points))
         if (by_fft or spectrum) and self._periodogram:
             tau0 = float(self._options.tau0)
             return PassResult(checked, self._periodogram.spectrum(tau0).log_binned())
@@ -149,20 +148,21 @@ class WindowPass:
             np.append(0, np.cumsum(frequency[stretch] - frequency[stretch.start]))
             for stretch in self._stretches
         ]
-        for factor in self._options.factors(estimator, len(self._longest[0])):
+        factors, variances, layouts = (
+            self._options.factors(estimator, len(self._longest[0])),
+            [],
+            [],
+        )
+        for factor in factors:
             parts = [parabolic_terms(x, factor) for x in phases if len(x) > 2 * factor]
             terms = np.concatenate(parts)
-            quality: Quality | None = None
-            if summary.noise:
-                levels = summary.noise.levels_at(factor)
-                quality = time_domain_quality(estimator, factor, levels, TermLayout(len(terms)))
-                if drift:
-                    from_phase = self._options.kind == "phase"
-                    quality = after_drift_removal(
-                        quality, estimator, factor, levels, summary.intervals, from_phase
-                    )
-            variance = mean_square(terms)
-            yield Estimate(estimator, factor, variance, len(terms), quality)
+            variances.append(mean_square(terms))
+            layouts.append(TermLayout(len(terms)))
+        qualities = summary.qualities(estimator, factors, layouts, drift_removed=bool(drift))
+        for factor, variance, own, quality in zip(
+            factors, variances, layouts, qualities, strict=True
+        ):
+            yield Estimate(estimator, factor, variance, own.size, quality)
 
     @cached_property
     def _time_error(self) -> Floats:
@@ -187,21 +187,24 @@ class WindowPass:
             if len(terms := self._unbroken(phase[factor:] - phase[:-factor], factor)):
                 yield Estimate(estimator, factor, mean_square(terms), len(terms))
 
-    def _seam_checked(self, estimate: Estimate, point: Point) -> Point:
+    def _seam_checked(self, points: list[Point]) -> Iterator[Point]:
         """Distrust an FFT value that lies far above its time-domain twin.
 
         The bias correction knows only power-law noise. A drift left in, a step or a periodic term
         can make the seam much larger than it expects.
         """
-        estimator, factor = estimate.estimator, estimate.factor
-        if estimator.method != "fft" or point.edf is None or point.value is None:
-            return point
-        sums = self._summary.sums[Family(estimator.filter)].get(factor)
-        if sums is None:
-            return point
-        twin = self._summary.estimate(ESTIMATORS[estimator.name[2:]], factor, sums, 0.0)
-        assert twin.quality is not None
-        lows, highs = bound_ratios([point.edf, twin.quality.edf], _SEAM_CHECK_CONFIDENCE)
-        if point.value * lows[0] > _SEAM_CHECK_MARGIN * twin.variance**0.5 * highs[1]:
-            return replace(point, reliable=False)
-        return point
+        twins = {
+            (row.name, self._options.tau(twin.factor)): twin
+            for row in self._options.estimators
+            if row.method == "fft" and self._summary.noise
+            for twin in self._summary.estimates(ESTIMATORS[row.name.removeprefix("f_")], 0.0)
+        }
+        for point in points:
+            twin = twins.get((point.estimator, point.tau))
+            if twin and twin.quality and point.edf and point.value:
+                limit = _SEAM_CHECK_MARGIN * twin.variance**0.5
+                if point.value > limit:
+                    low, high = bound_ratios([point.edf, twin.quality.edf], _SEAM_CHECK_CONFIDENCE)
+                    if point.value * low[0] > limit * high[1]:
+                        point = replace(point, reliable=False)
+            yield point

@@ -6,9 +6,10 @@ costs later samples any precision. A missing frequency sample is a break between
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from stabvard.stats.arrays import Floats, Ints, Segments
 
@@ -34,6 +35,12 @@ class Record:
         if len(self.parts) == 1:
             return np.asarray(self.parts[0])
         return np.asarray((self.parts - self.parts[:, -1:]).sum(axis=0))
+
+
+def _windows(values: NDArray[Any], length: int) -> NDArray[Any]:
+    """NumPy's sliding_window_view on the last axis, without its checks, which cost more."""
+    shape = (*values.shape[:-1], values.shape[-1] - length + 1, length)
+    return np.ndarray(shape, values.dtype, values, strides=(*values.strides, values.itemsize))
 
 
 class Ring:
@@ -133,13 +140,22 @@ class Ring:
     def broken_since(self, slot: int) -> bool:
         return self._last_break is not None and self._last_break > slot
 
+    def row(self, start: int, length: int) -> Floats:
+        """At most `reach` slots of each part. Slots that are not held give stale numbers."""
+        begin = start % self.capacity
+        return self._parts[:, begin : begin + length]
+
+    def view(self, start: int, length: int) -> Floats | None:
+        """Any number of slots, unless they wrap around."""
+        slots = self.row(start, length)
+        return slots if slots.shape[1] == length else None
+
     def rows(self, starts: Ints, length: int) -> Floats:
-        """`length` slots from each start, for each part. Slots not held give stale numbers."""
-        view = sliding_window_view(self._parts, length, axis=1)
-        return np.asarray(view[:, starts % self.capacity])
+        """As `row`, from each start."""
+        return np.asarray(_windows(self._parts, length)[:, starts % self.capacity])
 
     def segment_rows(self, starts: Ints, length: int) -> Segments:
-        return np.asarray(sliding_window_view(self._segments, length)[starts % self.capacity])
+        return np.asarray(_windows(self._segments, length)[starts % self.capacity])
 
     def record(self, start: int, stop: int) -> Record:
         begin = start % self.capacity

@@ -1,6 +1,6 @@
 """A window's running sums, and the report that follows from them with no pass over its samples."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
@@ -12,7 +12,8 @@ from stabvard.monitor.points import Estimate, make_points
 from stabvard.monitor.report import Report
 from stabvard.monitor.sums import Family, TermSums
 from stabvard.stats.arrays import Floats
-from stabvard.stats.edf_time import after_drift_removal, time_domain_quality
+from stabvard.stats.bounds import Quality
+from stabvard.stats.edf_time import TermLayout, after_drift_removal, time_domain_edf
 from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
 from stabvard.stats.noise import (
     LAG1_MIN_AVERAGES,
@@ -46,6 +47,8 @@ class Summary:
     sums: dict[Family, dict[int, TermSums]]
     trend: Trend
     occupancy: Occupancy
+    known_noise: NoiseModel | None = None
+    """From a window so like this one that it need not be fitted again."""
 
     @cached_property
     def scale(self) -> float:
@@ -56,6 +59,11 @@ class Summary:
     def removed_drift(self) -> float:
         """The drift taken out of the time-domain estimators, in the ring's unit per slot^2."""
         return (self.trend.drift or 0.0) if self.options.remove_drift else 0.0
+
+    @property
+    def shortest_variance(self) -> float:
+        sums = self.sums.get(Family(ALLAN), {}).get(1)
+        return sums.mean_square if sums else 0.0
 
     def variance(self, row: Filter, factor: int, sums: TermSums, drift: float = 0.0) -> float:
         mean_square = sums.mean_square
@@ -69,8 +77,8 @@ class Summary:
 
     @cached_property
     def noise(self) -> NoiseModel | None:
-        if self.options.confidence is None:
-            return None
+        if self.options.confidence is None or self.known_noise:
+            return self.known_noise
         allan, hadamard, modified = (self.sums[family] for family in NOISE_FAMILIES)
         observations, lag1 = [], {}
         for factor in octaves(self.intervals):
@@ -86,24 +94,37 @@ class Summary:
                     lag1[factor] = lag1_alpha(spread, third.mean_square)
         return fit_noise(observations, lag1, self.options.noise)
 
-    def estimates(self, estimator: Estimator) -> Iterator[Estimate]:
-        by_factor = self.sums[family_of(estimator)]
-        for factor in self.options.factors(estimator, self.intervals):
-            if factor in by_factor:
-                yield self.estimate(estimator, factor, by_factor[factor], self.removed_drift)
+    def estimates(self, estimator: Estimator, drift: float) -> list[Estimate]:
+        sums = self.sums[family_of(estimator)]
+        factors = [m for m in self.options.factors(estimator, self.intervals) if m in sums]
+        layouts = [sums[factor].layout for factor in factors]
+        qualities = self.qualities(estimator, factors, layouts, drift_removed=bool(drift))
+        return [
+            Estimate(
+                estimator, m, self.variance(estimator.filter, m, sums[m], drift), own.size, quality
+            )
+            for m, own, quality in zip(factors, layouts, qualities, strict=True)
+        ]
 
-    def estimate(self, estimator: Estimator, factor: int, sums: TermSums, drift: float) -> Estimate:
-        quality = None
-        if self.noise:
-            levels = self.noise.levels_at(factor)
-            quality = time_domain_quality(estimator, factor, levels, sums.layout)
-            if drift:
-                from_phase = self.options.kind == "phase"
-                quality = after_drift_removal(
-                    quality, estimator, factor, levels, self.intervals, from_phase
-                )
-        variance = self.variance(estimator.filter, factor, sums, drift)
-        return Estimate(estimator, factor, variance, sums.layout.size, quality)
+    def qualities(
+        self,
+        estimator: Estimator,
+        factors: list[int],
+        layouts: list[TermLayout],
+        *,
+        drift_removed: bool,
+    ) -> Sequence[Quality | None]:
+        if self.noise is None:
+            return [None] * len(factors)
+        levels = [self.noise.levels_at(factor) for factor in factors]
+        degrees = time_domain_edf(estimator, factors, levels, layouts)
+        if not drift_removed:
+            return [Quality(edf) for edf in degrees]
+        from_phase = self.options.kind == "phase"
+        return [
+            after_drift_removal(edf, estimator, factor, own, self.intervals, from_phase)
+            for edf, factor, own in zip(degrees, factors, levels, strict=True)
+        ]
 
     def _long_term_noise(self, noise: NoiseModel) -> tuple[Floats, Occupancy]:
         """What the offset and the drift are uncertain by."""
@@ -138,7 +159,7 @@ class Summary:
             estimate
             for estimator in options.estimators
             if estimator.incremental
-            for estimate in self.estimates(estimator)
+            for estimate in self.estimates(estimator, self.removed_drift)
         ]
         return Report(
             tau0=float(options.tau0),

@@ -10,11 +10,18 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Segments = NDArray[np.uint32]
 """For each phase slot, how many breaks came before it. Slots compare only within one number."""
+_PIECE = 8192
 
 
 def sum_of_products(a: Floats, b: Floats) -> float:
-    """A dot product that stays on this thread: BLAS would wake a pool that then spins."""
-    return float(np.einsum("i,i->", a, b))
+    """A dot product in pieces: for a long one BLAS would wake a thread pool that then spins."""
+    whole = len(a) - len(a) % _PIECE
+    pieces = (
+        np.vecdot(a[:whole].reshape(-1, _PIECE), b[:whole].reshape(-1, _PIECE)).sum()
+        if whole
+        else 0
+    )
+    return float(pieces + a[whole:] @ b[whole:])
 
 
 def mean_square(values: Floats) -> float:

@@ -13,11 +13,11 @@ is smooth, so all but the lowest bins are taken in bands. Detrending changes the
 
 from collections.abc import Mapping
 from functools import lru_cache
-from math import comb
+from math import comb, isqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy.typing import NDArray
 
 from stabvard.stats.arrays import Floats, Ints, sum_of_products
 from stabvard.stats.bounds import Quality
@@ -73,39 +73,73 @@ def _layout(length: int, reflected: bool) -> tuple[_Bands, _Bands]:
     return _bands(length, 2, 1), _bands(length, 1 if reflected else 2, -1)
 
 
+def _transform_at(values: Floats, indices: Ints) -> NDArray[np.complex128]:
+    """The sum of values[k] exp(-i pi k index / N), at a few hundred indices.
+
+    As two matrix products this is quicker than the FFT of a long window, and needs no scratch.
+    """
+    length = len(values)
+    width = isqrt(length) + 1
+    whole = length // width
+
+    def turns(steps: Ints) -> NDArray[np.complex128]:
+        return np.asarray(np.exp(steps[:, None] * indices % (2 * length) * (-1j * np.pi / length)))
+
+    inner = turns(np.arange(width)).view(np.float64)
+    rest = values[whole * width :]
+    rows = np.vstack(
+        (values[: whole * width].reshape(whole, width) @ inner, rest @ inner[: len(rest)])
+    )
+    return np.asarray((rows.view(np.complex128) * turns(np.arange(whole + 1) * width)).sum(axis=0))
+
+
+def _with_the_slope(autocovariance: Floats, lags: Floats, detrend: Detrend) -> Floats:
+    """Each sample's covariance with the slope that `detrend` removes."""
+    length = len(lags)
+    if detrend != "linear":
+        return (autocovariance[::-1] - autocovariance) * ((detrend == "circular") / (length - 1))
+    half = np.cumsum(autocovariance)
+    half -= autocovariance[0] / 2
+    half *= lags - (length - 1) / 2
+    half -= np.cumsum(lags * autocovariance)
+    return np.asarray((half - half[::-1]) * (12 / (length**3 - length)))
+
+
 @lru_cache(maxsize=512)
 def _unit_moments(
     alpha: int, length: int, reflected: bool, detrend: Detrend
 ) -> tuple[_Moments, _Moments]:
-    lags = np.arange(length)
+    bands_of_both = _layout(length, reflected)
+    wanted = np.unique(np.concatenate([bands.centre for bands in bands_of_both]))
+    lags = np.arange(length, dtype=np.float64)
     autocovariance = covariance(alpha + 2, lags)
-    sine_sums = -fft.rfft(autocovariance, 2 * length).imag
-    cosine_sums = 2 * fft.rfft((length - lags) * autocovariance, 2 * length).real
+    sine_sums = -_transform_at(autocovariance, wanted).imag
+    cosine_sums = 2 * _transform_at((length - lags) * autocovariance, wanted).real
     cosine_sums -= length * autocovariance[0]
     # Detrending is done with the least-squares or end-point slope. A generalised covariance
     # serves for it, because only combinations that cancel a line are ever formed.
-    weights = slope_weights(length, detrend)
-    wrapped = np.concatenate((autocovariance, [0], autocovariance[:0:-1]))
-    smeared = fft.irfft(fft.rfft(wrapped) * fft.rfft(weights, 2 * length))[:length]
-    with_slope = fft.rfft(smeared, 2 * length)
+    smeared = _with_the_slope(autocovariance, lags, detrend)
+    slope_variance = sum_of_products(slope_weights(length, detrend), smeared)
+    with_slope = _transform_at(smeared, wanted)
 
     def moments(bands: _Bands) -> _Moments:
         index = bands.centre
         angle = np.pi * index / length
-        sums = sine_sums[index]
+        at = np.searchsorted(wanted, index)
+        sums = sine_sums[at]
         parity = np.where(index % 2, -1, 1)
         # At the Nyquist frequency one kind of coefficient vanishes and the other has it all.
-        mirrored = np.where(index == length, cosine_sums[index] / 2, sums / np.sin(angle))
-        variance = cosine_sums[index] / 2 - bands.sign * parity * mirrored
-        centred = -(with_slope[index] * np.exp(0.5j * angle * (length - 1))).imag
+        mirrored = np.where(index == length, cosine_sums[at] / 2, sums / np.sin(angle))
+        variance = cosine_sums[at] / 2 - bands.sign * parity * mirrored
+        centred = -(with_slope[at] * np.exp(0.5j * angle * (length - 1))).imag
         return _Moments(
             variance,
             sums,
             centred * _alternating(index),
-            np.full(len(index), sum_of_products(weights, smeared)),
+            np.full(len(index), slope_variance),
         )
 
-    cosines, sines = _layout(length, reflected)
+    cosines, sines = bands_of_both
     return moments(cosines), moments(sines)
 
 
@@ -150,6 +184,23 @@ def _mean_sine_power(angle: Floats, step: float, count: Ints, power: int) -> Flo
     return np.where((count == 1) | (angle < 0.7), np.sin(angle) ** (2 * power), mean)
 
 
+@lru_cache(maxsize=1024)
+def _filter_weights(
+    length: int, reflected: bool, row: Filter, factor: int
+) -> list[tuple[Floats, Floats]]:
+    """For the cosines and the sines: each band's sum of H, and of H^2."""
+    power, step, result = row.order + 1 + row.modified, np.pi * factor / length, []
+    for bands in _layout(length, reflected):
+        half = np.pi * bands.centre / (2 * length)
+        scale = 2 * 4**row.order / (row.norm * length**2)
+        gain = scale / (factor * np.sin(half)) ** (4 if row.modified else 2)
+        gain[bands.centre == length] /= 2
+        angle, count = half * factor, bands.size
+        weight = gain * count * _mean_sine_power(angle, step, count, power)
+        result.append((weight, gain**2 * count * _mean_sine_power(angle, step, count, 2 * power)))
+    return result
+
+
 def _nearby_length(length: int) -> int:
     """A length within 1 %, so that a filling window and its neighbours share their tables."""
     if length <= _EXACT_LENGTH:
@@ -178,22 +229,12 @@ class SpectralQuality:
         if self._detrend == "none":
             # With the line left in, the steepest noises have no finite mean either.
             levels = convergent_levels(levels, Filter(1), length // 2)
-        power = row.order + 1 + row.modified
-        step = np.pi * factor / length
         mean = spread = 0.0
-        for bands, (variance, squares) in zip(
-            _layout(length, self._reflected), self._mixture(levels), strict=True
-        ):
-            half = np.pi * bands.centre / (2 * length)
-            scale = 2 * 4**row.order / (row.norm * length**2)
-            gain = scale / (factor * np.sin(half)) ** (4 if row.modified else 2)
-            gain[bands.centre == length] /= 2
-            angle, count = half * factor, bands.size
-            weight = gain * count * _mean_sine_power(angle, step, count, power)
-            own = gain**2 * count * _mean_sine_power(angle, step, count, 2 * power)
+        weights = _filter_weights(length, self._reflected, row, factor)
+        for (weight, own), (variance, squares) in zip(weights, self._mixture(levels), strict=True):
             mean += sum_of_products(weight, variance)
             spread += sum_of_products(own, variance**2 - np.diag(squares))
-            spread += float(np.einsum("i,ij,j->", weight, squares, weight))
+            spread += float(np.vecdot(squares, weight) @ weight)
         if mean <= 0 or spread <= 0:
             return Quality(1.0, 0.0)
         edf = max(mean**2 / spread, 1.0)

@@ -4,6 +4,7 @@ With c(k) pairs of terms k slots apart, of correlation rho(k), edf = M^2 / sum o
 The sum is taken over a few hundred lags, so its cost does not grow with the window.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import comb
 from typing import NamedTuple
@@ -40,13 +41,15 @@ class TermLayout(NamedTuple):
     interruptions: int = 0
     """How often a run of terms resumes after a hole."""
 
-    def pairs(self, lags: Floats) -> Floats:
-        """c(k) / M, taking presence to be a two-state Markov chain."""
-        overlap = np.maximum(1 - lags * (self.density / self.size), 0)
-        if self.density >= 1:
-            return overlap
-        forgetting = self.interruptions / (self.size * (1 - self.density))
-        return overlap * (self.density + (1 - self.density) * np.exp(-lags * forgetting))
+
+def _pairs(layouts: Sequence[TermLayout], lags: Floats) -> Floats:
+    """c(k) / M for each layout, taking presence to be a two-state Markov chain."""
+    size, density, interruptions = np.array(layouts, dtype=float).T[..., None]
+    overlap: Floats = np.maximum(1 - lags * (density / size), 0)
+    if (density < 1).any():
+        forgetting = interruptions / (size * np.maximum(1 - density, 1e-12))
+        overlap *= density + (1 - density) * np.exp(-lags * forgetting)
+    return overlap
 
 
 class _LagTable(NamedTuple):
@@ -106,14 +109,34 @@ def _lag_table(estimator: Estimator, factor: int) -> _LagTable:
     return _difference_table(estimator.filter, factor, estimator.method == "decimated")
 
 
-def time_domain_quality(
-    estimator: Estimator, factor: int, levels: Floats, terms: TermLayout
-) -> Quality:
-    """edf of a mean of squared terms under a mixture of noises. Such a mean has no bias."""
-    table = _lag_table(estimator, factor)
-    mixed = convergent_levels(levels / levels.max(), estimator.filter, factor) @ table.covariances
-    spread = float((table.weights * terms.pairs(table.lags)) @ (mixed * mixed)) / mixed[0] ** 2
-    return Quality(max(terms.size / max(spread, 1.0), 1.0))
+@lru_cache(maxsize=256)
+def _stacked_tables(estimator: Estimator, factors: tuple[int, ...]) -> _LagTable:
+    tables = [_lag_table(estimator, factor) for factor in factors]
+    width = max(len(table.lags) for table in tables)
+    shapes = (width,), (width,), (len(ALPHAS), width)
+    stacked = _LagTable(*(np.zeros((len(tables), *shape)) for shape in shapes))
+    for index, table in enumerate(tables):
+        for target, own in zip(stacked, table, strict=True):
+            target[index, ..., : own.shape[-1]] = own
+    return stacked
+
+
+def time_domain_edf(
+    estimator: Estimator,
+    factors: Sequence[int],
+    levels: Sequence[Floats],
+    terms: Sequence[TermLayout],
+) -> list[float]:
+    """Of a mean of squared terms at each factor, under its mixture of noises. It has no bias."""
+    if not factors:
+        return []
+    table, mixtures = _stacked_tables(estimator, tuple(factors)), np.array(levels)
+    if mixtures[:, RANDOM_WALK + 1 :].any():
+        rows = zip(mixtures, factors, strict=True)
+        mixtures = np.array([convergent_levels(own, estimator.filter, m) for own, m in rows])
+    mixed = (mixtures[:, None] @ table.covariances)[:, 0]
+    spread = np.vecdot(table.weights * _pairs(terms, table.lags), (mixed / mixed[:, :1]) ** 2)
+    return [max(own.size / max(s, 1.0), 1.0) for own, s in zip(terms, spread.tolist(), strict=True)]
 
 
 def _taps(estimator: Estimator, factor: int) -> Floats:
@@ -160,7 +183,7 @@ def _drift_removal(
 
 
 def after_drift_removal(
-    plain: Quality,
+    edf: float,
     estimator: Estimator,
     factor: int,
     levels: Floats,
@@ -172,7 +195,7 @@ def after_drift_removal(
     The effect depends on tau over the window's length, so a small dense copy of the problem has it.
     """
     if estimator.filter.order > 1 or factor < _NEGLIGIBLE_TAU * intervals:
-        return plain
+        return Quality(edf)
     small_factor, small_intervals = factor, intervals
     if intervals > _SMALL_WINDOW:
         small_factor = max(int(_SMALL_WINDOW * factor / intervals), 2)
@@ -189,5 +212,5 @@ def after_drift_removal(
     shares = (convergent_levels(levels, ALLAN, factor) * units)[: RANDOM_WALK + 1]
     shares /= shares.sum()
     bias = max(1 + float(shares @ mean_change), 1e-9)
-    spread = max(1 / plain.edf + float(shares @ spread_change @ shares), 1e-18)
+    spread = max(1 / edf + float(shares @ spread_change @ shares), 1e-18)
     return Quality(max(bias**2 / spread, 1.0), bias)

@@ -4,16 +4,14 @@ Every Allan-like variance is the mean square of the phase after n + 1 lag-m diff
 C(2n, n) tau^2 (Makdissi, Vernotte and De Clercq, "Stability Variances: A Filter Approach").
 """
 
-from dataclasses import dataclass
 from math import comb
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Method = Literal["overlapping", "decimated", "fft", "total", "parabolic", "mtie", "tierms"]
 Quantity = Literal["sigma_y", "sigma_x", "time_error"]
 
 
-@dataclass(frozen=True)
-class Filter:
+class Filter(NamedTuple):
     """Difference order n (1 Allan, 2 Hadamard), and whether a moving average follows."""
 
     order: int
@@ -37,8 +35,7 @@ MODIFIED_MIN_SHARE = 0.9
 """A modified term is kept when this share of the differences it averages exist."""
 
 
-@dataclass(frozen=True)
-class Estimator:
+class Estimator(NamedTuple):
     name: str
     title: str
     method: Method

@@ -5,6 +5,8 @@ Both steps work on running sums alone, so they cost the same for any length of w
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
+from math import log2
 from typing import NamedTuple
 
 import numpy as np
@@ -66,13 +68,13 @@ class NoiseModel:
 
     def levels_at(self, factor: int) -> Floats:
         """The mixture that decides how terms correlate at this factor."""
-        local = self.departures.get(1 << round(float(np.log2(factor))))
+        local = self.departures.get(1 << round(log2(factor)))
         return self.levels if local is None else pure(local)
 
     def alpha(self, factor: int) -> int:
         """The noise that gives most of the Allan variance here."""
         levels = self.levels_at(factor)
-        return ALPHAS[int(np.argmax(levels * _column_variances(ALLAN, factor)))]
+        return ALPHAS[(levels * _column_variances(ALLAN, factor)).argmax()]
 
     def h(self, tau0: float) -> dict[int, float]:
         """The h_alpha of S_y(f) = sum of h_alpha f^alpha, for the noises that were found."""
@@ -80,6 +82,7 @@ class NoiseModel:
         return {alpha: level * h_per_level(alpha, tau0) for alpha, level in pairs if level}
 
 
+@lru_cache(maxsize=8192)
 def _column_variances(row: Filter, factor: int) -> Floats:
     units = unit_variances(row, factor)
     if row.order > 1:
@@ -99,12 +102,9 @@ class _Problem:
 
     def __init__(self, observations: Sequence[Observation]) -> None:
         # The last column is a steady drift, which the Hadamard variance does not see.
-        design = np.array(
-            [
-                (*_column_variances(row, factor), factor**2 * (row.order == 1))
-                for row, factor, _, _ in observations
-            ]
-        )
+        design = np.empty((len(observations), len(_TERM_COST)))
+        design[:, :-1] = [_column_variances(row, factor) for row, factor, _, _ in observations]
+        design[:, -1] = [factor**2 * (row.order == 1) for row, factor, _, _ in observations]
         measured = np.array([observation.variance for observation in observations])
         self.unit = measured.max()
         # A periodic signal can null a variance exactly, and a zero has no likelihood.

@@ -15,7 +15,9 @@ BLOCK = 128
 REACH = 3
 LEAD = BLOCK + 2
 """Slots of context that come before the first block to be judged."""
+_MARGIN = np.full(REACH + 1, np.nan)
 _FEWEST_DIFFERENCES = 12
+_SUSPECT = 0.75  # of the limit: only beside a difference this large is the median worth taking
 _QUARTILE_PER_SIGMA = 1.1503 * 2**0.5
 
 
@@ -26,20 +28,30 @@ class Outliers(NamedTuple):
     """Phase samples that a wild frequency leads to, and that the phase then stays with."""
 
 
+def _steps(values: Floats) -> Floats:
+    steps = np.empty(len(values))
+    steps[0] = np.nan
+    np.subtract(values[1:], values[:-1], out=steps[1:])
+    return steps
+
+
 def _limits(differences: Floats, sigma: float) -> Floats:
     judged = differences[LEAD - BLOCK :]
-    rows = np.append(judged, np.full(-len(judged) % BLOCK, np.nan)).reshape(-1, BLOCK)
-    counts = BLOCK - np.count_nonzero(np.isnan(rows), axis=1)
+    rows = np.full((-(-len(judged) // BLOCK), BLOCK), np.nan)
+    rows.reshape(-1)[: len(judged)] = judged
+    counts = BLOCK - np.isnan(rows).sum(axis=1)
     rows.sort(axis=1)
     quartile = np.where(counts >= _FEWEST_DIFFERENCES, rows[range(len(rows)), counts * 3 // 4], 0)
-    scale = np.maximum(quartile, np.append(0, quartile[:-1])) / _QUARTILE_PER_SIGMA
+    quartile[1:] = np.maximum(quartile[1:], quartile[:-1])
     # Readings that hardly ever change, as a coarse counter's, give no scale to judge by.
-    limits = np.repeat(np.where(scale > 0, sigma * scale, np.inf), BLOCK)
-    return np.append(np.full(LEAD - BLOCK, np.inf), limits)[: len(differences)]
+    quartile[quartile == 0] = np.inf
+    limits = np.full(len(differences), np.inf)
+    limits[LEAD - BLOCK :] = (quartile * (sigma / _QUARTILE_PER_SIGMA)).repeat(BLOCK)[: len(judged)]
+    return limits
 
 
 def _residuals(frequency: Floats, at: Ints) -> Floats:
-    padded = np.pad(frequency, REACH + 1, constant_values=np.nan)
+    padded = np.concatenate((_MARGIN, frequency, _MARGIN))
     around = np.sort(padded[at[:, None] + np.arange(1, 2 * REACH + 2)], axis=1)
     counts = np.count_nonzero(~np.isnan(around), axis=1)
     rows = np.arange(len(at))
@@ -51,11 +63,13 @@ def find_outliers(samples: Floats, breaks: Ints, *, phase: bool, sigma: float) -
     """Indices from LEAD on, which must be the start of a block."""
     frequency = samples
     if phase:
-        frequency = np.diff(samples, prepend=np.nan)
+        frequency = _steps(samples)
         frequency[breaks] = np.nan
-    differences = np.abs(np.diff(frequency, prepend=np.nan))
+    differences = np.abs(_steps(frequency))
     limits = _limits(differences, sigma)
-    jumps = np.flatnonzero(differences > limits / 2)
+    jumps = np.flatnonzero(differences > _SUSPECT * limits)
+    if not len(jumps) or jumps[-1] < LEAD - REACH:
+        return Outliers(jumps[:0], jumps[:0])
     near = np.unique(np.clip(jumps[:, None] + np.arange(-2, 2), 0, len(samples) - 1))
     residuals = _residuals(frequency, near)
     wild = np.abs(residuals) > np.maximum(limits[near], 8 * np.spacing(np.abs(samples[near])))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import isqrt
 from typing import Literal, get_args
 
 import numpy as np
@@ -15,6 +16,7 @@ from stabvard.stats.timedomain import check_filter
 
 Detrend = Literal["linear", "none", "circular"]
 DETRENDS = get_args(Detrend)
+_CACHED = 8192
 
 
 def centred_index(length: int) -> Floats:
@@ -43,6 +45,29 @@ def detrended(frequency: Floats, detrend: Detrend) -> Floats:
     return np.asarray(residual)
 
 
+def _power_spectrum(values: Floats) -> Floats:
+    """|Y_k|^2 for k from 0 to N/2.
+
+    A window that is filling has any length, and a large prime factor makes one long FFT slow and
+    hungry. Two rounds of short ones (Cooley and Tukey) stay in the cache.
+    """
+    length = len(values)
+    divisors = np.arange(1, isqrt(length) + 1)
+    rows = int(divisors[length % divisors == 0][-1])
+    if length < _CACHED or rows == 1 or fft.next_fast_len(length) == length:
+        return np.asarray(np.abs(fft.rfft(values)) ** 2)
+    columns = length // rows
+    partial = fft.rfft(values.reshape(rows, columns), axis=0)
+    step, turn = np.exp(np.arange(columns) * (-2j * np.pi / length)), np.ones(columns, complex)
+    for row in partial[1:]:
+        turn *= step
+        row *= turn
+    power = np.abs(fft.fft(partial, overwrite_x=True)) ** 2
+    half = columns // 2 + 1
+    mirrored = power[rows - len(power) : 0 : -1, ::-1]
+    return np.asarray(np.vstack((power[:, :half], mirrored[:, :half])).T.ravel()[: length // 2 + 1])
+
+
 @dataclass(frozen=True)
 class Spectrum:
     """One-sided densities at Fourier `frequency` in Hz: `s_y` in 1/Hz and `s_x` in s^2/Hz."""
@@ -53,9 +78,13 @@ class Spectrum:
 
     def log_binned(self, per_decade: int = 10) -> "Spectrum":
         """Means over bands of equal width on a log axis."""
-        band = np.floor(np.log10(self.frequency / self.frequency[0]) * per_decade + 1e-9)
-        starts = np.flatnonzero(np.diff(band, prepend=-1))
-        sizes = np.diff(starts, append=len(band))
+        decades = np.log10(self.frequency[-1] / self.frequency[0])
+        edges = self.frequency[0] * 10 ** (
+            (np.arange(decades * per_decade + 1e-8) - 1e-9) / per_decade
+        )
+        starts = np.unique(np.searchsorted(self.frequency, edges))
+        starts = starts[starts < len(self.frequency)]
+        sizes = np.diff(starts, append=len(self.frequency))
         columns = (self.frequency, self.s_y, self.s_x)
         return Spectrum(*(np.add.reduceat(column, starts) / sizes for column in columns))
 
@@ -68,10 +97,9 @@ class Periodogram:
         if samples.ndim != 1 or len(samples) < 2 or not np.isfinite(samples).all():
             raise DataError("a periodogram needs two or more frequency samples and no gap")
         self.length = len(samples)
-        transform = fft.rfft(detrended(samples, detrend))
-        self._power = transform.real**2 + transform.imag**2
+        self._power = _power_spectrum(detrended(samples, detrend))
         self._power[0] = 0
-        self._sine2 = np.sin(np.arange(len(transform)) * (np.pi / self.length)) ** 2
+        self._sine2 = np.sin(np.arange(len(self._power)) * (np.pi / self.length)) ** 2
 
     def spectrum(self, tau0: float = 1.0) -> Spectrum:
         """S_y = 2 tau0 |Y_k|^2 / N, and the sampled phase's S_x = S_y (tau0 / 2 sin pi k/N)^2."""
@@ -94,15 +122,18 @@ class Periodogram:
         if any(row.modified for row in filters):
             weighted[True] = weighted[False] * inverse
         exponents = [row.order + 1 + row.modified for row in filters]
-        result = np.empty((len(filters), len(factors)))
-        for column, (m, sine2) in enumerate(zip(factors, self._lagged(factors), strict=True)):
-            powers = [sine2]
-            while len(powers) < max(exponents):
-                powers.append(powers[-1] * sine2)
-            for index, row in enumerate(filters):
-                total = sum_of_products(powers[exponents[index] - 1], weighted[row.modified])
-                averaging = float(m) ** (4 if row.modified else 2)
-                result[index, column] = total * 2 * 4**row.order / (row.norm * averaging)
+        result = np.zeros((len(filters), len(factors)))
+        for column, sine2 in enumerate(self._lagged(factors)):
+            for start in range(0, len(sine2), _CACHED):
+                powers = [sine2[start : start + _CACHED]]
+                while len(powers) < max(exponents):
+                    powers.append(powers[-1] * powers[0])
+                for index, row in enumerate(filters):
+                    weights = weighted[row.modified][start : start + _CACHED]
+                    result[index, column] += powers[exponents[index] - 1] @ weights
+        for index, row in enumerate(filters):
+            averaging = np.array(factors, dtype=float) ** (4 if row.modified else 2)
+            result[index] *= 2 * 4**row.order / (row.norm * averaging)
         return result / self.length**2
 
     def _lagged(self, factors: Sequence[int]) -> Iterator[Floats]:

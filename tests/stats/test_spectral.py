@@ -10,7 +10,7 @@ from tests.support.channels import close
 FFT = ["f_oadev", "f_ohdev", "f_mdev"]
 
 
-@pytest.mark.parametrize("length", [96, 97, 1000, 1001, 40_001, 65_536])
+@pytest.mark.parametrize("length", [96, 97, 1000, 1001, 40_001, 10_007, 10_078, 9_452, 65_536])
 @pytest.mark.parametrize("how", ["none", "linear", "circular"])
 @pytest.mark.parametrize("taus", ["octave", "decade"])
 def test_each_fft_estimator_is_the_periodic_time_domain_sum(length, how, taus):

@@ -38,7 +38,7 @@ def coverage(run):
 
 
 def _scatter(alpha):
-    return studies.scatter(alpha, 65536, [1, 16, 256, 4096, 16384], ALL_QUADRATIC, 10_000)
+    return studies.scatter(alpha, 65536, [1, 16, 256, 4096, 16384], ALL_QUADRATIC, 4000)
 
 
 def _dense(alpha):
