@@ -47,9 +47,7 @@ def soak(lab: Any, days: int) -> bool:
     daemon = lab.daemon(sources={"lab": broker.source}, channels={"c": channel}).until(
         "source_up", 1
     )
-    print(
-        "| Day | Memory, MB | Store and log, MB | Largest relative error |\n| --- | --- | --- | --- |"
-    )
+    print("| Day | Memory, MB | Store, MB | Largest relative error |\n| --- | --- | --- | --- |")
     rows, accepted = [], 0
     for number in range(1, days + 1):
         day = 1e-6 + 1e-12 * rng.standard_normal(DAY)

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from stabvard.errors import DataError, OptionError, StabvardError
 
 if TYPE_CHECKING:
-    from stabvard.monitor.monitor import Monitor, analyze
+    from stabvard.monitor.monitor import Monitor
+    from stabvard.monitor.offline import analyze
     from stabvard.monitor.report import Point, Report
 
 __all__ = ["DataError", "Monitor", "OptionError", "Point", "Report", "StabvardError", "analyze"]
 
 # Loaded on first use, so that the command line starts without NumPy.
-_HOMES = {"Monitor": "monitor", "analyze": "monitor", "Point": "report", "Report": "report"}
+_HOMES = {"Monitor": "monitor", "analyze": "offline", "Point": "report", "Report": "report"}
 
 
 def __getattr__(name: str) -> Any:

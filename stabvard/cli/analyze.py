@@ -18,6 +18,7 @@ from stabvard.monitor.analysis import Analysis, Screening
 from stabvard.monitor.intake import Intake
 from stabvard.monitor.options import Options, make_options
 from stabvard.monitor.report import POINT_COLUMNS, Report
+from stabvard.monitor.samples import INPUT_CHOICE
 from stabvard.monitor.settings import DEFAULT_OUTLIER_SIGMA, IntakeSettings, make_intake_settings
 from stabvard.units import plain, seconds
 
@@ -38,12 +39,11 @@ def _settings(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> I
     """Options win over the file, but not in silence."""
     header, selection = found.header, found.selection
     if not found.first_reading and selection.input is None:
-        selection = replace(
-            selection, input=make_parser(selection).inputs[0]
-        )  # to say what is wrong
+        # Read on, to tell what is wrong with the file before asking what it holds.
+        selection = replace(selection, input=header.input or make_parser(selection).inputs[0])
     if header.input and selection.input not in (None, header.input):
         raise DataError(f"it says that it holds {header.input}, but --input is {selection.input}")
-    stated = seconds(header.tau0, "tau0") if header.tau0 else None
+    stated = header.tau0
     if tau0 and stated and tau0 != stated:
         note(f"warning: the header gives tau0 as {plain(stated)} s, and --tau0 overrides it")
     unit = given["unit"] or header.unit
@@ -90,6 +90,8 @@ def analyze_file(file: str, output: str, plot: Path | None, **given: Any) -> Non
         find_format=given["format"] is None,
         tau0=tau0,
     )
+    if not (given["input"] or found.header.input or intake.decoder.parser.default_input):
+        raise OptionError("input", INPUT_CHOICE)
     options = make_options(
         tau0=intake.settings.conversion.tau0, input=intake.settings.kind, **chosen
     )

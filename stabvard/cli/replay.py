@@ -16,15 +16,15 @@ from stabvard.formats.sniff import Sniffed
 from stabvard.monitor.analysis import Analysis
 from stabvard.monitor.convert import Conversion
 from stabvard.monitor.settings import IntakeSettings
-from stabvard.units import seconds
+from stabvard.units import plain
 
 
 def _settings(channel: ChannelConfig, found: Sniffed) -> IntakeSettings:
     """An export holds samples that the channel's unit and nominal have been applied to already."""
     own, header = channel.intake, found.header
     kind, tau0 = own.kind, own.conversion.tau0
-    if header.tau0 and seconds(header.tau0, "tau0") != tau0:
-        raise DataError(f"its tau0 is {header.tau0}, which is not the channel's")
+    if header.tau0 not in (None, tau0):
+        raise DataError(f"its tau0 is {plain(header.tau0 or 0)} s, which is not the channel's")
     if header.input not in (None, kind if found.exported else own.conversion.input):
         raise DataError(f"it holds {header.input}, which is not the channel's input")
     if found.exported:

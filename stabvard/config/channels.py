@@ -17,7 +17,7 @@ from stabvard.monitor import settings
 from stabvard.monitor.analysis import Screening
 from stabvard.monitor.convert import Conversion
 from stabvard.monitor.monitor import window_length
-from stabvard.monitor.options import DEFAULT_CONFIDENCE, Options, make_options
+from stabvard.monitor.options import DEFAULT_CONFIDENCE, Kind, Options, make_options
 from stabvard.monitor.settings import Averaging, IntakeSettings
 from stabvard.units import plain, slots_in
 
@@ -67,7 +67,7 @@ class ChannelKeys(ReadingKeys):
     def _listed(cls, given: object) -> object:
         return [part.strip() for part in given.split(",")] if isinstance(given, str) else given
 
-    def options(self, kind: str) -> Options:
+    def options(self, kind: Kind) -> Options:
         named = self.taus[0] if len(self.taus) == 1 else None
         return make_options(
             tau0=self.tau0,

@@ -14,6 +14,7 @@ from stabvard.config.channels import ChannelConfig
 from stabvard.config.load import Config
 from stabvard.config.resolve import is_name
 from stabvard.config.sources import SourceConfig
+from stabvard.daemon import clock
 from stabvard.daemon.hat import HatRunner
 from stabvard.daemon.router import Router, captured_by
 from stabvard.daemon.runner import Runner, Shared
@@ -74,16 +75,16 @@ class Fleet:
             f"source {name}": {f.config.kind: f.source.state()} for name, f in self._feeds.items()
         }
         states |= {f"template {name}": {"topics": list(own)} for name, own in self._topics.items()}
+        states["clock"] = clock.state()
         await self._saver.save([*retired, *self.runners.values()], states)
 
     async def apply(self, config: Config) -> None:
         """Channels and sources whose settings are the same are not touched."""
         async with self._changing:
             wanted = await self._with_instances(config)
-            old = self.config
             self.config = self._shared.config = config
             await self._stop_feeds(
-                [n for n in self._feeds if config.sources.get(n) != old.sources[n]]
+                [n for n, feed in self._feeds.items() if config.sources.get(n) != feed.config]
             )
             renewed: set[str] = set()
             for name, channel in wanted.items():

@@ -1,7 +1,6 @@
 """A channel that has samples of its own, from a source or as the difference of two others."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -60,7 +59,7 @@ class SampledRunner(Runner):
         if timeline.accepted != self._accepted:
             self._accepted = timeline.accepted
             self.heard = timeline.last_arrival or clock.now()
-            self.last_sample = time.time() - (clock.now() - self.heard)
+            self.last_sample = clock.unix_time(self.heard)
 
     def _tick(self) -> None:
         self.intake.tick(clock.now())
@@ -171,8 +170,8 @@ class SampledRunner(Runner):
 
     def _time_of(self, slot: int) -> float:
         timeline, newest = self.intake.timeline, self.intake.newest_time()
-        if newest is None or newest < _UNIX_TIME:
-            newest = time.time() - (clock.now() - (timeline.last_arrival or clock.now()))
+        if newest is None or newest < _UNIX_TIME or self.config.intake.by_arrival:
+            newest = clock.unix_time(timeline.last_arrival or clock.now())
         return newest - (timeline.head - 1 - slot) * float(self.config.options.tau0)
 
     def _findings(self, watch: Watch) -> tuple[dict[str, Any], ...]:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from stabvard.config.load import Config
+from stabvard.daemon import clock
 from stabvard.daemon.fleet import Fleet
 from stabvard.daemon.notify import notify, watchdog_interval
 from stabvard.daemon.saver import Saver
@@ -26,6 +27,7 @@ class Service:
     """`load` reads the configuration again, for SIGHUP."""
 
     def __init__(self, config: Config, store: Store, load: Callable[[], Config]) -> None:
+        clock.carry_on(store.state("clock"))
         self._load = load
         self._saver = Saver(store)
         self._fleet = Fleet(config, self._saver, self._spawn)
@@ -133,7 +135,11 @@ class Service:
             return
         if (new.listen, new.state_dir) != (old.listen, old.state_dir):
             log.warning("listen and state_dir change only at a restart")
-        await self._fleet.apply(replace(new, listen=old.listen, state_dir=old.state_dir))
+        try:
+            await self._fleet.apply(replace(new, listen=old.listen, state_dir=old.state_dir))
+            self._reload_ok = True
+            log.info("the configuration is reloaded")
+        except OSError as error:
+            self._reload_ok = False
+            log.error("the reload is incomplete; mend this and reload again: %s", error)
         self._fleet.start_sources()
-        self._reload_ok = True
-        log.info("the configuration is reloaded")

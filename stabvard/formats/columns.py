@@ -3,15 +3,17 @@
 import csv
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import ClassVar, cast
 
 import numpy as np
 
+from stabvard.errors import OptionError
 from stabvard.formats.cells import ISO_TIME, number, seconds_of
 from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted, unreadable
 from stabvard.formats.jsonlines import JsonParser
 from stabvard.formats.parser import Input, Parser, Selection
-from stabvard.units import FREQUENCY_UNITS, TIME_UNITS
+from stabvard.units import FREQUENCY_UNITS, TIME_UNITS, seconds
 
 COMMENT_MARKS = "#%"
 _LEADING_TIME = re.compile(rf"({ISO_TIME})\s+(.*)")
@@ -149,8 +151,9 @@ class ColumnsParser(Parser):
         """Take what a line of words says about the data. True if it said anything."""
         if setting := _SETTING.fullmatch(text):
             key, value = setting[1].lower(), setting[2]
-            if key.startswith("tau") and value[0].isdigit():
-                self.header.tau0 = value
+            if key.startswith("tau"):
+                with suppress(OptionError):
+                    self.header.tau0 = seconds(re.sub("sec(onds?)?$", "s", value[:40]))
             elif key == "unit" and value in TIME_UNITS | FREQUENCY_UNITS:
                 self.header.unit = value
             elif key in ("input", "type") and value.lower() in _KINDS:

@@ -10,6 +10,7 @@ from stabvard.formats.registry import make_parser
 from stabvard.formats.text import LENIENT, decode, lost_its_end, lost_its_start
 
 MAX_LINE_LENGTH = 65536
+MAX_MESSAGE_LINES = 100_000
 _TOO_LONG = Rejected("too_long", f"a line is longer than {MAX_LINE_LENGTH} characters")
 # Flow-control bytes, padding after a power cut, DOS's end mark and a byte-order mark are noise.
 _NOISE = " \x00\x11\x13\x1a\ufeff\xa0"
@@ -21,6 +22,12 @@ def _lines(text: str) -> list[str]:
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.split("\n")
+
+
+def _crowded(text: str) -> bool:
+    """A record of JSON counts as a line, and has a comma inside it and one after it."""
+    lines = max(text.count("\n"), text.count("\r"), text.count(",") // 2)
+    return lines > MAX_MESSAGE_LINES
 
 
 class Decoder:
@@ -50,6 +57,10 @@ class Decoder:
 
     def message(self, payload: bytes) -> Sequence[Event]:
         text = decode(payload)
+        if len(text) > MAX_MESSAGE_LINES and _crowded(text):
+            return (
+                Rejected("too_large", f"a message has over {MAX_MESSAGE_LINES} lines; split it"),
+            )
         events = self.parser.document(text)
         return self._parsed(_lines(text)) if events is None else events
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import ClassVar, Literal
 
 from stabvard.errors import OptionError
@@ -41,7 +42,7 @@ class Header:
     """What a stream has said about itself."""
 
     input: Input | None = None
-    tau0: str | None = None
+    tau0: Fraction | None = None
     unit: str | None = None
     first_slot: int = 0
     drop_outliers: float | None = None
@@ -87,9 +88,8 @@ class Parser:
     def silence_hint(self) -> str | None:
         """The likely cause when lines come but readings do not."""
         if self.selection.select is not None and self.labels:
-            return (
-                f"select is {self.selection.select!r}, and the lines are {', '.join(self.labels)}"
-            )
+            seen = ", ".join(map(quoted, self.labels))
+            return f"select is {self.selection.select!r}, and the lines are {seen}"
         return None
 
     def labelled(self, reading: Event, *names: str) -> Sequence[Event]:

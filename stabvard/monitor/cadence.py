@@ -20,6 +20,8 @@ class TagCadence:
         self._tau0 = tau0
         self._tags: list[float] = []
         self._due = _FIRST_CHECK
+        self._doubt = 0
+        """Checks that failed, less those that passed."""
         self.wrong_step: float | None = None
 
     def add(self, time: float) -> None:
@@ -35,7 +37,11 @@ class TagCadence:
     def check(self) -> None:
         step, error = typical_step(np.array(self._tags))
         if abs(step - self._tau0) > _TOLERANCE * self._tau0 + 4 * error:
-            self.wrong_step = step
+            self.wrong_step, self._doubt = step, self._doubt + 1
+        elif self._doubt > 1:
+            self._doubt -= 1
+        else:
+            self.wrong_step, self._doubt = None, 0
 
 
 class ArrivalCadence:

@@ -10,7 +10,7 @@ import numpy as np
 
 from stabvard.errors import OptionError
 from stabvard.formats.parser import Input
-from stabvard.monitor.monitor import MAX_MAGNITUDE
+from stabvard.monitor.samples import MAX_MAGNITUDE
 from stabvard.stats.arrays import Floats
 from stabvard.units import FREQUENCY_UNITS, TIME_UNITS, hertz, seconds
 

@@ -6,12 +6,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stabvard.errors import DataError, OptionError
+from stabvard.errors import OptionError
 from stabvard.monitor.moments import RunningMoments
 from stabvard.monitor.options import DEFAULT_CONFIDENCE, Options, Taus, make_options, octaves
 from stabvard.monitor.passes import WindowPass
 from stabvard.monitor.report import Report
 from stabvard.monitor.ring import Record, Ring
+from stabvard.monitor.samples import MAX_MAGNITUDE, Converter, checked_samples, converter
 from stabvard.monitor.summary import NOISE_FAMILIES, Summary, family_of
 from stabvard.monitor.sums import Family, RunningSums
 from stabvard.stats.arrays import Floats
@@ -19,8 +20,6 @@ from stabvard.stats.estimators import ALLAN, MODIFIED
 from stabvard.units import Duration, plain, slots_in
 
 MAX_WINDOW_SLOTS = 500_000_000
-MAX_MAGNITUDE = 1e30
-"""Far above any reading, and low enough that sums of fourth powers stay finite."""
 _SINGLES_PER_FOLD = 2048
 
 
@@ -65,15 +64,24 @@ def window_length(window: Duration, options: Options) -> int:
 class Monitor:
     """Stability of one series over sliding windows, at a cost of O(taus) for each sample.
 
-    Samples are `tau0` apart: time error in seconds for `input="phase"`, fractional frequency for
-    `input="frequency"`. NaN is a gap. `analyze` describes the other options. Not thread-safe.
+    input: "phase" in seconds, "frequency" (fractional, or in Hz with `nominal`) or "period".
+    taus: "octave", "decade" or durations that are multiples of `tau0`.
+    fft_detrend: what the FFT estimators take out of the frequency: linear, none or circular.
+    confidence: of `lower` and `upper`. None skips noise type, bias and bounds.
+    noise: pins the noise type, by name or alpha, instead of identifying it.
+    remove_drift: takes the fitted drift out of the time-domain estimators too.
+
+    Samples are `tau0` apart, and NaN is a gap. Not thread-safe.
     """
+
+    _convert: Converter | None = None
 
     def __init__(
         self,
         *,
         tau0: Duration = 1.0,
-        input: str,
+        input: str | None = None,
+        nominal: float | str | None = None,
         windows: Iterable[Duration],
         estimators: str | Iterable[str] | None = None,
         taus: Taus = "octave",
@@ -82,9 +90,10 @@ class Monitor:
         noise: int | str | None = None,
         remove_drift: bool = False,
     ) -> None:
+        kind, self._convert = converter(input, tau0, nominal)
         options = make_options(
             tau0=tau0,
-            input=input,
+            input=kind,
             estimators=estimators,
             taus=taus,
             fft_detrend=fft_detrend,
@@ -140,17 +149,19 @@ class Monitor:
 
     def add(self, values: ArrayLike) -> None:
         """Append one sample or an array of them."""
-        if isinstance(values, float) and not abs(values) > MAX_MAGNITUDE:
+        if isinstance(values, float) and not (abs(values) > MAX_MAGNITUDE or self._convert):
             self._singles.append(values)
             if len(self._singles) >= _SINGLES_PER_FOLD:
                 self._flush()
             return
         samples = checked_samples(values)
         self._flush()
-        self._append(samples)
+        self._append(self._convert(samples) if self._convert else samples)
 
     def add_gap(self, count: int) -> None:
         """Append `count` missing samples, at no more cost than one window of them."""
+        if count < 0:
+            raise OptionError("count", "a gap cannot be negative")
         self._flush()
         if count < self._ring.capacity:
             self._append(np.broadcast_to(np.nan, count))
@@ -248,56 +259,3 @@ class Monitor:
             self._sums.fold()
             self._moments.fold()
             done += count
-
-
-def checked_samples(values: ArrayLike) -> Floats:
-    """A flat float array; masked entries become gaps."""
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        samples: Floats = np.ma.asarray(values, dtype=float).filled(np.nan)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"the samples are not real numbers: {error}") from None
-    if samples.ndim > 1:
-        raise DataError(f"the samples have shape {samples.shape}; give one column")
-    samples = np.atleast_1d(samples)
-    if len(wild := np.flatnonzero(np.abs(samples) > MAX_MAGNITUDE)):
-        raise DataError(f"sample {wild[0]} is {samples[wild[0]]}; mark a gap with NaN")
-    return np.asarray(samples)
-
-
-def analyze(
-    values: ArrayLike,
-    *,
-    tau0: Duration = 1.0,
-    input: str,
-    estimators: str | Iterable[str] | None = None,
-    taus: Taus = "octave",
-    fft_detrend: str = "linear",
-    confidence: float | None = DEFAULT_CONFIDENCE,
-    noise: int | str | None = None,
-    remove_drift: bool = False,
-) -> Report:
-    """The stability of a whole record, by the code that the daemon runs.
-
-    values: time error in seconds (`input="phase"`) or fractional frequency; NaN is a gap.
-    taus: "octave", "decade" or durations that are multiples of `tau0`.
-    fft_detrend: what the FFT estimators take out of the frequency: linear, none or circular.
-    confidence: of `lower` and `upper`. None skips noise type, bias and bounds.
-    noise: pins the noise type, by name or alpha, instead of identifying it.
-    remove_drift: takes the fitted drift out of the time-domain estimators too.
-    """
-    samples = checked_samples(values)
-    options = make_options(
-        tau0=tau0,
-        input=input,
-        estimators=estimators,
-        taus=taus,
-        fft_detrend=fft_detrend,
-        confidence=confidence,
-        noise=noise,
-        remove_drift=remove_drift,
-    )
-    monitor = Monitor.from_options(options, [max(len(samples) - (input == "phase"), 1)])
-    monitor.add(samples)
-    return monitor.report()

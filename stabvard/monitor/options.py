@@ -78,7 +78,7 @@ def _taus(taus: Taus, tau0: Fraction) -> Literal["octave", "decade"] | tuple[int
 def make_options(
     *,
     tau0: Duration,
-    input: str,
+    input: Kind,
     estimators: str | Iterable[str] | None = None,
     taus: Taus = "octave",
     fft_detrend: str = "linear",
@@ -86,8 +86,6 @@ def make_options(
     noise: int | str | None = None,
     remove_drift: bool = False,
 ) -> Options:
-    if input not in ("phase", "frequency"):
-        raise OptionError("input", f"{input!r} is not phase or frequency")
     if fft_detrend not in DETRENDS:
         raise OptionError("fft_detrend", f"{fft_detrend!r} is not one of {', '.join(DETRENDS)}")
     if confidence is not None and not 0 < confidence < 1:
@@ -95,7 +93,7 @@ def make_options(
     interval = seconds(tau0, "tau0")
     return Options(
         tau0=interval,
-        kind=cast(Kind, input),
+        kind=input,
         estimators=_estimators(DEFAULT_ESTIMATORS if estimators is None else estimators),
         taus=_taus(taus, interval),
         fft_detrend=cast(Detrend, fft_detrend),

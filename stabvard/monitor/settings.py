@@ -10,15 +10,12 @@ from stabvard.formats.parser import Selection
 from stabvard.formats.registry import make_parser, parser_class
 from stabvard.monitor.convert import Conversion, make_conversion
 from stabvard.monitor.options import Kind
+from stabvard.monitor.samples import INPUT_CHOICE
 
 DEFAULT_HORIZON = 100
 MAX_HORIZON = 1024
 DEFAULT_OUTLIER_SIGMA = 6.0
 Averaging = Literal["none", "lambda", "omega"]
-INPUT_CHOICE = (
-    "say what the numbers are: phase (time error), frequency (fractional, or Hz with nominal), "
-    "period or timestamp. The same numbers give a different result for each"
-)
 
 
 def default_stale_after(tau0: Fraction) -> float:

@@ -42,6 +42,7 @@ class TaggedPlacer:
         self._shift = 0.0
         self._doubted: list[Tagged] = []
         self._maybe_backfill = False
+        self._last_filled = -2
         self._pace: tuple[float, float] | None = None
         """Arrival time less time tag, and the arrival time since which that has held."""
 
@@ -137,9 +138,15 @@ class TaggedPlacer:
         known = self._recall(slot) if known is None else known
         empty = known is not None and known != known
         if empty and timeline.is_open(slot):
-            timeline.fill(slot, reading.value, reading.time)
+            timeline.fill(slot, reading.value, reading.time, reading.arrival)
+            self._last_filled = slot
         elif known is not None and not empty and self._same(reading.value, known):
             self._journal.reject(Rejected("duplicate", f"time {reading.time:.12g} came twice"))
+        elif slot == timeline.head - 1 == self._last_filled + 1 and reading.value == reading.value:
+            # The stream has caught up with a reading that was not early, but wrongly tagged.
+            timeline.fill(slot, reading.value, reading.time, reading.arrival)
+            self._last_filled = slot
+            self._journal.reject(Rejected("wild_time", f"time {reading.time:.12g} came too soon"))
         else:
             self._doubt(reading, in_gap=empty)
 

@@ -79,8 +79,11 @@ class Timeline:
         self.remember(block)
         self._emit(block)
 
-    def fill(self, slot: int, value: float, time: float) -> None:
-        """Place a late sample in a gap within the horizon."""
+    def fill(self, slot: int, value: float, time: float, arrival: float | None) -> None:
+        """Place a late sample within the horizon."""
+        replaced = self._values[slot - self._base]
+        self.accepted -= replaced == replaced
+        self.last_arrival = arrival
         value = self.nearest_branch(value, self._last[1] if self._last else value)
         self._values[slot - self._base] = value
         self._dirty = min(self._dirty, slot)

@@ -198,8 +198,9 @@ def test_limits_on_lines_and_nesting():
     for _ in range(50):
         channel.intake.feed(b"1" * MAX_LINE_LENGTH)
     channel.intake.message(b"[" * 100_000)
+    channel.intake.message(b"1\n" * 100_001)
     assert channel.send("", "2").samples() == [2]
-    assert channel.rejected == {"too_long": 1, "too_deep": 1}
+    assert channel.rejected == {"too_large": 1, "too_long": 1, "too_deep": 1}
 
 
 def test_json_payloads_may_be_pretty_or_one_to_a_line():

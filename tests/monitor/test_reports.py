@@ -91,6 +91,13 @@ def test_a_tau0_other_than_one_against_allantools(name):
         assert [point.raw for point in report.points] == close(expected, 1e-7)
 
 
+def test_periods_and_readings_in_hertz():
+    periods = stabvard.analyze([0.999999995, 1.000000015, 0.999999995], input="period")
+    hertz = stabvard.analyze([1e7, 1e7 + 0.25, 1e7], input="frequency", nominal="10MHz")
+    assert periods.points[0].value == close(2e-8 / 2**0.5, 1e-7)
+    assert hertz.points[0].value == close(2.5e-8 / 2**0.5)
+
+
 def test_no_confidence_skips_noise_type_and_bounds():
     x = oracle.noise(np.random.default_rng(4), 2, 500)
     points = stabvard.analyze(x, input="phase", confidence=None).points
@@ -102,7 +109,8 @@ def test_no_confidence_skips_noise_type_and_bounds():
 @pytest.mark.parametrize(
     ("values", "options", "words"),
     [
-        ([1, 2, 3], {"input": "period"}, "not phase or frequency"),
+        ([1, 2, 3], {"input": None}, "say what the numbers are"),
+        ([1, 2, 3], {"input": "timestamp"}, "cannot hold"),
         ([1, 2, 3], {"tau0": 0}, "positive duration"),
         ([1, 2, 3], {"taus": [1.5]}, "use 1 s or 2 s"),
         ([1, 2, 3], {"estimators": ["allan"]}, "choose from adev"),

@@ -44,6 +44,12 @@ def test_one_wild_tag_is_rejected(shift):
     assert channel.rejected == {"wild_time": 1}
 
 
+def test_a_wild_tag_within_the_horizon_gives_way_to_the_true_reading():
+    channel = channel_with(20).send(*tagged([20], 50)).fold().send(*tagged(range(21, 80)))
+    assert channel.samples() == [*range(20), None, *range(21, 80)]
+    assert (channel.report().samples, channel.rejected) == (79, {"wild_time": 1})
+
+
 def test_a_wild_first_tag_does_not_decide_the_grid():
     channel = Channel(input="phase").send("0 5", *tagged(range(4)))
     assert (channel.samples(), channel.breaks()) == ([5, 0, 1, 2, 3], [1])
