@@ -9,6 +9,8 @@ from stabvard.monitor.report import Report
 
 DEFAULT_TREND_CONFIDENCE = 0.999
 _FEWEST_SAMPLES = 100
+# While the uncertainty dwarfs the limit, each look at a perfect clock is a new chance to be wrong.
+_SURELY_NOT_ZERO = 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,13 +38,13 @@ class OffsetRule(Rule, Judge):
         if unsure or value is None:
             return unsure or Verdict(f"the {name} cannot be fitted yet")
         margin = (uncertainty or 0.0) * float(ndtri((1 + self.confidence) / 2))
-        least = abs(value) - margin
+        bad = abs(value) > max(self.limit + margin, _SURELY_NOT_ZERO * (uncertainty or 0.0))
         return Verdict(
             f"the {name} is {value:+.3g} \N{PLUS-MINUS SIGN} {margin:.2g}, "
-            f"{'beyond' if least > self.limit else 'against'} the limit of {self.limit:.3g}",
-            bad=least > self.limit,
+            f"{'beyond' if bad else 'against'} the limit of {self.limit:.3g}",
+            bad=bad,
             clear=abs(value) <= self.limit * (1 - self.hysteresis),
-            informed=least > self.limit or (uncertainty or 0.0) < self.limit,
+            informed=bad or (uncertainty or 0.0) < self.limit,
             details={"value": value, "uncertainty": uncertainty, "limit": self.limit},
         )
 

@@ -20,7 +20,7 @@ from stabvard.monitor.options import Options, make_options
 from stabvard.monitor.report import POINT_COLUMNS, Report
 from stabvard.monitor.samples import INPUT_CHOICE
 from stabvard.monitor.settings import DEFAULT_OUTLIER_SIGMA, IntakeSettings, make_intake_settings
-from stabvard.units import plain, seconds
+from stabvard.units import TIME_UNITS, plain, seconds
 
 _ANALYSIS_KEYS = ("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift")
 
@@ -49,9 +49,12 @@ def _settings(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> I
     unit = given["unit"] or header.unit
     if unit == "Hz" and not given["unit"] and not given["nominal"]:
         raise OptionError("nominal", "the readings are in Hz; give the signal's frequency")
+    selection, shown = replace(selection, input=selection.input or header.input), found.tau0
+    if shown and selection.input == "timestamp":
+        shown *= TIME_UNITS.get(unit, 1)
     settings = make_intake_settings(
-        replace(selection, input=selection.input or header.input),
-        tau0 or stated or found.tau0 or Fraction(1),
+        selection,
+        tau0 or stated or shown or Fraction(1),
         unit=unit,
         **{key: given[key] for key in ("nominal", "scale", "wrap")},
     )

@@ -16,7 +16,9 @@ _DISK_BYTES_PER_SLOT = 8.7
 
 def check_config(path: Path) -> None:
     config = load_config(path)
-    for error in config.missing_files():
+    for file, error in config.missing_files().items():
+        if file.parent != path.absolute().parent:
+            raise error
         click.echo(f"warning: {error}, unless systemd hands it over as a credential", err=True)
     channels = config.channels.values()
     for channel in channels:
@@ -29,7 +31,7 @@ def check_config(path: Path) -> None:
     slots = sum(c.kept_slots * copies(c) for c in channels if not c.hat)
     click.echo(
         f"{path} is valid\n"
-        f"channels: {sum(map(copies, channels))}, from {len(config.sources)} sources\n"
+        f"channels: {sum(map(copies, channels))}\n"
         f"memory:   about {memory / 1e6:,.0f} MB, of which windows {windows / 1e6:,.1f} MB\n"
         f"series:   up to {series:,}\n"
         f"disk:     about {slots * _DISK_BYTES_PER_SLOT / 1e6 + 8:,.0f} MB in {config.state_dir}"

@@ -42,7 +42,7 @@ def _exit_now() -> NoReturn:
 def run_daemon(path: Path) -> None:
     def load() -> Config:
         config = load_config(path)
-        for error in config.missing_files():
+        for error in config.missing_files().values():
             raise error
         return config
 

@@ -50,13 +50,15 @@ class Config:
     sources: Mapping[str, SourceConfig]
     channels: Mapping[str, ChannelConfig]
 
-    def missing_files(self) -> list[ConfigError]:
-        return [
-            self.document.error(("sources", name, key), f"{path} cannot be read; check the path")
+    def missing_files(self) -> dict[Path, ConfigError]:
+        return {
+            Path(path): self.document.error(
+                ("sources", name, key), f"{path} cannot be read; check the path"
+            )
             for name, source in self.sources.items()
             for key, path in source.files().items()
             if not os.access(path, os.R_OK)
-        ]
+        }
 
 
 def copies(channel: ChannelConfig) -> int:

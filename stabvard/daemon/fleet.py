@@ -1,10 +1,8 @@
 """Keeps the running channels and sources in step with the configuration."""
 
 import asyncio
-import contextlib
 import json
 import logging
-import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,14 +10,15 @@ from typing import Any
 
 from stabvard.config.channels import ChannelConfig
 from stabvard.config.load import Config
-from stabvard.config.resolve import is_name
 from stabvard.config.sources import SourceConfig
 from stabvard.daemon import clock
 from stabvard.daemon.hat import HatRunner
-from stabvard.daemon.router import Router, captured_by
+from stabvard.daemon.logbook import Logbook
+from stabvard.daemon.router import Router
 from stabvard.daemon.runner import Runner, Shared
 from stabvard.daemon.sampled import SampledRunner
 from stabvard.daemon.saver import Saver
+from stabvard.daemon.templates import Templates
 from stabvard.formats.events import Rejected, quoted
 from stabvard.monitor.analysis import CONTEXT_SLOTS
 from stabvard.monitor.derived import Difference
@@ -27,7 +26,6 @@ from stabvard.serve.views import SourceView
 from stabvard.sources.mqtt import MqttSource
 from stabvard.sources.registry import make_source
 from stabvard.sources.source import Source
-from stabvard.store.reader import owner_of
 from stabvard.store.schema import Series
 
 log = logging.getLogger(__name__)
@@ -53,8 +51,8 @@ class Fleet:
         self._tasks: dict[str, Task] = {}
         self._differences: dict[str, Difference] = {}
         self._feeds: dict[str, _Feed] = {}
-        self._topics: dict[str, dict[str, str]] = {}
-        """For each template, the channel that it has made for each topic."""
+        self._templates = Templates(saver)
+        self._logbook = Logbook("templates")
         self._changing = asyncio.Lock()
 
     def source_views(self) -> tuple[SourceView, ...]:
@@ -74,14 +72,13 @@ class Fleet:
         states = {
             f"source {name}": {f.config.kind: f.source.state()} for name, f in self._feeds.items()
         }
-        states |= {f"template {name}": {"topics": list(own)} for name, own in self._topics.items()}
-        states["clock"] = clock.state()
+        states |= self._templates.states() | {"clock": clock.state()}
         await self._saver.save([*retired, *self.runners.values()], states)
 
     async def apply(self, config: Config) -> None:
         """Channels and sources whose settings are the same are not touched."""
         async with self._changing:
-            wanted = await self._with_instances(config)
+            wanted = await self._templates.channels_of(config)
             self.config = self._shared.config = config
             await self._stop_feeds(
                 [n for n, feed in self._feeds.items() if config.sources.get(n) != feed.config]
@@ -190,64 +187,28 @@ class Fleet:
             if isinstance(feed.source, MqttSource):
                 feed.source.subscribe(channel.topic for channel in channels if channel.topic)
 
-    async def _with_instances(self, config: Config) -> dict[str, ChannelConfig]:
-        """The channels, with those that templates made, unless silent for a whole window."""
-        wanted = {name: c for name, c in config.channels.items() if not c.is_template}
-        taken = {(channel.source, channel.topic) for channel in wanted.values()}
-        saver = self._saver
-        topics: dict[str, dict[str, str]] = {}
-        for template in (c for c in config.channels.values() if c.is_template):
-            saved = await saver.call(saver.store.state, f"template {template.name}")
-            made: dict[str, str] = topics.setdefault(template.name, {})
-            for topic in list(self._topics.get(template.name) or saved.get("topics", ())):
-                captured = captured_by(template.topic or "", topic)
-                channel = template.instance(topic, captured or "")
-                state = await saver.call(
-                    saver.store.state, owner_of(Series(channel.name, channel.meaning))
-                )
-                silent = time.time() - (state.get("last_sample") or time.time())
-                forgotten = silent > max(float(channel.kept_slots * channel.options.tau0), 86400)
-                free = channel.name not in wanted and (template.source, topic) not in taken
-                if (
-                    captured is not None
-                    and free
-                    and not forgotten
-                    and len(made) < template.max_channels
-                ):
-                    wanted[channel.name], made[topic] = channel, channel.name
-        self._topics = topics
-        return wanted
-
     def _admit(self, template: ChannelConfig, topic: str) -> Rejected | None:
-        channel = template.instance(topic, captured_by(template.topic or "", topic) or "")
-        made = self._topics.setdefault(template.name, {})
-        if len(made) >= template.max_channels:
-            problem = (
-                f"{template.name} has its {template.max_channels} channels; raise max_channels"
-            )
-            return Rejected("too_many_channels", f"{quoted(topic)} is ignored: {problem}")
-        promised = any(channel.name in own.values() for own in self._topics.values())
-        if promised or channel.name in self.runners or not is_name(channel.name):
-            return Rejected("bad_topic", f"the name {quoted(channel.name)} is taken or unusable")
-        made[topic] = channel.name
-        self._spawn(self._instantiate(template, channel, topic))
+        promised = self._templates.promise(template, topic, self.runners)
+        if isinstance(promised, Rejected):
+            return promised
+        self._spawn(self._instantiate(template, promised, topic))
         return None
 
     async def _instantiate(
         self, template: ChannelConfig, channel: ChannelConfig, topic: str
     ) -> None:
         async with self._changing:
-            with contextlib.suppress(OSError):  # the store has logged it
+            try:
                 if channel.name not in self.runners and template in self.config.channels.values():
                     await self._start(channel)
                     log.info("channel %s is made for topic %s", channel.name, quoted(topic))
-            made = self._topics.get(template.name, {})
+            except OSError as error:
+                if self._logbook.may_tell("store"):
+                    log.error("channel %s cannot be made: %s", channel.name, error)
             if channel.name not in self.runners:
-                made.pop(topic, None)
-            awaited = (own.get(topic) for own in self._topics.values() if topic in own)
-            if (feed := self._feeds.get(channel.source or "")) and all(
-                n in self.runners for n in awaited
-            ):
+                self._templates.withdraw(template, topic)
+            all_made = all(name in self.runners for name in self._templates.promised_for(topic))
+            if all_made and (feed := self._feeds.get(channel.source or "")):
                 feed.router.release(topic)
 
     def _announce(self, change: dict[str, Any]) -> None:

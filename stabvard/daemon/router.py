@@ -7,25 +7,13 @@ from stabvard.config.channels import ChannelConfig
 from stabvard.daemon import clock
 from stabvard.daemon.logbook import Logbook
 from stabvard.daemon.sampled import SampledRunner
+from stabvard.daemon.templates import captured_by
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Reading, Rejected
 from stabvard.monitor.journal import Journal
 
 MAX_WAITING_BYTES = 8 << 20
 """For all the topics whose channels are being made."""
-
-
-def captured_by(pattern: str, topic: str) -> str | None:
-    """The levels of `topic` that the wildcards stand for, or None if it does not match."""
-    wanted, levels = pattern.split("/"), topic.split("/")
-    if wanted[-1] == "#":
-        levels[len(wanted) - 1 :] = ["/".join(levels[len(wanted) - 1 :])]
-    if len(wanted) != len(levels):
-        return None
-    pairs = list(zip(wanted, levels, strict=True))
-    if any(want not in ("+", "#", level) for want, level in pairs):
-        return None
-    return "/".join(level for want, level in pairs if want in ("+", "#"))
 
 
 class Router:
@@ -61,6 +49,10 @@ class Router:
     def interrupted(self, *, backlog: bool) -> None:
         for runner in self._runners:
             runner.intake.interrupted(backlog=backlog)
+
+    def nothing_waited(self) -> None:
+        for runner in self._runners:
+            runner.intake.nothing_waited()
 
     def heading(self, data: bytes) -> None:
         for runner in self._runners:

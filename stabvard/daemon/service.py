@@ -117,7 +117,9 @@ class Service:
         while True:
             started = time.monotonic()
             await self._fleet.save()
-            await asyncio.sleep(started + self._fleet.config.commit_interval - time.monotonic())
+            # The next commit should end, not begin, one interval after this one took its samples.
+            interval, took = self._fleet.config.commit_interval, time.monotonic() - started
+            await asyncio.sleep(max(interval - 2 * took, interval / 2 - took))
 
     async def _feed_watchdog(self) -> None:
         while interval := watchdog_interval():

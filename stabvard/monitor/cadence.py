@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stabvard.formats.sniff import typical_step
+from stabvard.formats.intervals import typical_step
 
 _FIRST_CHECK, _LATER_CHECKS = 32, 512  # tags
 _TOLERANCE = 0.01

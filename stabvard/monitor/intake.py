@@ -117,6 +117,9 @@ class Intake:
         if backlog:
             self._tagged.forget_pace()
 
+    def nothing_waited(self) -> None:
+        self._untagged.nothing_waited()
+
     def tick(self, now: float) -> None:
         self._tagged.tick(now)
         self._untagged.tick(now)

@@ -1,5 +1,6 @@
 """Gives each untagged reading the next slot, and turns a silence into a gap."""
 
+from math import inf
 from typing import Any
 
 from stabvard.monitor.timeline import Timeline
@@ -12,7 +13,9 @@ class UntaggedPlacer:
 
     def __init__(self, timeline: Timeline, *, tau0: float, stale_after: float) -> None:
         self._timeline, self._tau0, self._stale_after = timeline, tau0, stale_after
-        self._interrupted = self._backlog = False
+        self._interrupted = False
+        self._patience = -inf
+        """The longest silence that a backlog may yet fill."""
         self._held: list[tuple[float, float]] = []
         self._least_lag, self._caught_up_at = 0.0, 0
 
@@ -26,7 +29,11 @@ class UntaggedPlacer:
 
     def interrupted(self, *, backlog: bool) -> None:
         """With `backlog`, what was sent meanwhile may yet arrive."""
-        self._interrupted, self._backlog = True, backlog
+        self._interrupted, self._patience = True, inf if backlog else -inf
+
+    def nothing_waited(self) -> None:
+        """The source kept nothing for us, so a long silence was a real one."""
+        self._patience = self._stale_after
 
     def place(self, value: float, arrival: float | None) -> None:
         timeline = self._timeline
@@ -34,7 +41,7 @@ class UntaggedPlacer:
             self.tick(arrival)
         slot, last = timeline.head, timeline.last_arrival
         if arrival is not None and last is not None:
-            if self._interrupted and self._backlog:
+            if self._held or (self._interrupted and arrival - last <= self._patience):
                 self._hold(value, arrival, last)
                 return
             if self._interrupted or arrival - last > self._stale_after:

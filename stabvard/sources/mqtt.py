@@ -33,6 +33,7 @@ class MqttSource(Source):
         self._recent: deque[int] = deque(maxlen=_REMEMBERED_MESSAGES)
         self._outbox: deque[str] = deque(maxlen=MAX_QUEUED_ALERTS)
         self._work = asyncio.Event()
+        self._delivered = False
 
     def state(self) -> Any:
         return {"subscribed": sorted(self._subscribed), "recent": list(self._recent)}
@@ -58,6 +59,7 @@ class MqttSource(Source):
             self._work.set()
 
     async def session(self) -> None:
+        self._delivered = False
         # A client that is used again hides a refused login.
         client = DirectClient(
             self._handle,
@@ -98,6 +100,8 @@ class MqttSource(Source):
                 self._subscribed.difference_update(old)
                 present.difference_update(old)
             if not self.up:
+                if self.backlog and not self._delivered:  # a backlog starts before the SUBACK
+                    self.outlet.nothing_waited()
                 self.connected()
             while self._outbox:
                 await client.publish(self._config.alert_topic or "", self._outbox[0], qos=1)
@@ -117,5 +121,6 @@ class MqttSource(Source):
         elif message.dup and mark in self._recent:
             self.outlet.refuse(topic, _DUPLICATE)
         else:
+            self._delivered = True
             self._recent.append(mark)
             self.outlet.message(topic, payload)

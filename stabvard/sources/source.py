@@ -27,6 +27,9 @@ class Outlet(Protocol):
 
     def interrupted(self, *, backlog: bool) -> None: ...
 
+    def nothing_waited(self) -> None:
+        """There could have been a backlog, and there is none."""
+
     def data(self, data: bytes) -> None: ...
 
     def heading(self, data: bytes) -> None:

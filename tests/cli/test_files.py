@@ -147,6 +147,14 @@ def test_what_cannot_be_read_is_an_error_that_names_the_cause(cli, content, word
     assert words in cli.refusal(content, "--input", "phase")
 
 
+def test_tau0_from_timestamps_in_another_unit_or_around_a_restart(cli):
+    stamps = [1772619307_000000000 + 10**8 * k + k % 2 for k in range(9)]
+    report = cli.analyze(stamps, "--input", "timestamp", "--unit", "ns")
+    assert curve(report)[0.1] == close(2e-8 / 2**0.5)
+    report = cli.analyze(["3456 chA", "86400.2 chA", "# TAPR TICC Timestamping Counter", "2.7 chA"])
+    assert (report["tau0"], report["samples"], report["rejected"]) == (1, 2, 1)
+
+
 def test_two_ticc_inputs_need_select(cli):
     lines = [f"{k}.{k % 2}0000000000 chA\n{k}.5 chB" for k in range(9)]
     assert "chA; chB" in cli.refusal(lines)

@@ -168,4 +168,4 @@ def test_where_state_and_secrets_are_found(tmp_path, monkeypatch):
     monkeypatch.setenv("STATE_DIRECTORY", "/state")
     monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(credentials))
     config = load_config(path)
-    assert (config.state_dir, config.missing_files()) == (Path("/state"), [])
+    assert (config.state_dir, config.missing_files()) == (Path("/state"), {})

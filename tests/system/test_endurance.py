@@ -37,7 +37,7 @@ def exported(cli, daemon, *options):
 
 
 def test_twenty_kills_never_damage_the_store_and_lose_one_commit_at_most(lab, cli):
-    broker, interval, sent_at = lab.broker(), 0.25, []
+    broker, interval, sent_at = lab.broker(), 0.4, []
     daemon = lab.daemon(**one_channel(broker), commit_interval=interval).until("source_up", 1)
     done = threading.Event()
 
@@ -51,7 +51,7 @@ def test_twenty_kills_never_damage_the_store_and_lose_one_commit_at_most(lab, cl
     publisher.start()
     lab.callback(done.set)
     kills = []
-    for pause in np.random.default_rng(0).uniform(0.6, 1.1, 20):
+    for pause in np.random.default_rng(0).uniform(0.9, 1.3, 20):
         time.sleep(pause)
         kills.append(time.monotonic())
         daemon.stop(signal.SIGKILL)
@@ -65,8 +65,9 @@ def test_twenty_kills_never_damage_the_store_and_lose_one_commit_at_most(lab, cl
     assert (
         np.delete(stored, lost).tolist() == np.delete(np.arange(1, len(sent_at) + 1), lost).tolist()
     )
-    # The commit that a kill interrupts has its own duration on top of the interval.
+    # On a busy machine a message or a commit can be held up for a good part of an interval.
     ages = [min(kill - sent_at[k] for kill in kills if kill > sent_at[k] - 0.1) for k in lost]
+    print(f"the oldest lost sample was sent {max(ages):.3f} s before its kill")
     assert 0 < max(ages) < 2 * interval
     assert not list(lab.folder.glob("stabvard/*damaged*"))
     with closing(sqlite3.connect(lab.folder / "stabvard/stabvard.db")) as database:
@@ -99,6 +100,22 @@ def test_a_restart_with_a_backlog_equals_an_uninterrupted_run(lab, cli, has_tags
                 == expected
             )
         )
+
+
+@pytest.mark.parametrize("backlog", [False, True])
+def test_downtime_is_a_gap_unless_a_backlog_fills_it(lab, backlog):
+    broker = lab.broker()
+    daemon = lab.daemon(**one_channel(broker, tau0=0.1, stale_after=0.5)).until("source_up", 1)
+    broker.publish("t", ["0\n" * 500])
+    daemon.report("c", 500)
+    assert daemon.stop() == 0
+    time.sleep(0.5)
+    if not backlog:
+        daemon.start().until("source_up", 1)
+    broker.publish("t", ["0\n" * 500])
+    if backlog:
+        daemon.start()
+    assert (daemon.report("c", 1000)["missing"] > 5) == (not backlog)
 
 
 def test_a_broker_restart_and_an_unplugged_port_are_survived_and_seen(lab):

@@ -1,0 +1,27 @@
+"""The example configurations that need no live port, on their instruments' lines."""
+
+import pytest
+
+from stabvard.config.load import load_config
+from tests.formats.test_parsers import STREAMS
+from tests.support.channels import Channel, close
+from tests.support.processes import ROOT
+
+
+@pytest.mark.parametrize(
+    ("example", "name", "lines", "samples"),
+    [
+        ("minimal", "clock", ["1.2e-9"], [1.2e-9]),
+        ("lab", "ocxo", ["10000000.125"], [1.25e-8]),
+        ("hp53131", "clock", ["0.999,999,987,6 s", "1.2 ns"], [-1.24e-8, 1.2e-9]),
+        ("linuxptp", "ptp", *STREAMS["ptp4l through syslog"][2:]),
+        ("chrony", "system-clock", *STREAMS["chrony refclocks"][2:]),
+        ("ppstest", "pps0", *STREAMS["ppstest"][2:]),
+        ("regex", "picpet", *STREAMS["picpet"][2:]),
+        ("regex", "fa2", ["   F:0010000000.001234567"], [1.234567e-10]),
+        ("regex", "tinypfa", ["1.234567890123e-09 ChA", "5e-09 ChB"], [1.234567890123e-9]),
+    ],
+)
+def test_example(example, name, lines, samples):
+    channel = Channel(load_config(ROOT / "config" / f"{example}.yaml").channels[name])
+    assert channel.send(*lines).samples() == [value and close(value) for value in samples]
