@@ -51,7 +51,7 @@ def _settings(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> I
         raise OptionError("nominal", "the readings are in Hz; give the signal's frequency")
     selection, shown = replace(selection, input=selection.input or header.input), found.tau0
     if shown and selection.input == "timestamp":
-        shown *= TIME_UNITS.get(unit, 1)
+        shown *= TIME_UNITS.get(unit or "s", 1)
     settings = make_intake_settings(
         selection,
         tau0 or stated or shown or Fraction(1),
