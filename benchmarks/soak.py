@@ -57,7 +57,7 @@ def soak(lab: Any, days: int) -> bool:
         start = 1772619307 + number * DAY
         lines = [f"{start + k} {y!r}" for k, y in enumerate(day.tolist()) if y == y]
         broker.publish("t", ["\n".join(lines[k : k + _MESSAGE]) for k in range(0, DAY, _MESSAGE)])
-        daemon.until("samples_total", accepted)
+        eventually(lambda n=accepted: daemon.api("channels")["channels"][0]["samples"] == n)
         if number % 30 == 0 or number == days:
             size = eventually(lambda: daemon.metric("store_size_bytes"))
             rows.append(

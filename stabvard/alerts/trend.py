@@ -1,6 +1,7 @@
 """Fires when the frequency offset or its drift is surely beyond a limit."""
 
 from dataclasses import dataclass
+from math import sqrt
 
 from scipy.special import ndtri
 
@@ -54,4 +55,13 @@ class DriftRule(OffsetRule):
     kind = "drift"
 
     def measured(self, report: Report) -> tuple[str, float | None, float | None]:
-        return "drift per day", report.drift_per_day, report.drift_per_day_uncertainty
+        """In a window that is still filling, a random walk can pass for a large drift.
+
+        So allow for one that would just meet the limit over the whole window, as far as the data
+        leave room for it. The drift that it shows falls as the root of the time.
+        """
+        uncertainty, fill = report.drift_per_day_uncertainty, report.fill_ratio
+        if uncertainty and report.drift_per_day_by_walk is not None:
+            tolerated = self.limit * sqrt(1 / fill - 1)
+            uncertainty = max(uncertainty, min(tolerated, report.drift_per_day_by_walk))
+        return "drift per day", report.drift_per_day, uncertainty

@@ -120,10 +120,7 @@ class Monitor:
         self._plan = plan = _Plan(options, max(lengths))
         summed = options.kind == "frequency"
         self._ring = Ring(plan.capacity, plan.chunk, summed=summed, first=first_slot)
-        means = [ALLAN] * (options.confidence is not None) + [
-            ALLAN,
-            MODIFIED,
-        ] * options.remove_drift
+        means = [ALLAN, MODIFIED] * (options.confidence is not None or options.remove_drift)
         self._sums = RunningSums(self._ring, plan.factors, plan.families, plan.block, means)
         self._moments = RunningMoments(self._ring, plan.block)
         self._singles: list[float] = []

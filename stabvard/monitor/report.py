@@ -47,6 +47,8 @@ class Report:
     """One standard deviation under the fitted noise, as is the drift's."""
     drift_per_day: float | None = None
     drift_per_day_uncertainty: float | None = None
+    drift_per_day_by_walk: float | None = None
+    """The scatter of the drift under the strongest random-walk FM that the data allow."""
     noise_model: Mapping[int, float] = field(default_factory=dict)
     """h_alpha by alpha."""
     spectrum: Spectrum | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import sqrt
+from math import inf, sqrt
 
 import numpy as np
 
@@ -24,10 +24,11 @@ from stabvard.stats.noise import (
     levels_of_block_means,
     with_hidden_random_walk,
 )
-from stabvard.stats.powerlaw import ALPHAS
+from stabvard.stats.powerlaw import ALPHAS, RANDOM_WALK, unit_variances
 from stabvard.stats.trend import Occupancy, Trend, trend_variances
 from stabvard.units import SECONDS_PER_DAY
 
+_WALK_DRIFT_VARIANCE = 10 / 7  # times the level over N, for a parabola fitted to the phase
 NOISE_FAMILIES = (Family(ALLAN), Family(HADAMARD), Family(MODIFIED))
 """What identifying the noise needs, at the octave factors."""
 
@@ -143,6 +144,17 @@ class Summary:
                 return with_hidden_random_walk(levels, self.intervals), unbroken
         return with_hidden_random_walk(noise.levels, longest), self.occupancy
 
+    def _drift_by_walk(self) -> float:
+        """As if all the noise at a well-measured long tau, and as much again, were random walk."""
+        modified = self.sums[Family(MODIFIED)]
+        factor = max((m for m in octaves(self.intervals // 16) if m in modified), default=None)
+        if factor is None:
+            return inf
+        sums = modified[factor]
+        steady = self.variance(MODIFIED, factor, sums, sums.mean / factor**2)
+        level = 2 * steady / float(unit_variances(MODIFIED, factor)[RANDOM_WALK])
+        return sqrt(_WALK_DRIFT_VARIANCE * level / self.intervals)
+
     @cached_property
     def report(self) -> Report:
         """Everything but the estimators that need a pass over the window."""
@@ -172,5 +184,6 @@ class Summary:
             frequency_offset_uncertainty=offset_error,
             drift_per_day=None if drift is None else drift * self.scale * per_day,
             drift_per_day_uncertainty=drift_error,
+            drift_per_day_by_walk=drift_error and self._drift_by_walk() * per_day,
             noise_model=self.noise.h(float(options.tau0)) if self.noise else {},
         )

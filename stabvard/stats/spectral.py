@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
+from scipy.fft import next_fast_len
 
 from stabvard.errors import DataError, OptionError
 from stabvard.stats.arrays import Floats, sum_of_products
@@ -49,20 +49,21 @@ def _power_spectrum(values: Floats) -> Floats:
     """|Y_k|^2 for k from 0 to N/2.
 
     A window that is filling has any length, and a large prime factor makes one long FFT slow and
-    hungry. Two rounds of short ones (Cooley and Tukey) stay in the cache.
+    hungry. Two rounds of short ones (Cooley and Tukey) stay in the cache. The transforms are
+    NumPy's, since SciPy's would keep a large plan for each of the last 16 lengths.
     """
     length = len(values)
     divisors = np.arange(1, isqrt(length) + 1)
     rows = int(divisors[length % divisors == 0][-1])
-    if length < _CACHED or rows == 1 or fft.next_fast_len(length) == length:
-        return np.asarray(np.abs(fft.rfft(values)) ** 2)
+    if length < _CACHED or rows == 1 or next_fast_len(length) == length:
+        return np.asarray(np.abs(np.fft.rfft(values)) ** 2)
     columns = length // rows
-    partial = fft.rfft(values.reshape(rows, columns), axis=0)
+    partial = np.fft.rfft(values.reshape(rows, columns), axis=0)
     step, turn = np.exp(np.arange(columns) * (-2j * np.pi / length)), np.ones(columns, complex)
     for row in partial[1:]:
         turn *= step
         row *= turn
-    power = np.abs(fft.fft(partial, overwrite_x=True)) ** 2
+    power = np.abs(np.fft.fft(partial, out=partial)) ** 2
     half = columns // 2 + 1
     mirrored = power[rows - len(power) : 0 : -1, ::-1]
     return np.asarray(np.vstack((power[:, :half], mirrored[:, :half])).T.ravel()[: length // 2 + 1])

@@ -5,7 +5,7 @@ from math import sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
+from scipy.fft import next_fast_len
 
 from stabvard.errors import DataError, OptionError
 from stabvard.stats.arrays import Floats, mean_square
@@ -86,9 +86,9 @@ def parabolic_terms(phase: Floats, factor: int) -> Floats:
     ramp = parabolic_taps(factor)[:factor]
     if factor <= 32:
         return np.correlate(steps, ramp)
-    size = fft.next_fast_len(len(steps), real=True)
-    product = fft.rfft(steps, size) * fft.rfft(ramp, size).conj()
-    return np.asarray(fft.irfft(product, size)[: len(steps) - factor + 1])
+    size = next_fast_len(len(steps), real=True)
+    product = np.fft.rfft(steps, size) * np.fft.rfft(ramp, size).conj()
+    return np.asarray(np.fft.irfft(product, size)[: len(steps) - factor + 1])
 
 
 def excursions(phase: Floats, factors: Sequence[int]) -> Iterator[Floats]:

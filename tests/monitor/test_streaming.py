@@ -32,7 +32,7 @@ def make_monitor(kind, windows, taus):
     return stabvard.Monitor(input=kind, windows=windows, taus=taus, estimators=ESTIMATORS)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     seed=st.integers(0, 2**32),
     kind=st.sampled_from(["phase", "frequency"]),

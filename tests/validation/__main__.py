@@ -12,6 +12,7 @@ from tests.validation import alert_studies, studies
 from tests.validation.studies import NOISES
 
 ALL_QUADRATIC = "adev oadev mdev hdev ohdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
+SCATTER_TRIALS = 2000
 
 
 def table(title, headings, rows):
@@ -38,7 +39,7 @@ def coverage(run):
 
 
 def _scatter(alpha):
-    return studies.scatter(alpha, 65536, [1, 16, 256, 4096, 16384], ALL_QUADRATIC, 4000)
+    return studies.scatter(alpha, 65536, [1, 16, 256, 4096, 16384], ALL_QUADRATIC, SCATTER_TRIALS)
 
 
 def _dense(alpha):
@@ -63,7 +64,10 @@ def quality(run):
             for found in (0, 2):
                 errors = {key: cell[found + 1] / cell[found] - 1 for key, cell in cells.items()}
                 name, m = max(errors, key=lambda key: abs(errors[key]))
-                row.append(f"{100 * errors[name, m]:+.1f} % ({name}, m = {m:g})")
+                edf = cells[name, m][0]
+                spread = np.sqrt((2 / edf if found else 2 + 4 / edf) / SCATTER_TRIALS)
+                error = f" \N{PLUS-MINUS SIGN} {100 * spread:.1f}" * (study is _scatter)
+                row.append(f"{100 * errors[name, m]:+.1f}{error} % ({name}, m = {m:g})")
             rows.append(row)
     table("edf and bias", ["Against", "Noise", "Worst edf", "Worst bias ratio"], rows)
 
@@ -135,7 +139,18 @@ def alerts(run):
     table(f"Alerts, of {trials} trials (median delay)", [*headings, "Phase step in 1 min"], rows)
 
 
-STUDIES = {study.__name__: study for study in (coverage, quality, paper, losses, drift, alerts)}
+def starts(run):
+    counts = run(partial(alert_studies.false_starts, starts=50), NOISES.values())
+    table(
+        "Drift alerts in the first hour, of 50",
+        ["Noise", "Alerts"],
+        zip(NOISES, counts, strict=True),
+    )
+
+
+STUDIES = {
+    study.__name__: study for study in (coverage, quality, paper, losses, drift, alerts, starts)
+}
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:

@@ -16,6 +16,11 @@ def watched(alerts):
     return Channel(input="phase", windows=["10m", "1d"], estimators="oadev", alerts=alerts)
 
 
+def drift_scatter(phases):
+    drifts = [2 * DAY * np.polyfit(np.arange(DAY), x[:DAY], 2)[0] for x in phases]
+    return float(np.sqrt(np.mean(np.square(drifts))))
+
+
 def false_alerts(levels, days, seed):
     """All that fires on a healthy clock.
 
@@ -23,7 +28,6 @@ def false_alerts(levels, days, seed):
     its offset limit three times the scatter that its offset reaches.
     """
     phases = list(records(levels, days * DAY, 8, seed))
-    drifts = [2 * DAY * np.polyfit(np.arange(DAY), x[:DAY], 2)[0] for x in phases]
     offsets = np.concatenate([np.diff(x[::600])[-10:] / 600 for x in phases])
     limits = {f"{m}s": 1.5 * float(true_deviation("oadev", levels, m)) for m in 4 ** np.arange(7)}
     channel = watched(
@@ -31,11 +35,18 @@ def false_alerts(levels, days, seed):
             "worse": WORSE,
             "steps": STEPS,
             "spec": {"kind": "mask", "limits": limits},
-            "ageing": {"kind": "drift", "max_per_day": float(np.sqrt(np.mean(np.square(drifts))))},
+            "ageing": {"kind": "drift", "max_per_day": drift_scatter(phases)},
             "offset": {"kind": "offset", "window": "10m", "max": 3 * float(np.std(offsets))},
         }
     )
     return [change for change in channel.add(phases[0]).watch.changes if change.state == "firing"]
+
+
+def false_starts(levels, starts):
+    """How many healthy clocks raise a drift alert in their first hour, when it is hardest."""
+    days = records(levels, DAY, 8, seed=1000)
+    alerts = {"ageing": {"kind": "drift", "max_per_day": drift_scatter(days)}}
+    return sum(bool(watched(alerts).add(x).changes()) for x in records(levels, 3600, starts, 1001))
 
 
 def with_gain(levels, gain, rng):
