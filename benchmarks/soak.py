@@ -17,6 +17,7 @@ from tests.support.processes import Lab, eventually
 DAY = 86400
 TAUS = [1, 16, 256, 4096]
 _MESSAGE = 4800
+_LOG_BYTES = 8 << 20
 _MEMORY_GROWTH, _STORE_GROWTH, _ERROR = 1.05, 1.05, 1e-9
 
 
@@ -47,7 +48,7 @@ def soak(lab: Any, days: int) -> bool:
     daemon = lab.daemon(sources={"lab": broker.source}, channels={"c": channel}).until(
         "source_up", 1
     )
-    print("| Day | Memory, MB | Store, MB | Largest relative error |\n| --- | --- | --- | --- |")
+    print("| Day | Memory, MB | Database, MB | Largest relative error |\n| --- | --- | --- | --- |")
     rows, accepted = [], 0
     for number in range(1, days + 1):
         day = 1e-6 + 1e-12 * rng.standard_normal(DAY)
@@ -59,11 +60,12 @@ def soak(lab: Any, days: int) -> bool:
         broker.publish("t", ["\n".join(lines[k : k + _MESSAGE]) for k in range(0, DAY, _MESSAGE)])
         eventually(lambda n=accepted: daemon.api("channels")["channels"][0]["samples"] == n)
         if number % 30 == 0 or number == days:
-            size = eventually(lambda: daemon.metric("store_size_bytes"))
+            size = (lab.folder / "stabvard/stabvard.db").stat().st_size
+            assert daemon.metric("store_size_bytes") < size + _LOG_BYTES
             rows.append(
                 (daemon.memory("VmRSS") / 1e6, size / 1e6, _error(daemon.api("channels/c"), day))
             )
-            print("| {} | {:.1f} | {:.1f} | {:.1e} |".format(number, *rows[-1]), flush=True)
+            print("| {} | {:.1f} | {:.2f} | {:.1e} |".format(number, *rows[-1]), flush=True)
     memory, store, errors = np.array(rows).T
     flat = memory.max() <= _MEMORY_GROWTH * memory[0] and store.max() <= _STORE_GROWTH * store[0]
     return bool(flat and errors.max() < _ERROR)

@@ -67,7 +67,7 @@ def _bands(length: int, first: int, sign: int) -> _Bands:
     return _Bands(first + bounds[:-1] + bounds[1:] - 1, np.diff(bounds), sign)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def _layout(length: int, reflected: bool) -> tuple[_Bands, _Bands]:
     """A reflected record has period 2N, which puts its sines between the cosines."""
     return _bands(length, 2, 1), _bands(length, 1 if reflected else 2, -1)
@@ -105,7 +105,7 @@ def _with_the_slope(autocovariance: Floats, lags: Floats, detrend: Detrend) -> F
     return np.asarray((half - half[::-1]) * (12 / (length**3 - length)))
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=128)
 def _unit_moments(
     alpha: int, length: int, reflected: bool, detrend: Detrend
 ) -> tuple[_Moments, _Moments]:
@@ -184,7 +184,7 @@ def _mean_sine_power(angle: Floats, step: float, count: Ints, power: int) -> Flo
     return np.where((count == 1) | (angle < 0.7), np.sin(angle) ** (2 * power), mean)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=256)
 def _filter_weights(
     length: int, reflected: bool, row: Filter, factor: int
 ) -> list[tuple[Floats, Floats]]:

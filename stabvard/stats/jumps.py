@@ -21,10 +21,10 @@ LOOK_BACK = 4 * ORDER
 LOOK_AHEAD = 2 * SPAN
 FEWEST_TO_LEARN = 256
 _BRIDGED = 3
-_LOUDER = 1.4
+_LOUDER = 1.5
 _MAX_PARTS = 10
 _SAME_EVENT = 4  # slots
-_STEP_HANDICAP = 4.0  # in z^2: a doubtful event is taken for an outlier, which wakes nobody
+_STEP_HANDICAP = 2.0  # in z^2: a doubtful event is taken for an outlier, which wakes nobody
 
 
 class Part(NamedTuple):
