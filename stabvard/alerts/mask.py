@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Judge, Rule, Subject, Verdict, at_tau, too_few
+from stabvard.alerts.rule import LimitRule, Subject, Verdict, at_tau, too_few
 from stabvard.monitor.report import Point
 from stabvard.stats.bounds import bound_ratios
 from stabvard.stats.estimators import ESTIMATORS
@@ -13,25 +13,16 @@ _FEWEST_SAMPLES = 30
 
 
 @dataclass(frozen=True, kw_only=True)
-class MaskRule(Rule, Judge):
+class MaskRule(LimitRule):
     kind = "mask"
-    window: int
     estimator: str
     limits: tuple[tuple[float, float], ...]
     """(tau, limit) at each of the channel's taus that the mask covers."""
     confidence: float = DEFAULT_MASK_CONFIDENCE
-    hysteresis: float = DEFAULT_HYSTERESIS
-
-    @property
-    def lengths(self) -> tuple[int, ...]:
-        return (self.window,)
 
     @property
     def needs_pass(self) -> bool:
         return not ESTIMATORS[self.estimator].incremental
-
-    def judge(self) -> Judge:
-        return self
 
     def look(self, subject: Subject, *, firing: bool) -> Verdict:
         report, limits = subject.report(self.window), dict(self.limits)

@@ -83,6 +83,21 @@ class Judge:
         pass
 
 
+@dataclass(frozen=True, kw_only=True)
+class LimitRule(Rule, Judge):
+    """Holds one window against a limit, and has nothing to remember between looks."""
+
+    window: int
+    hysteresis: float = DEFAULT_HYSTERESIS
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return (self.window,)
+
+    def judge(self) -> Judge:
+        return self
+
+
 def too_few(report: Report, needed: int) -> Verdict | None:
     if report.samples >= needed or report.fill_ratio > 0.75:
         return None

@@ -5,7 +5,7 @@ from math import sqrt
 
 from scipy.special import ndtri
 
-from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Judge, Rule, Subject, Verdict, too_few
+from stabvard.alerts.rule import LimitRule, Subject, Verdict, too_few
 from stabvard.monitor.report import Report
 
 DEFAULT_TREND_CONFIDENCE = 0.999
@@ -15,19 +15,10 @@ _SURELY_NOT_ZERO = 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class OffsetRule(Rule, Judge):
+class OffsetRule(LimitRule):
     kind = "offset"
-    window: int
     limit: float
     confidence: float = DEFAULT_TREND_CONFIDENCE
-    hysteresis: float = DEFAULT_HYSTERESIS
-
-    @property
-    def lengths(self) -> tuple[int, ...]:
-        return (self.window,)
-
-    def judge(self) -> Judge:
-        return self
 
     def measured(self, report: Report) -> tuple[str, float | None, float | None]:
         return "frequency offset", report.frequency_offset, report.frequency_offset_uncertainty

@@ -16,7 +16,7 @@ from stabvard.config.sources import SimulatedConfig
 from stabvard.daemon.service import Service
 from stabvard.monitor.intake import Intake
 from stabvard.sources.simulated import SimulatedLog
-from stabvard.store.reader import owner_of
+from stabvard.store.reader import owner_of, source_owner
 from stabvard.store.schema import Series
 from stabvard.store.store import Store
 
@@ -62,7 +62,9 @@ def _preload(config: Config, store: Store) -> None:
         series = Series(channel.name, channel.meaning)
         store.add(series, intake.timeline.blocks, channel.kept_slots)
         store.set_state(owner_of(series), {"intake": intake.state()})
-        store.set_state(f"source {channel.source}", {source.kind: [source.epoch, lines.slot]})
+        store.set_state(
+            source_owner(channel.source or ""), {source.kind: [source.epoch, lines.slot]}
+        )
     store.commit()
 
 

@@ -16,6 +16,7 @@ from stabvard.config.channels import ChannelConfig
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.stable32 import BREAK_MARK, EXPORT_MARK, sample_lines
+from stabvard.monitor.convert import kind_of
 from stabvard.monitor.timeline import Block
 from stabvard.store import files
 from stabvard.store.reader import Reader, owner_of
@@ -81,7 +82,7 @@ def _export(
     everything: bool,
 ) -> None:
     meaning, channel = json.loads(series.meaning), _configured(config, series)
-    tau0, phase = Fraction(meaning["tau0"]), meaning["input"] in ("phase", "timestamp")
+    tau0, phase = Fraction(meaning["tau0"]), kind_of(meaning["input"]) == "phase"
     start, end = reader.extent(number) or (0, 0)
     if window is not None:
         start = max(start, end - slots_in(window, tau0, "window") - phase)

@@ -26,6 +26,7 @@ from stabvard.serve.views import SourceView
 from stabvard.sources.mqtt import MqttSource
 from stabvard.sources.registry import make_source
 from stabvard.sources.source import Source
+from stabvard.store.reader import source_owner
 from stabvard.store.schema import Series
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,6 @@ class _Feed:
 
 class Fleet:
     def __init__(self, config: Config, saver: Saver, spawn: Spawn) -> None:
-        self.config = config
         self.runners: dict[str, Runner] = {}
         self._saver, self._spawn = saver, spawn
         self._shared = Shared(config, ThreadPoolExecutor(2, "pass"), self._announce)
@@ -54,6 +54,10 @@ class Fleet:
         self._templates = Templates(saver)
         self._logbook = Logbook("templates")
         self._changing = asyncio.Lock()
+
+    @property
+    def config(self) -> Config:
+        return self._shared.config
 
     def source_views(self) -> tuple[SourceView, ...]:
         return tuple(
@@ -70,7 +74,7 @@ class Fleet:
 
     async def _save(self, *retired: Runner) -> None:
         states = {
-            f"source {name}": {f.config.kind: f.source.state()} for name, f in self._feeds.items()
+            source_owner(name): {f.config.kind: f.source.state()} for name, f in self._feeds.items()
         }
         states |= self._templates.states() | {"clock": clock.state()}
         await self._saver.save([*retired, *self.runners.values()], states)
@@ -79,7 +83,7 @@ class Fleet:
         """Channels and sources whose settings are the same are not touched."""
         async with self._changing:
             wanted = await self._templates.channels_of(config)
-            self.config = self._shared.config = config
+            self._shared.config = config
             await self._stop_feeds(
                 [n for n, feed in self._feeds.items() if config.sources.get(n) != feed.config]
             )
@@ -126,7 +130,7 @@ class Fleet:
     async def _add_feed(self, name: str, config: SourceConfig) -> None:
         router = Router(name, self._admit)
         source = make_source(name, config, router, self.config.state_dir)
-        saved = await self._saver.call(self._saver.store.state, f"source {name}")
+        saved = await self._saver.call(self._saver.store.state, source_owner(name))
         source.restore(saved.get(config.kind))
         self._feeds[name] = _Feed(config, source, router)
         self._route()

@@ -14,7 +14,7 @@ from stabvard.monitor.report import Report
 from stabvard.monitor.settings import DEFAULT_OUTLIER_SIGMA
 from stabvard.monitor.summary import Summary
 from stabvard.monitor.timeline import Block
-from stabvard.stats.arrays import Floats
+from stabvard.stats.arrays import count_present
 from stabvard.stats.noise import NoiseModel
 from stabvard.stats.outliers import BLOCK, LEAD, REACH, find_outliers
 
@@ -79,7 +79,7 @@ class Analysis:
     def _write(self, block: Block) -> None:
         kept = self._recent.part(self._recent.first, block.first)
         replaced = self._recent.values[len(kept.values) :]
-        self.samples += _present(block.values) - _present(replaced)
+        self.samples += count_present(block.values) - count_present(replaced)
         values = np.concatenate(
             (kept.values, np.full(block.first - kept.end, np.nan), block.values)
         )
@@ -175,7 +175,3 @@ class Analysis:
         return moved < _REFIT_AFTER and isclose(
             fit.variance, summary.shortest_variance, rel_tol=0.01
         )
-
-
-def _present(values: Floats) -> int:
-    return len(values) - int(np.count_nonzero(np.isnan(values)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from stabvard.errors import OptionError
 from stabvard.formats.parser import Input
+from stabvard.monitor.options import Kind
 from stabvard.monitor.samples import MAX_MAGNITUDE
 from stabvard.stats.arrays import Floats
 from stabvard.units import FREQUENCY_UNITS, TIME_UNITS, hertz, seconds
@@ -20,6 +21,11 @@ _ANGLES |= {"rad": _ANGLES["radians"], "deg": _ANGLES["degrees"]}
 _RATIOS = {"ppm": Fraction(1, 10**6), "ppb": Fraction(1, 10**9), "ppt": Fraction(1, 10**12)}
 _NO_VALUE = 9.8e37, 1e38
 """SCPI instruments say "timed out" and "overload" with 9.91e37 and 9.9e37."""
+
+
+def kind_of(input: Input) -> Kind:
+    """What readings of this input become."""
+    return "phase" if input in ("phase", "timestamp") else "frequency"
 
 
 def _decimal(fraction: Fraction) -> Decimal:
@@ -127,7 +133,7 @@ def make_conversion(
         gain = None
     if not gain:
         raise OptionError("scale", f"{scale!r} is not a number other than 0, such as -1 or 1/1000")
-    if wrap is not None and input not in ("phase", "timestamp"):
+    if wrap is not None and kind_of(input) != "phase":
         raise OptionError("wrap", f"{input} readings do not wrap; remove it")
     if wrap == "cycle" and frequency is None:
         raise OptionError("nominal", "wrap: cycle needs the signal's frequency, as in 10e6")

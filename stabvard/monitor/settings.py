@@ -8,7 +8,7 @@ from stabvard.errors import OptionError
 from stabvard.formats.events import Notice
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import make_parser, parser_class
-from stabvard.monitor.convert import Conversion, make_conversion
+from stabvard.monitor.convert import Conversion, kind_of, make_conversion
 from stabvard.monitor.options import Kind
 from stabvard.monitor.samples import INPUT_CHOICE
 
@@ -38,7 +38,7 @@ class IntakeSettings:
 
     @property
     def kind(self) -> Kind:
-        return "phase" if self.conversion.input in ("phase", "timestamp") else "frequency"
+        return kind_of(self.conversion.input)
 
 
 def make_intake_settings(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabvard.stats.arrays import Floats
+from stabvard.stats.arrays import Floats, count_present
 
 _MAX_OPEN_SLOTS = 65536
 
@@ -75,7 +75,7 @@ class Timeline:
             self._mark_break()
         self.seal()
         block = Block(self.head, values, tuple(at for at in self._breaks if at == self.head))
-        self.accepted += len(values) - int(np.count_nonzero(np.isnan(values)))
+        self.accepted += count_present(values)
         self.remember(block)
         self._emit(block)
 

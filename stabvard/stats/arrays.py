@@ -28,6 +28,10 @@ def mean_square(values: Floats) -> float:
     return sum_of_products(values, values) / len(values)
 
 
+def count_present(values: Floats) -> int:
+    return len(values) - int(np.count_nonzero(np.isnan(values)))
+
+
 def true_runs(mask: Bools) -> tuple[NDArray[Any], NDArray[Any]]:
     """Start and stop indices of each run of True."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))

@@ -19,6 +19,10 @@ def owner_of(series: Series) -> str:
     return f"channel {series.channel} {series.meaning}"
 
 
+def source_owner(name: str) -> str:
+    return f"source {name}"
+
+
 class Reader:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
