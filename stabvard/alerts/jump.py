@@ -37,6 +37,7 @@ class Finding(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class JumpRule(Rule):
     kind = "jump"
+    repeats = True
     sigma: float = DEFAULT_JUMP_SIGMA
     min_phase: float = 0.0
     min_frequency: float = 0.0

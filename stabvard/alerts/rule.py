@@ -43,6 +43,8 @@ class Rule:
     """An alert's settings. Lengths are in slots."""
 
     kind: ClassVar[str]
+    repeats: ClassVar[bool] = False
+    """Whether each bad verdict is a new event, to be told even while the alert fires."""
     hold: int | None = None
     """How long a verdict must stand before the alert changes; by default, until the next look."""
 

@@ -66,7 +66,7 @@ class Alert:
     def look(self, subject: Subject) -> Change | None:
         verdict, now = self.judge.look(subject, firing=self.firing), subject.head
         self.schedule(subject)
-        state = "repeated" if self.firing and verdict.bad and self.rule.kind == "jump" else None
+        state = "repeated" if self.firing and verdict.bad and self.rule.repeats else None
         if not (verdict.clear if self.firing else verdict.bad):
             self._turning_since = None
         elif self._turning_since is None:

@@ -101,7 +101,7 @@ class Fleet:
             for name, source in config.sources.items():
                 if name not in self._feeds:
                     await self._add_feed(name, source)
-            self._route()
+                self._subscribe(name)
             await self._save(*retired)
 
     def start_sources(self) -> None:
@@ -133,7 +133,9 @@ class Fleet:
         saved = await self._saver.call(self._saver.store.state, source_owner(name))
         source.restore(saved.get(config.kind))
         self._feeds[name] = _Feed(config, source, router)
-        self._route()
+        for runner in self._sampled(tuple(self.runners)):
+            if runner.config.source == name:
+                router.attach(runner)
         router.interrupted(backlog=source.backlog)
 
     async def _start(self, config: ChannelConfig) -> None:
@@ -156,7 +158,6 @@ class Fleet:
             self._join(runner, heir)
         self.runners[config.name] = runner
         self._tasks[config.name] = self._spawn(runner.run())
-        self._route()
         if old is not None:
             await self._saver.save([old], {})
 
@@ -168,8 +169,10 @@ class Fleet:
             self._differences[config.name] = Difference(parents, runner.intake)
         if heir is None or (heir.config.source, heir.config.topic) != (config.source, config.topic):
             runner.intake.interrupted(backlog=config.topic is not None)
-        if config.topic is None and config.source in self._feeds and not heir:
-            runner.intake.decoder.reopened(mid_line=True)
+        if feed := self._feeds.get(config.source or ""):
+            feed.router.attach(runner)
+            if config.topic is None and not heir:
+                runner.intake.decoder.reopened(mid_line=True)
 
     def _sampled(self, names: tuple[str, ...]) -> list[SampledRunner]:
         return [r for name in names if isinstance(r := self.runners[name], SampledRunner)]
@@ -178,18 +181,18 @@ class Fleet:
         self._tasks.pop(name).cancel()
         if name in self._differences:
             self._differences.pop(name).close()
-        return self.runners.pop(name)
+        runner = self.runners.pop(name)
+        feed = self._feeds.get(runner.config.source or "")
+        if feed and isinstance(runner, SampledRunner):
+            feed.router.detach(runner)
+        return runner
 
-    def _route(self) -> None:
-        runners = self._sampled(tuple(self.runners))
-        for name, feed in self._feeds.items():
-            channels = [c for c in self.config.channels.values() if c.source == name]
-            feed.router.connect(
-                (runner for runner in runners if runner.config.source == name),
-                (channel for channel in channels if channel.is_template),
-            )
-            if isinstance(feed.source, MqttSource):
-                feed.source.subscribe(channel.topic for channel in channels if channel.topic)
+    def _subscribe(self, source: str) -> None:
+        feed = self._feeds[source]
+        channels = [c for c in self.config.channels.values() if c.source == source]
+        feed.router.templates = [channel for channel in channels if channel.is_template]
+        if isinstance(feed.source, MqttSource):
+            feed.source.subscribe(channel.topic for channel in channels if channel.topic)
 
     def _admit(self, template: ChannelConfig, topic: str) -> Rejected | None:
         promised = self._templates.promise(template, topic, self.runners)

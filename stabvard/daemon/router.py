@@ -1,7 +1,7 @@
 """Hands what one source delivers to its channels."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 from stabvard.config.channels import ChannelConfig
 from stabvard.daemon import clock
@@ -23,17 +23,23 @@ class Router:
         self.journal = Journal()
         self._logbook = Logbook(f"source {name}")
         self._admit = admit
-        self._runners: list[SampledRunner] = []
+        self.templates: list[ChannelConfig] = []
         self._by_topic: dict[str | None, list[SampledRunner]] = {}
-        self._templates: list[ChannelConfig] = []
         self._waiting: dict[str, list[tuple[bytes, float]]] = {}
         self._waiting_bytes = 0
 
-    def connect(self, runners: Iterable[SampledRunner], templates: Iterable[ChannelConfig]) -> None:
-        self._runners, self._templates = list(runners), list(templates)
-        self._by_topic = defaultdict(list)
-        for runner in self._runners:
-            self._by_topic[runner.config.topic].append(runner)
+    @property
+    def _runners(self) -> Iterator[SampledRunner]:
+        return chain.from_iterable(self._by_topic.values())
+
+    def attach(self, runner: SampledRunner) -> None:
+        self._by_topic.setdefault(runner.config.topic, []).append(runner)
+
+    def detach(self, runner: SampledRunner) -> None:
+        topic = runner.config.topic
+        self._by_topic[topic].remove(runner)
+        if not self._by_topic[topic]:
+            del self._by_topic[topic]
 
     def release(self, topic: str) -> None:
         """The topic's channels have been made, so they get what came meanwhile."""
@@ -88,7 +94,7 @@ class Router:
             self._reject(Rejected("queue_full", "too much came for channels not yet made"))
             return
         if topic not in self._waiting:
-            matching = [t for t in self._templates if captured_by(t.topic or "", topic) is not None]
+            matching = [t for t in self.templates if captured_by(t.topic or "", topic) is not None]
             if not [template for template in matching if self._admitted(template, topic, payload)]:
                 return
         self._waiting.setdefault(topic, []).append((payload, arrival))

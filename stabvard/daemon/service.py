@@ -21,6 +21,7 @@ from stabvard.store.store import Store
 
 log = logging.getLogger(__name__)
 _STOPPING_TIME = 4.0
+_COMMIT_BY = 0.8  # of the interval, which leaves room for a commit that is slower than the last
 
 
 class Service:
@@ -117,9 +118,9 @@ class Service:
         while True:
             started = time.monotonic()
             await self._fleet.save()
-            # The next commit should end, not begin, one interval after this one took its samples.
+            # The next commit must end, not begin, within an interval of this one's start.
             interval, took = self._fleet.config.commit_interval, time.monotonic() - started
-            await asyncio.sleep(max(interval - 2 * took, interval / 2 - took))
+            await asyncio.sleep(max(_COMMIT_BY * interval - 2 * took, interval / 2 - took))
 
     async def _feed_watchdog(self) -> None:
         while interval := watchdog_interval():

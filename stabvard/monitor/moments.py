@@ -82,18 +82,19 @@ class RunningMoments:
         """Each row's sums, relative to one of its samples so that a constant gives exact zeros."""
         present = ~np.isnan(samples)
         rows = np.empty((len(samples), _COLUMNS))
-        reference = np.nan_to_num(samples[np.arange(len(samples)), present.argmax(axis=1)])
-        residuals = samples - reference[:, None]
         if present.all():
+            reference = samples[:, 0]
+            residuals = samples - reference[:, None]
             rows[:, _POWERS] = self._basis.sum(axis=1)
             rows[:, _INTERRUPTIONS] = 0
         else:
-            residuals[~present] = 0
+            reference = np.nan_to_num(samples[np.arange(len(samples)), present.argmax(axis=1)])
+            residuals = np.where(present, samples - reference[:, None], 0)
             rows[:, _POWERS] = np.einsum("bs,ps->bp", present.astype(float), self._basis)
             # A run that starts at a block's edge or the window's is not told from one that goes on.
             inner = np.logical_or.accumulate(present, axis=1)[:, :-1]
             rows[:, _INTERRUPTIONS] = (inner & (present[:, 1:] > present[:, :-1])).sum(axis=1)
-        rows[:, _PRODUCTS] = np.einsum("bs,ps->bp", residuals, self._basis[:3])
+        rows[:, _PRODUCTS] = np.vecdot(residuals[:, None], self._basis[:3])
         rows[:, _REFERENCE] = reference
         return rows
 

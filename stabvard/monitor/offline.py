@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from stabvard.monitor.monitor import Monitor
 from stabvard.monitor.options import DEFAULT_CONFIDENCE, Taus
 from stabvard.monitor.report import Report
-from stabvard.monitor.samples import checked_samples
+from stabvard.monitor.samples import as_samples
 from stabvard.units import Duration, seconds
 
 
@@ -25,7 +25,7 @@ def analyze(
     remove_drift: bool = False,
 ) -> Report:
     """The stability of a whole record, by the code that the daemon runs. See `Monitor`."""
-    samples = checked_samples(values)
+    samples = as_samples(values)
     monitor = Monitor(
         windows=[max(len(samples) - (input == "phase"), 1) * seconds(tau0, "tau0")],
         tau0=tau0,

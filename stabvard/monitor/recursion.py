@@ -54,9 +54,12 @@ class Recursion:
 
     def _afresh(self, factor: int, end: int) -> tuple[float, int]:
         record = self._ring.record(end - 3 * factor, end)
-        thirds = record.parts.reshape(-1, 3, factor)
-        second = np.diff(thirds, 2, axis=1).sum(axis=(0, 1))
+        oldest, middle, newest = record.parts.reshape(-1, 3, factor).swapaxes(0, 1)
+        parts = newest - middle
+        parts -= middle - oldest
+        second = parts[0] + parts[1] if self._ring.summed else parts[0]
         if record.segments is not None:
             second[record.segments[:factor] != record.segments[-factor:]] = np.nan
-        present = second[~np.isnan(second)]
-        return float(present.sum()), len(present)
+        absent = np.isnan(second)
+        second[absent] = 0
+        return float(second.sum()), factor - int(np.count_nonzero(absent))

@@ -19,7 +19,7 @@ INPUT_CHOICE = (
 Converter = Callable[[Floats], Floats]
 
 
-def checked_samples(values: ArrayLike) -> Floats:
+def as_samples(values: ArrayLike) -> Floats:
     """A flat float array; masked entries become gaps."""
     try:
         if np.iscomplexobj(values):
@@ -29,10 +29,14 @@ def checked_samples(values: ArrayLike) -> Floats:
         raise DataError(f"the samples are not real numbers: {error}") from None
     if samples.ndim > 1:
         raise DataError(f"the samples have shape {samples.shape}; give one column")
-    samples = np.atleast_1d(samples)
-    if len(wild := np.flatnonzero(np.abs(samples) > MAX_MAGNITUDE)):
+    return np.asarray(np.atleast_1d(samples))
+
+
+def checked_samples(values: ArrayLike) -> Floats:
+    samples = as_samples(values)
+    if len(wild := np.flatnonzero((samples > MAX_MAGNITUDE) | (samples < -MAX_MAGNITUDE))):
         raise DataError(f"sample {wild[0]} is {samples[wild[0]]}; mark a gap with NaN")
-    return np.asarray(samples)
+    return samples
 
 
 def converter(

@@ -15,6 +15,7 @@ from stabvard.monitor.ring import Ring
 from stabvard.monitor.terms import (
     COUNT,
     FIELDS,
+    INTERRUPTIONS,
     SQUARES,
     TOTAL,
     block_sums,
@@ -95,6 +96,8 @@ class RunningSums:
         anchors[1] = factors[:, None]
         picked: list[list[Floats]] = [[] for _ in self._families]
         together = max(_CACHED_TERMS // length, 1)
+        # Where a factor divides the block, every m-th term can be summed with no copy.
+        in_place = int(np.cumprod(block % factors == 0).sum()) if together == 1 else 0
         for first in range(0, active, together):
             rows = range(first, min(first + together, active))
             at = slice(rows.start, rows.stop)
@@ -108,16 +111,22 @@ class RunningSums:
                     anchors[1, at] = counts[:, block - 1 :: block]
             for index, (row, decimated) in enumerate(self._families):
                 terms = modified if row.modified else (found.second, found.third)[row.order - 1]
-                if decimated:
+                by_block, out = terms.reshape(len(rows), blocks, -1), sums[index, :, at]
+                if decimated and rows.stop > in_place:
                     picked[index] += every_mth(terms, factors[at], starts[at])
-                else:
-                    by_block = terms.reshape(len(rows), blocks, -1)
-                    block_sums(
-                        by_block, sums[index, :, at], holes=found.holes, total=row in self._means
-                    )
+                    continue
+                if decimated:
+                    by_block = by_block[..., :: factors[first]]
+                    out[COUNT] = by_block.shape[2]
+                block_sums(by_block, out, holes=found.holes, total=row in self._means)
+        rest = slice(in_place, active)
         for index, family in enumerate(self._families):
-            if family.decimated and active:
-                sums[index] = decimated_sums(picked[index], factors, starts, block, blocks)
+            if family.decimated:
+                sums[index, INTERRUPTIONS] = 0
+            if picked[index]:
+                sums[index, :, rest] = decimated_sums(
+                    picked[index], factors[rest], starts[rest], block, blocks
+                )
         self._sums[..., :active, places] = sums
         self._anchors[:, :active, places] = anchors
 

@@ -46,10 +46,11 @@ class MqttSource(Source):
     def subscribe(self, topics: Iterable[str]) -> None:
         """Some brokers send a message once for each subscription, so none may cover another."""
         listed = set(topics)
+        wide = {topic for topic in listed if "+" in topic or "#" in topic}
         self._wanted = {
             topic
             for topic in listed
-            if "#" in topic or not any(topic_matches_sub(wide, topic) for wide in listed - {topic})
+            if "#" in topic or not any(topic_matches_sub(other, topic) for other in wide - {topic})
         }
         self._work.set()
 

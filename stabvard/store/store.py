@@ -44,6 +44,16 @@ def _overlaid(old: Block | None, new: Block) -> Block:
     return Block(first, values, tuple(sorted({*kept, *new.breaks})))
 
 
+def _prune(connection: sqlite3.Connection, series: int, staying: int, most: int) -> int:
+    """Delete a series' oldest rows, and return how many went."""
+    return connection.execute(
+        "DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE series = :series "
+        "AND number <= (SELECT number FROM chunks WHERE series = :series "
+        "ORDER BY number DESC LIMIT 1 OFFSET :staying) ORDER BY number LIMIT :most)",
+        {"series": series, "staying": staying, "most": most},
+    ).rowcount
+
+
 class Store:
     """Use it from one thread at a time."""
 
@@ -125,20 +135,7 @@ class Store:
             if series not in self._ids:
                 cursor = connection.execute("INSERT INTO series VALUES (NULL, ?, ?)", series)
                 self._ids[series] = cursor.lastrowid or 0
-            number = self._ids[series]
-            new = sum(self._write_chunk(connection, number, *item) for item in parts.items())
-            if new:
-                connection.execute(
-                    "DELETE FROM chunks WHERE rowid IN "
-                    "(SELECT rowid FROM chunks WHERE series = :id "
-                    "AND number <= (SELECT number FROM chunks WHERE series = :id "
-                    "ORDER BY number DESC LIMIT 1 OFFSET :kept) ORDER BY number LIMIT :most)",
-                    {
-                        "id": number,
-                        "kept": self._kept_chunks[series],
-                        "most": _PRUNED_PER_NEW * new,
-                    },
-                )
+            self._write_chunks(connection, series, parts)
         connection.executemany(
             "INSERT INTO state VALUES (?, ?, ?) "
             "ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value",
@@ -146,21 +143,24 @@ class Store:
         )
         connection.execute("COMMIT")
 
-    def _write_chunk(
-        self, connection: sqlite3.Connection, series: int, number: int, part: Block
-    ) -> bool:
-        """Whether the row is a new one."""
-        row = connection.execute(
-            "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?",
-            (series, number),
-        ).fetchone()
-        old = (decoded(*row) if row else None) or Block(number * CHUNK, np.empty(0))
-        connection.execute(
-            "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
-            "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
-            (series, number, *encoded(_overlaid(old, part))),
-        )
-        return row is None
+    def _write_chunks(
+        self, connection: sqlite3.Connection, series: Series, parts: dict[int, Block]
+    ) -> None:
+        """Old rows go first, so that even a burst reuses their pages and the file does not grow."""
+        own, kept = self._ids[series], self._kept_chunks[series]
+        query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
+        rows = {number: connection.execute(query, (own, number)).fetchone() for number in parts}
+        new = sum(row is None for row in rows.values())
+        pruned = _prune(connection, own, max(kept - new, 0), _PRUNED_PER_NEW * new) if new else 0
+        for number, row in rows.items():
+            old = (decoded(*row) if row else None) or Block(number * CHUNK, np.empty(0))
+            connection.execute(
+                "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
+                "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
+                (own, number, *encoded(_overlaid(old, parts[number]))),
+            )
+        if new > kept:
+            _prune(connection, own, kept, _PRUNED_PER_NEW * new - pruned)
 
     def _read(self, ask: Callable[[Reader], T], nothing: T) -> T:
         try:

@@ -64,6 +64,17 @@ def test_any_chunking_gaps_and_wrap_around(seed, kind, windows, taus, chunks, lo
         assert_window_matches(monitor, samples[:done], kind, int(rng.choice(windows)), taus)
 
 
+@pytest.mark.parametrize("kind", ["phase", "frequency"])
+@pytest.mark.parametrize("loss", [0, 0.002])
+def test_long_chunks_which_are_summed_one_tau_at_a_time(kind, loss):
+    rng = np.random.default_rng(6)
+    samples, taus, window = rng.standard_normal(100_000), [1, 2, 8, 10, 64, 300], 40_000
+    samples[rng.random(len(samples)) < loss] = np.nan
+    monitor = make_monitor(kind, [window], taus)
+    monitor.add(samples)
+    assert_window_matches(monitor, samples, kind, window, taus)
+
+
 @settings(max_examples=60)
 @given(
     seed=st.integers(0, 2**32),

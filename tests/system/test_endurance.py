@@ -37,8 +37,8 @@ def exported(cli, daemon, *options):
 
 
 def test_twenty_kills_never_damage_the_store_and_lose_one_commit_at_most(lab, cli):
-    broker, interval, sent_at = lab.broker(), 0.4, []
-    daemon = lab.daemon(**one_channel(broker), commit_interval=interval).until("source_up", 1)
+    broker, interval, sent_at = lab.broker(), 1.0, []
+    daemon = lab.daemon(**one_channel(broker)).until("source_up", 1)
     done = threading.Event()
 
     def stream():
@@ -51,7 +51,8 @@ def test_twenty_kills_never_damage_the_store_and_lose_one_commit_at_most(lab, cl
     publisher.start()
     lab.callback(done.set)
     kills = []
-    for pause in np.random.default_rng(0).uniform(0.9, 1.3, 20):
+    # Each run lasts long enough to commit its backlog, whose age says nothing of the daemon.
+    for pause in interval * np.random.default_rng(0).uniform(1, 2, 20):
         time.sleep(pause)
         kills.append(time.monotonic())
         daemon.stop(signal.SIGKILL)
@@ -65,10 +66,9 @@ def test_twenty_kills_never_damage_the_store_and_lose_one_commit_at_most(lab, cl
     assert (
         np.delete(stored, lost).tolist() == np.delete(np.arange(1, len(sent_at) + 1), lost).tolist()
     )
-    # On a busy machine a message or a commit can be held up for a good part of an interval.
     ages = [min(kill - sent_at[k] for kill in kills if kill > sent_at[k] - 0.1) for k in lost]
     print(f"the oldest lost sample was sent {max(ages):.3f} s before its kill")
-    assert 0 < max(ages) < 2 * interval
+    assert 0 < max(ages) <= interval
     assert not list(lab.folder.glob("stabvard/*damaged*"))
     with closing(sqlite3.connect(lab.folder / "stabvard/stabvard.db")) as database:
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
