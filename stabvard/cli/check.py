@@ -11,7 +11,7 @@ from stabvard.serve.catalogue import most_series
 _BASE_MEMORY = 110e6
 _BYTES_PER_SERIES = 700
 _PASS_BYTES_PER_SLOT = 110
-_DISK_BYTES_PER_SLOT = 8.7
+_DISK_BYTES_PER_SLOT = 9.1
 
 
 def check_config(path: Path) -> None:

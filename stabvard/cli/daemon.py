@@ -13,6 +13,7 @@ from typing import NoReturn
 from stabvard.config.document import parse_document
 from stabvard.config.load import Config, config_from, listen_address, load_config
 from stabvard.config.sources import SimulatedConfig
+from stabvard.daemon import memory
 from stabvard.daemon.service import Service
 from stabvard.monitor.intake import Intake
 from stabvard.sources.simulated import SimulatedLog
@@ -30,6 +31,7 @@ def _serve(config: Config, store: Store, load: Callable[[], Config]) -> None:
     async def serve() -> None:
         await Service(config, store, load).run()
 
+    memory.exempt_imports_from_collection()
     asyncio.new_event_loop().run_until_complete(serve())
 
 

@@ -8,7 +8,7 @@ from stabvard.alerts.jump import JumpJudge
 from stabvard.alerts.rule import Subject
 from stabvard.alerts.watch import Watch
 from stabvard.config.channels import ChannelConfig
-from stabvard.daemon import clock
+from stabvard.daemon import clock, memory
 from stabvard.daemon.runner import Runner, Shared
 from stabvard.daemon.window import Mark, Window
 from stabvard.formats.decoder import Decoder
@@ -153,15 +153,18 @@ class SampledRunner(Runner):
             await self._shared.take_turn()
 
     async def _pass(self, window: Window) -> None:
+        analysis, loop = self.analysis, asyncio.get_running_loop()
+
         def run(job: WindowPass) -> tuple[PassResult, Trace | None]:
             return job.run(spectrum=True), make_trace(job.record, self.config.options)
 
-        analysis = self.analysis
         try:
             async with self._shared.passing:  # one copy of a window at a time
-                job, end = analysis.window_pass(window.length), self._time_of(analysis.head - 1)
-                loop = asyncio.get_running_loop()
-                result, trace = await loop.run_in_executor(self._shared.workers, run, job)
+                end, workers = self._time_of(analysis.head - 1), self._shared.workers
+                result, trace = await loop.run_in_executor(
+                    workers, run, analysis.window_pass(window.length)
+                )
+                await loop.run_in_executor(workers, memory.release_scratch)
         except Exception:
             result, trace, end = PassResult(), None, 0.0
             self.failed()

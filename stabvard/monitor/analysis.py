@@ -124,7 +124,8 @@ class Analysis:
                 self.monitor.add_break()
             self.monitor.add(stretch)
         self._dirty = self.head
-        self._recent = self._recent.part(self.head - RECENT_SLOTS, self.head)
+        recent = self._recent.part(self.head - RECENT_SLOTS, self.head)
+        self._recent = recent._replace(values=recent.values.copy())  # a view would hold the rest
         self._outliers = {found for found in self._outliers if found[0] >= self._recent.first}
 
     def _screen(self, start: int) -> list[int]:

@@ -1,5 +1,6 @@
 """Running least-squares sums, in blocks, for the frequency offset and drift of any window."""
 
+from functools import cache
 from itertools import pairwise
 from math import comb
 
@@ -18,6 +19,11 @@ _MAX_STRETCHES = 32
 _MAP_PIECES = 128
 
 
+@cache
+def _powers_of_time(block: int) -> Floats:
+    return np.ascontiguousarray((np.arange(block) - (block - 1) / 2) ** _EXPONENTS[:, None])
+
+
 class RunningMoments:
     """Samples are phase slots, or for summed frequency the step that leads to each slot."""
 
@@ -26,9 +32,7 @@ class RunningMoments:
         self._block = block
         self._places = ring.capacity // block + 2
         self._rows = np.zeros((self._places, _COLUMNS))
-        self._basis = np.ascontiguousarray(
-            (np.arange(block) - (block - 1) / 2) ** _EXPONENTS[:, None]
-        )
+        self._basis = _powers_of_time(block)
         self._next = ring.end // block
 
     def fold(self) -> None:

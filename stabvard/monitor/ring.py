@@ -53,7 +53,8 @@ class Ring:
         self._reach = reach
         # The first `reach` places are repeated at the end, so that no short read wraps.
         self._parts = np.zeros((1 + summed, capacity + reach))
-        self._segments = np.zeros(capacity + reach, dtype=np.uint32)
+        self._segments: Segments = np.zeros(capacity + reach, dtype=np.uint8)
+        """Each break starts a new number. The type is widened when the numbers outgrow it."""
         self._segment = 0
         self._last_break: int | None = None
         self.last_hole: int | None = None
@@ -63,7 +64,7 @@ class Ring:
 
     @staticmethod
     def bytes_per_slot(summed: bool) -> int:
-        return 20 if summed else 12
+        return 20 if summed else 10
 
     def append(self, values: Floats, *, after_break: bool = False) -> None:
         """Add at most `reach` phase samples, or frequency samples if the ring sums them."""
@@ -77,7 +78,7 @@ class Ring:
             self._write(values[None], self._segment + after_break)
         elif holes:
             self._last_break = self.last_hole
-            segments = (self._segment + np.cumsum(missing)).astype(np.uint32)
+            segments = self._segment + np.cumsum(missing, dtype=np.uint64)
             self._write(self._accumulated(np.where(missing, 0, values)), segments)
         else:
             self._write(self._accumulated(values), self._segment)
@@ -108,9 +109,14 @@ class Ring:
         start = self.end % self.capacity
         self._put(self._parts, start, parts)
         if self._last_break is not None:
-            self._put(self._segments, start, np.broadcast_to(np.uint32(segments), count))
+            self._widen_for(int(np.max(segments)))
+            self._put(self._segments, start, np.broadcast_to(segments, count))
             self._segment = int(self._segments[(self.end + count - 1) % self.capacity])
         self.end += count
+
+    def _widen_for(self, segment: int) -> None:
+        if segment > np.iinfo(self._segments.dtype).max:
+            self._segments = self._segments.astype(np.min_scalar_type(segment))
 
     def _put(self, target: Floats | Segments, start: int, values: Floats | Segments) -> None:
         stop = start + values.shape[-1]
@@ -129,6 +135,7 @@ class Ring:
         if self.summed:
             self._last_break = self.last_hole
             slots = np.arange(self.capacity + self._reach)
+            self._widen_for(self.capacity)
             self._segments[:] = (slots - self.end) % self.capacity
             self._segment = self.capacity - 1
 

@@ -68,7 +68,9 @@ class RunningSums:
         ).reshape(len(self._families), len(self.factors))
         self._places = ring.capacity // block + 2
         rows = len(self.factors)
-        self._sums = np.zeros((len(self._families), len(FIELDS), rows, self._places))
+        self._sums = np.zeros((len(self._families), 2, rows, self._places))
+        self._counts = np.zeros(self._sums.shape, dtype=np.uint16)
+        """The fields from COUNT on, which are small whole numbers."""
         self._anchors = np.zeros((2, rows, self._places))
         """The recursion's state at the end of each block."""
         self._recursion = Recursion(ring, self.factors)
@@ -76,7 +78,7 @@ class RunningSums:
 
     @staticmethod
     def bytes_per_block(factors: int, families: int) -> int:
-        return 8 * factors * (len(FIELDS) * families + 2)
+        return factors * (2 * (8 + 2) * families + 2 * 8)
 
     def fold(self) -> None:
         """Sum the blocks that the ring has completed since the last call."""
@@ -127,7 +129,8 @@ class RunningSums:
                 sums[index, :, rest] = decimated_sums(
                     picked[index], factors[rest], starts[rest], block, blocks
                 )
-        self._sums[..., :active, places] = sums
+        self._sums[..., :active, places] = sums[:, :COUNT]
+        self._counts[..., :active, places] = sums[:, COUNT:]
         self._anchors[:, :active, places] = anchors
 
     def restart_at(self, slot: int) -> None:
@@ -138,8 +141,8 @@ class RunningSums:
 
     def forget(self) -> None:
         """The ring holds only a gap."""
-        self._sums[:] = 0
-        self._anchors[:] = 0
+        for blocks in (self._sums, self._counts, self._anchors):
+            blocks[:] = 0
         self._next = self._ring.end // self._block
         self._recursion.reset()
 
@@ -157,7 +160,10 @@ class RunningSums:
         stored_blocks = {w: self._part_block(factors, heads[w], is_open=False) for w in widths}
         oldest = int(heads[widths[0]].min()) + 1
         numbers, within = np.arange(oldest, self._next), np.arange(block)
-        stored = self._sums[:, :, :count].take(numbers, axis=3, mode="wrap")
+        stored = np.concatenate(
+            [own[:, :, :count].take(numbers, 3, mode="wrap") for own in (self._sums, self._counts)],
+            axis=1,
+        )
         result = {}
         for index, family in enumerate(self._families):
             width, firsts = 2 if family.filter == ALLAN else 3, start + self._spans[index, :count]

@@ -41,8 +41,11 @@ class _Lines(defaultdict[str, list[str]]):
             braced = f"{{{labels}}}" if labels else ""
             self[family].append(f"stabvard_{family}{braced} {float(value)!r}\n")
 
+    def encoded(self) -> dict[str, bytes]:
+        return {family: "".join(own).encode() for family, own in self.items()}
 
-def _window_lines(report: Report, window: str) -> dict[str, str]:
+
+def _window_lines(report: Report, window: str) -> dict[str, bytes]:
     lines = _Lines()
     alphas: dict[float, int | None] = {}
     for point in report.points:
@@ -66,7 +69,7 @@ def _window_lines(report: Report, window: str) -> dict[str, str]:
     lines.add("frequency_drift_per_day", window, report.drift_per_day)
     lines.add("frequency_drift_uncertainty_per_day", window, report.drift_per_day_uncertainty)
     lines.add("window_fill_ratio", window, report.fill_ratio)
-    return {family: "".join(own) for family, own in lines.items()}
+    return lines.encoded()
 
 
 def _add_health(lines: _Lines, view: ChannelView) -> None:
@@ -100,30 +103,31 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
 class Exporter:
     def __init__(self) -> None:
         self.refused_requests = 0
-        self._windows: WeakKeyDictionary[WindowView, dict[str, str]] = WeakKeyDictionary()
+        self._windows: WeakKeyDictionary[WindowView, dict[str, bytes]] = WeakKeyDictionary()
         self._process = CollectorRegistry()
         ProcessCollector(registry=self._process)
         self._version = _labels(version=version("stabvard"))
 
     def render(self, snapshot: Snapshot) -> bytes:
-        lines = _Lines()
+        lines, groups = _Lines(), []
         for name, view in snapshot.channels.items():
             _add_health(lines, view)
             for label, window in view.windows.items():
                 if window not in self._windows:
                     labels = _labels(channel=name, window=label)
                     self._windows[window] = _window_lines(window.report, labels)
-                for family, text in self._windows[window].items():
-                    lines[family].append(text)
+                groups.append(self._windows[window])
         self._add_service(lines, snapshot)
+        groups.append(lines.encoded())
         parts = []
         for family, help_text in FAMILIES.items():
-            if family in lines:
-                kind = "counter" if family.endswith("_total") else "gauge"
-                parts.append(f"# HELP stabvard_{family} {help_text}\n")
-                parts.append(f"# TYPE stabvard_{family} {kind}\n")
-                parts += lines[family]
-        return "".join(parts).encode() + generate_latest(self._process)
+            if own := [group[family] for group in groups if family in group]:
+                name, kind = (
+                    f"stabvard_{family}",
+                    "counter" if family.endswith("_total") else "gauge",
+                )
+                parts += [f"# HELP {name} {help_text}\n# TYPE {name} {kind}\n".encode(), *own]
+        return b"".join([*parts, generate_latest(self._process)])
 
     def _add_service(self, lines: _Lines, snapshot: Snapshot) -> None:
         for source in snapshot.sources:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
-Segments = NDArray[np.uint32]
+Segments = NDArray[np.unsignedinteger]
 """For each phase slot, how many breaks came before it. Slots compare only within one number."""
 _PIECE = 8192
 

@@ -44,14 +44,26 @@ def _overlaid(old: Block | None, new: Block) -> Block:
     return Block(first, values, tuple(sorted({*kept, *new.breaks})))
 
 
-def _prune(connection: sqlite3.Connection, series: int, staying: int, most: int) -> int:
-    """Delete a series' oldest rows, and return how many went."""
-    return connection.execute(
-        "DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE series = :series "
-        "AND number <= (SELECT number FROM chunks WHERE series = :series "
-        "ORDER BY number DESC LIMIT 1 OFFSET :staying) ORDER BY number LIMIT :most)",
-        {"series": series, "staying": staying, "most": most},
-    ).rowcount
+def _write_chunks(
+    connection: sqlite3.Connection, series: int, parts: dict[int, Block], kept: int
+) -> None:
+    """At most `kept` parts. Old rows go first, so that even a burst reuses their pages."""
+    query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
+    rows = {number: connection.execute(query, (series, number)).fetchone() for number in parts}
+    if new := sum(row is None for row in rows.values()):
+        connection.execute(
+            "DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE series = :series "
+            "AND number <= (SELECT number FROM chunks WHERE series = :series "
+            "ORDER BY number DESC LIMIT 1 OFFSET :staying) ORDER BY number LIMIT :most)",
+            {"series": series, "staying": kept - new, "most": _PRUNED_PER_NEW * new},
+        )
+    for number, row in rows.items():
+        old = (decoded(*row) if row else None) or Block(number * CHUNK, np.empty(0))
+        connection.execute(
+            "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
+            "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
+            (series, number, *encoded(_overlaid(old, parts[number]))),
+        )
 
 
 class Store:
@@ -135,32 +147,16 @@ class Store:
             if series not in self._ids:
                 cursor = connection.execute("INSERT INTO series VALUES (NULL, ?, ?)", series)
                 self._ids[series] = cursor.lastrowid or 0
-            self._write_chunks(connection, series, parts)
+            kept, ordered = self._kept_chunks[series], sorted(parts.items())
+            for start in range(0, len(ordered), kept):
+                batch = dict(ordered[start : start + kept])
+                _write_chunks(connection, self._ids[series], batch, kept)
         connection.executemany(
             "INSERT INTO state VALUES (?, ?, ?) "
             "ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value",
             [(*where, json.dumps(value)) for where, value in self._states.items()],
         )
         connection.execute("COMMIT")
-
-    def _write_chunks(
-        self, connection: sqlite3.Connection, series: Series, parts: dict[int, Block]
-    ) -> None:
-        """Old rows go first, so that even a burst reuses their pages and the file does not grow."""
-        own, kept = self._ids[series], self._kept_chunks[series]
-        query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
-        rows = {number: connection.execute(query, (own, number)).fetchone() for number in parts}
-        new = sum(row is None for row in rows.values())
-        pruned = _prune(connection, own, max(kept - new, 0), _PRUNED_PER_NEW * new) if new else 0
-        for number, row in rows.items():
-            old = (decoded(*row) if row else None) or Block(number * CHUNK, np.empty(0))
-            connection.execute(
-                "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
-                "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
-                (own, number, *encoded(_overlaid(old, parts[number]))),
-            )
-        if new > kept:
-            _prune(connection, own, kept, _PRUNED_PER_NEW * new - pruned)
 
     def _read(self, ask: Callable[[Reader], T], nothing: T) -> T:
         try:

@@ -144,6 +144,17 @@ def test_ten_million_samples_with_a_large_offset(kind):
     assert monitor.report().frequency_offset == pytest.approx(1e-6, rel=1e-6, abs=0)
 
 
+@pytest.mark.parametrize("breaks", [1 << 8, 1 << 16])
+def test_no_number_of_breaks_passes_for_none(breaks):
+    """The ring numbers its stretches in as few bytes as it can."""
+    side = np.random.default_rng(7).standard_normal(2 * breaks)
+    samples, taus = np.concatenate((side, np.full(breaks, np.nan), side)), [1, breaks]
+    monitor = make_monitor("frequency", [len(samples)], taus)
+    monitor.add(samples)
+    terms = [point.terms for point in monitor.report().curve("oadev")]
+    assert terms == [2 * (len(side) - 1), 2]
+
+
 def test_no_term_spans_a_break():
     rng = np.random.default_rng(5)
     first, second = rng.standard_normal(400), rng.standard_normal(700)

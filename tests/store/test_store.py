@@ -75,13 +75,13 @@ def test_the_file_stays_bounded_and_an_outage_deletes_nothing(tmp_path):
     assert 10_000 < sum(np.nansum(block.values) for block in stored(tmp_path)) < 10_000 + 5 * CHUNK
 
 
-def test_a_burst_as_long_as_the_retention_reuses_the_old_pages(tmp_path):
+def test_a_burst_longer_than_the_retention_reuses_the_old_pages(tmp_path):
     size = filled(tmp_path).stat().st_size
     with closing(Store(tmp_path)) as store:
-        store.add(SERIES, [Block(50_000, np.ones(50_000))], 50_000)
+        store.add(SERIES, [Block(50_000, np.arange(50_000.0, 170_000))], 50_000)
         store.commit()
     assert store.path.stat().st_size < 1.05 * size
-    assert flattened(stored(tmp_path))[0][49_500:] == [*range(49_500, 50_000), *[1] * 50_000]
+    assert flattened(stored(tmp_path))[0][-50_000:] == list(range(120_000, 170_000))
 
 
 def test_a_shortened_retention_shrinks_the_history_slowly(tmp_path):
