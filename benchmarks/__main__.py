@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import numerics, service
+from benchmarks import fleets, numerics, service
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -14,8 +14,8 @@ BENCHMARKS = {
         numerics.reading,
         service.mqtt,
         service.scrape,
-        service.fleets,
-        service.restart,
+        fleets.fleets,
+        fleets.restart,
         numerics.paper_tables,
     )
 }

@@ -5,14 +5,12 @@ month the daemon's deviation is compared with a plain sum over the same day in e
 """
 
 import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tests.support import oracle
-from tests.support.processes import Lab, eventually
+from tests.support.processes import eventually, temporary_lab
 
 DAY = 86400
 TAUS = [1, 16, 256, 4096]
@@ -72,6 +70,6 @@ def soak(lab: Any, days: int) -> bool:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, Lab(Path(folder), quiet=True) as own:
+    with temporary_lab() as own:
         passed = soak(own, int(sys.argv[1]) if sys.argv[1:] else 365)
     sys.exit(0 if passed else "memory or the store grew, or the sums drifted")

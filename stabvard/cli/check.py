@@ -4,14 +4,27 @@ from pathlib import Path
 
 import click
 
-from stabvard.config.load import copies, load_config, window_memory
+from stabvard.config.load import Config, copies, load_config, window_memory
 from stabvard.monitor.intake import Intake
 from stabvard.serve.catalogue import most_series
 
-_BASE_MEMORY = 110e6
-_BYTES_PER_SERIES = 700
-_PASS_BYTES_PER_SLOT = 110
+# Fitted to the fleets of docs/performance.md.
+_BASE_MEMORY = 120e6
+BYTES_PER_SERIES = 600
+PASS_BYTES_PER_SLOT = 110
 _DISK_BYTES_PER_SLOT = 9.1
+
+
+def _series(config: Config) -> int:
+    return sum(most_series(channel) * copies(channel) for channel in config.channels.values())
+
+
+def peak_memory(config: Config) -> float:
+    """Bytes, with every window full."""
+    channels = config.channels.values()
+    scratch = PASS_BYTES_PER_SLOT * max(max(channel.lengths) for channel in channels)
+    windows = sum(map(window_memory, channels))
+    return _BASE_MEMORY + windows + scratch + BYTES_PER_SERIES * _series(config)
 
 
 def check_config(path: Path) -> None:
@@ -24,15 +37,12 @@ def check_config(path: Path) -> None:
     for channel in channels:
         for warning in Intake(channel.intake).warnings().values():
             click.echo(f"warning: channel {channel.name}: {warning}", err=True)
-    series = sum(most_series(channel) * copies(channel) for channel in channels)
-    windows = sum(map(window_memory, channels))
-    scratch = _PASS_BYTES_PER_SLOT * max(max(channel.lengths) for channel in channels)
-    memory = _BASE_MEMORY + windows + scratch + _BYTES_PER_SERIES * series
+    memory, windows = peak_memory(config), sum(map(window_memory, channels))
     slots = sum(c.kept_slots * copies(c) for c in channels if not c.hat)
     click.echo(
         f"{path} is valid\n"
         f"channels: {sum(map(copies, channels))}\n"
         f"memory:   about {memory / 1e6:,.0f} MB, of which windows {windows / 1e6:,.1f} MB\n"
-        f"series:   up to {series:,}\n"
+        f"series:   up to {_series(config):,}\n"
         f"disk:     about {slots * _DISK_BYTES_PER_SLOT / 1e6 + 8:,.0f} MB in {config.state_dir}"
     )

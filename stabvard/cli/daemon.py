@@ -31,7 +31,7 @@ def _serve(config: Config, store: Store, load: Callable[[], Config]) -> None:
     async def serve() -> None:
         await Service(config, store, load).run()
 
-    memory.exempt_imports_from_collection()
+    memory.prepare()
     asyncio.new_event_loop().run_until_complete(serve())
 
 

@@ -3,15 +3,20 @@
 import ctypes
 import gc
 
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_LIBC = ctypes.CDLL(None)
+_IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
+_M_ARENA_MAX = -8
+
+
+def prepare() -> None:
+    """Call it after the imports, and before any thread starts."""
+    # A full collection holds up the event loop while it visits each object, so spare it these.
+    gc.freeze()
+    if _IS_GLIBC:
+        _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
 
 
 def release_scratch() -> None:
     """glibc keeps freed pages that lie between live blocks, and a pass leaves many of them."""
-    if _malloc_trim is not None:
-        _malloc_trim(0)
-
-
-def exempt_imports_from_collection() -> None:
-    """A full collection holds up the event loop while it visits every object, imports too."""
-    gc.freeze()
+    if _IS_GLIBC:
+        _LIBC.malloc_trim(0)

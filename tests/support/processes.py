@@ -10,6 +10,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import urllib.parse
@@ -246,3 +247,9 @@ class Lab(contextlib.ExitStack):
         )
         daemon.config = self.folder / f"{name}.yaml"
         return daemon
+
+
+@contextlib.contextmanager
+def temporary_lab():
+    with tempfile.TemporaryDirectory() as folder, Lab(Path(folder), quiet=True) as lab:
+        yield lab

@@ -1,0 +1,136 @@
+"""What the daemon costs with many channels or long windows, and how long it takes to start."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import stabvard
+from benchmarks.measure import Row, best, same
+from stabvard.cli.check import BYTES_PER_SERIES, PASS_BYTES_PER_SLOT, peak_memory
+from stabvard.config.load import load_config
+from stabvard.monitor.intake import Intake
+from stabvard.store.reader import owner_of
+from stabvard.store.schema import Series
+from stabvard.store.store import Store
+from tests.support.processes import eventually, fetch, temporary_lab
+
+T0 = 1772619307
+_SCRAPE_EVERY, _SCRAPES = 15, 8
+
+
+class Fleet(NamedTuple):
+    size: int
+    days: int = 1
+    input: str = "phase"
+    refresh: str | None = None
+
+    def config(self, source: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "refresh": self.refresh,
+            "sources": {"lab": source},
+            "defaults": {"source": "lab", "input": self.input, "windows": [f"{self.days}d"]},
+            "channels": {f"clock-{k}": {"topic": f"clocks/{k}"} for k in range(self.size)},
+        }
+
+    def __str__(self) -> str:
+        text = f"{self.size} channels of {self.input} at 1 Hz, full {self.days}-day windows"
+        return f"{text}, `refresh: {self.refresh}`" if self.refresh else text
+
+
+def _with_history(lab: Any, fleet: Fleet, broker: Any) -> tuple[Any, float]:
+    """A daemon whose windows are full, and the seconds that it took to start."""
+    config = fleet.config(broker.source)
+    loaded, rng = load_config(lab.configure(**config)), np.random.default_rng(0)
+    with closing(Store(loaded.state_dir)) as store:
+        for channel in loaded.channels.values():
+            values = 1e-11 * rng.standard_normal(fleet.days * 86400)
+            if fleet.input == "phase":
+                values = np.append(0, np.cumsum(values)) - values.sum()
+            intake = Intake(channel.intake)
+            intake.feed(f"{T0 - len(values)} {float(values[0])!r}\n".encode())
+            intake.timeline.extend(values[1:])
+            intake.finish()
+            series = Series(channel.name, channel.meaning)
+            store.add(series, intake.timeline.blocks, channel.kept_slots)
+            store.set_state(owner_of(series), {"intake": intake.state()})
+            store.commit()
+    started = time.perf_counter()
+    daemon = lab.daemon(**config)
+    eventually(lambda: "serving" in daemon.log, 600)
+    seconds = time.perf_counter() - started
+    expected = stabvard.analyze(values, input=fleet.input, estimators="oadev").points
+    same(
+        [p["value"] for p in daemon.api(f"channels/{channel.name}")["points"][: len(expected)]],
+        [p.value for p in expected],
+    )
+    return daemon, seconds
+
+
+def _memory(daemon: Any) -> str:
+    estimate = peak_memory(load_config(daemon.config))
+    return f"{daemon.memory() / 1e6:.0f} MB (`check` says {estimate / 1e6:.0f})"
+
+
+class _Cost(NamedTuple):
+    cpu: float
+    memory: float
+    stall: float
+    series: int
+    text: str
+
+
+def _cost(fleet: Fleet, probing: int = _SCRAPE_EVERY) -> _Cost:
+    """The probes that find stalls cost time themselves, so they get a period of their own."""
+    with temporary_lab() as lab:
+        broker = lab.broker()
+        daemon, start = _with_history(lab, fleet, broker)
+        daemon.until("source_up", 1)
+        rng, values = np.random.default_rng(1), np.zeros(fleet.size)
+        seconds, url = _SCRAPE_EVERY * _SCRAPES, daemon.url
+        with broker.client() as client, ThreadPoolExecutor(1) as scraper:
+            began, cpu, stall = time.monotonic(), -daemon.cpu_seconds(), 0.0
+            for second in range(seconds + probing):
+                values = values * (fleet.input == "phase") + 1e-11 * rng.standard_normal(fleet.size)
+                for k, value in enumerate(values.tolist()):
+                    client.publish(f"clocks/{k}", f"{T0 + second} {value!r}", qos=1)
+                if second % _SCRAPE_EVERY == 0:
+                    scraped = scraper.submit(fetch, f"{url}/metrics")
+                cpu += daemon.cpu_seconds() * (second == seconds)
+                while (left := began + second + 1 - time.monotonic()) > 0:
+                    if second >= seconds:
+                        stall = max(stall, best(lambda: fetch(f"{url}/healthz"), 1)[0])
+                    time.sleep(min(left, 0.01) if second >= seconds else left)
+        daemon.until("samples_total", fleet.size * (seconds + probing))
+        text = (
+            f"{100 * cpu / seconds:.1f} % of a core, {_memory(daemon)}, "
+            f"longest stall {1e3 * stall:.0f} ms, start {start:.1f} s"
+        )
+        series = scraped.result().count("\nstabvard_")
+        return _Cost(cpu / seconds, daemon.memory(), stall, series, text)
+
+
+def fleets() -> Iterator[Row]:
+    costs = []
+    for fleet in (Fleet(64), Fleet(64, input="frequency")):
+        costs.append(cost := _cost(fleet, probing=_SCRAPE_EVERY * _SCRAPES))
+        met = cost.cpu <= 0.1 and cost.memory <= 300e6 and cost.stall <= 0.1
+        yield Row(str(fleet), cost.text, "", "10 %, 300 MB, 100 ms", met)
+    fleet = Fleet(64, refresh="5s")
+    yield Row(str(fleet), _cost(fleet).text, "")
+    for fleet in (Fleet(640), Fleet(64, days=10)):
+        cost, base, slots = _cost(fleet), costs[0], fleet.days * 86400
+        budget = 150e6 + (16 * fleet.size + PASS_BYTES_PER_SLOT) * slots
+        budget += BYTES_PER_SERIES * cost.series
+        growth = f"{cost.cpu / base.cpu:.1f}x the time, {cost.memory / base.memory:.1f}x the memory"
+        met = cost.cpu <= 10 * base.cpu and cost.memory <= budget
+        yield Row(str(fleet), cost.text, growth, f"10x, {budget / 1e6:.0f} MB", met)
+
+
+def restart() -> Iterator[Row]:
+    with temporary_lab() as lab:
+        daemon, seconds = _with_history(lab, Fleet(1, days=30), lab.broker())
+        yield Row("Start with a full 30-day window", f"{seconds:.1f} s, {_memory(daemon)}", "")
