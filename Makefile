@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The tests run in parallel already, and idle BLAS threads spin.
 export OPENBLAS_NUM_THREADS := 1
+# With no cached bytecode, each daemon that a test starts would compile SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint validate soak bench clean
 

@@ -132,6 +132,7 @@ class ChannelConfig:
     rules: Mapping[str, Rule] = field(default_factory=dict)
     source: str | None = None
     topic: str | None = None
+    instrument: str | None = None
     max_channels: int = DEFAULT_MAX_CHANNELS
     difference: tuple[str, ...] = ()
     hat: tuple[str, ...] = ()
@@ -160,6 +161,11 @@ class ChannelConfig:
         """The channel that a template makes for one topic."""
         pattern = self.name if "{}" in self.name else self.name + "-{}"
         return replace(self, name=pattern.replace("{}", captured), topic=topic)
+
+    @property
+    def origin(self) -> str | None:
+        """Phase from another origin may be another clock's, and must not join on."""
+        return self.topic or self.instrument
 
     @property
     def meaning(self) -> str:

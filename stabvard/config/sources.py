@@ -34,6 +34,11 @@ class SourceConfig(FormatKeys):
         """The keys that name a file, which is found from the configuration's folder."""
         return {}
 
+    def instrument(self) -> str | None:
+        """Where the readings are made, as far as the source alone tells."""
+        keys = self.model_dump(include={"device", "path", "host", "port"}, exclude_none=True)
+        return keys.get("device") or ":".join(map(str, keys.values())) or None
+
 
 class MqttConfig(SourceConfig):
     host: Text = "127.0.0.1"

@@ -5,13 +5,14 @@ import os
 import socket
 
 
-def notify(*fields: str) -> None:
+def notify(*fields: str, patience: float = 0.5) -> None:
+    """A busy systemd's queue may be full, and a lost READY=1 would have us killed."""
     if not (address := os.environ.get("NOTIFY_SOCKET")):
         return
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as own:
-        own.setblocking(False)
-        abstract = address.startswith("@")
-        own.sendto("\n".join(fields).encode(), "\0" + address[1:] if abstract else address)
+        own.settimeout(patience)
+        own.connect("\0" + address[1:] if address.startswith("@") else address)
+        own.send("\n".join(fields).encode())
 
 
 def watchdog_interval() -> float | None:

@@ -12,6 +12,7 @@ from stabvard.daemon import clock, memory
 from stabvard.daemon.runner import Runner, Shared
 from stabvard.daemon.window import Mark, Window
 from stabvard.formats.decoder import Decoder
+from stabvard.formats.events import Break
 from stabvard.monitor.analysis import Analysis
 from stabvard.monitor.intake import Intake
 from stabvard.monitor.passes import PassResult, WindowPass
@@ -36,6 +37,8 @@ class SampledRunner(Runner):
         super().__init__(config, history.state, shared)
         self.intake = Intake(config.intake, decoder, history.first)
         self.intake.restore(history.blocks, history.state.get("intake"))
+        if (origin := history.state.get("origin", config.origin)) != config.origin:
+            self.intake.take([Break(f"the readings came from {origin}, and now {config.origin}")])
         self.analysis = Analysis(config.options, config.lengths, config.screening, history.first)
         self.sealed: list[Block] = []
         self.intake.timeline.on_seal = self.sealed.append
@@ -67,7 +70,7 @@ class SampledRunner(Runner):
 
     def state(self) -> dict[str, Any]:
         self._tick()
-        return super().state() | {"intake": self.intake.state()}
+        return super().state() | {"intake": self.intake.state(), "origin": self.config.origin}
 
     def unsaved(self) -> tuple[list[Block], dict[str, Any]]:
         state = super().unsaved()[1]

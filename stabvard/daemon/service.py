@@ -125,7 +125,7 @@ class Service:
     async def _feed_watchdog(self) -> None:
         while interval := watchdog_interval():
             if all(runner.healthy for runner in self._fleet.runners.values()):
-                notify("WATCHDOG=1")
+                notify("WATCHDOG=1", patience=0)
             await asyncio.sleep(interval)
 
     async def _reload(self) -> None:

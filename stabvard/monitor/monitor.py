@@ -28,7 +28,7 @@ class _Plan:
 
     def __init__(self, options: Options, longest: int) -> None:
         self.block = min(max(1 << (longest.bit_length() + 1) // 2, 16), 1024)
-        self.chunk = (32 if longest > 1 << 20 else 16) * self.block
+        self.chunk = (64 if longest > 1 << 20 else 16) * self.block
         self.capacity = longest + self.chunk + 2 * self.block + 2
         incremental = [estimator for estimator in options.estimators if estimator.incremental]
         self.families = list(dict.fromkeys(family_of(estimator) for estimator in incremental))

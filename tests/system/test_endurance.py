@@ -245,6 +245,24 @@ def test_a_reload_keeps_history_and_ports_and_refuses_a_bad_file(lab, cli):
     )
 
 
+@pytest.mark.parametrize("how", ["reload", "restart"])
+def test_phase_from_another_topic_does_not_join_on(lab, how):
+    broker = lab.broker()
+    daemon = lab.daemon(**one_channel(broker)).until("source_up", 1)
+    broker.publish("t", [f"{T0 + slot} 0" for slot in range(10)])
+    daemon.report("c", 10)
+    lab.configure(**one_channel(broker, topic="other"))
+    if how == "reload":
+        daemon.process.send_signal(signal.SIGHUP)
+    else:
+        assert daemon.stop() == 0
+        daemon.start()
+    lines = [f"{T0 + slot} 1e-6" for slot in range(10, 20)]
+    eventually(lambda: broker.publish("other", lines[:1]) or daemon.metric("breaks_total"))
+    broker.publish("other", lines[1:])
+    assert set(curve(daemon.report("c", 20)).values()) == {0}
+
+
 def test_a_stale_channel_keeps_its_values(lab):
     broker = lab.broker()
     daemon = lab.daemon(**one_channel(broker, tau0=0.1, stale_after=1)).until("source_up", 1)
