@@ -24,6 +24,7 @@ validate: .venv/installed-dev
 	$(BIN)/python -m tests.validation $(ARGS)
 
 soak: .venv/installed-dev
+	scripts/fetch-tools.sh
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
 bench: .venv/installed-dev

@@ -5,6 +5,7 @@ month the daemon's deviation is compared with a plain sum over the same day in e
 """
 
 import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tests.support.processes import eventually, temporary_lab
 DAY = 86400
 TAUS = [1, 16, 256, 4096]
 _MESSAGE = 4800
+_SETTLING = 6
 _LOG_BYTES = 8 << 20
 _MEMORY_GROWTH, _STORE_GROWTH, _ERROR = 1.05, 1.05, 1e-9
 
@@ -58,6 +60,7 @@ def soak(lab: Any, days: int) -> bool:
         broker.publish("t", ["\n".join(lines[k : k + _MESSAGE]) for k in range(0, DAY, _MESSAGE)])
         eventually(lambda n=accepted: daemon.api("channels")["channels"][0]["samples"] == n)
         if number % 30 == 0 or number == days:
+            time.sleep(_SETTLING)  # a pass that is under way holds scratch
             size = (lab.folder / "stabvard/stabvard.db").stat().st_size
             assert daemon.metric("store_size_bytes") < size + _LOG_BYTES
             rows.append(

@@ -41,7 +41,7 @@ def run(config: Path) -> None:
 @cli.command()
 @_config
 def check(config: Path) -> None:
-    """Check a configuration, and print the memory and series it will need."""
+    """Check a configuration. Prints the memory, series and disk it will need."""
     from stabvard.cli.check import check_config
 
     check_config(config)
@@ -50,7 +50,7 @@ def check(config: Path) -> None:
 @cli.command()
 @click.option("--listen", default="127.0.0.1:11139", metavar="HOST:PORT")
 def demo(listen: str) -> None:
-    """Run the daemon on simulated clocks, with no broker or hardware."""
+    """Run the daemon on simulated clocks. It needs no broker or hardware."""
     from stabvard.cli.daemon import run_demo
 
     run_demo(listen)
@@ -114,7 +114,7 @@ def analyze(**options: Any) -> None:
 @_config
 @_channel
 def replay(file: str, config: Path, channel: str) -> None:
-    """Print the alerts that a channel would have raised on a recording."""
+    """Run a channel's alerts over a recording. Prints each change."""
     from stabvard.cli.replay import replay_file
 
     replay_file(file, config, channel)
@@ -129,7 +129,7 @@ def replay(file: str, config: Path, channel: str) -> None:
 @click.option("--series", type=int, help="One from --list, in place of the current one.")
 @click.option("--state-dir", type=click.Path(path_type=Path), help="[default: as configured]")
 def export(**options: Any) -> None:
-    """Print a channel's stored samples, as Stable32 and analyze read them."""
+    """Print a channel's stored samples. Stable32 and analyze read them."""
     from stabvard.cli.export import export_channel
 
     export_channel(**options)

@@ -25,12 +25,12 @@ class Logbook:
         return True
 
     def tell(self, journal: Journal, warnings: dict[str, str]) -> None:
-        for reason in [reason for reason in journal.examples if self.may_tell(reason)]:
+        for reason in [reason for reason in journal.untold if self.may_tell(reason)]:
             count, self._told[reason] = (
                 journal.rejected[reason] - self._told[reason],
                 journal.rejected[reason],
             )
-            detail = journal.examples.pop(reason).detail
+            detail = journal.untold.pop(reason).detail
             log.warning("%s rejected %d (%s): %s", self.subject, count, reason, detail)
         if journal.breaks and self.may_tell("break"):
             causes = "; ".join(dict.fromkeys(journal.breaks))

@@ -9,10 +9,13 @@ class Journal:
     def __init__(self) -> None:
         self.rejected: Counter[str] = Counter()
         self.examples: dict[str, Rejected] = {}
-        """The first of each reason since the reader last took them."""
+        """The first of each reason."""
+        self.untold: dict[str, Rejected] = {}
+        """The newest of each reason, for a log to take: a lasting fault may follow a heading."""
         self.warnings: dict[str, str] = {}
         self.breaks: deque[str] = deque(maxlen=8)
 
     def reject(self, rejection: Rejected, count: int = 1) -> None:
         self.rejected[rejection.reason] += count
         self.examples.setdefault(rejection.reason, rejection)
+        self.untold[rejection.reason] = rejection

@@ -3,7 +3,7 @@
 Both steps work on running sums alone, so they cost the same for any length of window.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import log2
@@ -127,21 +127,26 @@ class _Problem:
         deviance = float(self.edf @ (ratio - 1 - np.log(ratio)))
         return _Fit(coefficients, fitted, deviance + float(_TERM_COST @ (coefficients > 0)))
 
+    def _without(self, column: int, fit: _Fit, allowed: Bools) -> Iterator[_Fit]:
+        """A neighbouring noise may take over from the one dropped, or none at all."""
+        others, near = fit.coefficients > 0, abs(np.arange(len(allowed)) - column) == 1
+        others[column] = False
+        if (with_neighbours := others | near & allowed)[:-1].any():
+            yield (trial := self.solve(with_neighbours, fit.expected, rounds=2))
+            if others[:-1].any() and trial.coefficients[~others].any():
+                yield self.solve(others, fit.expected, rounds=2)
+
     def simplest(self) -> _Fit:
         """Fit every noise, then drop those that the data do not call for."""
         allowed = np.ones(len(_TERM_COST), dtype=bool)
         best = self.solve(allowed, self.measured, rounds=5)
         while True:
             present = best.coefficients > 0
-            trials = []
-            for column in np.flatnonzero(present).tolist():
-                # A neighbouring noise may take over from the one dropped.
-                fewer = present.copy()
-                fewer[max(column - 1, 0) : column + 2] = True
-                fewer &= allowed
-                fewer[column] = False
-                if fewer[:-1].any():
-                    trials.append((self.solve(fewer, best.expected, rounds=2), column))
+            trials = [
+                (trial, column)
+                for column in np.flatnonzero(present).tolist()
+                for trial in self._without(column, best, allowed)
+            ]
             trial, column = min(trials, key=lambda pair: pair[0].cost, default=(best, 0))
             if trial.cost >= best.cost:
                 return self.solve(present, best.expected, rounds=2)

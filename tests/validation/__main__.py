@@ -38,6 +38,15 @@ def coverage(run):
     table("Coverage, 2000 trials", headings, rows)
 
 
+def identification(run):
+    shares = run(partial(studies.identification, trials=1000), NOISES.values())
+    rows = [
+        [noise, *(f"{100 * share:.0f}" for share in own)]
+        for noise, own in zip(NOISES, shares, strict=True)
+    ]
+    table("Noise type, 1000 trials", ["Noise", "Just the true noises", "alpha at m = 4096"], rows)
+
+
 def _scatter(alpha):
     return studies.scatter(alpha, 65536, [1, 16, 256, 4096, 16384], ALL_QUADRATIC, SCATTER_TRIALS)
 
@@ -149,7 +158,8 @@ def starts(run):
 
 
 STUDIES = {
-    study.__name__: study for study in (coverage, quality, paper, losses, drift, alerts, starts)
+    study.__name__: study
+    for study in (coverage, identification, drift, starts, alerts, quality, paper, losses)
 }
 
 if __name__ == "__main__":

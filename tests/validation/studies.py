@@ -64,6 +64,18 @@ def true_deviation(name, levels, m):
     return np.sqrt(sum(v * oracle.true_variance(name, a, m) for a, v in levels.items()))
 
 
+def identification(levels, trials):
+    """How often the fit finds just the true noises, and the right one at the longest tau."""
+    reports = [
+        stabvard.analyze(phase, input="phase", estimators="oadev")
+        for phase in records(levels, 10_000, trials)
+    ]
+    found = [
+        (set(r.noise_model) == set(levels), r.points[-1].alpha == min(levels)) for r in reports
+    ]
+    return np.mean(found, axis=0)
+
+
 def coverage(levels, trials):
     """{(estimator, m): (share in the 68.3 % bounds, in the 95 % bounds, share reliable)}."""
     truth = {

@@ -26,6 +26,11 @@ def test_coverage(levels):
             )
 
 
+@each_noise
+def test_the_fit_seldom_finds_a_noise_that_is_not_there(levels):
+    assert min(studies.identification(levels, 60)) > 0.85 - by_chance(0.85, 60)
+
+
 @pytest.mark.parametrize("alpha", [2, 0, -2])
 def test_edf_and_bias_against_monte_carlo(alpha):
     trials = 300
