@@ -46,13 +46,13 @@ class DriftRule(OffsetRule):
     kind = "drift"
 
     def measured(self, report: Report) -> tuple[str, float | None, float | None]:
-        """In a window that is still filling, a random walk can pass for a large drift.
+        """In a window that is still filling, noise not yet seen can pass for a large drift.
 
-        So allow for one that would just meet the limit over the whole window, as far as the data
-        leave room for it. The drift that it shows falls as the root of the time.
+        So allow for flicker FM that would just meet the limit over the whole window, as far as the
+        data leave room for it. The drift that it shows falls as 1/time, a random walk's slower.
         """
         uncertainty, fill = report.drift_per_day_uncertainty, report.fill_ratio
         if uncertainty and report.drift_per_day_by_walk is not None:
-            tolerated = self.limit * sqrt(1 / fill - 1)
+            tolerated = self.limit * sqrt(1 / fill**2 - 1)
             uncertainty = max(uncertainty, min(tolerated, report.drift_per_day_by_walk))
         return "drift per day", report.drift_per_day, uncertainty

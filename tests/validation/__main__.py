@@ -149,9 +149,9 @@ def alerts(run):
 
 
 def starts(run):
-    counts = run(partial(alert_studies.false_starts, starts=50), NOISES.values())
+    counts = run(partial(alert_studies.false_starts, starts=100), NOISES.values())
     table(
-        "Drift alerts in the first hour, of 50",
+        "Drift alerts in the first hour, of 100",
         ["Noise", "Alerts"],
         zip(NOISES, counts, strict=True),
     )
