@@ -1,15 +1,21 @@
 """Fires when a deviation is surely over its limit at some tau."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stabvard.alerts.rule import LimitRule, Subject, Verdict, at_tau, too_few
-from stabvard.monitor.report import Point
+from stabvard.monitor.report import Point, Report
 from stabvard.stats.bounds import bound_ratios
 from stabvard.stats.estimators import ESTIMATORS
 
 DEFAULT_MASK_CONFIDENCE = 0.999
 _CLEARING_CONFIDENCE = 0.9  # narrower, so that a wavering edf cannot make the alert flap
 _FEWEST_SAMPLES = 30
+
+
+def _cautious(point: Point, report: Report) -> Point:
+    """An excess at long tau may be a steeper noise than the fit has seen, with less edf."""
+    averages = report.samples * report.tau0 / point.tau
+    return replace(point, edf=point.edf and min(point.edf, max(averages - 1, 1.0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +37,7 @@ class MaskRule(LimitRule):
         points = [p for p in report.curve(self.estimator) if p.reliable and p.tau in limits]
         if not points:
             return Verdict("no tau of the mask has a reliable value yet")
+        points = [_cautious(point, report) for point in points]
         worst = max(
             points, key=lambda point: self._least(point, self.confidence) / limits[point.tau]
         )

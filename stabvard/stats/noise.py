@@ -28,7 +28,9 @@ LAG1_MIN_AVERAGES = 30
 _MAX_EDF = 2000  # no real clock follows a power law to better than 3 % in variance
 # Deviance that a term must save to stay in the model. Neighbouring taus share their data, so
 # these are about twice a chi-square's. The steepest noises are rare and must earn their place.
-_TERM_COST = np.array([6.0, 7.0, 6.0, 7.0, 6.0, 14.0, 14.0, 6.0])
+# So must the drift, which comes last: a random walk mistaken for it gets bounds far too narrow.
+_TERM_COST = np.array([6.0, 7.0, 6.0, 7.0, 6.0, 14.0, 14.0, 10.0])
+_DRIFT = len(ALPHAS)
 _FEWEST_BLOCKS = 16
 _MISFIT = 0.25
 _MISFIT_SIGMAS = 4
@@ -129,8 +131,9 @@ class _Problem:
 
     def _without(self, column: int, fit: _Fit, allowed: Bools) -> Iterator[_Fit]:
         """A neighbouring noise may take over from the one dropped, or none at all."""
-        others, near = fit.coefficients > 0, abs(np.arange(len(allowed)) - column) == 1
+        others, columns = fit.coefficients > 0, np.arange(len(allowed))
         others[column] = False
+        near = columns == RANDOM_WALK if column == _DRIFT else abs(columns - column) == 1
         if (with_neighbours := others | near & allowed)[:-1].any():
             yield (trial := self.solve(with_neighbours, fit.expected, rounds=2))
             if others[:-1].any() and trial.coefficients[~others].any():

@@ -59,6 +59,14 @@ def test_a_mask_fires_on_the_lower_bound(limit, fires):
     assert channel.add(white_fm(np.ones(3000))).changes() == [("a", "firing")] * fires
 
 
+@pytest.mark.parametrize(("over", "fires"), [(1.5, False), (5, True)])
+def test_a_mask_does_not_trust_the_noise_type_where_there_are_few_averages(over, fires):
+    """Under white PM there are 500 degrees of freedom at this tau, under a random walk two."""
+    mask = {"kind": "mask", "limits": {"256s": 3**0.5 / 256 / over}}
+    phase = np.random.default_rng(0).standard_normal(2000)
+    assert watched(mask).add(phase).changes() == [("a", "firing")] * fires
+
+
 @pytest.mark.parametrize(
     ("spike", "changes"), [(24e-9, []), (27e-9, [("a", "firing"), ("a", "resolved")])]
 )

@@ -38,6 +38,14 @@ def coverage(run):
     table("Coverage, 2000 trials", headings, rows)
 
 
+def onset(run):
+    lengths, rows = (200, 400, 800, 1600), []
+    for noise in [name for name, levels in NOISES.items() if len(levels) > 1]:
+        cells = run(partial(studies.onset_coverage, NOISES[noise], trials=1000), lengths)
+        rows.append([noise, *(", ".join(f"{100 * s:.0f}" for s in own) for own in cells)])
+    table("Onset of a noise, 1000 trials", ["Noise", *(f"N = {n}" for n in lengths)], rows)
+
+
 def identification(run):
     shares = run(partial(studies.identification, trials=1000), NOISES.values())
     rows = [
@@ -159,7 +167,7 @@ def starts(run):
 
 STUDIES = {
     study.__name__: study
-    for study in (coverage, identification, drift, starts, alerts, quality, paper, losses)
+    for study in (coverage, onset, identification, drift, starts, alerts, quality, paper, losses)
 }
 
 if __name__ == "__main__":

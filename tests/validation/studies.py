@@ -76,6 +76,16 @@ def identification(levels, trials):
     return np.mean(found, axis=0)
 
 
+def onset_coverage(levels, intervals, trials):
+    """How often the 95 % bounds of oadev hold the truth at the three longest taus."""
+    curves = [
+        stabvard.analyze(phase, input="phase", estimators="oadev", confidence=0.95).points[-3:]
+        for phase in records(levels, intervals, trials)
+    ]
+    truth = {p.tau: true_deviation("oadev", levels, int(p.tau)) for p in curves[0]}
+    return np.mean([[p.lower <= truth[p.tau] <= p.upper for p in own] for own in curves], axis=0)
+
+
 def coverage(levels, trials):
     """{(estimator, m): (share in the 68.3 % bounds, in the 95 % bounds, share reliable)}."""
     truth = {
