@@ -161,13 +161,16 @@ class SampledRunner(Runner):
         def run(job: WindowPass) -> tuple[PassResult, Trace | None]:
             return job.run(spectrum=True), make_trace(job.record, self.config.options)
 
+        def run_and_release(held: list[WindowPass]) -> tuple[PassResult, Trace | None]:
+            outcome = run(held.pop())  # or the executor would keep the copy past the release
+            memory.release_scratch()
+            return outcome
+
         try:
             async with self._shared.passing:  # one copy of a window at a time
-                end, workers = self._time_of(analysis.head - 1), self._shared.workers
-                result, trace = await loop.run_in_executor(
-                    workers, run, analysis.window_pass(window.length)
-                )
-                await loop.run_in_executor(workers, memory.release_scratch)
+                held, end = [analysis.window_pass(window.length)], self._time_of(analysis.head - 1)
+                workers = self._shared.workers
+                result, trace = await loop.run_in_executor(workers, run_and_release, held)
         except Exception:
             result, trace, end = PassResult(), None, 0.0
             self.failed()
