@@ -75,9 +75,7 @@ class Resolver:
             rules=self._rules(name, own, options, list(windows.values())),
             source=keys.source,
             topic=keys.topic,
-            instrument=self._sources[keys.source].instrument()
-            if keys.source and not keys.topic
-            else None,
+            instrument=self._sources[keys.source].instrument() if keys.source else None,
             max_channels=keys.max_channels,
             difference=keys.difference or (),
             hat=keys.hat or (),

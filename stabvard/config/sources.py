@@ -72,6 +72,9 @@ class MqttConfig(SourceConfig):
         keys = {"password_file", "ca_file", "cert_file", "key_file"}
         return self.model_dump(include=keys, exclude_none=True)
 
+    def instrument(self) -> None:
+        """A broker only passes readings on."""
+
 
 class SerialKeys(Section):
     baud: Annotated[int, Field(ge=50, le=12_000_000)] = 115200

@@ -78,7 +78,8 @@ class RunningSums:
 
     @staticmethod
     def bytes_per_block(factors: int, families: int) -> int:
-        return factors * (2 * (8 + 2) * families + 2 * 8)
+        sums, counts, anchors = 2 * 8, 2 * 2, 2 * 8
+        return factors * ((sums + counts) * families + anchors)
 
     def fold(self) -> None:
         """Sum the blocks that the ring has completed since the last call."""

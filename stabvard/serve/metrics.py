@@ -122,10 +122,8 @@ class Exporter:
         parts = []
         for family, help_text in FAMILIES.items():
             if own := [group[family] for group in groups if family in group]:
-                name, kind = (
-                    f"stabvard_{family}",
-                    "counter" if family.endswith("_total") else "gauge",
-                )
+                name = f"stabvard_{family}"
+                kind = "counter" if family.endswith("_total") else "gauge"
                 parts += [f"# HELP {name} {help_text}\n# TYPE {name} {kind}\n".encode(), *own]
         return b"".join([*parts, generate_latest(self._process)])
 
