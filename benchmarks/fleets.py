@@ -10,11 +10,10 @@ import numpy as np
 
 import stabvard
 from benchmarks.measure import Row, best, same
+from stabvard.channel.channel import Channel
+from stabvard.channel.state import History
 from stabvard.cli.check import BYTES_PER_SERIES, PASS_BYTES_PER_SLOT, peak_memory
 from stabvard.config.load import load_config
-from stabvard.monitor.intake import Intake
-from stabvard.store.reader import owner_of
-from stabvard.store.schema import Series
 from stabvard.store.store import Store
 from tests.support.processes import eventually, fetch, temporary_lab
 
@@ -46,17 +45,15 @@ def _with_history(lab: Any, fleet: Fleet, broker: Any) -> tuple[Any, float]:
     config = fleet.config(broker.source)
     loaded, rng = load_config(lab.configure(**config)), np.random.default_rng(0)
     with closing(Store(loaded.state_dir)) as store:
-        for channel in loaded.channels.values():
+        for spec in loaded.channels.values():
             values = 1e-11 * rng.standard_normal(fleet.days * 86400)
             if fleet.input == "phase":
                 values = np.append(0, np.cumsum(values)) - values.sum()
-            intake = Intake(channel.intake)
-            intake.feed(f"{T0 - len(values)} {float(values[0])!r}\n".encode())
-            intake.timeline.extend(values[1:])
-            intake.finish()
-            series = Series(channel.name, channel.meaning)
-            store.add(series, intake.timeline.blocks, channel.kept_slots)
-            store.set_state(owner_of(series), {"intake": intake.state()})
+            channel = Channel(spec, History())
+            channel.feed(f"{T0 - len(values)} {float(values[0])!r}\n".encode())
+            channel.extend(values[1:])
+            channel.take_as_past()
+            store.update(filter(None, [channel.take_update()]))
             store.commit()
     started = time.perf_counter()
     daemon = lab.daemon(**config)
@@ -64,7 +61,7 @@ def _with_history(lab: Any, fleet: Fleet, broker: Any) -> tuple[Any, float]:
     seconds = time.perf_counter() - started
     expected = stabvard.analyze(values, input=fleet.input, estimators="oadev").points
     same(
-        [p["value"] for p in daemon.api(f"channels/{channel.name}")["points"][: len(expected)]],
+        [p["value"] for p in daemon.api(f"channels/{spec.name}")["points"][: len(expected)]],
         [p.value for p in expected],
     )
     return daemon, seconds

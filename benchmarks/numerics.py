@@ -12,9 +12,13 @@ import numpy as np
 
 import stabvard
 from benchmarks.measure import Row, best, faster, in_turn, same, slower
-from stabvard.cli.recording import read_recording
+from stabvard.analysis.options import make_options
+from stabvard.channel.channel import Channel
+from stabvard.channel.spec import ChannelSpec
+from stabvard.cli.recording import Player, Recording
 from stabvard.formats.parser import Selection
-from stabvard.monitor.settings import make_intake_settings
+from stabvard.intake.options import make_intake_options
+from stabvard.slots import Strip
 from stabvard.stats.arrays import Floats
 
 PAPER = ["adev", "oadev", "mdev", "hdev", "ohdev"]
@@ -129,15 +133,20 @@ def mtie_and_pdev() -> Iterator[Row]:
 
 
 def reading() -> Iterator[Row]:
-    settings = make_intake_settings(Selection(input="phase"), Fraction(1))
+    intake = make_intake_options(Selection(input="phase"), Fraction(1))
+    spec = ChannelSpec("file", make_options(tau0=1, input="phase"), intake, windows={})
+
+    def read(path: str) -> Channel:
+        with Recording(path) as recording:
+            found = recording.sniffed(intake.selection, find_format=True, tau0=None)
+            return Player(recording, spec, found).play()
+
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "phase.txt"))
         np.savetxt(path, phase(2_000_000), "%.12e")
-        read = partial(read_recording, path, settings.selection, lambda _: settings, tau0=None)
-        ours, (intake, _), theirs, expected = in_turn(
-            lambda: read(find_format=True), lambda: np.loadtxt(path)
-        )
-    same(np.concatenate([block.values for block in intake.timeline.blocks]), expected, 0)
+        ours, channel, theirs, expected = in_turn(lambda: read(path), lambda: np.loadtxt(path))
+    strips = [own for own in channel.intake.timeline.take() if isinstance(own, Strip)]
+    same(np.concatenate([strip.values for strip in strips]), expected, 0)
     yield slower("Reading 2e6 lines, against `numpy.loadtxt`", ours, theirs, 2)
 
 

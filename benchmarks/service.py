@@ -64,7 +64,7 @@ def _into_the_store(lab: Any, broker: Any, lines: list[str], batch: int) -> floa
         reader = Reader(database)
         eventually(lambda: reader.extent(1) == (0, len(lines)), 300)
         seconds = time.perf_counter() - started
-        stored = np.concatenate([block.values for block in reader.blocks(1, 0)])
+        stored = np.concatenate([strip.values for strip in reader.strips(1, 0)])
     daemon.stop()
     same(stored, [float(line.split()[1]) for line in lines], 0)
     return seconds / len(lines)

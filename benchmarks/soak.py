@@ -56,7 +56,7 @@ def soak(lab: Any, days: int) -> bool:
         day[100] += number == 3
         accepted += int(np.count_nonzero(~np.isnan(day)))
         start = 1772619307 + number * DAY
-        lines = [f"{start + k} {y!r}" for k, y in enumerate(day.tolist()) if y == y]
+        lines = [f"{start + k} {y!r}" for k, y in enumerate(day.tolist()) if not np.isnan(y)]
         broker.publish("t", ["\n".join(lines[k : k + _MESSAGE]) for k in range(0, DAY, _MESSAGE)])
         eventually(lambda n=accepted: daemon.api("channels")["channels"][0]["samples"] == n)
         if number % 30 == 0 or number == days:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from stabvard.errors import DataError, OptionError, StabvardError
 
 if TYPE_CHECKING:
-    from stabvard.monitor.monitor import Monitor
-    from stabvard.monitor.offline import analyze
-    from stabvard.monitor.report import Point, Report
+    from stabvard.analysis.monitor import Monitor
+    from stabvard.analysis.offline import analyze
+    from stabvard.analysis.report import Point, Report
 
 __all__ = ["DataError", "Monitor", "OptionError", "Point", "Report", "StabvardError", "analyze"]
 
@@ -19,4 +19,4 @@ _HOMES = {"Monitor": "monitor", "analyze": "offline", "Point": "report", "Report
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'stabvard' has no attribute {name!r}")
-    return getattr(import_module(f"stabvard.monitor.{_HOMES[name]}"), name)
+    return getattr(import_module(f"stabvard.analysis.{_HOMES[name]}"), name)

@@ -24,3 +24,7 @@ class DataError(StabvardError):
 
 class StoreError(StabvardError):
     """A state folder that cannot be used."""
+
+
+class StateError(StabvardError):
+    """Saved state that is not what its part wrote."""

@@ -1,1 +1,1 @@
-"""Reports in, state changes out. Time is the samples' own, counted in slots."""
+"""Reports in, verdicts out. Alerts only look, and their time is the samples' own, in slots."""

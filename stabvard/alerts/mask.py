@@ -2,14 +2,26 @@
 
 from dataclasses import dataclass, replace
 
+from stabvard.alerts.offence import Offence, with_offenders
 from stabvard.alerts.rule import LimitRule, Subject, Verdict, at_tau, too_few
-from stabvard.monitor.report import Point, Report
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.report import Point, Report
 from stabvard.stats.bounds import bound_ratios
 from stabvard.stats.estimators import ESTIMATORS
 
-DEFAULT_MASK_CONFIDENCE = 0.999
+DEFAULT_MASK_CONFIDENCE = 0.999  # every tau is tested at every look; see the `alerts` study
 _CLEARING_CONFIDENCE = 0.9  # narrower, so that a wavering edf cannot make the alert flap
-_FEWEST_SAMPLES = 30
+_FEWEST_SAMPLES = 30  # the noise cannot be identified from fewer
+
+
+@dataclass(frozen=True)
+class MaskMemory:
+    offences: tuple[Offence, ...] = ()
+
+
+def _bounds(point: Point, confidence: float) -> tuple[float, float]:
+    low, high = bound_ratios(point.edf, confidence) if point.edf else (1.0, 1.0)
+    return (point.value or 0.0) * float(low), (point.value or 0.0) * float(high)
 
 
 def _cautious(point: Point, report: Report) -> Point:
@@ -21,6 +33,7 @@ def _cautious(point: Point, report: Report) -> Point:
 @dataclass(frozen=True, kw_only=True)
 class MaskRule(LimitRule):
     kind = "mask"
+    remembers = MaskMemory
     estimator: str
     limits: tuple[tuple[float, float], ...]
     """(tau, limit) at each of the channel's taus that the mask covers."""
@@ -30,32 +43,51 @@ class MaskRule(LimitRule):
     def needs_pass(self) -> bool:
         return not ESTIMATORS[self.estimator].incremental
 
-    def look(self, subject: Subject, *, firing: bool) -> Verdict:
-        report, limits = subject.report(self.window), dict(self.limits)
+    def measures(self, options: AnalysisOptions) -> dict[str, str]:
+        return super().measures(options) | {"estimator": self.estimator, "window": str(self.window)}
+
+    def look(
+        self, subject: Subject, memory: MaskMemory, *, firing: bool
+    ) -> tuple[Verdict, MaskMemory]:
+        report, limits = subject.report(self.window, passed=self.needs_pass), dict(self.limits)
         if unsure := too_few(report, _FEWEST_SAMPLES):
-            return unsure
-        points = [p for p in report.curve(self.estimator) if p.reliable and p.tau in limits]
+            return unsure, memory
+        points = {
+            point.tau: _cautious(point, report)
+            for point in report.curve(self.estimator)
+            if point.reliable and point.tau in limits
+        }
         if not points:
-            return Verdict("no tau of the mask has a reliable value yet")
-        points = [_cautious(point, report) for point in points]
-        worst = max(
-            points, key=lambda point: self._least(point, self.confidence) / limits[point.tau]
-        )
-        least, limit = self._least(worst, self.confidence), limits[worst.tau]
-        bound = f" (at least {least:.3g})" if worst.edf else ""
-        return Verdict(
+            return Verdict("no tau of the mask has a reliable value yet"), memory
+        least = {tau: _bounds(point, self.confidence)[0] for tau, point in points.items()}
+        over = [point for tau, point in points.items() if least[tau] > limits[tau]]
+        earlier = [offence for offence in memory.offences if firing and offence.tau in limits]
+        memory = MaskMemory(with_offenders(earlier, over))
+        unsettled = [o for o in earlier if not self._is_good_again(o, points.get(o.tau), report)]
+        within = all(self._is_within(point) for point in points.values())
+        if unsettled and within:
+            where = at_tau(self.estimator, unsettled[0].tau)
+            return Verdict(f"{where} was over its limit, and has too few terms now to tell"), memory
+        worst = max(points.values(), key=lambda point: least[point.tau] / limits[point.tau])
+        limit = limits[worst.tau]
+        bound = f" (at least {least[worst.tau]:.3g})" if worst.edf else ""
+        verdict = Verdict(
             f"{at_tau(self.estimator, worst.tau)} is {worst.value:.3g}{bound}, "
-            f"{'over' if least > limit else 'against'} the limit of {limit:.3g}",
-            bad=least > limit,
-            clear=all(
-                self._least(point, min(self.confidence, _CLEARING_CONFIDENCE))
-                <= limits[point.tau] * (1 - self.hysteresis)
-                for point in points
-            ),
+            f"{'over' if over else 'against'} the limit of {limit:.3g}",
+            bad=bool(over),
+            clear=within,
             informed=True,
             details={"tau": worst.tau, "value": worst.value, "limit": limit},
         )
+        return verdict, memory
 
-    def _least(self, point: Point, confidence: float) -> float:
-        ratio = float(bound_ratios(point.edf, confidence)[0]) if point.edf else 1.0
-        return (point.value or 0.0) * ratio
+    def _is_within(self, point: Point, *, surely: bool = False) -> bool:
+        low, high = _bounds(point, min(self.confidence, _CLEARING_CONFIDENCE))
+        return (high if surely else low) <= dict(self.limits)[point.tau] * (1 - self.hysteresis)
+
+    def _is_good_again(self, offence: Offence, point: Point | None, report: Report) -> bool:
+        if point is None:
+            return False
+        if offence.is_measured_again(point, report.tau0):
+            return self._is_within(point)
+        return point.edf is not None and self._is_within(point, surely=True)

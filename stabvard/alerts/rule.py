@@ -4,19 +4,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from stabvard.monitor.options import Options
-from stabvard.monitor.report import Report
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.report import Report
+from stabvard.slots import Strip
 from stabvard.units import plain
 
 DEFAULT_HYSTERESIS = 0.05
-_LOOKS_PER_WINDOW = 10, 288
-_USUAL_LOOK = 60.0  # seconds
+_USUAL_LOOK = 60.0  # seconds; Prometheus would not pass on a verdict much sooner
+# A short window is looked at more often than that, so that a fault cannot slip through it. A long
+# one is looked at less often (each five minutes for a day), for each look costs a report.
+_FEWEST_LOOKS, _MOST_LOOKS = 10, 288
+_SHORTEST_INTERVAL = 10  # slots
 
 
 class Subject(Protocol):
-    """A channel, as an alert sees it."""
+    """A channel as an alert sees it. Nothing here changes the channel."""
 
-    options: Options
+    @property
+    def options(self) -> AnalysisOptions: ...
 
     @property
     def head(self) -> int: ...
@@ -24,11 +29,14 @@ class Subject(Protocol):
     @property
     def first(self) -> int: ...
 
-    def report(self, length: int, *, bounds: bool = True) -> Report: ...
+    def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
+        """With `passed` it has every estimator, which only a rule that `needs_pass` may ask."""
+
+    def recent(self, start: int, stop: int) -> Strip: ...
 
 
 class Verdict(NamedTuple):
-    """Between `bad` and `clear` lies the hysteresis."""
+    """What one look found. Between `bad` and `clear` lies the hysteresis."""
 
     text: str
     bad: bool = False
@@ -38,11 +46,22 @@ class Verdict(NamedTuple):
     details: Mapping[str, Any] | None = None
 
 
+@dataclass(frozen=True)
+class NoMemory:
+    pass
+
+
 @dataclass(frozen=True, kw_only=True)
 class Rule:
-    """An alert's settings. Lengths are in slots."""
+    """An alert's settings, and the judgement that it makes. Lengths are in slots.
+
+    A rule holds no state. What it must remember is an immutable value that each look is given and
+    returns anew, so nothing can be left out of a saved state or be spoilt by a look that fails.
+    """
 
     kind: ClassVar[str]
+    remembers: ClassVar[type] = NoMemory
+    """Its defaults are the memory of an alert that has seen nothing."""
     repeats: ClassVar[bool] = False
     """Whether each bad verdict is a new event, to be told even while the alert fires."""
     hold: int | None = None
@@ -57,37 +76,33 @@ class Rule:
     def needs_pass(self) -> bool:
         return False
 
-    def holds(self, subject: Subject) -> tuple[int, int]:
+    def measures(self, options: AnalysisOptions) -> dict[str, str]:
+        """The settings that its state rests on. If one of them changes, it starts afresh."""
+        return {"kind": self.kind}
+
+    def holds(self, options: AnalysisOptions) -> tuple[int, int]:
         """Before firing, and before resolving."""
         hold = 1 if self.hold is None else self.hold
         return hold, hold
 
-    def look_interval(self, subject: Subject) -> int:
-        filled = min(self.lengths[0], subject.head - subject.first)
-        most, fewest = (filled / looks for looks in _LOOKS_PER_WINDOW)
-        usual = _USUAL_LOOK / float(subject.options.tau0)
-        return max(round(min(most, max(usual, fewest))), min(10, self.lengths[0] // 10), 1)
+    def look_interval(self, options: AnalysisOptions, slots: int) -> int:
+        """For a channel that has `slots` of history."""
+        window = self.lengths[0]
+        filled, usual = min(window, slots), _USUAL_LOOK / float(options.tau0)
+        interval = round(min(filled / _FEWEST_LOOKS, max(usual, filled / _MOST_LOOKS)))
+        return max(interval, min(_SHORTEST_INTERVAL, window // _FEWEST_LOOKS), 1)
 
-    def judge(self) -> "Judge":
+    def next_look(self, options: AnalysisOptions, first: int, head: int) -> int:
+        interval = self.look_interval(options, head - first)
+        return (head // interval + 1) * interval
+
+    def look(self, subject: Subject, memory: Any, *, firing: bool) -> tuple[Verdict, Any]:
         raise NotImplementedError
-
-
-class Judge:
-    """Applies a rule to one channel, and keeps what it must remember between looks."""
-
-    def look(self, subject: Subject, *, firing: bool) -> Verdict:
-        raise NotImplementedError
-
-    def state(self) -> Any:
-        return None
-
-    def restore(self, state: Any) -> None:
-        pass
 
 
 @dataclass(frozen=True, kw_only=True)
-class LimitRule(Rule, Judge):
-    """Holds one window against a limit, and has nothing to remember between looks."""
+class LimitRule(Rule):
+    """Holds one window against a limit."""
 
     window: int
     hysteresis: float = DEFAULT_HYSTERESIS
@@ -96,11 +111,9 @@ class LimitRule(Rule, Judge):
     def lengths(self) -> tuple[int, ...]:
         return (self.window,)
 
-    def judge(self) -> Judge:
-        return self
-
 
 def too_few(report: Report, needed: int) -> Verdict | None:
+    """A window that is too short ever to hold `needed` samples is judged when nearly full."""
     if report.samples >= needed or report.fill_ratio > 0.75:
         return None
     return Verdict(f"the window has {report.samples} samples, too few to judge")

@@ -5,11 +5,11 @@ from math import sqrt
 
 from scipy.special import ndtri
 
-from stabvard.alerts.rule import LimitRule, Subject, Verdict, too_few
-from stabvard.monitor.report import Report
+from stabvard.alerts.rule import LimitRule, NoMemory, Subject, Verdict, too_few
+from stabvard.analysis.report import Report
 
 DEFAULT_TREND_CONFIDENCE = 0.999
-_FEWEST_SAMPLES = 100
+_FEWEST_SAMPLES = 100  # with fewer, the noise that sets the uncertainty is a guess
 # While the uncertainty dwarfs the limit, each look at a perfect clock is a new chance to be wrong.
 _SURELY_NOT_ZERO = 6.0
 
@@ -23,8 +23,10 @@ class OffsetRule(LimitRule):
     def measured(self, report: Report) -> tuple[str, float | None, float | None]:
         return "frequency offset", report.frequency_offset, report.frequency_offset_uncertainty
 
-    def look(self, subject: Subject, *, firing: bool) -> Verdict:
-        report = subject.report(self.window)
+    def look(self, subject: Subject, memory: NoMemory, *, firing: bool) -> tuple[Verdict, NoMemory]:
+        return self._verdict(subject.report(self.window)), memory
+
+    def _verdict(self, report: Report) -> Verdict:
         name, value, uncertainty = self.measured(report)
         unsure = too_few(report, _FEWEST_SAMPLES)
         if unsure or value is None:

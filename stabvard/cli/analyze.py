@@ -8,18 +8,19 @@ from typing import Any
 
 import click
 
-from stabvard.cli.recording import note, read_recording
+from stabvard.analysis.options import make_options
+from stabvard.analysis.report import POINT_COLUMNS
+from stabvard.analysis.screening import DEFAULT_OUTLIER_SIGMA, Screening
+from stabvard.channel.channels import ChannelSet
+from stabvard.channel.spec import ChannelSpec
+from stabvard.cli.recording import Player, Recording, note
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.parser import Selection, column_of
 from stabvard.formats.registry import make_parser
 from stabvard.formats.sniff import Sniffed
 from stabvard.formats.table import csv_text
-from stabvard.monitor.analysis import Analysis, Screening
-from stabvard.monitor.intake import Intake
-from stabvard.monitor.options import Options, make_options
-from stabvard.monitor.report import POINT_COLUMNS, Report
-from stabvard.monitor.samples import INPUT_CHOICE
-from stabvard.monitor.settings import DEFAULT_OUTLIER_SIGMA, IntakeSettings, make_intake_settings
+from stabvard.intake.options import IntakeOptions, make_intake_options
+from stabvard.slots import INPUT_CHOICE
 from stabvard.units import TIME_UNITS, plain, seconds
 
 _ANALYSIS_KEYS = ("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift")
@@ -35,7 +36,7 @@ def _selection(given: dict[str, Any]) -> Selection:
     return selection
 
 
-def _settings(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> IntakeSettings:
+def _intake_options(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> IntakeOptions:
     """Options win over the file, but not in silence."""
     header, selection = found.header, found.selection
     if not found.first_reading and selection.input is None:
@@ -52,7 +53,7 @@ def _settings(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> I
     selection, shown = replace(selection, input=selection.input or header.input), found.tau0
     if shown and selection.input == "timestamp":
         shown *= TIME_UNITS.get(unit or "s", 1)
-    settings = make_intake_settings(
+    options = make_intake_options(
         selection,
         tau0 or stated or shown or Fraction(1),
         unit=unit,
@@ -62,20 +63,19 @@ def _settings(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> I
         note("tau0 is taken as 1 s; give --tau0 if it is not")
     if header.unit not in (None, "s", "Hz") and not given["unit"]:
         note(f"the unit is {header.unit}, as the heading says")
-    return settings
+    return options
 
 
-def _analysed(intake: Intake, options: Options, screening: Screening) -> tuple[Report, int]:
-    timeline = intake.timeline
-    length = max(timeline.head - timeline.first - (options.kind == "phase"), 1)
-    analysis = Analysis(options, [length], screening, timeline.first)
-    while timeline.blocks:
-        analysis.add(timeline.blocks.popleft())
-    if options.needs_pass:
-        analysis.passes[length] = analysis.window_pass(length).run()
-    return replace(
-        analysis.report(length), rejected=intake.journal.rejected.total()
-    ), analysis.outliers
+def _spec(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> ChannelSpec:
+    """A channel whose one window is the whole file."""
+    intake, exported = _intake_options(found, tau0, given), found.header.drop_outliers
+    chosen = {key: given[key] for key in _ANALYSIS_KEYS}
+    options = make_options(tau0=intake.conversion.tau0, input=intake.kind, **chosen)
+    screening = Screening(
+        drop=given["outliers"] == "drop" or (given["outliers"] is None and exported is not None),
+        sigma=given["outlier_sigma"] or exported or DEFAULT_OUTLIER_SIGMA,
+    )
+    return ChannelSpec("file", options, intake, windows={}, screening=screening)
 
 
 def analyze_file(file: str, output: str, plot: Path | None, **given: Any) -> None:
@@ -86,24 +86,19 @@ def analyze_file(file: str, output: str, plot: Path | None, **given: Any) -> Non
         from stabvard.cli.plot import check_plot
 
         check_plot(plot)
-    intake, found = read_recording(
-        file,
-        _selection(given),
-        lambda found: _settings(found, tau0, given),
-        find_format=given["format"] is None,
-        tau0=tau0,
-    )
+    selection = _selection(given)
+    with Recording(file) as recording:
+        with recording.blamed():
+            found = recording.sniffed(selection, find_format=given["format"] is None, tau0=tau0)
+            spec = _spec(found, tau0, given)
+        channel = Player(recording, spec, found).play()
+    intake, options, screening = channel.intake, spec.options, spec.screening
     if not (given["input"] or found.header.input or intake.decoder.parser.default_input):
         raise OptionError("input", INPUT_CHOICE)
-    options = make_options(
-        tau0=intake.settings.conversion.tau0, input=intake.settings.kind, **chosen
-    )
-    exported = found.header.drop_outliers
-    screening = Screening(
-        drop=given["outliers"] == "drop" or (given["outliers"] is None and exported is not None),
-        sigma=given["outlier_sigma"] or exported or DEFAULT_OUTLIER_SIGMA,
-    )
-    report, outliers = _analysed(intake, options, screening)
+    ChannelSet([channel]).catch_up()
+    report = channel.full_report(channel.longest)
+    report = replace(report, rejected=intake.troubles.rejected.total())
+    outliers = channel.counts().outliers
     if outliers:
         fate = "are now gaps" if screening.drop else "are kept; --outliers drop makes them gaps"
         note(f"{outliers} outlier(s) in the frequency data {fate}")

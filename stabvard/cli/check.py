@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
+from stabvard.channel.channel import Channel
 from stabvard.config.load import Config, copies, load_config, window_memory
-from stabvard.monitor.intake import Intake
+from stabvard.intake.fingerprints import Fingerprints
 from stabvard.serve.catalogue import most_series
 
 # Fitted to the fleets of docs/performance.md.
@@ -24,7 +25,12 @@ def peak_memory(config: Config) -> float:
     channels = config.channels.values()
     scratch = PASS_BYTES_PER_SLOT * max(max(channel.lengths) for channel in channels)
     windows = sum(map(window_memory, channels))
-    return _BASE_MEMORY + windows + scratch + BYTES_PER_SERIES * _series(config)
+    fingerprints = sum(
+        Fingerprints.bytes_needed(own.recognised_slots) * copies(own)
+        for own in channels
+        if not own.hat
+    )
+    return _BASE_MEMORY + windows + fingerprints + scratch + BYTES_PER_SERIES * _series(config)
 
 
 def check_config(path: Path) -> None:
@@ -35,10 +41,10 @@ def check_config(path: Path) -> None:
         click.echo(f"warning: {error}, unless systemd hands it over as a credential", err=True)
     channels = config.channels.values()
     for channel in channels:
-        for warning in Intake(channel.intake).warnings().values():
+        for warning in Channel(channel).intake.warnings().values():
             click.echo(f"warning: channel {channel.name}: {warning}", err=True)
     memory, windows = peak_memory(config), sum(map(window_memory, channels))
-    slots = sum(c.kept_slots * copies(c) for c in channels if not c.hat)
+    slots = sum(max(c.retained_slots, c.needed_slots) * copies(c) for c in channels if not c.hat)
     click.echo(
         f"{path} is valid\n"
         f"channels: {sum(map(copies, channels))}\n"

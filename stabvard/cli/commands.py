@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from stabvard.errors import ConfigError, DataError, OptionError, StoreError
+from stabvard.stats.estimators import DEFAULT_ESTIMATORS, ESTIMATORS
 
 EXIT_FAILURE, EXIT_USAGE, EXIT_DATA, EXIT_CONFIG = 1, 2, 65, 78
 _config = click.option(
@@ -90,8 +91,8 @@ def demo(listen: str) -> None:
 @click.option(
     "--estimators",
     metavar="A,B",
-    default="oadev,mdev,ohdev,f_oadev,f_ohdev",
-    help="Also adev, tdev, hdev, f_mdev, totdev, pdev, mtie and tierms.",
+    default=",".join(DEFAULT_ESTIMATORS),
+    help=f"Also {', '.join(name for name in ESTIMATORS if name not in DEFAULT_ESTIMATORS)}.",
 )
 @click.option("--taus", metavar="SPEC", default="octave", help="octave, decade or 1,10,1m.")
 @click.option("--fft-detrend", type=_choice("linear", "none", "circular"), default="linear")
@@ -110,14 +111,24 @@ def analyze(**options: Any) -> None:
 
 
 @cli.command()
-@click.argument("file")
+@click.argument("file", required=False)
 @_config
 @_channel
-def replay(file: str, config: Path, channel: str) -> None:
-    """Run a channel's alerts over a recording. Prints each change."""
-    from stabvard.cli.replay import replay_file
+@click.option(
+    "--file",
+    "files",
+    multiple=True,
+    metavar="NAME=FILE",
+    help="The recording of one of the channels that a difference or a hat is made from.",
+)
+def replay(file: str | None, config: Path, channel: str, files: tuple[str, ...]) -> None:
+    """Run a channel's alerts over a recording. Prints each change.
 
-    replay_file(file, config, channel)
+    For a difference or a hat, each channel that it is made from picks its own readings from FILE.
+    """
+    from stabvard.cli.replay import replay_files
+
+    replay_files(file, config, channel, files)
 
 
 @cli.command()

@@ -1,6 +1,7 @@
 """`run` and `demo`."""
 
 import asyncio
+import contextlib
 import logging
 import os
 import tempfile
@@ -10,15 +11,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
+from stabvard.channel.channel import Channel
+from stabvard.channel.state import History
 from stabvard.config.document import parse_document
 from stabvard.config.load import Config, config_from, listen_address, load_config
 from stabvard.config.sources import SimulatedConfig
 from stabvard.daemon import memory
+from stabvard.daemon.notify import extending_the_start
 from stabvard.daemon.service import Service
-from stabvard.monitor.intake import Intake
-from stabvard.sources.simulated import SimulatedLog
-from stabvard.store.reader import owner_of, source_owner
-from stabvard.store.schema import Series
+from stabvard.sources.simulated import SimulatedLog, SimulatedState
+from stabvard.store.schema import source_owner
 from stabvard.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -27,18 +29,22 @@ _DEMO_HISTORY = 86400
 _LEFT_TO_THE_SOURCE = 300  # samples that the alerts see, and take their baselines from
 
 
-def _serve(config: Config, store: Store, load: Callable[[], Config]) -> None:
-    async def serve() -> None:
-        await Service(config, store, load).run()
+def _serve(config: Config, open_store: Callable[[], Store], load: Callable[[], Config]) -> bool:
+    """False if something could not be saved."""
+
+    async def serve() -> bool:
+        with contextlib.ExitStack() as starting:
+            starting.enter_context(extending_the_start())
+            return await Service(config, open_store(), load).run(on_ready=starting.close)
 
     memory.prepare()
-    asyncio.new_event_loop().run_until_complete(serve())
+    return asyncio.new_event_loop().run_until_complete(serve())
 
 
-def _exit_now() -> NoReturn:
-    """All is saved. A thread may still be in a long FFT or a name lookup: do not wait for it."""
+def _exit_now(all_is_saved: bool) -> NoReturn:
+    """A thread may still be in a long FFT or a name lookup: do not wait for it."""
     logging.shutdown()
-    os._exit(0)
+    os._exit(0 if all_is_saved else 1)
 
 
 def run_daemon(path: Path) -> None:
@@ -49,24 +55,20 @@ def run_daemon(path: Path) -> None:
         return config
 
     config = load()
-    _serve(config, Store(config.state_dir), load)
-    _exit_now()
+    _exit_now(_serve(config, lambda: Store(config.state_dir), load))
 
 
 def _preload(config: Config, store: Store) -> None:
     """Store what the simulated clocks would have sent, up to where their sources take over."""
-    for channel in config.channels.values():
-        source = config.sources[channel.source or ""]
+    for spec in config.channels.values():
+        source = config.sources[spec.source or ""]
         assert isinstance(source, SimulatedConfig) and source.epoch
-        lines, intake = SimulatedLog(source, source.epoch), Intake(channel.intake)
-        intake.feed(lines.take(_DEMO_HISTORY - _LEFT_TO_THE_SOURCE))
-        intake.finish()
-        series = Series(channel.name, channel.meaning)
-        store.add(series, intake.timeline.blocks, channel.kept_slots)
-        store.set_state(owner_of(series), {"intake": intake.state()})
-        store.set_state(
-            source_owner(channel.source or ""), {source.kind: [source.epoch, lines.slot]}
-        )
+        lines, channel = SimulatedLog(source, source.epoch), Channel(spec, History())
+        channel.feed(lines.take(_DEMO_HISTORY - _LEFT_TO_THE_SOURCE))
+        channel.take_as_past()
+        store.update(filter(None, [channel.take_update()]))
+        state = SimulatedState(source.epoch, lines.slot)
+        store.set_state(source_owner(spec.source or ""), {source.kind: state})
     store.commit()
 
 
@@ -79,5 +81,5 @@ def run_demo(listen: str) -> None:
         log.info("simulating a day of history for %d clocks", len(config.channels))
         store = Store(config.state_dir)
         _preload(config, store)
-        _serve(config, store, lambda: config)
-    _exit_now()
+        all_is_saved = _serve(config, lambda: store, lambda: config)
+    _exit_now(all_is_saved)

@@ -3,9 +3,9 @@
 from importlib.util import find_spec
 from pathlib import Path
 
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.report import Report
 from stabvard.errors import DataError, OptionError
-from stabvard.monitor.options import Options
-from stabvard.monitor.report import Report
 from stabvard.units import plain
 
 _KINDS = (".png", ".svg", ".pdf")
@@ -24,7 +24,7 @@ def check_plot(path: Path) -> None:
         raise OptionError("plot", f"there is no folder {path.parent}")
 
 
-def write_plot(report: Report, options: Options, path: Path, title: str) -> None:
+def write_plot(report: Report, options: AnalysisOptions, path: Path, title: str) -> None:
     """Points that are not reliable are left out, as the exporter leaves them out."""
     from matplotlib.figure import Figure
 
@@ -33,14 +33,14 @@ def write_plot(report: Report, options: Options, path: Path, title: str) -> None
         for estimator in options.estimators
         if (points := [p for p in report.curve(estimator.name) if p.reliable and p.value])
     ]
-    panels = sorted({estimator.quantity != "sigma_y" for estimator, _ in curves})
+    panels = sorted({estimator.in_seconds for estimator, _ in curves})
     if not panels:
         raise DataError("there is no point above zero to plot")
     figure = Figure(figsize=(7, 1.5 + 3.2 * len(panels)), layout="constrained")
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for index, (estimator, points) in enumerate(curves):
         values = [point.value or 0.0 for point in points]
-        column[panels.index(estimator.quantity != "sigma_y")].errorbar(
+        column[panels.index(estimator.in_seconds)].errorbar(
             [point.tau for point in points],
             values,
             [
@@ -49,7 +49,7 @@ def write_plot(report: Report, options: Options, path: Path, title: str) -> None
             ],
             label=estimator.title,
             color=_COLOURS[index % len(_COLOURS)],
-            marker=_MARKERS[index],
+            marker=_MARKERS[index % len(_MARKERS)],
             markerfacecolor="white" if estimator.method == "fft" else None,
             linestyle="--" if estimator.method == "fft" else "-",
             markersize=4,

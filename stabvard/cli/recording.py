@@ -1,4 +1,4 @@
-"""Reads a recording, in blocks, through the same intake as the daemon's."""
+"""Reads a recording into the same channel as the daemon's."""
 
 import contextlib
 import gzip
@@ -6,24 +6,26 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import BinaryIO, cast
 
 import click
 
+from stabvard.analysis.options import MAX_WINDOW_SLOTS
+from stabvard.channel.channel import Channel
+from stabvard.channel.spec import ChannelSpec
 from stabvard.errors import DataError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Rejected
 from stabvard.formats.jsonlines import as_json_lines
 from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed, sniff
+from stabvard.formats.stable32 import EXPORT_MARK
 from stabvard.formats.text import LENIENT, decode, encoding_of
-from stabvard.monitor.intake import Intake
-from stabvard.monitor.monitor import MAX_WINDOW_SLOTS
-from stabvard.monitor.settings import IntakeSettings
+from stabvard.intake.intake import Intake
 
-_BLOCK_BYTES = 1 << 18
+_READ_BYTES = 1 << 18
 _PROGRESS_FROM = 8 << 20
 _LONGEST_TITLE = 20  # lines
 _NO_FAULT_OF_THE_FILE = ("unmatched", "unlocked", "duplicate")
@@ -57,47 +59,79 @@ def _opened(name: str) -> Iterator[BinaryIO]:
         yield cast(BinaryIO, gzip.GzipFile(fileobj=file)) if packed else file
 
 
-def read_recording(
-    name: str,
-    selection: Selection,
-    settings_for: Callable[[Sniffed], IntakeSettings],
-    *,
-    find_format: bool,
-    tau0: Fraction | None,
-) -> tuple[Intake, Sniffed]:
-    """The finished intake holds the samples. What was skipped is told on standard error."""
-    try:
-        with _opened(name) as file:
-            data = file.read(_BLOCK_BYTES)
+class Recording(contextlib.ExitStack):
+    """An open file, whose start can be looked at before it is read."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+        with self.blamed():
+            self._file = self.enter_context(_opened(name))
+            data = self._file.read(_READ_BYTES)
             if re.match(r"\s*\[\s*[-{\d]", decode(data[:200])):
-                data += file.read()
+                data += self._file.read()
                 data = lines.encode() if (lines := as_json_lines(decode(data))) else data
-            encoding, head = _head(data[:_BLOCK_BYTES])
-            found = sniff(head, selection, find_format=find_format, tau0=tau0)
-            settings = settings_for(found)
-            bulk = settings.conversion.plain
-            decoder = Decoder(settings.selection, encoding=encoding, bulk=bulk)
-            intake = Intake(settings, decoder, found.header.first_slot)
-            title = found.first_reading if found.first_reading <= _LONGEST_TITLE else 0
-            events = decoder.feed(data)
+            self._start = data
+            self.encoding, self._head = _head(data[:_READ_BYTES])
+
+    @property
+    def is_an_export(self) -> bool:
+        return self._head.lstrip("\ufeff").startswith(EXPORT_MARK)
+
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """An error names the file, and closes it."""
+        try:
+            yield
+        except (OSError, EOFError, zlib.error, DataError) as error:
+            self.close()
+            raise DataError(f"{self.name}: {getattr(error, 'strerror', None) or error}") from None
+
+    def sniffed(self, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
+        return sniff(self._head, selection, find_format=find_format, tau0=tau0)
+
+    def pieces(self) -> Iterator[bytes]:
+        yield self._start
+        with self.blamed():
+            while data := self._file.read(_READ_BYTES):
+                yield data
+
+
+class Player:
+    """Feeds one channel from a recording, and tells on standard error what was skipped."""
+
+    def __init__(self, recording: Recording, spec: ChannelSpec, found: Sniffed) -> None:
+        self._recording = recording
+        bulk = spec.intake.conversion.plain
+        self._decoder = Decoder(spec.intake.selection, encoding=recording.encoding, bulk=bulk)
+        self.channel = Channel(spec, decoder=self._decoder, first_slot=found.header.first_slot)
+        self._title = found.first_reading if found.first_reading <= _LONGEST_TITLE else 0
+        self._skipped: list[Rejected] = []
+
+    def feed(self, data: bytes) -> None:
+        in_the_title = self._decoder.lines_read < self._title
+        events = self._decoder.feed(data)
+        if in_the_title:
+            title = self._title
             skipped = [e for e in events if isinstance(e, Rejected) and (e.line or title) < title]
-            intake.take(
-                event
-                for event in events
-                if not (skipped and type(event) is Rejected and event in skipped)
-            )
-            while data := file.read(_BLOCK_BYTES):
-                intake.feed(data)
-        intake.finish()
-        _check(intake)
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
-    except DataError as error:
-        raise DataError(f"{name}: {error}") from None
-    if skipped:
-        note(f"took {len(skipped)} line(s) as a heading; {_example(skipped[0])}")
-    _tell(intake)
-    return intake, found
+            events = [e for e in events if type(e) is not Rejected or e not in skipped]
+            self._skipped += skipped
+        self.channel.take(events)
+
+    def finish(self, prefix: str = "") -> None:
+        self.channel.finish()
+        with self._recording.blamed():
+            _check(self.channel.intake)
+        if self._skipped:
+            example = _example(self._skipped[0])
+            note(f"{prefix}took {len(self._skipped)} line(s) as a heading; {example}")
+        tell_troubles(self.channel.intake, prefix)
+
+    def play(self) -> Channel:
+        for data in self._recording.pieces():
+            self.feed(data)
+        self.finish()
+        return self.channel
 
 
 def _head(data: bytes) -> tuple[str, str]:
@@ -117,13 +151,13 @@ def _example(rejection: Rejected) -> str:
 
 
 def _check(intake: Intake) -> None:
-    journal, timeline, parser = intake.journal, intake.timeline, intake.decoder.parser
-    if "other_series" in journal.rejected:
+    troubles, timeline, parser = intake.troubles, intake.timeline, intake.decoder.parser
+    if "other_series" in troubles.rejected:
         raise DataError(f"it holds several series ({'; '.join(parser.labels)}); give --select")
-    faults = {why: n for why, n in journal.rejected.items() if why not in _NO_FAULT_OF_THE_FILE}
+    faults = {why: n for why, n in troubles.rejected.items() if why not in _NO_FAULT_OF_THE_FILE}
     if not timeline.accepted or sum(faults.values()) > timeline.accepted:
-        commonest = sorted(faults or journal.rejected, key=lambda why: -journal.rejected[why])[:1]
-        causes = [_example(journal.examples[why]) for why in commonest]
+        commonest = sorted(faults or troubles.rejected, key=lambda why: -troubles.rejected[why])[:1]
+        causes = [_example(troubles.examples[why]) for why in commonest]
         causes += dict.fromkeys([*intake.warnings().values(), parser.silence_hint() or ""])
         what = "it holds no sample"
         if timeline.accepted:
@@ -141,12 +175,12 @@ def _check(intake: Intake) -> None:
         )
 
 
-def _tell(intake: Intake) -> None:
-    journal = intake.journal
-    for reason, count in journal.rejected.items():
-        note(f"skipped {count} ({reason}), first {_example(journal.examples[reason])}")
-    if intake.timeline.epoch:
-        causes = "; ".join(dict.fromkeys(journal.breaks)) or "a gap too long to unwrap across"
-        note(f"no term spans the {intake.timeline.epoch} break(s): {causes}")
+def tell_troubles(intake: Intake, prefix: str) -> None:
+    troubles = intake.troubles
+    for reason, count in troubles.rejected.items():
+        note(f"{prefix}skipped {count} ({reason}), first {_example(troubles.examples[reason])}")
+    if breaks := intake.timeline.breaks:
+        causes = "; ".join(dict.fromkeys(troubles.breaks)) or "a gap too long to unwrap across"
+        note(f"{prefix}no term spans the {breaks} break(s): {causes}")
     for warning in intake.warnings().values():
-        note(f"warning: {warning}")
+        note(f"{prefix}warning: {warning}")

@@ -1,71 +1,184 @@
 """`replay`."""
 
+import contextlib
 import json
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import click
 
-from stabvard.alerts.watch import Watch
-from stabvard.cli.recording import note, read_recording
-from stabvard.config.channels import ChannelConfig
+from stabvard.channel.channel import UNIX_TIME, Channel
+from stabvard.channel.channels import ChannelSet, Member
+from stabvard.channel.spec import ChannelSpec
+from stabvard.cli.recording import Player, Recording, note, tell_troubles
 from stabvard.config.load import load_config
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed
-from stabvard.monitor.analysis import Analysis
-from stabvard.monitor.convert import Conversion
-from stabvard.monitor.settings import IntakeSettings
+from stabvard.intake.convert import Conversion
 from stabvard.units import plain
 
+Specs = Mapping[str, ChannelSpec]
+_LINES_BETWEEN_CATCHING_UP = 4096
 
-def _settings(channel: ChannelConfig, found: Sniffed) -> IntakeSettings:
+
+def _sniffed(recording: Recording, spec: ChannelSpec) -> Sniffed:
+    return recording.sniffed(spec.intake.selection, find_format=False, tau0=spec.options.tau0)
+
+
+def _reading_from(found: Sniffed, spec: ChannelSpec) -> ChannelSpec:
     """An export holds samples that the channel's unit and nominal have been applied to already."""
-    own, header = channel.intake, found.header
+    own, header = spec.intake, found.header
     kind, tau0 = own.kind, own.conversion.tau0
     if header.tau0 not in (None, tau0):
         raise DataError(f"its tau0 is {plain(header.tau0 or 0)} s, which is not the channel's")
     if header.input not in (None, kind if found.exported else own.conversion.input):
         raise DataError(f"it holds {header.input}, which is not the channel's input")
+    own = replace(own, selection=found.selection)
     if found.exported:
-        return replace(
-            own, selection=Selection("stable32", kind), conversion=Conversion(kind, tau0)
-        )
-    return replace(own, selection=found.selection)
+        own = replace(own, selection=Selection("stable32", kind), conversion=Conversion(kind, tau0))
+    return replace(spec, intake=own, difference=())
 
 
-def replay_file(file: str, path: Path, name: str) -> None:
-    channels = load_config(path).channels
-    channel = channels.get(name)
-    if channel is None or channel.hat:
-        known = ", ".join(other for other in channels if not channels[other].hat)
-        raise OptionError("channel", f"{name!r} is not a channel with samples; choose from {known}")
-    tau0 = channel.options.tau0
-    intake, _ = read_recording(
-        file,
-        channel.intake.selection,
-        lambda found: _settings(channel, found),
-        find_format=False,
-        tau0=tau0,
-    )
-    first = intake.timeline.first
-    watch = Watch(
-        Analysis(channel.options, channel.lengths, channel.screening, first), channel.rules
-    )
-    for job in watch.fold(intake.timeline.blocks):
-        if job is not None:
-            job()
-        while watch.changes:
-            change = watch.changes.popleft()
-            elapsed, details = float((change.slot - first) * tau0), dict(change.details)
-            if "slot" in details:
-                details["at"] = float((details.pop("slot") - first) * tau0)
-            if change.state == "repeated":
-                note(f"at {elapsed:g} s, while {change.alert} fires: {change.text}")
-                continue
-            line = {"elapsed": elapsed, "alert": change.alert, "state": change.state}
-            click.echo(json.dumps(line | {"message": change.text} | details))
-    for status in (alert.status() for alert in watch.alerts):
+def _named_files(pairs: Sequence[str], specs: Specs, name: str) -> dict[str, str]:
+    known = [own for own in _lineage(specs, name, ()) if not specs[own].hat]
+    files = {}
+    for pair in pairs:
+        channel = max((own for own in known if pair.startswith(f"{own}=")), key=len, default=None)
+        if channel is None:
+            raise OptionError("file", f"write it as NAME=FILE, with one of {', '.join(known)}")
+        files[channel] = pair[len(channel) + 1 :]
+    return files
+
+
+def _lineage(specs: Specs, name: str, recorded: Sequence[str]) -> list[str]:
+    """The channel and all that it is made from, parents first, down to those that are recorded."""
+    parents = [] if name in recorded else specs[name].parents
+    ancestors = (own for parent in parents for own in _lineage(specs, parent, recorded))
+    return [*dict.fromkeys(ancestors), name]
+
+
+def _can_be_told_apart(specs: Sequence[ChannelSpec]) -> bool:
+    return len({spec.intake.selection for spec in specs}) == len(specs)
+
+
+def _holds_the_difference_itself(recording: Recording, specs: Specs, name: str) -> bool:
+    def has_readings(spec: ChannelSpec) -> bool:
+        with contextlib.suppress(DataError):
+            return bool(_sniffed(recording, spec).first_reading)
+        return False
+
+    measured = [specs[own] for own in _lineage(specs, name, ()) if not specs[own].parents]
+    if recording.is_an_export:
+        return True
+    if _can_be_told_apart(measured) and all(map(has_readings, measured)):
+        return False
+    return has_readings(specs[name])
+
+
+def _players(
+    stack: contextlib.ExitStack, specs: Specs, name: str, file: str | None, files: dict[str, str]
+) -> dict[Recording, list[Player]]:
+    paths = dict.fromkeys([*files.values(), *filter(None, [file])])
+    recordings = {path: stack.enter_context(Recording(path)) for path in paths}
+    if file and not files and specs[name].difference:
+        files = {name: file} if _holds_the_difference_itself(recordings[file], specs, name) else {}
+    lineage = _lineage(specs, name, list(files))
+    rest = [own for own in lineage if own not in files and not specs[own].parents]
+    if rest and not (file and _can_be_told_apart([specs[own] for own in rest])):
+        why = "would read the same numbers from one file" if file else "have no recording"
+        remedy = "give each its own, as " + " ".join(f"--file {own}=FILE" for own in rest)
+        raise OptionError("file", f"{', '.join(rest)} {why}; {remedy}")
+    players: dict[Recording, list[Player]] = {}
+    for own in (own for own in lineage if own in files or own in rest):
+        recording = recordings[files.get(own) or file or ""]
+        with recording.blamed():
+            found = _sniffed(recording, specs[own])
+            player = Player(recording, _reading_from(found, specs[own]), found)
+        players.setdefault(recording, []).append(player)
+    return players
+
+
+def _line_by_line(players: dict[Recording, list[Player]]) -> Iterator[None]:
+    """In the order in which the lines would have come, by their tags or else by their count."""
+
+    def progress(recording: Recording) -> float:
+        intake = players[recording][0].channel.intake
+        time = intake.newest_time() or 0.0
+        return time if time > UNIX_TIME else intake.timeline.head - intake.timeline.first
+
+    lines = {
+        own: (line for piece in own.pieces() for line in piece.splitlines(keepends=True))
+        for own in players
+    }
+    while lines:
+        for _ in range(_LINES_BETWEEN_CATCHING_UP):
+            recording = min(lines, key=progress)
+            if (line := next(lines[recording], None)) is None:
+                del lines[recording]
+                break
+            for player in players[recording]:
+                player.feed(line)
+        yield
+
+
+def _piece_by_piece(players: dict[Recording, list[Player]]) -> Iterator[None]:
+    [(recording, [player])] = players.items()
+    for piece in recording.pieces():
+        player.feed(piece)
+        yield
+
+
+def _print_news(watched: Member, first: int, tau0: Fraction) -> None:
+    for change, _ in watched.news:
+        elapsed, details = float((change.slot - first) * tau0), dict(change.details)
+        if "slot" in details:
+            details["at"] = float((details.pop("slot") - first) * tau0)
+        if change.state == "repeated":
+            note(f"at {elapsed:g} s, while {change.alert} fires: {change.text}")
+            continue
+        line = {"elapsed": elapsed, "alert": change.alert, "state": change.state}
+        click.echo(json.dumps(line | {"message": change.text} | details))
+    for status in (alert.status() for alert in watched.alerts):
         note(f"at the end {status.name} is {status.state}: {status.text}")
-    if not watch.alerts:
-        note(f"channel {name} has no alerts")
+    if not watched.alerts:
+        note(f"channel {watched.spec.name} has no alerts")
+    for error in watched.errors:
+        raise error
+
+
+def replay_files(file: str | None, path: Path, name: str, pairs: Sequence[str]) -> None:
+    configured = load_config(path).channels
+    if name not in configured:
+        raise OptionError("channel", f"{name!r} is unknown; choose from {', '.join(configured)}")
+    if file is None and not pairs:
+        raise click.UsageError("Missing argument 'FILE'.")
+    # Only one channel's alerts are asked for. The others keep the windows that theirs would need.
+    specs = {
+        own: spec if own == name else replace(spec, rules={}, hat_lengths=frozenset(spec.lengths))
+        for own, spec in configured.items()
+    }
+    with contextlib.ExitStack() as stack:
+        players = _players(stack, specs, name, file, _named_files(pairs, specs, name))
+        everyone = [player for own in players.values() for player in own]
+        channels = ChannelSet(player.channel for player in everyone)
+        lineage = _lineage(specs, name, list(channels.members))
+        derived = [channels.add(specs[own]) for own in lineage if own not in channels.members]
+        for _ in _line_by_line(players) if derived else _piece_by_piece(players):
+            channels.catch_up()
+        for player in everyone:
+            player.finish(f"{player.channel.spec.name}: " if derived else "")
+    for difference in (own for own in derived if isinstance(own, Channel)):
+        difference.finish()
+        if not difference.intake.timeline.accepted:
+            parents = " and ".join(difference.spec.parents)
+            raise DataError(
+                f"no samples of {parents} have the same time, so there is no difference"
+            )
+        tell_troubles(difference.intake, f"{difference.spec.name}: ")
+    channels.catch_up()
+    watched = channels.members[name]
+    slots = watched if isinstance(watched, Channel) else watched.parents[0]
+    _print_news(watched, slots.intake.timeline.first, watched.spec.options.tau0)

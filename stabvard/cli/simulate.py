@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from itertools import count as counting
-from math import isfinite
+from math import isfinite, isnan
 from typing import Any
 
 import click
@@ -80,7 +80,7 @@ async def _publish(
                 values = take(size if total is None else min(size, total - first)).tolist()
                 await asyncio.sleep(started + (first + len(values) - 1) * pace - time.monotonic())
                 rows = enumerate(values, first)
-                if lines := [f"{epoch + k * tau0:.6f} {x!r}" for k, x in rows if x == x]:
+                if lines := [f"{epoch + k * tau0:.6f} {x!r}" for k, x in rows if not isnan(x)]:
                     await client.publish(given["topic"], "\n".join(lines), qos=1)
     except aiomqtt.MqttError as error:
         raise OSError(f"broker {given['mqtt']}: {error}") from None

@@ -4,8 +4,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from stabvard.monitor.options import Options
-from stabvard.monitor.report import Point, Report
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.report import Point, Report
 from stabvard.stats.powerlaw import NOISE_TYPES
 from stabvard.units import plain
 
@@ -27,7 +27,7 @@ def _row(point: Point) -> list[str]:
     return [plain(point.tau), *deviations, edf, noise, str(point.terms)]
 
 
-def print_report(report: Report, options: Options) -> None:
+def print_report(report: Report, options: AnalysisOptions) -> None:
     console = Console(highlight=False, markup=False, width=140)
     offset = _with_uncertainty(report.frequency_offset, report.frequency_offset_uncertainty)
     drift = _with_uncertainty(report.drift_per_day, report.drift_per_day_uncertainty)
@@ -40,7 +40,7 @@ def print_report(report: Report, options: Options) -> None:
     for estimator in options.estimators:
         if not (curve := report.curve(estimator.name)):
             continue
-        unit = "" if estimator.quantity == "sigma_y" else ", in seconds"
+        unit = ", in seconds" if estimator.in_seconds else ""
         console.print(f"\n{estimator.title} ({estimator.name}){unit}", style="bold")
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         corrected = any(point.bias_ratio or not point.reliable for point in curve)

@@ -7,13 +7,12 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from stabvard.alerts import degradation, jump, trend
+from stabvard.alerts.limits import ITU_ESTIMATORS, ITU_MASKS, ItuMask, Limits
 from stabvard.alerts.mask import DEFAULT_MASK_CONFIDENCE, MaskRule
-from stabvard.alerts.masks import ITU_ESTIMATORS, ITU_MASKS, ItuMask, Limits
 from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Rule
+from stabvard.analysis.options import AnalysisOptions
 from stabvard.config.section import Positive, Probability, SecondsOrZero, Section, Text
 from stabvard.errors import OptionError
-from stabvard.monitor.monitor import window_length
-from stabvard.monitor.options import Options
 from stabvard.stats.estimators import ESTIMATORS
 from stabvard.units import seconds
 
@@ -27,22 +26,22 @@ class AlertConfig(Section):
     needs_samples: ClassVar[bool] = False
     """A three-cornered hat has variances only."""
 
-    def rule(self, options: Options, windows: list[int]) -> Rule:
+    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         raise NotImplementedError
 
-    def _common(self, options: Options, *names: str) -> dict[str, Any]:
+    def _common(self, options: AnalysisOptions, *names: str) -> dict[str, Any]:
         hold = None if self.hold is None else ceil(self.hold / options.tau0)
         return {"hold": hold} | {name: getattr(self, name) for name in names}
 
 
-def _length(given: str | None, key: str, options: Options, default: int) -> int:
+def _length(given: str | None, key: str, options: AnalysisOptions, default: int) -> int:
     try:
-        return default if given is None else window_length(given, options)
+        return default if given is None else options.window_length(given)
     except OptionError as error:
         raise OptionError(key, error.problem) from None
 
 
-def _estimator(given: str | None, options: Options, suits: Callable[[str], bool]) -> str:
+def _estimator(given: str | None, options: AnalysisOptions, suits: Callable[[str], bool]) -> str:
     own = [estimator.name for estimator in options.estimators]
     if given is not None and given not in own:
         raise OptionError(
@@ -63,7 +62,7 @@ class MaskConfig(AlertConfig):
     confidence: Probability = DEFAULT_MASK_CONFIDENCE
     hysteresis: Hysteresis = DEFAULT_HYSTERESIS
 
-    def rule(self, options: Options, windows: list[int]) -> Rule:
+    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         if bool(self.limits) == bool(self.mask):
             raise OptionError("limits", "give either limits, as in {1s: 5e-12}, or a named mask")
         name = _estimator(self.estimator, options, lambda n: not self.mask or n in ITU_ESTIMATORS)
@@ -86,7 +85,7 @@ class _TrendConfig(AlertConfig):
     hysteresis: Hysteresis = DEFAULT_HYSTERESIS
     needs_samples = True
 
-    def _settings(self, options: Options, windows: list[int]) -> dict[str, Any]:
+    def _settings(self, options: AnalysisOptions, windows: list[int]) -> dict[str, Any]:
         window = _length(self.window, "window", options, max(windows))
         return {"window": window} | self._common(options, "confidence", "hysteresis")
 
@@ -94,14 +93,14 @@ class _TrendConfig(AlertConfig):
 class DriftConfig(_TrendConfig):
     max_per_day: Positive
 
-    def rule(self, options: Options, windows: list[int]) -> Rule:
+    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         return trend.DriftRule(limit=self.max_per_day, **self._settings(options, windows))
 
 
 class OffsetConfig(_TrendConfig):
     max: Positive
 
-    def rule(self, options: Options, windows: list[int]) -> Rule:
+    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         return trend.OffsetRule(limit=self.max, **self._settings(options, windows))
 
 
@@ -112,7 +111,7 @@ class DegradationConfig(AlertConfig):
     factor: Annotated[float, Field(gt=1)] = degradation.DEFAULT_FACTOR
     hysteresis: Hysteresis = degradation.DEFAULT_DEGRADATION_HYSTERESIS
 
-    def rule(self, options: Options, windows: list[int]) -> Rule:
+    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         window = _length(self.window, "window", options, min(windows))
         baseline = _length(self.baseline, "baseline", options, max(windows))
         if baseline < 2 * window or window < 20:
@@ -133,7 +132,7 @@ class JumpConfig(AlertConfig):
     min_frequency: NotNegative = 0.0
     needs_samples = True
 
-    def rule(self, options: Options, windows: list[int]) -> Rule:
+    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         common = self._common(options, "sigma", "min_frequency")
         return jump.JumpRule(min_phase=float(self.min_phase or 0), **common)
 

@@ -10,14 +10,14 @@ from typing import Any
 
 from pydantic import ByteSize, Field
 
-from stabvard.config.channels import ChannelConfig
+from stabvard.analysis.screening import RECENT_SLOTS
+from stabvard.analysis.summary import layout_for
+from stabvard.channel.spec import ChannelSpec
 from stabvard.config.document import Document, read_document
 from stabvard.config.resolve import Resolver, is_name
 from stabvard.config.section import Seconds, Section, Text, read_kind
 from stabvard.config.sources import SOURCE_KINDS, SourceConfig, located
 from stabvard.errors import ConfigError, OptionError
-from stabvard.monitor.analysis import RECENT_SLOTS
-from stabvard.monitor.monitor import memory_needed
 
 DEFAULT_LISTEN = "127.0.0.1:11139"
 MAX_CHANNELS = 2000
@@ -48,7 +48,7 @@ class Config:
     fft_refresh: float | None
     commit_interval: float
     sources: Mapping[str, SourceConfig]
-    channels: Mapping[str, ChannelConfig]
+    channels: Mapping[str, ChannelSpec]
 
     def missing_files(self) -> dict[Path, ConfigError]:
         return {
@@ -61,15 +61,15 @@ class Config:
         }
 
 
-def copies(channel: ChannelConfig) -> int:
+def copies(channel: ChannelSpec) -> int:
     return channel.max_channels if channel.is_template else 1
 
 
-def window_memory(channel: ChannelConfig) -> int:
+def window_memory(channel: ChannelSpec) -> int:
     """Bytes for the samples and sums, with every window full."""
     if channel.hat:
         return 0
-    own = memory_needed(channel.options, max(channel.lengths)) + 8 * RECENT_SLOTS
+    own = layout_for(channel.options, max(channel.lengths)).bytes_needed() + 8 * RECENT_SLOTS
     return own * copies(channel)
 
 
@@ -103,7 +103,7 @@ def _sources(top: TopKeys, document: Document, folder: Path) -> dict[str, Source
     return sources
 
 
-def _check_size(top: TopKeys, channels: Mapping[str, ChannelConfig], document: Document) -> None:
+def _check_size(top: TopKeys, channels: Mapping[str, ChannelSpec], document: Document) -> None:
     if not 1 <= (count := sum(map(copies, channels.values()))) <= MAX_CHANNELS:
         problem = f"there are {count}; one daemon takes from 1 to {MAX_CHANNELS}"
         raise document.error(("channels",), problem)

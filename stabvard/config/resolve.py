@@ -6,19 +6,20 @@ from math import ceil
 from typing import Any
 
 from stabvard.alerts.rule import Rule
+from stabvard.alerts.stale import STALE_ALERT
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.screening import Screening
+from stabvard.channel.spec import ChannelSpec
 from stabvard.config.alerts import ALERT_KINDS, AlertConfig
-from stabvard.config.channels import ChannelConfig, ChannelKeys, ReadingKeys, difference_intake
+from stabvard.config.channels import ChannelKeys, ReadingKeys, difference_intake
 from stabvard.config.document import Document, Key
 from stabvard.config.section import read_kind
 from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
 from stabvard.errors import OptionError
 from stabvard.formats.events import Notice
-from stabvard.monitor.analysis import Screening
-from stabvard.monitor.options import Options
-from stabvard.monitor.settings import IntakeSettings
+from stabvard.intake.options import IntakeOptions
 
 MAX_NAME_LENGTH = 200
-STALE_ALERT = "stale"
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
 _POLLED = Notice(
     "dead_time",
@@ -38,9 +39,9 @@ class Resolver:
         self._document, self._sources = document, sources
         self._defaults = {key: value for key, value in defaults.items() if value is not None}
         ChannelKeys.read(defaults, document, ("defaults",))
-        self._done: dict[str, ChannelConfig] = {}
+        self._done: dict[str, ChannelSpec] = {}
 
-    def resolve(self, channels: dict[str, Any]) -> dict[str, ChannelConfig]:
+    def resolve(self, channels: dict[str, Any]) -> dict[str, ChannelSpec]:
         """Channels come out after those that they are made from."""
         own = {
             name: ChannelKeys.read(data or {}, self._document, ("channels", name))
@@ -57,7 +58,7 @@ class Resolver:
                 raise self._document.error(key, problem) from None
         return self._done
 
-    def _channel(self, name: str, data: dict[str, Any], own: ChannelKeys) -> ChannelConfig:
+    def _channel(self, name: str, data: dict[str, Any], own: ChannelKeys) -> ChannelSpec:
         if not is_name(name):
             raise OptionError("name", f"use 1 to {MAX_NAME_LENGTH} printable characters")
         if own.difference or own.hat:
@@ -66,7 +67,7 @@ class Resolver:
             keys, intake = self._measured(data, own)
         options = keys.options(intake.kind)
         windows = keys.window_lengths(options)
-        channel = ChannelConfig(
+        channel = ChannelSpec(
             name=name,
             options=options,
             intake=keys.timed(intake, max(windows.values())),
@@ -77,8 +78,8 @@ class Resolver:
             topic=keys.topic,
             instrument=self._sources[keys.source].instrument() if keys.source else None,
             max_channels=keys.max_channels,
-            difference=keys.difference or (),
-            hat=keys.hat or (),
+            difference=tuple(self._done[name].series for name in keys.difference or ()),
+            hat=tuple(self._done[name].series for name in keys.hat or ()),
             retention=ceil((keys.retention or 0) / keys.tau0),
         )
         if 0 < channel.retention < max(channel.lengths):
@@ -87,7 +88,7 @@ class Resolver:
 
     def _measured(
         self, data: dict[str, Any], own: ChannelKeys
-    ) -> tuple[ChannelKeys, IntakeSettings]:
+    ) -> tuple[ChannelKeys, IntakeOptions]:
         name = own.source or self._defaults.get("source")
         if name is None or name not in self._sources:
             known = ", ".join(self._sources) or "none is defined"
@@ -112,9 +113,7 @@ class Resolver:
                 intake = replace(intake, notices=(_POLLED,))
         return keys, intake
 
-    def _derived(
-        self, data: dict[str, Any], own: ChannelKeys
-    ) -> tuple[ChannelKeys, IntakeSettings]:
+    def _derived(self, data: dict[str, Any], own: ChannelKeys) -> tuple[ChannelKeys, IntakeOptions]:
         how = "hat" if own.hat else "difference"
         unused = {*ReadingKeys.model_fields, "difference" if own.hat else "hat"}
         unused |= _FROM_THE_PAIRS | {"horizon", "retention"} if own.hat else set()
@@ -138,9 +137,9 @@ class Resolver:
         merged |= data | {"tau0": first.options.tau0}
         return ChannelKeys.read(merged, self._document, ()), difference_intake(first.intake)
 
-    def _joined_to_pairs(self, hat: ChannelConfig) -> ChannelConfig:
-        taus = self._done[hat.hat[0]].options.taus
-        for name in hat.hat:
+    def _joined_to_pairs(self, hat: ChannelSpec) -> ChannelSpec:
+        taus = self._done[hat.parents[0]].options.taus
+        for name in hat.parents:
             pair = self._done[name]
             if pair.options.taus != taus:
                 raise OptionError("hat", "its channels must have the same taus")
@@ -152,7 +151,7 @@ class Resolver:
         return replace(hat, options=replace(hat.options, taus=taus))
 
     def _rules(
-        self, channel: str, own: ChannelKeys, options: Options, windows: list[int]
+        self, channel: str, own: ChannelKeys, options: AnalysisOptions, windows: list[int]
     ) -> dict[str, Rule]:
         if own.hat:
             options = replace(options, taus=self._done[own.hat[0]].options.taus)

@@ -2,8 +2,10 @@
 
 import contextlib
 import time
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+from stabvard.alerts.stale import Now
 
 # Unlike the monotonic clock, this one counts the time that the machine is asleep.
 _STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
@@ -17,18 +19,26 @@ def now() -> float:
     return time.clock_gettime(_STEADY) + _offset
 
 
-def unix_time(moment: float) -> float:
-    return time.time() - (now() - moment)
+def moment() -> Now:
+    return Now(now(), time.time())
 
 
-def state() -> dict[str, Any]:
-    return {"boot": _boot, "offset": _offset, "behind": round(time.time() - now(), 2)}
+@dataclass(frozen=True)
+class ClockState:
+    boot: str | None
+    offset: float
+    behind: float
+    """By how much the host's time has been stepped since this clock began."""
 
 
-def carry_on(saved: dict[str, Any]) -> None:
+def state() -> ClockState:
+    return ClockState(_boot, _offset, round(time.time() - now(), 2))
+
+
+def carry_on(saved: ClockState) -> None:
     """Continue an earlier run's clock. Across a reboot only the host's time can bridge the two."""
     global _offset
-    if saved and _boot is not None and saved["boot"] == _boot:
-        _offset = saved["offset"]
-    elif saved:
-        _offset = time.time() - time.clock_gettime(_STEADY) - saved["behind"]
+    if _boot is not None and saved.boot == _boot:
+        _offset = saved.offset
+    else:
+        _offset = time.time() - time.clock_gettime(_STEADY) - saved.behind

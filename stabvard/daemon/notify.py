@@ -3,6 +3,14 @@
 import contextlib
 import os
 import socket
+import threading
+import time
+from collections.abc import Iterator
+from resource import RUSAGE_SELF, getrusage
+
+_REPORT_EVERY = 1.0  # seconds
+_EXTENSION_USEC = 120_000_000  # longer than a slow card stalls on one request
+_BUSY = 0.02  # seconds of processor time between two reports; far more than reporting takes
 
 
 def notify(*fields: str, patience: float = 0.5) -> None:
@@ -20,3 +28,31 @@ def watchdog_interval() -> float | None:
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
     return int(microseconds) / 3e6 if ours and microseconds.isdecimal() else None
+
+
+@contextlib.contextmanager
+def extending_the_start() -> Iterator[None]:
+    """Ask systemd for more time for as long as the process computes or uses the disk.
+
+    SQLite's check of a large file is one call that cannot report, so a thread watches from outside.
+    A start that hangs does neither, and still times out.
+    """
+    ended = threading.Event()
+
+    def work_done() -> tuple[float, int]:
+        usage = getrusage(RUSAGE_SELF)
+        return time.process_time(), usage.ru_inblock + usage.ru_oublock
+
+    def report() -> None:
+        before = work_done()
+        while not ended.wait(_REPORT_EVERY):
+            now = work_done()
+            if now[0] - before[0] > _BUSY or now[1] > before[1]:
+                notify(f"EXTEND_TIMEOUT_USEC={_EXTENSION_USEC}")
+            before = now
+
+    threading.Thread(target=report, name="starting", daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()

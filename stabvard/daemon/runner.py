@@ -1,36 +1,45 @@
-"""What every channel does in the daemon: refresh, watch for staleness, and publish a view."""
+"""Drives one channel in the daemon: it gives it turns, tells its news, and publishes its view."""
 
 import asyncio
 import logging
-import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from math import inf
+from typing import Any, Protocol
 
-from stabvard.alerts.rule import Subject
-from stabvard.alerts.watch import AlertStatus, Change, Watch
-from stabvard.config.channels import ChannelConfig
+from stabvard.analysis.passes import PassResult, WindowPass
+from stabvard.analysis.report import Report
+from stabvard.channel.channel import Channel
+from stabvard.channel.channels import ChannelSet, Member
+from stabvard.channel.hat import Hat
 from stabvard.config.load import Config
-from stabvard.config.resolve import STALE_ALERT
-from stabvard.daemon import clock
-from stabvard.daemon.logbook import Logbook
-from stabvard.monitor.report import Report
-from stabvard.monitor.timeline import Block
+from stabvard.daemon import clock, memory
+from stabvard.daemon.throttle import ThrottledLog
+from stabvard.daemon.window import Mark, Window
 from stabvard.serve.views import ChannelView, WindowView
-from stabvard.store.schema import Series
 
 log = logging.getLogger(__name__)
-_KEPT_CHANGES = 50
-_STUCK_AFTER = 60.0
+_STUCK_AFTER = 60.0  # seconds without a turn, after which the watchdog is no longer fed
+_LONGEST_TURN = 0.005  # seconds
+_FIRST_PASS_WAIT = 2.0  # seconds; the first scrape should have the FFT estimators too
+
+
+class Origin(Protocol):
+    """What a channel's source has to say about it."""
+
+    @property
+    def notices(self) -> Mapping[str, str]: ...
+
+    def silence_hint(self, topic: str | None) -> str | None: ...
 
 
 @dataclass
 class Shared:
-    """What the channels of one daemon have in common."""
+    """What the runners of one daemon have in common."""
 
     config: Config
+    channels: ChannelSet
     workers: Executor
     announce: Callable[[dict[str, Any]], None]
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -43,22 +52,21 @@ class Shared:
 
 
 class Runner:
-    def __init__(self, config: ChannelConfig, state: dict[str, Any], shared: Shared) -> None:
-        self.config, self._shared = config, shared
-        self.series = Series(config.name, config.meaning)
-        self.restored, self.ready = asyncio.Event(), asyncio.Event()
-        self.last_sample: float | None = state.get("last_sample")
-        empty = WindowView(Report(float(config.options.tau0), 0, 0))
-        self.view = ChannelView(config, windows=dict.fromkeys(config.windows, empty))
-        self._logbook = Logbook(f"channel {config.name}")
-        self._watch: Watch | None = None
-        self._state = state
-        self._saved: dict[str, Any] = {}
-        self._changes = deque(state.get("changes", ()), maxlen=_KEPT_CHANGES)
-        self._stale: bool = state.get("stale", False)
-        self._started = self._progress = clock.now()
-        since = max(time.time() - (self.last_sample or 0), 0)
-        self.heard = self._started - since
+    """All that a channel needs of the outside world: the clock, threads, the log and a view."""
+
+    def __init__(self, channel: Member, shared: Shared) -> None:
+        self.channel, self.spec, self._shared = channel, channel.spec, shared
+        self.origin: Origin | None = None
+        self.ready = asyncio.Event()
+        tau0, windows = float(self.spec.options.tau0), self.spec.windows
+        self.view = ChannelView(
+            self.spec, windows=dict.fromkeys(windows, WindowView(Report(tau0, 0, 0)))
+        )
+        self._windows = {label: Window(length, tau0) for label, length in windows.items()}
+        self._log = ThrottledLog(f"channel {self.spec.name}")
+        self._progress = clock.now()
+        self._last_input = -inf
+        self._previous = Mark()
         self._errors = 0
 
     @property
@@ -66,101 +74,177 @@ class Runner:
         patience = _STUCK_AFTER + 2 * self._shared.config.refresh
         return not self.ready.is_set() or clock.now() - self._progress < patience
 
-    async def _restore(self) -> Subject:
-        raise NotImplementedError
+    def keep_showing(self, old: ChannelView) -> None:
+        """Until the first refresh, so that a scrape during a reload sees no alert go away."""
+        names = {status.name for status in self.channel.statuses()}
+        alerts = tuple(status for status in old.alerts if status.name in names)
+        self.view = replace(
+            self.view, up=old.up, last_sample=old.last_sample, alerts=alerts, changes=old.changes
+        )
 
-    async def _refresh(self, watch: Watch) -> dict[str, Any]:
-        """Bring the analysis up to date, and return the fields of the view that it sets."""
-        raise NotImplementedError
+    def deliver(
+        self, take: Callable[[Channel, bytes, float], None], data: bytes, arrival: float
+    ) -> None:
+        assert isinstance(self.channel, Channel)
+        self._last_input = arrival
+        try:
+            take(self.channel, data, arrival)
+        except Exception as error:
+            self._failed(error)
 
-    def _time_of(self, slot: int) -> float:
-        return time.time()
-
-    def _silence_hint(self) -> str | None:
-        return None
+    async def rebuild(self) -> None:
+        """Fold the history in, which frees its memory."""
+        while isinstance(self.channel, Channel) and self.channel.is_rebuilding:
+            try:
+                self.channel.step(None)
+            except Exception as error:
+                self._failed(error)
+                return
+            await asyncio.sleep(0)
 
     async def run(self) -> None:
-        watch = Watch(await self._restore(), self.config.rules)
-        for alert in watch.alerts:
-            if saved := self._state.get(f"alert {alert.name}"):
-                alert.restore(saved)
-        self._watch = watch
-        self.restored.set()
         while True:
             try:
                 await self._shared.take_turn()
-                self._publish(watch, await self._refresh(watch))
-            except Exception:
-                self.failed()
+                await self._refresh()
+            except Exception as error:
+                self._failed(error)
             self.ready.set()
             self._progress = clock.now()
             # All channels go one after another, which takes half the time that it does with the
             # processor's caches gone cold in between.
             await asyncio.sleep(-self._progress % self._shared.config.refresh)
 
-    def failed(self) -> None:
+    def _failed(self, error: Exception) -> None:
         """A bug met in one channel must not stop the others."""
         self._errors += 1
-        self.view = replace(self.view, errors=self._errors)
-        if self._logbook.may_tell("error"):
-            log.exception("internal error in channel %s; please report it", self.config.name)
+        self.view = replace(self.view, errors=self._errors + self.channel.error_count)
+        self._log_bug(self.channel, error)
 
-    def _publish(self, watch: Watch, fields: dict[str, Any]) -> None:
-        self._take_changes(watch)
-        up, staleness = self._staleness()
+    def _log_bug(self, channel: Member, error: Exception) -> None:
+        if self._log.may_tell("error"):
+            name = channel.spec.name
+            log.error("internal error in channel %s; please report it", name, exc_info=error)
+
+    def _tell_news(self, channel: Member) -> None:
+        name = channel.spec.name
+        while channel.notes:
+            log.warning("channel %s: %s", name, channel.notes.pop(0))
+        while channel.errors:
+            self._log_bug(channel, channel.errors.popleft())
+        while channel.news:
+            (_, alert, _, state, text, _), entry = channel.news.popleft()
+            if entry is not None:
+                level = logging.INFO if state == "resolved" else logging.WARNING
+                log.log(level, "channel %s, alert %s %s: %s", name, alert, state, text)
+                self._shared.announce(entry)
+
+    async def _refresh(self) -> None:
+        channel, started = self.channel, clock.moment()
+        channel.tick(started)
+        await self._advance()
+        if isinstance(channel, Hat):
+            fields = self._hat_fields(channel)
+        else:
+            fields = await self._sampled_fields(channel, started.steady)
+        channel.tick(now := clock.moment())
+        is_silent = now.steady - self._last_input > self.spec.intake.stale_after
+        origin = self.origin if is_silent else None
+        channel.look_for_silence(origin.silence_hint(self.spec.topic) if origin else None)
+        self._tell_news(channel)
         self.view = replace(
             self.view,
-            up=up,
-            last_sample=self.last_sample,
-            alerts=(*(alert.status() for alert in watch.alerts), staleness),
-            changes=tuple(self._changes),
+            up=channel.staleness.up,
+            last_sample=channel.staleness.state.last_sample,
+            errors=self._errors + channel.error_count,
+            alerts=channel.statuses(),
+            changes=channel.changes,
             **fields,
         )
 
-    def _staleness(self) -> tuple[bool, AlertStatus]:
-        now, limit = clock.now(), self.config.intake.stale_after
-        up = now - self.heard <= limit
-        stale = not up and (self._stale or now - self._started > limit)
-        text = "samples are arriving" if up else "no sample has come yet"
-        if not up and self.last_sample is not None:
-            text = f"no sample has come for {now - self.heard:.0f} s"
-        if stale and (hint := self._silence_hint()):
-            text += f"; {hint}"
-        if stale != self._stale:
-            self._stale = stale
-            state = "firing" if stale else "resolved"
-            self._record(Change(0, STALE_ALERT, STALE_ALERT, state, text, {}), time.time())
-        return up, AlertStatus(STALE_ALERT, STALE_ALERT, stale, False, up or stale, text)
+    async def _advance(self) -> None:
+        channels, loop, rested = self._shared.channels, asyncio.get_running_loop(), clock.now()
+        family = channels.family(self.spec.name)
+        for job in channels.advance(self.spec.name):
+            for member in family:  # before a commit can save a change that nobody has been told of
+                self._tell_news(member)
+            if job is not None:
+                await loop.run_in_executor(self._shared.workers, job.run)
+            elif clock.now() - rested > _LONGEST_TURN:
+                await self._shared.take_turn()
+                rested = self._progress = clock.now()
 
-    def _take_changes(self, watch: Watch) -> None:
-        while watch.changes:
-            change = watch.changes.popleft()
-            self._record(change, self._time_of(change.slot))
+    def _hat_fields(self, hat: Hat) -> dict[str, Any]:
+        now, limit = clock.moment(), self.spec.intake.stale_after
+        are_up = {now.steady - pair.staleness.heard(now) <= limit for pair in hat.parents}
+        # A stale pair's window has stopped, and no longer covers the same time as the others'.
+        if len(are_up) > 1 and self.ready.is_set():
+            return {}
+        windows = self.spec.windows.items()
+        return {"windows": {label: WindowView(hat.report(length)) for label, length in windows}}
 
-    def _record(self, change: Change, when: float) -> None:
-        details = dict(change.details)
-        if "slot" in details:
-            details["at"] = self._time_of(details.pop("slot"))
-        name = self.config.name
-        entry = {"time": when, "channel": name, "alert": change.alert, "kind": change.kind}
-        entry |= {"state": change.state, "message": change.text, **details}
-        if change.state == "repeated" and not self._logbook.may_tell(f"alert {change.alert}"):
-            return
-        level = logging.INFO if change.state == "resolved" else logging.WARNING
-        log.log(level, "channel %s, alert %s %s: %s", name, change.alert, change.state, change.text)
-        self._changes.append(entry)
-        self._shared.announce(entry)
+    async def _sampled_fields(self, channel: Channel, started: float) -> dict[str, Any]:
+        intake, analysis = channel.intake, channel.analysis
+        warnings = intake.warnings()
+        self._log.tell(intake.troubles, warnings)
+        now, counts = Mark(analysis.head, analysis.samples, started), channel.counts()
+        quiet, self._previous = now.same_samples(self._previous), now
+        await self._start_passes(channel, now, quiet)
+        return {
+            "windows": await self._window_views(channel, now, quiet),
+            "samples": counts.samples,
+            # A late sample can fill a gap or clear an outlier, but a counter must not fall.
+            "missing": max(self.view.missing, counts.missing),
+            "outliers": max(self.view.outliers, counts.outliers),
+            "breaks": intake.timeline.breaks,
+            "rejected": dict(intake.troubles.rejected),
+            "warnings": {**warnings, **(self.origin.notices if self.origin else {})},
+            "findings": tuple(
+                {"time": channel.time_of(slot), "event": kind, "size": size}
+                for slot, kind, size in channel.findings()
+            ),
+        }
 
-    def state(self) -> dict[str, Any]:
-        state = {"last_sample": self.last_sample, "stale": self._stale}
-        if self._watch is None:
-            return self._state | state
-        self._take_changes(self._watch)
-        alerts = {f"alert {alert.name}": alert.state() for alert in self._watch.alerts}
-        return state | alerts | {"changes": list(self._changes)}
+    async def _window_views(
+        self, channel: Channel, now: Mark, quiet: bool
+    ) -> dict[str, WindowView]:
+        views, filled = dict(self.view.windows), now.head - channel.analysis.first
+        for label, window in self._windows.items():
+            if window.report_is_due(now, filled, self._shared.config, quiet=quiet):
+                report = channel.report(window.length, refit=window.pass_is_new)
+                report = window.result.joined_to(report, self.spec.options.estimators)
+                views[label] = WindowView(report, window.result.trace, window.trace_end)
+                window.reported, window.pass_is_new = now, False
+                await self._shared.take_turn()
+        return views
 
-    def unsaved(self) -> tuple[list[Block], dict[str, Any]]:
-        """The samples and state that the store has not been given."""
-        state, saved = self.state(), self._saved
-        self._saved = state
-        return [], {key: value for key, value in state.items() if saved.get(key) != value}
+    async def _start_passes(self, channel: Channel, now: Mark, quiet: bool) -> None:
+        config, started = self._shared.config, []
+        for window in self._windows.values():
+            if window.pass_is_due(now, now.head - channel.analysis.first, config, quiet=quiet):
+                window.passed, window.task = now, asyncio.create_task(self._pass(channel, window))
+                started.append(window.task)
+        if started:
+            # A short wait lets a quick pass be published together with the sums it belongs to.
+            wait = config.refresh / 4 if self.ready.is_set() else _FIRST_PASS_WAIT
+            await asyncio.wait(started, timeout=wait)
+            await self._shared.take_turn()
+
+    async def _pass(self, channel: Channel, window: Window) -> None:
+        def run_and_release(held: list[WindowPass]) -> PassResult:
+            result = held.pop().run(for_display=True)  # or the executor would keep the copy
+            memory.release_scratch()
+            return result
+
+        try:
+            async with self._shared.passing:  # one copy of a window at a time
+                analysis, loop = channel.analysis, asyncio.get_running_loop()
+                held, end = (
+                    [analysis.window_pass(window.length)],
+                    channel.time_of(analysis.head - 1),
+                )
+                result = await loop.run_in_executor(self._shared.workers, run_and_release, held)
+        except Exception as error:
+            result, end = PassResult(), 0.0
+            self._failed(error)
+        window.result, window.trace_end, window.pass_is_new = result, end, True

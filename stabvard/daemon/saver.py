@@ -2,64 +2,75 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from stabvard.channel.spec import ChannelSpec, Series
+from stabvard.channel.state import History, Update
 from stabvard.daemon import clock
-from stabvard.daemon.runner import Runner
-from stabvard.monitor.analysis import CONTEXT_SLOTS
 from stabvard.serve.views import StoreView
-from stabvard.store.reader import owner_of
 from stabvard.store.store import Store
 
 T = TypeVar("T")
-_HUNG_AFTER = 15.0
+HUNG_AFTER = 10.0  # seconds; less than a channel takes to go stale while its source waits
 
 
 class Saver:
+    """Hands the store its work in order, and keeps a view of it that the event loop may read."""
+
     def __init__(self, store: Store) -> None:
-        self.store = store
+        self._store = store
         self._thread = ThreadPoolExecutor(1, "store")
         self._view = StoreView(store.problem)
-        self._busy_since: float | None = None
+        self._writing: list[tuple[float, int]] = []
+        """For each save that has not ended, when it began and how many slots it has."""
         self._saved: dict[str, dict[str, Any]] = {}
 
-    @property
-    def view(self) -> StoreView:
-        if self._busy_since is not None and clock.now() - self._busy_since > _HUNG_AFTER:
-            return StoreView("the disk does not answer", self._view.errors, size=self._view.size)
-        return self._view
+    def view(self, hung_after: float = HUNG_AFTER) -> StoreView:
+        view, writing = self._view, self._writing.copy()
+        if not writing or clock.now() - writing[0][0] < hung_after:
+            return view
+        unsaved = view.unsaved + sum(slots for _, slots in writing)
+        return replace(view, problem=view.problem or "the disk does not answer", unsaved=unsaved)
 
-    async def call(self, function: Callable[..., T], *arguments: Any) -> T:
+    async def _call(self, function: Callable[..., T], *arguments: Any) -> T:
         # Once handed over, samples must reach the store even if the caller is cancelled.
         loop = asyncio.get_running_loop()
         return await asyncio.shield(loop.run_in_executor(self._thread, function, *arguments))
 
-    async def save(self, runners: Iterable[Runner], states: dict[str, dict[str, Any]]) -> None:
-        """Samples, and the place each source had reached, are taken at one instant."""
-        batches = [(r.series, r.config.kept_slots + CONTEXT_SLOTS, *r.unsaved()) for r in runners]
+    async def state(self, owner: Series | str) -> dict[str, Any]:
+        return await self._call(self._store.state, owner)
+
+    async def history(self, spec: ChannelSpec) -> History:
+        return await self._call(self._store.history, spec.series, spec.needed_slots)
+
+    async def close(self) -> None:
+        await self._call(self._store.close)
+
+    async def save(self, updates: list[Update], states: dict[str, dict[str, Any]]) -> bool:
+        """Whether all that has been handed over, now and before, is on the disk."""
         changed = {owner: own for owner, own in states.items() if self._saved.get(owner) != own}
         self._saved |= changed
 
-        def write() -> None:
-            store = self.store
-            for series, kept, blocks, state in batches:
-                if blocks:
-                    store.add(series, blocks, kept)
-                store.set_state(owner_of(series), state)
+        def write() -> bool:
+            store = self._store
+            store.update(updates)
             for owner, state in changed.items():
                 store.set_state(owner, state)
-            store.commit()
+            committed = store.commit()
             size = sum(_size(Path(f"{store.path}{suffix}")) for suffix in ("", "-wal"))
             self._view = StoreView(
                 store.problem, store.errors, store.pending_slots, store.dropped_slots, size
             )
+            self._writing.pop(0)
+            return committed
 
-        self._busy_since = clock.now()
-        await self.call(write)
-        self._busy_since = None
+        slots = sum(len(strip.values) for update in updates for strip in update.strips)
+        self._writing.append((clock.now(), slots))
+        return await self._call(write)
 
 
 def _size(path: Path) -> int:

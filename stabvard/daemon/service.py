@@ -14,21 +14,26 @@ from stabvard.daemon import clock
 from stabvard.daemon.fleet import Fleet
 from stabvard.daemon.notify import notify, watchdog_interval
 from stabvard.daemon.saver import Saver
-from stabvard.errors import ConfigError
+from stabvard.errors import ConfigError, StateError
+from stabvard.saved import checked
 from stabvard.serve.app import Server
 from stabvard.serve.views import Snapshot
 from stabvard.store.store import Store
 
 log = logging.getLogger(__name__)
-_STOPPING_TIME = 4.0
+_STOPPING_TIME = 4.0  # seconds; the manual promises five
 _COMMIT_BY = 0.8  # of the interval, which leaves room for a commit that is slower than the last
 
 
 class Service:
-    """`load` reads the configuration again, for SIGHUP."""
+    """The whole daemon. `load` reads the configuration again, for SIGHUP."""
 
     def __init__(self, config: Config, store: Store, load: Callable[[], Config]) -> None:
-        clock.carry_on(store.state("clock"))
+        try:
+            if saved := store.state("clock"):
+                clock.carry_on(checked(clock.ClockState, saved))
+        except StateError as error:
+            log.warning("the clock of arrivals starts afresh: its state is unusable (%s)", error)
         self._load = load
         self._saver = Saver(store)
         self._fleet = Fleet(config, self._saver, self._spawn)
@@ -43,7 +48,7 @@ class Service:
         return Snapshot(
             channels={name: runner.view for name, runner in runners.items()},
             sources=self._fleet.source_views(),
-            store=self._saver.view,
+            store=self._saver.view(),
             healthy=all(runner.healthy for runner in runners.values()),
             reload_ok=self._reload_ok,
         )
@@ -51,30 +56,31 @@ class Service:
     def stop(self) -> None:
         self._stopping.set()
 
-    async def run(self) -> None:
+    async def run(self, on_ready: Callable[[], object] = lambda: None) -> bool:
+        """Until it is stopped. False if something could not be saved."""
         loop = asyncio.get_running_loop()
         for stop_signal in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(stop_signal, self.stop)
         loop.add_signal_handler(signal.SIGHUP, self._reloading.set)
-        managing = self._spawn(self._manage())
+        managing = self._spawn(self._manage(on_ready))
         await self._stopping.wait()
         notify("STOPPING=1")
         managing.cancel()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_STOPPING_TIME):
                 await self._fleet.stop()
-                await self._saver.call(self._saver.store.close)
+                await self._saver.close()
                 await self._server.stop()
         for task in list(self._tasks):
             task.cancel()
         if self._failure is not None:
             raise self._failure
-        if (store := self._saver.view).problem:
-            log.error(
-                "stopped, and %d samples could not be saved: %s", store.unsaved, store.problem
-            )
+        if (store := self._saver.view(hung_after=0)).problem:
+            lost = f"{store.unsaved} samples and the state since the last commit"
+            log.error("stopped, but %s could not be saved, and are lost: %s", lost, store.problem)
         else:
             log.info("stopped")
+        return not store.problem
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """A task that dies stops the daemon, for systemd to start again: better than half alive."""
@@ -90,9 +96,9 @@ class Service:
         task.add_done_callback(ended)
         return task
 
-    async def _manage(self) -> None:
+    async def _manage(self, on_ready: Callable[[], object]) -> None:
         fleet = self._fleet
-        await fleet.apply(fleet.config)
+        await fleet.start()
         for runner in list(fleet.runners.values()):
             await runner.ready.wait()
         host, port = fleet.config.listen
@@ -103,6 +109,7 @@ class Service:
                 f"cannot listen on {host}:{port} ({error.strerror}); change listen"
             ) from None
         fleet.start_sources()
+        on_ready()
         log.info("serving http://%s:%d/", f"[{host}]" if ":" in host else host, port)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._commit_regularly())
@@ -117,10 +124,15 @@ class Service:
     async def _commit_regularly(self) -> None:
         while True:
             started = time.monotonic()
+            self._fleet.wants_saving.clear()
             await self._fleet.save()
             # The next commit must end, not begin, within an interval of this one's start.
             interval, took = self._fleet.config.commit_interval, time.monotonic() - started
-            await asyncio.sleep(max(_COMMIT_BY * interval - 2 * took, interval / 2 - took))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(
+                    max(_COMMIT_BY * interval - 2 * took, interval / 2 - took)
+                ):
+                    await self._fleet.wants_saving.wait()
 
     async def _feed_watchdog(self) -> None:
         while interval := watchdog_interval():
@@ -132,17 +144,16 @@ class Service:
         old = self._fleet.config
         try:
             new = await asyncio.to_thread(self._load)
-        except ConfigError as error:
-            log.error("the reload is refused and the old configuration stays: %s", error)
+            if (new.listen, new.state_dir) != (old.listen, old.state_dir):
+                log.warning("listen and state_dir change only at a restart")
+            await self._fleet.reload(replace(new, listen=old.listen, state_dir=old.state_dir))
+        except Exception as error:
             self._reload_ok = False
-            return
-        if (new.listen, new.state_dir) != (old.listen, old.state_dir):
-            log.warning("listen and state_dir change only at a restart")
-        try:
-            await self._fleet.apply(replace(new, listen=old.listen, state_dir=old.state_dir))
+            is_a_bug = not isinstance(error, ConfigError | OSError)
+            outcome = "refused and the old configuration stays"
+            if self._fleet.config is not old:
+                outcome = "incomplete; mend this and reload again"
+            log.error("the reload is %s: %s", outcome, error, exc_info=is_a_bug)
+        else:
             self._reload_ok = True
             log.info("the configuration is reloaded")
-        except OSError as error:
-            self._reload_ok = False
-            log.error("the reload is incomplete; mend this and reload again: %s", error)
-        self._fleet.start_sources()

@@ -1,13 +1,13 @@
 """When one of a channel's windows is worth computing again."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from stabvard.analysis.passes import PassResult
 from stabvard.config.load import Config
-from stabvard.monitor.trace import Trace
 
-_PASSES_PER_WINDOW = 720
+_PASSES_PER_WINDOW = 720  # two minutes for a day, in which the values move in their fourth digit
 _PASS_SLOTS_PER_SECOND = 20_000  # keeps passes to about a hundredth of a core
 _SLIGHT_CHANGE = 2e-4  # of the window
 
@@ -25,13 +25,15 @@ class Mark(NamedTuple):
 
 @dataclass
 class Window:
+    """One published window: its latest pass, and when it was last reported and passed over."""
+
     length: int
     tau0: float
     reported: Mark = Mark()  # noqa: RUF009
     passed: Mark = Mark()  # noqa: RUF009
     pass_is_new: bool = False
     task: "asyncio.Task[None] | None" = None
-    trace: Trace | None = None
+    result: PassResult = field(default_factory=PassResult)
     trace_end: float | None = None
 
     def report_is_due(self, now: Mark, filled: int, config: Config, *, quiet: bool) -> bool:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import ClassVar, cast
 
 import numpy as np
@@ -12,7 +13,7 @@ from stabvard.errors import OptionError
 from stabvard.formats.cells import ISO_TIME, number, seconds_of
 from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted, unreadable
 from stabvard.formats.jsonlines import JsonParser
-from stabvard.formats.parser import Input, Parser, Selection
+from stabvard.formats.parser import Input, Memory, Parser, Selection
 from stabvard.units import FREQUENCY_UNITS, TIME_UNITS, seconds
 
 COMMENT_MARKS = "#%"
@@ -43,6 +44,16 @@ def split_cells(text: str, decimal_comma: bool = False) -> list[str]:
     return [cell.strip().strip("'").replace(",", ".") for cell in cells]
 
 
+@dataclass
+class TableMemory(Memory):
+    from_the_end: int | None = None
+    """Where the named column is; a heading may leave out the time tag."""
+    width: int | None = None
+    odd_rows: tuple[str, ...] = ()
+    """Rows that all have `odd_width` cells, held until it is clear whether that will last."""
+    odd_width: int = 0
+
+
 class ColumnsParser(Parser):
     options: ClassVar[tuple[str, ...]] = (
         "select",
@@ -53,24 +64,21 @@ class ColumnsParser(Parser):
         "time_field",
     )
     tabular = True
+    remembers: ClassVar[type[Memory]] = TableMemory
+    memory: TableMemory
 
     def __init__(self, selection: Selection) -> None:
         super().__init__(selection)
         self._json = JsonParser(selection)
         self._column = selection.column if isinstance(selection.column, int) else None
-        self._from_the_end: int | None = None
-        """Where the named column is; a heading may leave out the time tag."""
         self._mjd = selection.time == "mjd"
-        self._width: int | None = None
-        self._odd_rows: list[tuple[str, Sequence[Event]]] = []
-        self._odd_width = 0
 
     def document(self, text: str) -> Sequence[Event] | None:
         return self._json.document(text)
 
     def bulk(self, lines: list[str]) -> Run | None:
         selection = self.selection
-        if self._width != 1 or self._odd_rows or selection.select or selection.column:
+        if self.memory.width != 1 or self.memory.odd_rows or selection.select or selection.column:
             return None
         try:
             # As one long row, which NumPy reads faster than many short ones.
@@ -96,7 +104,7 @@ class ColumnsParser(Parser):
         events = self._row(cells, text)
         if not isinstance(events[0], Reading):
             return () if self.read_heading(text) else events
-        if len(cells) == self._width and not self._odd_rows:
+        if len(cells) == self.memory.width and not self.memory.odd_rows:
             return events
         return self._shape_checked(len(cells), text, events)
 
@@ -112,8 +120,8 @@ class ColumnsParser(Parser):
             if self.selection.time == "index":
                 time = None
         column = self._column
-        if self._from_the_end is not None:
-            column = len(values) - self._from_the_end
+        if self.memory.from_the_end is not None:
+            column = len(values) - self.memory.from_the_end
         elif column is None:
             if self.selection.column is not None:
                 return (unreadable(text, f"no heading {self.selection.column!r} came before"),)
@@ -131,21 +139,21 @@ class ColumnsParser(Parser):
 
     def _shape_checked(self, width: int, text: str, events: Sequence[Event]) -> Sequence[Event]:
         """A torn row can look like a whole one with fewer cells, so a new shape must persist."""
-        if self._width in (None, width):
-            self._width = width
+        if self.memory.width in (None, width):
+            self.memory.width = width
             return [*self.finish(), *events]
-        dropped = self.finish() if width != self._odd_width else ()
-        self._odd_width = width
-        self._odd_rows.append((text, events))
-        if len(self._odd_rows) < _ROWS_TO_CHANGE_SHAPE:
+        dropped = self.finish() if width != self.memory.odd_width else ()
+        self.memory.odd_width = width
+        self.memory.odd_rows += (text,)
+        if len(self.memory.odd_rows) < _ROWS_TO_CHANGE_SHAPE:
             return dropped
-        rows, self._odd_rows, self._width = self._odd_rows, [], width
-        return [event for _, held in rows for event in held]
+        rows, self.memory.odd_rows, self.memory.width = self.memory.odd_rows, (), width
+        return [event for row in rows for event in ColumnsParser.line(self, row)]
 
     def finish(self) -> Sequence[Event]:
-        rows, self._odd_rows = self._odd_rows, []
-        problem = f"other rows have {self._width} cells"
-        return [Rejected("unreadable", f"{problem}: {quoted(text)}") for text, _ in rows]
+        rows, self.memory.odd_rows = self.memory.odd_rows, ()
+        problem = f"other rows have {self.memory.width} cells"
+        return [Rejected("unreadable", f"{problem}: {quoted(text)}") for text in rows]
 
     def read_heading(self, text: str) -> bool:
         """Take what a line of words says about the data. True if it said anything."""
@@ -162,6 +170,6 @@ class ColumnsParser(Parser):
         names = split_cells(text.lstrip(COMMENT_MARKS).strip().casefold() or "-")
         column = self.selection.column
         if isinstance(column, str) and column.casefold() in names:
-            self._from_the_end = len(names) - 1 - names.index(column.casefold())
+            self.memory.from_the_end = len(names) - 1 - names.index(column.casefold())
             return True
         return False

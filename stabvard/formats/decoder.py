@@ -31,7 +31,7 @@ def _crowded(text: str) -> bool:
 
 
 class Decoder:
-    """With `bulk`, long runs of plain numbers come out as one event."""
+    """Gives a parser whole lines. With `bulk`, runs of plain numbers come out as one event."""
 
     def __init__(self, selection: Selection, *, encoding: str = "utf-8", bulk: bool = False):
         self.parser = make_parser(selection)
@@ -39,7 +39,7 @@ class Decoder:
         self._text = codecs.getincrementaldecoder(encoding)(LENIENT)
         self._partial = ""
         self._overlong = self._after_return = False
-        self._lines_read = 0
+        self.lines_read = 0
         self._recent: deque[str] = deque(maxlen=_LINES_TO_COMPARE)
         self._doubt_first = self._wait_for_second = False
         self._first: str | None = None
@@ -51,9 +51,10 @@ class Decoder:
         self._doubt_first, self._wait_for_second = True, mid_line
 
     def heading(self, data: bytes) -> None:
-        """Learn from the start of a file without taking its readings."""
-        self._one_by_one(_lines(decode(data)))
-        self.parser.finish()
+        """Learn from the start of a stream that is joined further on, and take no reading."""
+        if not self.parser.memory.has_begun:
+            self._one_by_one(_lines(decode(data)))
+            self.parser.finish()
 
     def message(self, payload: bytes) -> Sequence[Event]:
         text = decode(payload)
@@ -78,7 +79,7 @@ class Decoder:
         events += self._parsed(lines)
         if len(self._partial) > MAX_LINE_LENGTH or self._overlong:
             if not self._overlong:
-                events.append(_TOO_LONG._replace(line=self._lines_read + 1))
+                events.append(_TOO_LONG._replace(line=self.lines_read + 1))
             self._partial, self._overlong = "", True
         return events
 
@@ -89,7 +90,7 @@ class Decoder:
         events = self._one_by_one([last])
         if any(isinstance(e, Reading) for e in events) and lost_its_end(last, earlier):
             detail = f"the last line is cut short: {quoted(last)}"
-            events = [Rejected("fragment", detail, self._lines_read)]
+            events = [Rejected("fragment", detail, self.lines_read)]
         return [*events, *self.parser.finish()]
 
     def _fragment_dropped(self, lines: list[str]) -> list[Event]:
@@ -113,7 +114,7 @@ class Decoder:
         if len(lines) < _FEWEST_IN_BULK:
             return self._one_by_one(lines)
         if (run := self.parser.bulk(lines)) is not None:
-            self._lines_read += len(lines)
+            self.lines_read += len(lines)
             return [run]
         half = len(lines) // 2
         return self._in_bulk(lines[:half]) + self._in_bulk(lines[half:])
@@ -121,7 +122,7 @@ class Decoder:
     def _one_by_one(self, lines: list[str]) -> list[Event]:
         events: list[Event] = []
         parse = self.parser.line
-        for line_number, line in enumerate(lines, self._lines_read + 1):
+        for line_number, line in enumerate(lines, self.lines_read + 1):
             text = line.strip(_NOISE)
             if not text or text.isspace():
                 continue
@@ -131,5 +132,6 @@ class Decoder:
                 events.append(
                     event._replace(line=line_number) if type(event) is Rejected else event
                 )
-        self._lines_read += len(lines)
+        self.lines_read += len(lines)
+        self.parser.memory.has_begun |= any(lines)
         return events

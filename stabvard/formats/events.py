@@ -37,10 +37,11 @@ class Rejected(NamedTuple):
 
 
 class Notice(NamedTuple):
-    """Something the user should know, which lasts until they change the set-up."""
+    """Something the user should know, which lasts until it is withdrawn."""
 
     topic: str
-    text: str
+    text: str | None
+    """None withdraws it."""
 
 
 Event = Reading | Run | Break | Rejected | Notice

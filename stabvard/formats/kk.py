@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from stabvard.formats.cells import number, seconds_of
 from stabvard.formats.events import Event, Reading, unreadable
-from stabvard.formats.parser import Parser
+from stabvard.formats.parser import Memory, Parser
 
 _ROW = re.compile(
     r"(\d\d)(\d\d)(\d\d)[* ](\d\d)(\d\d)(\d\d\.\d+)\s+(?:[0-9A-Fa-f]{8}\s+)?(\S.*)", re.ASCII
@@ -13,14 +14,21 @@ _ROW = re.compile(
 _HOUR = 3600
 
 
+@dataclass
+class _Memory(Memory):
+    last_time: float | None = None
+    last_step: float = 0.0
+    summer_time: int = 0
+    """Seconds by which local time has been put forward since the first row."""
+
+
 class KkParser(Parser):
     default_input = "frequency"
     inputs = ("frequency",)
     unit = "Hz"
     options = ("column",)
-    _last_time: float | None = None
-    _last_step = 0.0
-    _summer_time = 0
+    remembers = _Memory
+    memory: _Memory
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -43,12 +51,13 @@ class KkParser(Parser):
 
     def _steady(self, local: float) -> float:
         """Undo the change to or from summer time, a step of one hour on top of the usual one."""
-        if self._last_time is not None:
-            step = local - self._last_time
+        memory = self.memory
+        if memory.last_time is not None:
+            step = local - memory.last_time
             for shift in (_HOUR, -_HOUR):
-                if abs(step - shift - self._last_step) < self._last_step / 2 < _HOUR / 4:
-                    self._summer_time += shift
+                if abs(step - shift - memory.last_step) < memory.last_step / 2 < _HOUR / 4:
+                    memory.summer_time += shift
                     step -= shift
-            self._last_step = step
-        self._last_time = local
-        return local - self._summer_time
+            memory.last_step = step
+        memory.last_time = local
+        return local - memory.summer_time

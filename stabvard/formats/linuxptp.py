@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected
-from stabvard.formats.parser import Parser
+from stabvard.formats.parser import Memory, Parser
 
 _PREFIX = r"(?:\b(ptp4l|phc2sys|ts2phc)(?:\[\d+\]: )?|^)\[(\d+\.\d+)\]:? (.*?)"
 _OFFSET = re.compile(
@@ -19,12 +20,19 @@ _SUMMARIES_BEFORE_NOTICE = 2
 _LONGEST_LINE = 400
 
 
+@dataclass
+class _Memory(Memory):
+    summaries: int = 0
+    """Since the last offset."""
+
+
 class LinuxptpParser(Parser):
     default_input = "phase"
     inputs = ("phase",)
     unit = "ns"
     options = ("select", "free_running")
-    _summaries = 0
+    remembers = _Memory
+    memory: _Memory
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -38,7 +46,9 @@ class LinuxptpParser(Parser):
             program, time, tags, offset, state = match.groups()
             names = [program or "", *(word.strip("[]:") for word in tags.split())]
             events = self.labelled(Reading(offset, float(time)), *filter(None, names))
-            self._summaries = 0
+            if self.memory.summaries >= _SUMMARIES_BEFORE_NOTICE:
+                events = (*events, Notice("summaries", None))
+            self.memory.summaries = 0
             unlocked = state == "1" or (state == "0" and not self.selection.free_running)
             if unlocked and events and isinstance(events[0], Reading):
                 problem = f"the servo is in state s{state}"
@@ -46,10 +56,10 @@ class LinuxptpParser(Parser):
                 return Break(problem), Rejected("unlocked", problem + remedy)
             return events
         if _SUMMARY.search(text):
-            self._summaries += 1
-            if self._summaries == _SUMMARIES_BEFORE_NOTICE:
+            self.memory.summaries += 1
+            if self.memory.summaries == _SUMMARIES_BEFORE_NOTICE:
                 return (Notice("summaries", _ONLY_SUMMARIES),)
         return ()
 
     def silence_hint(self) -> str | None:
-        return _ONLY_SUMMARIES if self._summaries else super().silence_hint()
+        return _ONLY_SUMMARIES if self.memory.summaries else super().silence_hint()

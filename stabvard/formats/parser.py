@@ -1,12 +1,13 @@
 """What every format's parser has in common."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from stabvard.errors import OptionError
 from stabvard.formats.events import Event, Reading, Rejected, Run, quoted
+from stabvard.saved import checked
 
 Input = Literal["phase", "frequency", "period", "timestamp"]
 TimeColumn = Literal["auto", "seconds", "mjd", "index", "none"]
@@ -30,7 +31,7 @@ class Selection:
 
 
 def column_of(text: str) -> int | str:
-    if not text.lstrip("-").isdecimal():
+    if not text.removeprefix("-").isdecimal():
         return text
     if not 1 <= float(text) <= 100_000:
         raise OptionError("column", "value columns count from 1, time tags not counted")
@@ -48,6 +49,26 @@ class Header:
     drop_outliers: float | None = None
 
 
+@dataclass
+class Memory:
+    """All that a parser carries from line to line, so that a restart can carry it too.
+
+    A format that remembers more extends this, with fields of immutable types.
+    """
+
+    followed: str | None = None
+    """Of several interleaved series, the first that `select` let through."""
+    has_begun: bool = False
+    """Whether it has been given a line, and so has no need of the stream's heading."""
+
+
+@dataclass(frozen=True)
+class ParserState:
+    reads: str | None
+    """The selection that the memory belongs to, if that is known."""
+    memory: Any
+
+
 class Parser:
     """Turns lines, stripped and not empty, into events."""
 
@@ -58,13 +79,29 @@ class Parser:
     options: ClassVar[tuple[str, ...]] = ()
     """The fields of `Selection` that the format obeys."""
     tabular: ClassVar[bool] = False
+    remembers: ClassVar[type[Memory]] = Memory
 
     def __init__(self, selection: Selection) -> None:
         self.selection = selection
         self.header = Header()
         self.labels: list[str] = []
-        self.followed: str | None = None
-        """Of the series in `labels`, the first that `select` let through."""
+        self.memory = self.remembers()
+        self._reads = " ".join(
+            f"{key}={value}"
+            for key, value in vars(selection).items()
+            if value != getattr(Selection, key)
+        )
+
+    def state(self) -> ParserState:
+        return ParserState(self._reads, replace(self.memory))
+
+    def resume(self, loaded: object) -> bool:
+        """False if the state is that of another selection, and so says nothing about this one."""
+        state = checked(ParserState, loaded)
+        fits = state.reads == self._reads or (state.reads is None and not self.selection.select)
+        if fits:
+            self.memory = checked(self.remembers, state.memory)
+        return fits
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -99,12 +136,13 @@ class Parser:
         if wanted is not None and not {*wanted.replace(",", " ").split()} <= {*label.split()}:
             self._remember(label)
             return ()
-        if self.followed is None:
-            self.followed = label
+        if self.memory.followed is None:
+            self.memory.followed = label
         self._remember(label)
-        if label == self.followed:
+        if label == self.memory.followed:
             return (reading,)
-        problem = f"{quoted(label)} is not {quoted(self.followed)}, which this channel follows"
+        followed = quoted(self.memory.followed)
+        problem = f"{quoted(label)} is not {followed}, which this channel follows"
         return (Rejected("other_series", f"{problem}; choose one with select"),)
 
     def _remember(self, label: str) -> None:

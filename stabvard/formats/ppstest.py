@@ -2,11 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from stabvard.formats.events import Event, Reading, unreadable
-from stabvard.formats.parser import Parser
+from stabvard.formats.parser import Memory, Parser
 
 _PULSE = re.compile(r"source (\d+) - assert +(\d+\.\d{9}), sequence: (\d+)\b.*", re.ASCII)
+
+
+@dataclass
+class _Memory(Memory):
+    previous: str | None = None
 
 
 class PpstestParser(Parser):
@@ -14,7 +20,8 @@ class PpstestParser(Parser):
     inputs = ("timestamp",)
     unit = "s"
     options = ("select",)
-    _previous: str | None = None
+    remembers = _Memory
+    memory: _Memory
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -29,6 +36,6 @@ class PpstestParser(Parser):
             return ()
         events = self.labelled(Reading(pulse[2]), pulse[1])
         if events and isinstance(events[0], Reading):
-            previous, self._previous = self._previous, pulse[2]
+            previous, self.memory.previous = self.memory.previous, pulse[2]
             return () if previous == pulse[2] else events
         return events

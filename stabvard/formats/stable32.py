@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stabvard.formats.columns import ColumnsParser
+from stabvard.formats.columns import ColumnsParser, TableMemory
 from stabvard.formats.events import GAP, Break, Event, Notice, Reading, Run
 from stabvard.formats.parser import Selection
 
@@ -26,12 +26,18 @@ def sample_lines(values: NDArray[np.float64]) -> str:
     return "".join(f"{value!r}\n" for value in marked.tolist())
 
 
+@dataclass
+class _Memory(TableMemory):
+    has_read_a_sample: bool = False
+
+
 class Stable32Parser(ColumnsParser):
     options = ("column", "time", "decimal")
+    remembers = _Memory
+    memory: _Memory
 
     def __init__(self, selection: Selection) -> None:
         super().__init__(replace(selection, time="mjd") if selection.time == "auto" else selection)
-        self._first = True
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -60,7 +66,7 @@ class Stable32Parser(ColumnsParser):
         return [self._unmarked(e) if isinstance(e, Reading) else e for e in super().line(text)]
 
     def _unmarked(self, reading: Reading) -> Reading:
-        first, self._first = self._first, False
+        first, self.memory.has_read_a_sample = not self.memory.has_read_a_sample, True
         value = float(reading.value)
         # A phase record may well begin at zero, as Stable32's own sample does.
         if value == 0 and not (first and self.selection.input != "frequency"):

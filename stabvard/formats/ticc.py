@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, quoted, unreadable
-from stabvard.formats.parser import Input, Parser, Selection
+from stabvard.formats.parser import Input, Memory, Parser, Selection
 
 _STAMP = re.compile(r"(?:(?:\d+ ){6}[-\d.]+ )?((\d+)\.\d+) (?:ch)?(\S)")
 _INTERVAL = re.compile(r"(-?\d+\.\d+) TI\(\S->\S\)")
@@ -20,19 +21,26 @@ _MODE = re.compile(rf"# ?({'|'.join(_MODES)})")
 _BANNER = "TAPR TICC"
 
 
+@dataclass
+class _Memory(Memory):
+    modes: tuple[Input, ...] = ("timestamp", "period")
+    modulus: int | None = None
+    hint: str | None = None
+    """Why no reading comes, until one does."""
+
+
 class TiccParser(Parser):
     default_input = "timestamp"
     inputs = ("timestamp", "period", "phase")
     unit = "s"
     options = ("select",)
+    remembers = _Memory
+    memory: _Memory
 
     def __init__(self, selection: Selection) -> None:
         if selection.select is not None and len(selection.select) == 1:
             selection = Selection(selection.format, selection.input, f"ch{selection.select}")
         super().__init__(selection)
-        self._modes: tuple[Input, ...] = ("timestamp", "period")
-        self._modulus: int | None = None
-        self._hint: str | None = None
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -40,15 +48,19 @@ class TiccParser(Parser):
         return bool(stamp or _INTERVAL.fullmatch(line) or line.startswith(f"# {_BANNER}"))
 
     def line(self, text: str) -> Sequence[Event]:
+        if self.memory.hint is not None and (_STAMP.fullmatch(text) or _INTERVAL.fullmatch(text)):
+            self.memory.hint = None
+            return (*self._events(text), Notice("reference", None))
+        return self._events(text)
+
+    def _events(self, text: str) -> Sequence[Event]:
         if stamp := _STAMP.fullmatch(text):
-            self._hint = None
             if len(stamp[2]) > 1 and stamp[2][0] == "0":
-                self._modulus = 10 ** min(len(stamp[2]), 12)  # only WRAP pads with zeros
-            modes = ("timestamp",) if stamp.start(1) else self._modes
-            reading = self.of_kind(Reading(stamp[1], None, self._modulus), *modes)
+                self.memory.modulus = 10 ** min(len(stamp[2]), 12)  # only WRAP pads with zeros
+            modes = ("timestamp",) if stamp.start(1) else self.memory.modes
+            reading = self.of_kind(Reading(stamp[1], None, self.memory.modulus), *modes)
             return self.labelled(reading, f"ch{stamp[3]}")
         if interval := _INTERVAL.fullmatch(text):
-            self._hint = None
             if float(interval[1]) <= -1:
                 return (unreadable(text, "the firmware misprints intervals of -1 s or less"),)
             return (self.of_kind(Reading(interval[1]), "phase"),)
@@ -63,22 +75,24 @@ class TiccParser(Parser):
 
     def _chatter(self, text: str) -> Sequence[Event]:
         if "Reference lost" in text:
-            self._hint = "the TICC lost its 10 MHz reference and has halted; restart it"
-            return Break("the TICC lost its reference", True), Notice("reference", self._hint)
+            self.memory.hint = "the TICC lost its 10 MHz reference and has halted; restart it"
+            return Break("the TICC lost its reference", True), Notice("reference", self.memory.hint)
         if _BANNER in text or "config menu" in text:
-            self._hint = (
+            self.memory.hint = (
                 "the TICC started and then sent no reading, so it is probably in its menu: "
                 "something wrote to the port as it booted (ModemManager does); restart it"
             )
         if _BANNER in text:
-            self._modulus = None
+            self.memory.modulus = None
             return (Break("the TICC restarted", new_time_base=True),)
         if wrap := _WRAP.fullmatch(text):
-            self._modulus = 10 ** int(wrap[1]) if len(wrap[1]) == 1 and wrap[1] != "0" else None
+            self.memory.modulus = (
+                10 ** int(wrap[1]) if len(wrap[1]) == 1 and wrap[1] != "0" else None
+            )
         elif mode := _MODE.match(text):
-            self._modes = (_MODES[mode[1]],)
-            self._hint = "the TICC is running and sees no pulses; check its inputs"
+            self.memory.modes = (_MODES[mode[1]],)
+            self.memory.hint = "the TICC is running and sees no pulses; check its inputs"
         return ()
 
     def silence_hint(self) -> str | None:
-        return self._hint or super().silence_hint()
+        return self.memory.hint or super().silence_hint()

@@ -11,9 +11,9 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
+from stabvard.analysis.report import POINT_COLUMNS
 from stabvard.errors import OptionError
 from stabvard.formats.table import csv_text
-from stabvard.monitor.report import POINT_COLUMNS
 from stabvard.serve import documents
 from stabvard.serve.metrics import CONTENT_TYPE, Exporter
 from stabvard.serve.views import ChannelView, Snapshot
@@ -22,7 +22,7 @@ from stabvard.units import seconds
 MAX_TARGET_LENGTH = 4096
 _PAGE = Path(__file__).parent / "page"
 _HEADERS = {
-    "X-Content-Type-Options": "nosniff",
+    "X-Content-Type-AnalysisOptions": "nosniff",
     "Cache-Control": "no-cache",
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; "
     "img-src 'self' data: blob:; base-uri 'none'",
@@ -117,7 +117,7 @@ class Server:
         view, label = self._window(request)
         if request.query.get("format") != "csv":
             return web.json_response(documents.report(view, label))
-        own = {"channel": view.config.name, "window": label}
+        own = {"channel": view.spec.name, "window": label}
         rows = (own | point.to_dict() for point in view.windows[label].report.points)
         return web.Response(text=csv_text([*own, *POINT_COLUMNS], rows), content_type="text/csv")
 
@@ -125,12 +125,12 @@ class Server:
         view = self._snapshot().channels.get(request.match_info["name"])
         if view is None:
             raise _not_found("there is no such channel; /api/v1/channels lists them")
-        config, asked = view.config, request.query.get("window")
+        spec, asked = view.spec, request.query.get("window")
         try:
-            length = seconds(asked) / config.options.tau0 if asked else max(config.windows.values())
+            length = seconds(asked) / spec.options.tau0 if asked else max(spec.windows.values())
         except OptionError:
             length = 0
         for label in view.windows:
-            if config.windows[label] == length:
+            if spec.windows[label] == length:
                 return view, label
-        raise _not_found(f"there is no such window; the channel has {', '.join(config.windows)}")
+        raise _not_found(f"there is no such window; the channel has {', '.join(spec.windows)}")

@@ -1,7 +1,7 @@
 """Every metric family. The names are API: add to them, and never change one."""
 
 from stabvard.alerts.mask import MaskRule
-from stabvard.config.channels import ChannelConfig
+from stabvard.channel.spec import ChannelSpec
 from stabvard.stats.powerlaw import ALPHAS
 
 FAMILIES = {
@@ -50,7 +50,7 @@ _HEALTH_SERIES = 12
 _TREND_SERIES = 5
 
 
-def most_series(channel: ChannelConfig) -> int:
+def most_series(channel: ChannelSpec) -> int:
     """How many series a channel exports at most, with full windows and clean input."""
     options = channel.options
     count = _HEALTH_SERIES + 2 * len(channel.rules)
@@ -60,7 +60,7 @@ def most_series(channel: ChannelConfig) -> int:
         for estimator in options.estimators:
             factors = options.factors(estimator, length)
             taus.update(factors)
-            corrected = estimator.method in ("fft", "total") or options.remove_drift
+            corrected = estimator.biased or options.remove_drift
             count += len(factors) * (1 if estimator.quantity == "time_error" else 4 + corrected)
         count += len(taus) + _TREND_SERIES + len(ALPHAS)
     return count

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from stabvard.alerts.alert import AlertStatus
 from stabvard.alerts.mask import MaskRule
-from stabvard.alerts.watch import AlertStatus
 from stabvard.serve.views import ChannelView, Snapshot
 from stabvard.stats.arrays import Floats
+from stabvard.stats.estimators import ESTIMATORS
 
 _MOST_CHANGES = 500
 
@@ -23,15 +24,15 @@ def _alert(status: AlertStatus) -> dict[str, Any]:
 
 
 def _channel(view: ChannelView) -> dict[str, Any]:
-    config = view.config
+    spec = view.spec
     return {
-        "name": config.name,
-        "source": config.source,
-        "derived_from": list(config.hat or config.difference),
-        "input": config.intake.conversion.input,
-        "tau0": float(config.options.tau0),
-        "windows": list(config.windows),
-        "estimators": [estimator.name for estimator in config.options.estimators],
+        "name": spec.name,
+        "source": spec.source,
+        "derived_from": spec.parents,
+        "input": spec.intake.conversion.input,
+        "tau0": float(spec.options.tau0),
+        "windows": list(spec.windows),
+        "estimators": [estimator.name for estimator in spec.options.estimators],
         "up": view.up,
         "last_sample": view.last_sample,
         "samples": view.samples,
@@ -48,6 +49,10 @@ def overview(snapshot: Snapshot) -> dict[str, Any]:
         "channels": [_channel(view) for view in snapshot.channels.values()],
         "sources": [asdict(source) for source in snapshot.sources],
         "store": asdict(snapshot.store),
+        "estimators": {
+            name: {"title": row.title, "in_seconds": row.in_seconds, "method": row.method}
+            for name, row in ESTIMATORS.items()
+        },
     }
 
 
@@ -61,20 +66,20 @@ def alerts(snapshot: Snapshot) -> dict[str, Any]:
 
 
 def report(view: ChannelView, label: str) -> dict[str, Any]:
-    config = view.config
+    spec = view.spec
     result = replace(view.windows[label].report, rejected=sum(view.rejected.values()))
     masks = [
         {
             "alert": name,
-            "window": config.label_of(rule.window),
+            "window": spec.label_of(rule.window),
             "estimator": rule.estimator,
             "limits": [{"tau": tau, "limit": limit} for tau, limit in rule.limits],
         }
-        for name, rule in config.rules.items()
+        for name, rule in spec.rules.items()
         if isinstance(rule, MaskRule)
     ]
     return {
-        "channel": config.name,
+        "channel": spec.name,
         "window": label,
         **result.to_dict(),
         "masks": masks,

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from stabvard.alerts.mask import MaskRule
-from stabvard.monitor.report import Report
+from stabvard.analysis.report import Report
 from stabvard.serve.catalogue import FAMILIES
 from stabvard.serve.views import ChannelView, Snapshot, WindowView
 from stabvard.stats.estimators import ESTIMATORS
@@ -73,12 +73,12 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
 
 
 def _add_health(lines: _Lines, view: ChannelView) -> None:
-    config = view.config
-    channel = _labels(channel=config.name)
+    spec = view.spec
+    channel = _labels(channel=spec.name)
     lines.add("channel_up", channel, view.up)
     lines.add("last_sample_timestamp_seconds", channel, view.last_sample)
     lines.add("channel_errors_total", channel, view.errors)
-    if not config.hat:
+    if not spec.hat:
         lines.add("samples_total", channel, view.samples)
         lines.add("missing_samples_total", channel, view.missing)
         lines.add("outliers_total", channel, view.outliers)
@@ -91,11 +91,9 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
         labels = f"{channel},{_labels(alert=status.name, kind=status.kind)}"
         lines.add("alert_firing", labels, status.firing)
         lines.add("alert_has_data", labels, status.informed)
-    for name, rule in config.rules.items():
+    for name, rule in spec.rules.items():
         if isinstance(rule, MaskRule):
-            mask = _labels(
-                alert=name, window=config.label_of(rule.window), estimator=rule.estimator
-            )
+            mask = _labels(alert=name, window=spec.label_of(rule.window), estimator=rule.estimator)
             for tau, limit in rule.limits:
                 lines.add("mask_limit", f'{channel},{mask},tau="{_tau(tau)}"', limit)
 

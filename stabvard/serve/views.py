@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from stabvard.alerts.watch import AlertStatus
-from stabvard.config.channels import ChannelConfig
-from stabvard.monitor.report import Report
-from stabvard.monitor.trace import Trace
+from stabvard.alerts.alert import AlertStatus
+from stabvard.analysis.report import Report
+from stabvard.analysis.trace import Trace
+from stabvard.channel.spec import ChannelSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class WindowView:
 
 @dataclass(frozen=True)
 class ChannelView:
-    config: ChannelConfig
+    spec: ChannelSpec
     up: bool = False
     last_sample: float | None = None
     samples: int = 0

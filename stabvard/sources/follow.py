@@ -2,16 +2,19 @@
 
 import asyncio
 import glob
+import grp
 import os
+import stat
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from stabvard.config.sources import FileConfig
 from stabvard.formats.text import LENIENT, encoding_of
-from stabvard.sources.source import Outlet, Source, SourceError
+from stabvard.saved import checked
+from stabvard.sources.source import HEADING_BYTES, Outlet, Source, SourceError
 
 _READ_SIZE = 1 << 16
-_HEADING_SIZE = 4096
 _MARK_SIZE = 64
 _POLL = 0.2
 
@@ -22,6 +25,46 @@ class _Place(NamedTuple):
     offset: int
     mark: str
     """The bytes just before `offset`, in hex: they show that it is still the same file."""
+
+
+@dataclass(frozen=True)
+class FileState:
+    path: str
+    name: str
+    inode: int
+    offset: int
+    mark: str
+
+
+def _may(path: Path, mode: int) -> bool:
+    return os.access(path, mode, effective_ids=True)
+
+
+def why_unreadable(pattern: str) -> str:
+    """A folder that we may not enter looks just like one without the file."""
+    path = Path(pattern).absolute()
+    folders = list(reversed(path.parents))
+    for own, mode in (*((folder, os.X_OK) for folder in folders), (path.parent, os.R_OK)):
+        if os.path.isdir(own) and not _may(own, mode):
+            return _denied(own)
+    for name in [pattern] if os.path.exists(pattern) else glob.glob(pattern):
+        if not _may(Path(name), os.R_OK):
+            return _denied(Path(name))
+    return f"there is no file {pattern}"
+
+
+def _denied(path: Path) -> str:
+    found = path.stat()
+    if not found.st_mode & stat.S_IRGRP:
+        return f"{path}: permission denied, even to its group; let the group read it"
+    try:
+        group = grp.getgrgid(found.st_gid).gr_name
+    except KeyError:
+        group = str(found.st_gid)
+    return (
+        f"{path}: permission denied; add the user to the group {group}, "
+        f"or under systemd set SupplementaryGroups={group}"
+    )
 
 
 def _mark(file: BinaryIO, offset: int) -> str:
@@ -48,23 +91,27 @@ class FileSource(Source):
         self._config = config
         self._place: _Place | None = None
 
-    def state(self) -> Any:
-        return self._place and [self._config.path, *self._place]
+    def state(self) -> FileState | None:
+        return self._place and FileState(self._config.path, *self._place)
 
-    def restore(self, state: Any) -> None:
-        if state and state[0] == self._config.path:
-            self._place = _Place(*state[1:])
+    def resume(self, loaded: object) -> None:
+        state = checked(FileState, loaded)
+        if state.path == self._config.path:
+            self._place = _Place(state.name, state.inode, state.offset, state.mark)
 
     async def session(self) -> None:
         while True:
-            file, place = await asyncio.to_thread(self._open)
+            try:
+                file, place = await asyncio.to_thread(self._open)
+            except (FileNotFoundError, PermissionError):
+                problem = await asyncio.to_thread(why_unreadable, self._config.path)
+                raise SourceError(problem) from None
             with file:
                 self._place = place
                 if not self.up:
                     self.connected()
-                if place.offset:
-                    size = min(place.offset, _HEADING_SIZE)
-                    self.outlet.heading((await asyncio.to_thread(_whole_lines, file, 0, size))[0])
+                size = min(place.offset, HEADING_BYTES)
+                self.outlet.heading((await asyncio.to_thread(_whole_lines, file, 0, size))[0])
                 self._place = await self._follow(file, place)
 
     async def _follow(self, file: BinaryIO, place: _Place) -> _Place:
@@ -73,6 +120,7 @@ class FileSource(Source):
             successor, data, moved = await asyncio.to_thread(self._read, file, place)
             if moved.offset < place.offset:
                 self.outlet.interrupted(backlog=True)
+                self.outlet.heading(b"")
             self._place = place = moved
             if data:
                 self.outlet.data(data)
@@ -114,7 +162,7 @@ class FileSource(Source):
                     file.close()
             names = [name for name in names if name >= place.name][:1]
         if not names or not os.path.isfile(names[-1]):
-            raise SourceError(f"there is no file {self._config.path}")
+            raise FileNotFoundError
         file = open(names[-1], "rb")  # noqa: SIM115
         found, offset = os.fstat(file.fileno()), 0
         if place is None and self._config.start == "end":

@@ -17,6 +17,8 @@ _CONNECT_TIMEOUT = 10.0
 _PARITIES = {"none": serialx.Parity.NONE, "even": serialx.Parity.EVEN, "odd": serialx.Parity.ODD}
 _REMEDIES = {
     errno.EACCES: "add the user to the dialout group",
+    errno.EPERM: "the unit's DeviceAllow= does not cover it: name its class there, or if its "
+    "driver was loaded after the service started, restart the service",
     errno.ENOENT: "is it plugged in? Names under /dev/serial/by-id stay the same",
     errno.EBUSY: "another program has it open",
     errno.EAGAIN: "another program has it open",

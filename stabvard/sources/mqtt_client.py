@@ -1,4 +1,4 @@
-"""aiomqtt, with each message handled before it is acknowledged and a bound on its size."""
+"""aiomqtt, with no queue, acknowledgements by hand, and a bound on a message's size."""
 
 import ssl
 from collections.abc import Callable
@@ -7,25 +7,85 @@ from typing import Any
 
 import aiomqtt
 from paho.mqtt.client import MQTTMessage
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
 from stabvard.config.sources import MqttConfig
+from stabvard.sources.mqtt_receipts import RECEIVE_MAXIMUM
 from stabvard.sources.source import SourceError
 
 MAX_PAYLOAD_BYTES = 2 << 20
 _KEPT_OF_OVERSIZED = MAX_PAYLOAD_BYTES + (1 << 17)  # room for the longest topic
+_KEEPALIVE = 15  # seconds
+_NEVER_EXPIRES = 0xFFFFFFFF  # as a session of MQTT 3.1.1
+_UNSUPPORTED_VERSION = 0x84
+
+
+def properties(packet: int, **values: object) -> Properties:
+    result = Properties(packet)  # type: ignore[no-untyped-call]
+    for name, value in values.items():
+        setattr(result, name, value)
+    return result
 
 
 class DirectClient(aiomqtt.Client):
     """There is no queue to overflow: while a message is handled, the rest wait in the broker.
 
-    This leans on the insides of aiomqtt 2 and paho-mqtt 2, which offer no hook for either job.
+    Of aiomqtt's private names this uses only `_client`, the paho client. Of paho's it uses
+    `_sock_recv` and `_in_packet`, since there is no other way not to hold a huge message whole.
     """
 
-    def __init__(self, handle: Callable[[MQTTMessage], None], **settings: Any) -> None:
-        super().__init__(**settings)
-        self.handle: Callable[[MQTTMessage], None] | None = handle
-        paho = self._client
-        paho.disable_logger()
+    def __init__(self, *, version_5: bool, clean: bool, **settings: Any) -> None:
+        if version_5:
+            settings |= {
+                "protocol": aiomqtt.ProtocolVersion.V5,
+                "clean_start": clean,
+                "properties": properties(
+                    PacketTypes.CONNECT,
+                    SessionExpiryInterval=0 if clean else _NEVER_EXPIRES,
+                    ReceiveMaximum=RECEIVE_MAXIMUM,
+                ),
+            }
+        else:
+            settings["clean_session"] = clean
+        super().__init__(keepalive=_KEEPALIVE, **settings)
+        self.version_5 = version_5
+        self.handle: Callable[[MQTTMessage], None] | None = None
+        """With None, messages are left unacknowledged, and so will come again."""
+        self.has_identifiers = False
+        self.highest_qos = 1
+        self.hung_up = False
+        """Whether the broker closed the connection without answering our greeting."""
+        self._answer: ReasonCode | None = None
+        self._paho = self._client
+        self._paho.disable_logger()
+        self._paho.manual_ack_set(True)
+        self._paho.on_message = lambda _, __, message: self.handle and self.handle(message)
+        self._listen_to_the_answer()
+        self._bound_messages()
+
+    def _listen_to_the_answer(self) -> None:
+        connected: Any = self._paho.on_connect
+        disconnected: Any = self._paho.on_disconnect
+
+        def on_connect(paho: Any, data: Any, flags: Any, answer: ReasonCode, offer: Any) -> None:
+            self._answer = answer
+            self.highest_qos = min(getattr(offer, "MaximumQoS", 1), 1)
+            offered = getattr(offer, "SubscriptionIdentifierAvailable", 1)
+            self.has_identifiers = self.version_5 and bool(offered)
+            connected(paho, data, flags, answer, offer)
+
+        def on_disconnect(paho: Any, data: Any, *details: Any) -> None:
+            if self._answer is None:  # or aiomqtt would wait for the answer until its time is out
+                self.hung_up = True
+                connected(paho, data, None, ReasonCode(PacketTypes.CONNACK, "Unspecified error"))
+            disconnected(paho, data, *details)
+
+        self._paho.on_connect, self._paho.on_disconnect = on_connect, on_disconnect
+
+    def _bound_messages(self) -> None:
+        paho = self._paho
         receive = paho._sock_recv
 
         def receive_bounded(bufsize: int) -> bytes:
@@ -35,9 +95,18 @@ class DirectClient(aiomqtt.Client):
 
         paho._sock_recv = receive_bounded  # type: ignore[method-assign]
 
-    def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
-        if self.handle is not None:
-            self.handle(message)
+    def acknowledge(self, message_id: int) -> None:
+        if self._paho.is_connected():
+            self._paho.ack(message_id, 1)
+
+    def may_speak_only_an_older_version(self) -> bool:
+        """After a failure to connect. An old broker says so, hangs up or keeps silent."""
+        if self._answer is not None:
+            return bool(self._answer.value == _UNSUPPORTED_VERSION)
+        kept_silent = self._paho.socket() is not None
+        if kept_silent:
+            self._paho.disconnect()
+        return kept_silent or self.hung_up
 
 
 def connection_settings(config: MqttConfig) -> dict[str, Any]:

@@ -1,17 +1,31 @@
 """Instruments that answer queries."""
 
 import asyncio
+import contextlib
 import time
+from dataclasses import dataclass
 
 from stabvard.config.sources import ScpiConfig
 from stabvard.errors import DataError
-from stabvard.formats.events import quoted
-from stabvard.formats.scpi import reply_readings, split_reply
+from stabvard.formats.cells import number
+from stabvard.formats.events import Rejected, quoted
+from stabvard.formats.scpi import MAX_REPLY_BYTES, reply_readings, split_reply
+from stabvard.saved import checked
 from stabvard.sources.links import Link, serial_link, tcp_link
 from stabvard.sources.source import Outlet, Source, SourceError
 from stabvard.units import plain
 
 _MOST_READINGS = 5000
+_AT_CONNECTION = 0.1  # seconds in which an adapter hands over the replies that it has kept
+_TIME_OUT_MARGIN = 3  # seconds beyond the gate; enough for a pulse each second to open and close it
+_GOODBYE = 1.0  # seconds
+_UNASKED = Rejected("stale_reply", "the instrument answered a query that had timed out")
+
+
+@dataclass(frozen=True)
+class ScpiState:
+    own_time_out: str | None = None
+    """The 53230A's own `SYST:TIM`, for as long as ours stands in its place."""
 
 
 class _Instrument:
@@ -27,22 +41,51 @@ class _Instrument:
     async def ask(self, *commands: str) -> bytes:
         """After a time-out the reply could still come and be taken for the next, so we hang up."""
         await self.send(*commands)
+        return await self.reply(commands[0])
+
+    async def reply(self, to: str) -> bytes:
         try:
             async with asyncio.timeout(self._timeout):
                 while (split := split_reply(self._received)) is None:
-                    if not (data := await self._reader.read(65536)):
-                        raise EOFError
-                    self._received += data
+                    await self._receive()
         except TimeoutError:
-            raise SourceError(f"no reply to {commands[0]} in {self._timeout:g} s") from None
+            raise SourceError(f"no reply to {to} in {self._timeout:g} s") from None
         reply, self._received = split
         return reply
+
+    async def _receive(self) -> None:
+        if not (data := await self._reader.read(65536)):
+            raise EOFError
+        self._received += data
+
+    async def drain(self, seconds: float) -> int:
+        """Wait, and drop the replies that come unasked meanwhile. Returns their number.
+
+        Some instruments queue commands, and hanging up does not clear them. Each later query would
+        get the answer to an earlier one.
+        """
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while len(self._received) <= MAX_REPLY_BYTES:
+                    await self._receive()
+        dropped = 0
+        while self._received.strip():
+            await self.reply("an earlier query")
+            dropped += 1
+        return dropped
 
 
 class ScpiSource(Source):
     def __init__(self, name: str, config: ScpiConfig, outlet: Outlet) -> None:
         super().__init__(name, outlet)
         self._config = config
+        self._state = ScpiState()
+
+    def state(self) -> ScpiState:
+        return self._state
+
+    def resume(self, loaded: object) -> None:
+        self._state = checked(ScpiState, loaded)
 
     async def session(self) -> None:
         config = self._config
@@ -53,7 +96,7 @@ class ScpiSource(Source):
         async with link as streams:
             instrument = _Instrument(streams, float(config.timeout))
             try:
-                await (self._drain_53230a if config.preset else self._poll)(instrument)
+                await (self._run_53230a if config.preset else self._poll)(instrument)
             except DataError as error:
                 raise SourceError(str(error)) from None
 
@@ -71,15 +114,47 @@ class ScpiSource(Source):
 
     async def _poll(self, instrument: _Instrument) -> None:
         config, interval = self._config, float(self._config.interval)
+        await instrument.drain(_AT_CONNECTION)
         await self._set_up(instrument)
         due = time.monotonic()
         while True:
             reply = await instrument.ask(*config.query)
             self._deliver(reply_readings(reply, timestamps=config.timestamps))
             due = max(due + interval, time.monotonic() - interval)
-            await asyncio.sleep(max(due - time.monotonic(), 0))
+            # With no interval a reply is read as soon as it is made, and so is never stale.
+            for _ in range(await instrument.drain(due - time.monotonic()) if interval else 0):
+                self.outlet.refuse(None, _UNASKED)
 
-    async def _drain_53230a(self, instrument: _Instrument) -> None:
+    async def _run_53230a(self, instrument: _Instrument) -> None:
+        """The factory's time-out of 1 s ends a 1 s gate early.
+
+        It outlasts `*RST` and power-off, so it is raised only if need be, and put back as we leave.
+        """
+        own = (await instrument.ask("SYST:TIM?")).decode(errors="replace").strip()
+        needed = self._config.gate + _TIME_OUT_MARGIN
+        try:
+            if number(own) is None:
+                raise SourceError(f"SYST:TIM? gave {quoted(own)}; is this a 53230A?")
+            if float(own) < needed:
+                self._state = ScpiState(self._state.own_time_out or own)
+                self.outlet.save_soon()
+                await instrument.send(f"SYST:TIM {plain(needed)}")
+            await self._measure_53230a(instrument)
+        finally:
+            await self._put_time_out_back(instrument)
+
+    async def _put_time_out_back(self, instrument: _Instrument) -> None:
+        """If the link has failed, the state remembers it for the next connection."""
+        if (own := self._state.own_time_out) is None:
+            return
+        with contextlib.suppress(OSError, EOFError, SourceError, DataError):
+            async with asyncio.timeout(_GOODBYE):
+                reply = await instrument.ask("ABOR", f"SYST:TIM {own}", "SYST:TIM?")
+                while reply.strip() != own.encode():  # an earlier query may have been under way
+                    reply = await instrument.reply("SYST:TIM?")
+                self._state = ScpiState()
+
+    async def _measure_53230a(self, instrument: _Instrument) -> None:
         """One continuous run, read from the counter's memory as it goes, has no dead time."""
         config, gate = self._config, float(self._config.gate)
         await instrument.send("ABOR", "*CLS", "CONF:FREQ", "FORM:DATA ASC", "TRIG:COUN 1")
@@ -87,7 +162,6 @@ class ScpiSource(Source):
             f"SAMP:COUN {config.run_length}",
             f"SENS:FREQ:MODE {config.mode}",
             f"SENS:FREQ:GATE:TIME {plain(config.gate)}",
-            f"SYST:TIM {plain(config.gate + 3)}",  # the factory's 1 s ends a 1 s gate early
         )
         await self._set_up(instrument)
         error = (await instrument.ask("SYST:ERR?")).decode(errors="replace")
@@ -111,7 +185,9 @@ class ScpiSource(Source):
                 readings = reply_readings(await instrument.ask(f"R? {count}"))
                 self._deliver(readings[taken == 0 :])  # the first after each INIT is biased
                 taken, last_reading = taken + len(readings), time.monotonic()
-            elif time.monotonic() - last_reading > 2 * gate + 3 + self._config.timeout:
+            elif (
+                time.monotonic() - last_reading > 2 * gate + _TIME_OUT_MARGIN + self._config.timeout
+            ):
                 raise SourceError("the counter has stopped measuring")
             if count < _MOST_READINGS:
                 await asyncio.sleep(min(max(gate / 4, 0.02), 1))

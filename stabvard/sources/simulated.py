@@ -2,9 +2,10 @@
 
 import asyncio
 import time
-from typing import Any
+from dataclasses import dataclass
 
 from stabvard.config.sources import SimulatedConfig
+from stabvard.saved import checked
 from stabvard.sources.source import Outlet, Source
 from stabvard.stats.powerlaw import alpha_of
 from stabvard.stats.simulate import ClockModel, SimulatedClock, h_for_deviation
@@ -45,6 +46,12 @@ class SimulatedLog:
         return "".join(f"{self._epoch + k * self._tau0:.6f} {x!r}\n" for k, x in slots).encode()
 
 
+@dataclass(frozen=True)
+class SimulatedState:
+    epoch: float
+    slot: int
+
+
 class SimulatedSource(Source):
     backlog = True
 
@@ -53,12 +60,13 @@ class SimulatedSource(Source):
         self._config = config
         self._epoch, self._slot = config.epoch or time.time(), 0
 
-    def state(self) -> Any:
-        return [self._epoch, self._slot]
+    def state(self) -> SimulatedState:
+        return SimulatedState(self._epoch, self._slot)
 
-    def restore(self, state: Any) -> None:
-        if state and self._config.epoch in (None, state[0]):
-            self._epoch, self._slot = state
+    def resume(self, loaded: object) -> None:
+        state = checked(SimulatedState, loaded)
+        if self._config.epoch in (None, state.epoch):
+            self._epoch, self._slot = state.epoch, state.slot
 
     async def session(self) -> None:
         lines = SimulatedLog(self._config, self._epoch)

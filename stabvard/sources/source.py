@@ -5,11 +5,13 @@ import logging
 import os
 import random
 import time
+from collections.abc import Callable
 from typing import Any, Protocol
 
-from stabvard.formats.events import Rejected
+from stabvard.formats.events import Notice, Rejected
 
 log = logging.getLogger(__name__)
+HEADING_BYTES = 4096
 _FIRST_WAIT, _LONGEST_WAIT = 0.25, 10.0
 _STEADY_AFTER = 10.0
 _LOG_AGAIN_AFTER = 600.0
@@ -33,14 +35,22 @@ class Outlet(Protocol):
     def data(self, data: bytes) -> None: ...
 
     def heading(self, data: bytes) -> None:
-        """The start of a file that is taken up further on: its readings are known already."""
+        """The start of the file that is read next, up to where it is taken up."""
 
     def message(self, topic: str | None, payload: bytes) -> None: ...
 
     def refuse(self, topic: str | None, rejection: Rejected) -> None: ...
 
+    def notice(self, notice: Notice) -> None:
+        """Something about the source that the users of all its channels should know."""
+
+    def save_soon(self) -> None:
+        """The source can deliver no more until what it has delivered is committed."""
+
 
 class Source:
+    """One connection, made again whenever it fails."""
+
     backlog = False
     """Whether what is sent while we are away can still reach us."""
 
@@ -56,10 +66,26 @@ class Source:
         raise NotImplementedError
 
     def state(self) -> Any:
+        """An immutable value, saved together with all that has been delivered."""
         return None
 
-    def restore(self, state: Any) -> None:
-        pass
+    def resume(self, loaded: object) -> None:
+        """Raises StateError if that is not what `state` gave."""
+
+    def silence_hint(self, topic: str | None) -> str | None:
+        """The likely cause, if a channel gets no samples."""
+        return None if self.up or not self.problem else f"its source is down ({self.problem})"
+
+    def receipt(self) -> Callable[[], None] | None:
+        """To be called once all that has been delivered so far is safe on disk."""
+        return None
+
+    def rely_on_commits(self, may: bool) -> None:
+        """While the disk fails, a source must not wait for it."""
+
+    def pause(self) -> bool:
+        """Deliver no more. True if the connection should stay until the next commit."""
+        return False
 
     def connected(self) -> None:
         if self._logged is None or self.problem == self._logged[0]:

@@ -1,15 +1,19 @@
 """Arrays in, numbers out: estimators, noise models, degrees of freedom and theory."""
 
-from stabvard.stats.spectral import Spectrum, fft_variance, periodogram
-from stabvard.stats.theory import (
-    allan_variance,
-    hadamard_variance,
-    paper_edf,
-    sampled_psd,
-    transfer_function,
-    variance_from_psd,
-)
-from stabvard.stats.timedomain import variance
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stabvard.stats.spectral import Spectrum, fft_variance, periodogram
+    from stabvard.stats.theory import (
+        allan_variance,
+        hadamard_variance,
+        paper_edf,
+        sampled_psd,
+        transfer_function,
+        variance_from_psd,
+    )
+    from stabvard.stats.timedomain import variance
 
 __all__ = [
     "Spectrum",
@@ -23,3 +27,12 @@ __all__ = [
     "variance",
     "variance_from_psd",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Loaded on first use, so that the table of estimators can be read without NumPy."""
+    if name in __all__:
+        for home in ("timedomain", "spectral", "theory"):
+            if hasattr(module := import_module(f"stabvard.stats.{home}"), name):
+                return getattr(module, name)
+    raise AttributeError(f"module 'stabvard.stats' has no attribute {name!r}")

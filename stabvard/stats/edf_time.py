@@ -6,12 +6,12 @@ The sum is taken over a few hundred lags, so its cost does not grow with the win
 
 from collections.abc import Sequence
 from functools import lru_cache
-from math import comb
+from math import comb, isqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from stabvard.stats.arrays import Floats
+from stabvard.stats.arrays import Bools, Floats, true_runs
 from stabvard.stats.bounds import Quality
 from stabvard.stats.estimators import ALLAN, Estimator, Filter
 from stabvard.stats.powerlaw import (
@@ -40,6 +40,17 @@ class TermLayout(NamedTuple):
     """Share of terms present in the stretches that have any."""
     interruptions: int = 0
     """How often a run of terms resumes after a hole."""
+
+
+def layout_of(present: Bools) -> TermLayout:
+    """From whether each slot has a term. The running sums find the same, block by block."""
+    size = int(np.count_nonzero(present))
+    if size == len(present):
+        return TermLayout(size)
+    starts = np.arange(0, len(present), isqrt(len(present)))
+    counts = np.add.reduceat(present, starts, dtype=float)
+    crowding = float(counts @ (counts / np.diff(starts, append=len(present))))
+    return TermLayout(size, crowding / size, len(true_runs(present)[0]) - 1)
 
 
 def _pairs(layouts: Sequence[TermLayout], lags: Floats) -> Floats:

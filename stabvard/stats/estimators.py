@@ -1,13 +1,14 @@
-"""The named estimators, as rows of one filter family.
+"""The named estimators. Help texts, units, plot styles and metrics all follow from this table.
 
 Every Allan-like variance is the mean square of the phase after n + 1 lag-m differences, divided by
-C(2n, n) tau^2 (Makdissi, Vernotte and De Clercq, "Stability Variances: A Filter Approach").
+C(2n, n) tau^2: eq. 48 of Makdissi, Vernotte and De Clercq, "Stability Variances: A Filter
+Approach". Throughout the code that is "the paper", and its equations go by their labels in its
+TeX source.
 """
 
 from math import comb
 from typing import Literal, NamedTuple
 
-Method = Literal["overlapping", "decimated", "fft", "total", "parabolic", "mtie", "tierms"]
 Quantity = Literal["sigma_y", "sigma_x", "time_error"]
 
 
@@ -31,40 +32,55 @@ ALLAN = Filter(1)
 HADAMARD = Filter(2)
 MODIFIED = Filter(1, modified=True)
 
+RUNNING_FILTERS = (ALLAN, HADAMARD, MODIFIED)
+"""Those whose sums can be kept up to date sample by sample."""
+
 MODIFIED_MIN_SHARE = 0.9
-"""A modified term is kept when this share of the differences it averages exist."""
+"""A modified term is kept when this share of the differences it averages exist. A lower share
+keeps more terms and biases them; the `losses` study finds this one within 2 %."""
 
 
 class Estimator(NamedTuple):
+    """One row of the table."""
+
     name: str
     title: str
-    method: Method
+    method: str
+    """The formula in `analysis.formulas` that computes it from a window."""
     filter: Filter = ALLAN
     quantity: Quantity = "sigma_y"
+    biased: bool = False
+    """Whether its value is corrected for a bias that depends on the noise."""
 
     @property
     def incremental(self) -> bool:
         """Kept as running sums; the others need a pass over the window."""
-        return self.method in ("overlapping", "decimated")
+        return self.method in ("overlapping", "decimated") and self.filter in RUNNING_FILTERS
+
+    @property
+    def in_seconds(self) -> bool:
+        return self.quantity != "sigma_y"
 
     def span(self, factor: int) -> int:
         """The fewest intervals that give a value at this averaging factor."""
         return factor if self.quantity == "time_error" else self.filter.span(factor)
 
 
+# The numbers are those of the equations in NIST SP 1065 (Riley, 2008).
 ESTIMATORS = {
     row.name: row
     for row in (
-        Estimator("adev", "Allan deviation", "decimated"),
-        Estimator("oadev", "Overlapping Allan deviation", "overlapping"),
-        Estimator("mdev", "Modified Allan deviation", "overlapping", MODIFIED),
-        Estimator("tdev", "Time deviation", "overlapping", MODIFIED, "sigma_x"),
-        Estimator("hdev", "Hadamard deviation", "decimated", HADAMARD),
-        Estimator("ohdev", "Overlapping Hadamard deviation", "overlapping", HADAMARD),
-        Estimator("f_oadev", "Allan deviation by FFT", "fft"),
-        Estimator("f_ohdev", "Hadamard deviation by FFT", "fft", HADAMARD),
-        Estimator("f_mdev", "Modified Allan deviation by FFT", "fft", MODIFIED),
-        Estimator("totdev", "Total deviation", "total"),
+        Estimator("adev", "Allan deviation", "decimated"),  # 7
+        Estimator("oadev", "Overlapping Allan deviation", "overlapping"),  # 11
+        Estimator("mdev", "Modified Allan deviation", "overlapping", MODIFIED),  # 14
+        Estimator("tdev", "Time deviation", "overlapping", MODIFIED, "sigma_x"),  # 15
+        Estimator("hdev", "Hadamard deviation", "decimated", HADAMARD),  # 18
+        Estimator("ohdev", "Overlapping Hadamard deviation", "overlapping", HADAMARD),  # 20
+        Estimator("mhdev", "Modified Hadamard deviation", "overlapping", Filter(2, modified=True)),
+        Estimator("f_oadev", "Allan deviation by FFT", "fft", biased=True),
+        Estimator("f_ohdev", "Hadamard deviation by FFT", "fft", HADAMARD, biased=True),
+        Estimator("f_mdev", "Modified Allan deviation by FFT", "fft", MODIFIED, biased=True),
+        Estimator("totdev", "Total deviation", "total", biased=True),  # 25
         Estimator("pdev", "Parabolic deviation", "parabolic"),
         Estimator("mtie", "Maximum time interval error", "mtie", quantity="time_error"),
         Estimator("tierms", "RMS time interval error", "tierms", quantity="time_error"),

@@ -5,6 +5,7 @@ noise. Each kind of event then has a known shape, which a matched filter finds (
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -74,48 +75,61 @@ def _loudness(whitened: Floats, parts: Floats, strengths: Floats) -> float:
     return float(loudness)
 
 
-class JumpModel:
-    """The noise, as learned from the second differences in `history`."""
+@dataclass(frozen=True)
+class LearnedNoise:
+    """The filter that whitens the second differences, and the threshold for each shape."""
 
-    def __init__(self, rows: Floats, history: Floats, unit: float, sigma: float) -> None:
-        centred = rows - rows.mean(axis=0)
-        gram = centred.T @ centred
-        gram += 1e-9 * gram[0, 0] * np.eye(ORDER + 1)
-        weights = np.append(1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0]))
-        # The fit flatters the data it was made from, and does worse on new data.
-        optimism = ((len(rows) + ORDER) / (len(rows) - ORDER)) ** 0.5
-        spread = float(weights @ gram @ weights / len(rows)) ** 0.5 * optimism
-        self._taps = weights / (spread * unit)
-        self._offset = float(rows.mean(axis=0) @ weights) / spread
+    taps: tuple[float, ...]
+    offset: float
+    limits: tuple[float, ...]
+
+
+def learn_noise(history: Floats, sigma: float) -> LearnedNoise | None:
+    """From second differences. None if they are too few, or all the same."""
+    present = history[~np.isnan(history)]
+    if len(present) < FEWEST_TO_LEARN:
+        return None
+    away = np.abs(history - np.median(present))
+    usual = float(np.nanquantile(away, 0.9))
+    history = np.where(away > 4 * usual, np.nan, history) if usual else history
+    unit = float(np.nanstd(history))
+    rows = sliding_window_view(history, ORDER + 1)[:, ::-1]
+    rows = rows[~np.isnan(np.convolve(history, np.ones(ORDER + 1), "valid"))]
+    if len(rows) < FEWEST_TO_LEARN or not np.ptp(rows[:, 0]) > 1e-100:
+        return None
+    rows = rows / unit
+    centred = rows - rows.mean(axis=0)
+    gram = centred.T @ centred
+    gram += 1e-9 * gram[0, 0] * np.eye(ORDER + 1)
+    weights = np.append(1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0]))
+    # The fit flatters the data it was made from, and does worse on new data.
+    optimism = ((len(rows) + ORDER) / (len(rows) - ORDER)) ** 0.5
+    spread = float(weights @ gram @ weights / len(rows)) ** 0.5 * optimism
+    taps, offset = weights / (spread * unit), float(rows.mean(axis=0) @ weights) / spread
+    # On a coarse counter one step of the last digit is no event.
+    coarseness = max(np.abs(history[np.abs(history) > 0]).min() / (rows.std() * unit), 1)
+    whitened = np.nan_to_num(np.convolve(history, taps, "valid") - offset)
+    limits = []
+    for shape in SHAPES:
+        matched = np.convolve(taps, shape)
+        matched /= np.linalg.norm(matched)
+        scores = np.correlate(np.append(np.zeros(ORDER), whitened), matched)
+        scale = max(float(scores @ scores / len(rows)) ** 0.5 * optimism, 1)
+        overlap = np.correlate(matched, matched, "full")
+        degrees = (len(rows) - ORDER) / float(overlap @ overlap)
+        limits.append(float(-stdtrit(degrees, float(ndtr(-sigma))) * scale * coarseness))
+    return LearnedNoise(tuple(taps.tolist()), offset, tuple(limits))
+
+
+class JumpModel:
+    """Finds and sizes events in second differences of a known noise."""
+
+    def __init__(self, noise: LearnedNoise) -> None:
+        self._taps, self._offset = np.array(noise.taps), noise.offset
+        self._limits = np.array(noise.limits)
         self._shapes = np.array([np.convolve(self._taps, shape) for shape in SHAPES])
         self._norms = np.linalg.norm(self._shapes, axis=1)
         self._shapes /= self._norms[:, None]
-        # On a coarse counter one step of the last digit is no event.
-        coarseness = max(np.abs(history[np.abs(history) > 0]).min() / (rows.std() * unit), 1)
-        whitened = np.nan_to_num(self._whitened(history))
-        limits = []
-        for shape in self._shapes:
-            scores = np.correlate(whitened, shape)
-            scale = max(float(scores @ scores / len(rows)) ** 0.5 * optimism, 1)
-            overlap = np.correlate(shape, shape, "full")
-            degrees = (len(rows) - ORDER) / float(overlap @ overlap)
-            limits.append(-stdtrit(degrees, float(ndtr(-sigma))) * scale * coarseness)
-        self._limits = np.array(limits)
-
-    @classmethod
-    def learn(cls, history: Floats, sigma: float) -> "JumpModel | None":
-        present = history[~np.isnan(history)]
-        if len(present) < FEWEST_TO_LEARN:
-            return None
-        away = np.abs(history - np.median(present))
-        usual = float(np.nanquantile(away, 0.9))
-        history = np.where(away > 4 * usual, np.nan, history) if usual else history
-        unit = float(np.nanstd(history))
-        rows = sliding_window_view(history, ORDER + 1)[:, ::-1]
-        rows = rows[~np.isnan(np.convolve(history, np.ones(ORDER + 1), "valid"))]
-        if len(rows) < FEWEST_TO_LEARN or not np.ptp(rows[:, 0]) > 1e-100:
-            return None
-        return cls(rows / unit, history, unit, sigma)
 
     def _whitened(self, differences: Floats) -> Floats:
         valid = np.convolve(differences, self._taps, "valid") - self._offset

@@ -1,8 +1,8 @@
 """Robust outlier search in frequency data, which gives the same answer however the data came.
 
 A frequency is an outlier when it is more than `sigma` scales from the median of the seven around
-it. The scale comes from the upper quartile of the differences in its block and the one before, so
-that neither drift nor other outliers inflate it.
+it. The scale comes from the upper quartile of the differences in its cell of slots and the one
+before, so that neither drift nor other outliers inflate it.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,11 @@ import numpy as np
 
 from stabvard.stats.arrays import Floats, Ints
 
-BLOCK = 128
+CELL = 128
+"""Slots that share one scale: enough for a steady quartile, and few enough to follow a change."""
 REACH = 3
-LEAD = BLOCK + 2
-"""Slots of context that come before the first block to be judged."""
+LEAD = CELL + 2
+"""Slots of context that come before the first cell to be judged."""
 _MARGIN = np.full(REACH + 1, np.nan)
 _FEWEST_DIFFERENCES = 12
 _SUSPECT = 0.75  # of the limit: only beside a difference this large is the median worth taking
@@ -36,17 +37,17 @@ def _steps(values: Floats) -> Floats:
 
 
 def _limits(differences: Floats, sigma: float) -> Floats:
-    judged = differences[LEAD - BLOCK :]
-    rows = np.full((-(-len(judged) // BLOCK), BLOCK), np.nan)
+    judged = differences[LEAD - CELL :]
+    rows = np.full((-(-len(judged) // CELL), CELL), np.nan)
     rows.reshape(-1)[: len(judged)] = judged
-    counts = BLOCK - np.isnan(rows).sum(axis=1)
+    counts = CELL - np.isnan(rows).sum(axis=1)
     rows.sort(axis=1)
     quartile = np.where(counts >= _FEWEST_DIFFERENCES, rows[range(len(rows)), counts * 3 // 4], 0)
     quartile[1:] = np.maximum(quartile[1:], quartile[:-1])
     # Readings that hardly ever change, as a coarse counter's, give no scale to judge by.
     quartile[quartile == 0] = np.inf
     limits = np.full(len(differences), np.inf)
-    limits[LEAD - BLOCK :] = (quartile * (sigma / _QUARTILE_PER_SIGMA)).repeat(BLOCK)[: len(judged)]
+    limits[LEAD - CELL :] = (quartile * (sigma / _QUARTILE_PER_SIGMA)).repeat(CELL)[: len(judged)]
     return limits
 
 
@@ -60,7 +61,7 @@ def _residuals(frequency: Floats, at: Ints) -> Floats:
 
 
 def find_outliers(samples: Floats, breaks: Ints, *, phase: bool, sigma: float) -> Outliers:
-    """Indices from LEAD on, which must be the start of a block."""
+    """Indices from LEAD on, which must be the start of a cell."""
     frequency = samples
     if phase:
         frequency = _steps(samples)

@@ -113,8 +113,8 @@ class Periodogram:
 
         2^(2n+1) / (c_n^2 m^2 N^2) * sum of sin^(2n+2)(pi k m/N) / sin^2(pi k/N) |Y_k|^2 over
         0 < k <= N/2, the bin at N/2 at half weight. A modified variance has one more factor
-        sin^2(pi k m/N) / (m sin(pi k/N))^2. This equals the time-domain sum over the record
-        repeated periodically.
+        sin^2(pi k m/N) / (m sin(pi k/N))^2 (the paper, eq. 56). This equals the time-domain sum
+        over the record repeated periodically.
         """
         inverse = np.concatenate(([0.0], 1 / self._sine2[1:]))
         weighted = {False: self._power * inverse}

@@ -147,7 +147,7 @@ def _integral(function: Callable[[Floats], Floats], edges: Floats) -> float:
 def paper_edf(
     length: int, factor: int, alpha: float, *, order: int = 1, modified: bool = False
 ) -> float:
-    """The paper's edf of an FFT variance: 2 (sum k^alpha H_k)^2 / sum (k^alpha H_k)^2.
+    """The paper's edf of an FFT variance, eq. B17: 2 (sum k^alpha H_k)^2 / sum (k^alpha H_k)^2.
 
     It assumes periodic noise, and so overstates the edf of real records up to a hundredfold for
     phase noise and random-walk FM. Reports use `edf_spectral` instead.

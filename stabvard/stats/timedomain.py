@@ -24,6 +24,23 @@ def moving_sum(values: Floats, length: int) -> Floats:
     return running[length:] - running[:-length]
 
 
+def repeated_differences(phase: Floats, factor: int, order: int) -> Floats:
+    """The phase after order + 1 differences at lag `factor`, along the last axis."""
+    for _ in range(order + 1):
+        phase = phase[..., factor:] - phase[..., :-factor]
+    return phase
+
+
+def moving_mean(differences: Floats, factor: int) -> Floats:
+    """A modified variance's terms: means of the differences that exist, where enough do."""
+    absent = np.isnan(differences)
+    if not absent.any():
+        return moving_sum(differences, factor) / factor
+    present = moving_sum((~absent).astype(float), factor)
+    kept = present >= MODIFIED_MIN_SHARE * factor
+    return moving_sum(np.where(absent, 0, differences), factor) / np.where(kept, present, np.nan)
+
+
 def variance(
     phase: ArrayLike,
     factor: int,
@@ -36,17 +53,14 @@ def variance(
     """The stability variance of difference order n at tau = factor * tau0.
 
     sigma^2 = <(D^(n+1) x)^2> / (C(2n, n) tau^2), D being the difference at lag `factor`
-    (Makdissi et al.). Order 1 is Allan's and order 2 Hadamard's. `modified` averages `factor`
+    (the paper, eq. 48). Order 1 is Allan's and order 2 Hadamard's. `modified` averages `factor`
     neighbouring differences first. Terms that touch a missing sample are left out.
     """
     check_filter(factor, order)
-    terms = np.asarray(phase, dtype=float)
-    for _ in range(order + 1):
-        terms = terms[factor:] - terms[:-factor]
+    samples = np.asarray(phase, dtype=float)
+    terms = repeated_differences(np.where(np.isfinite(samples), samples, np.nan), factor, order)
     if modified:
-        present = moving_sum(np.isfinite(terms).astype(float), factor)
-        kept = present >= MODIFIED_MIN_SHARE * factor
-        terms = moving_sum(np.nan_to_num(terms), factor) / np.where(kept, present, np.nan)
+        terms = moving_mean(terms, factor)
     if not overlapping:
         terms = terms[::factor]
     terms = terms[np.isfinite(terms)]
@@ -58,7 +72,7 @@ def variance(
 def total_variance(phase: Floats, factor: int, tau0: float = 1.0) -> float:
     """TOTVAR of an unbroken record: the Allan sum over it, reflected through both end points.
 
-    NIST SP 1065, with no bias correction. It has one term for each inner sample.
+    NIST SP 1065, eq. 25, with no bias correction. It has one term for each inner sample.
     """
     before = 2 * phase[0] - phase[factor - 1 : 0 : -1]
     after = 2 * phase[-1] - phase[-2 : -factor - 1 : -1]

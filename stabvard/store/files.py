@@ -4,16 +4,17 @@ import contextlib
 import fcntl
 import logging
 import sqlite3
-import time
 from pathlib import Path
 from typing import IO
 
 from stabvard.errors import StoreError
-from stabvard.store.schema import APPLICATION_ID, TABLES, VERSION, is_damage
+from stabvard.store.migrations import VERSION, migrate, migrate_in_memory, version_of
+from stabvard.store.schema import APPLICATION_ID, is_damage
 
 log = logging.getLogger(__name__)
 _SQLITE_MAGIC = b"SQLite format 3\0"
 _WAL_LIMIT = 8 << 20
+_LOCKED_FOR = 1.0  # seconds to wait for another writer; a stop must not run out of time over it
 
 
 def lock(folder: Path) -> IO[bytes]:
@@ -48,14 +49,14 @@ def check_header(path: Path) -> None:
             _refuse_newer(path, int.from_bytes(header[60:64]))
 
 
-def open_to_read(path: Path) -> sqlite3.Connection:
+def _connect_to_read(path: Path) -> sqlite3.Connection:
     """Where the folder cannot be written, as on a full disk, a file with no log is read as is."""
     uri = path.absolute().as_uri()
     log_file = Path(f"{path}-wal")
     for mode in ("mode=ro", "immutable=1"):
-        connection = sqlite3.connect(f"{uri}?{mode}", uri=True, check_same_thread=False)
+        connection = connect(f"{uri}?{mode}")
         try:
-            _refuse_newer(path, connection.execute("PRAGMA user_version").fetchone()[0])
+            _refuse_newer(path, version_of(connection))
             break
         except (sqlite3.Error, StoreError) as error:
             connection.close()
@@ -65,23 +66,38 @@ def open_to_read(path: Path) -> sqlite3.Connection:
     return connection
 
 
+def connect(uri: str) -> sqlite3.Connection:
+    return sqlite3.connect(
+        uri, _LOCKED_FOR, uri=True, isolation_level=None, check_same_thread=False
+    )
+
+
+def open_to_read(path: Path) -> sqlite3.Connection:
+    """A file of an older format reads as the present one, and is not changed."""
+    with contextlib.ExitStack() as on_failure:
+        connection = on_failure.enter_context(contextlib.closing(_connect_to_read(path)))
+        migrate_in_memory(connection)
+        on_failure.pop_all()
+    return connection
+
+
 def open_to_write(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
-    try:
+    with contextlib.ExitStack() as on_failure:
+        connection = on_failure.enter_context(contextlib.closing(connect(path.absolute().as_uri())))
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute(f"PRAGMA journal_size_limit = {_WAL_LIMIT}")
-        if connection.execute("PRAGMA user_version").fetchone()[0] == 0:
-            connection.executescript(TABLES)
-    except sqlite3.Error:
-        connection.close()
-        raise
+        old_format = version_of(connection)
+        migrate(connection)
+        if 0 < old_format < VERSION:
+            log.info("%s is migrated from store format %d to %d", path, old_format, VERSION)
+        on_failure.pop_all()
     return connection
 
 
 def is_sound(path: Path) -> bool:
     try:
-        with contextlib.closing(open_to_read(path)) as connection:
+        with contextlib.closing(_connect_to_read(path)) as connection:
             if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
                 return False
             ours = connection.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
@@ -92,47 +108,3 @@ def is_sound(path: Path) -> bool:
         if is_damage(error) or "unsupported file format" in str(error):
             return False
         raise
-
-
-def set_aside(path: Path) -> None:
-    """Rename a damaged file, and start a new one with the rows that can still be read."""
-    aside = Path(f"{path}.damaged-{time.strftime('%Y%m%dT%H%M%S')}")
-    while aside.exists():
-        aside = Path(f"{aside}+")
-    for suffix in ("-shm", "-wal", ""):
-        with contextlib.suppress(FileNotFoundError):
-            Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
-    rows = 0
-    with (
-        contextlib.suppress(sqlite3.Error, UnicodeDecodeError),
-        contextlib.closing(open_to_write(path)) as new,
-        contextlib.closing(
-            sqlite3.connect(f"{aside.absolute().as_uri()}?mode=ro", uri=True)
-        ) as old,
-    ):
-        old.execute("PRAGMA writable_schema = ON")  # lets SQLite read a file that was cut short
-        new.execute("BEGIN")
-        if _copy_readable(old, new, "series"):
-            rows = _copy_readable(old, new, "chunks")
-            new.execute("DELETE FROM chunks WHERE series NOT IN (SELECT id FROM series)")
-            _copy_readable(old, new, "state")
-        new.execute("COMMIT")
-    log.error("%s was damaged and is now %s; %d blocks of samples were rescued", path, aside, rows)
-
-
-def _copy_readable(old: sqlite3.Connection, new: sqlite3.Connection, table: str) -> int:
-    copied, after, stride = 0, 0, 1
-    while stride < 1 << 40:
-        try:
-            query = f"SELECT rowid, * FROM {table} WHERE rowid > ? ORDER BY rowid"
-            for rowid, *row in old.execute(query, (after,)):
-                new.execute(
-                    f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * len(row))})", row
-                )
-                if rowid <= after:
-                    raise sqlite3.DatabaseError("rows are out of order")
-                copied, after, stride = copied + 1, rowid, 1
-            break
-        except sqlite3.DatabaseError:
-            after, stride = after + stride, 2 * stride  # step over the bad page
-    return copied

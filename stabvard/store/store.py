@@ -3,49 +3,37 @@
 import json
 import logging
 import sqlite3
+import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from contextlib import closing
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from stabvard.channel.spec import Series
+from stabvard.channel.state import History, Update, watched_to
 from stabvard.errors import StoreError
-from stabvard.monitor.timeline import Block
-from stabvard.store import files
-from stabvard.store.reader import Reader, owner_of
-from stabvard.store.schema import CHUNK, FILE_NAME, Series, decoded, encoded, is_damage
+from stabvard.saved import as_json
+from stabvard.slots import Strip
+from stabvard.store import files, rescue
+from stabvard.store.format1 import CLAIMED, UNCLAIMED
+from stabvard.store.migrations import version_of
+from stabvard.store.reader import Reader
+from stabvard.store.schema import CHUNK, FILE_NAME, decoded, encoded, is_damage, owner_of
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 _SPARE_CHUNKS = 4
 _PRUNED_PER_NEW = 2
 """A shortened retention shrinks the history gradually, which leaves time to notice a mistake."""
-
-
-@dataclass
-class History:
-    first: int = 0
-    blocks: list[Block] = field(default_factory=list)
-    state: dict[str, Any] = field(default_factory=dict)
-
-
-def _overlaid(old: Block | None, new: Block) -> Block:
-    """One block from two in the same chunk; the newer wins."""
-    if old is None:
-        return new
-    first = min(old.first, new.first)
-    values = np.full(max(old.end, new.end) - first, np.nan)
-    for block in (old, new):
-        values[block.first - first : block.end - first] = block.values
-    kept = (slot for slot in old.breaks if not new.first <= slot < new.end)
-    return Block(first, values, tuple(sorted({*kept, *new.breaks})))
+_RESCUE_EFFORT = 0.05
+"""The share of the time that tries at a rescue may take: each writes until the disk is full."""
+_LARGEST_IN_MEMORY = 512 << 20  # a damaged file that waits for room; half of a small computer
 
 
 def _write_chunks(
-    connection: sqlite3.Connection, series: int, parts: dict[int, Block], kept: int
+    connection: sqlite3.Connection, series: int, parts: dict[int, Strip], kept: int
 ) -> None:
     """At most `kept` parts. Old rows go first, so that even a burst reuses their pages."""
     query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
@@ -58,16 +46,16 @@ def _write_chunks(
             {"series": series, "staying": kept - new, "most": _PRUNED_PER_NEW * new},
         )
     for number, row in rows.items():
-        old = (decoded(*row) if row else None) or Block(number * CHUNK, np.empty(0))
+        old = (decoded(*row) if row else None) or Strip(number * CHUNK, np.empty(0))
         connection.execute(
             "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
             "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
-            (series, number, *encoded(_overlaid(old, parts[number]))),
+            (series, number, *encoded(old.overlaid(parts[number]))),
         )
 
 
 class Store:
-    """Use it from one thread at a time."""
+    """A state folder, held by one daemon. Use it from one thread at a time."""
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
@@ -75,15 +63,21 @@ class Store:
         """Why the last commit failed."""
         self.errors = self.dropped_slots = 0
         self._connection: sqlite3.Connection | None = None
-        self._pending: dict[Series, dict[int, Block]] = defaultdict(dict)
-        self._states: dict[tuple[str, str], Any] = {}
+        self._reading: sqlite3.Connection | None = None
+        """For while the file cannot be written."""
+        self._pending: dict[Series, dict[int, Strip]] = defaultdict(dict)
+        self._states: dict[Series | str, dict[str, str | None]] = defaultdict(dict)
+        """JSON by owner and part, and None for a part to be deleted."""
         self._kept_chunks: dict[Series, int] = {}
-        self._ids: dict[Series, int] = {}
+        self._numbers: dict[Series, int] = {}
+        self._rescue_at: float | None = None
+        """When to try next, while the file is damaged."""
         self._lock = files.lock(folder)
         try:
+            rescue.finish_rescue(self.path)
             files.check_header(self.path)
             if self.path.exists() and not files.is_sound(self.path):
-                files.set_aside(self.path)
+                self._rescue_at = 0.0
         except (OSError, sqlite3.Error, StoreError) as error:
             self._lock.close()
             raise error if isinstance(error, StoreError) else self._unreadable(error) from None
@@ -92,18 +86,25 @@ class Store:
     def _unreadable(self, error: Exception) -> OSError:
         return OSError(f"{self.path} cannot be read ({error}); check the disk and permissions")
 
-    def add(self, series: Series, blocks: Iterable[Block], kept_slots: int) -> None:
+    def add(self, series: Series, strips: Iterable[Strip], kept_slots: int) -> None:
         pending = self._pending[series]
         kept = self._kept_chunks[series] = kept_slots // CHUNK + _SPARE_CHUNKS
-        for block in blocks:
-            for number in range(block.first // CHUNK, (block.end - 1) // CHUNK + 1):
-                part = block.part(number * CHUNK, (number + 1) * CHUNK)
-                pending[number] = _overlaid(pending.get(number), part)
+        for strip in strips:
+            for number in range(strip.first // CHUNK, (strip.end - 1) // CHUNK + 1):
+                part = strip.part(number * CHUNK, (number + 1) * CHUNK)
+                pending[number] = pending[number].overlaid(part) if number in pending else part
         while self.problem and len(pending) > kept:
             self.dropped_slots += len(pending.pop(next(iter(pending))).values)
 
-    def set_state(self, owner: str, values: dict[str, Any]) -> None:
-        self._states.update(((owner, key), value) for key, value in values.items())
+    def set_state(self, owner: Series | str, parts: Mapping[str, object]) -> None:
+        for name, part in parts.items():
+            self._states[owner][name] = None if part is None else as_json(part)
+
+    def update(self, updates: Iterable[Update]) -> None:
+        for series, strips, kept_slots, parts in updates:
+            if strips:
+                self.add(series, strips, kept_slots)
+            self.set_state(series, parts)
 
     @property
     def pending_slots(self) -> int:
@@ -111,52 +112,92 @@ class Store:
 
     def commit(self) -> bool:
         """All or nothing. What fails stays in memory for the next try."""
+        if not self._rescued():
+            return False
         try:
             if self._connection is None:
                 self._connection = files.open_to_write(self.path)
-                self._ids = Reader(self._connection).series()
             if self._pending or self._states:
                 self._write(self._connection)
         except sqlite3.Error as error:
-            self._failed(error)
+            self._failed(str(error), "cannot be written")
+            if is_damage(error):
+                self._rescue_at = 0.0
             return False
         if self.problem:
             log.info("%s is being written again", self.path)
         self.problem = None
+        self._stop_reading()
         self._pending.clear()
         self._states.clear()
         return True
 
-    def _failed(self, error: sqlite3.Error) -> None:
-        if self.problem != str(error):
-            log.error("%s cannot be written (%s); samples are kept in memory", self.path, error)
-        self.problem = str(error)
+    def _rescued(self) -> bool:
+        if self._rescue_at is None:
+            return True
+        if (started := time.monotonic()) < self._rescue_at:
+            return False
+        try:
+            rescue.rescue(self.path)
+        except (OSError, sqlite3.Error) as error:
+            self._rescue_at = started + (time.monotonic() - started) / _RESCUE_EFFORT
+            problem = f"its rescue needs as much free space as it takes itself, and failed: {error}"
+            self._failed(problem, "is damaged")
+            return False
+        self._rescue_at = None
+        self._stop_reading()
+        return True
+
+    def _failed(self, problem: str, what: str) -> None:
+        if self.problem != problem:
+            log.error("%s %s (%s); samples are kept in memory", self.path, what, problem)
+        self.problem = problem
         self.errors += 1
+        self._numbers.clear()
         if self._connection is not None:
             self._connection.close()
         self._connection = None
-        if is_damage(error):
-            try:
-                files.set_aside(self.path)
-            except OSError as failure:
-                self.problem = f"{error}, and it cannot be renamed: {failure.strerror}"
 
     def _write(self, connection: sqlite3.Connection) -> None:
         connection.execute("BEGIN IMMEDIATE")
-        for series, parts in self._pending.items():
-            if series not in self._ids:
-                cursor = connection.execute("INSERT INTO series VALUES (NULL, ?, ?)", series)
-                self._ids[series] = cursor.lastrowid or 0
-            kept, ordered = self._kept_chunks[series], sorted(parts.items())
+        for series, chunks in self._pending.items():
+            kept, ordered = self._kept_chunks[series], sorted(chunks.items())
             for start in range(0, len(ordered), kept):
                 batch = dict(ordered[start : start + kept])
-                _write_chunks(connection, self._ids[series], batch, kept)
+                _write_chunks(connection, self._number_of(connection, series), batch, kept)
+        rows = []
+        for owner, parts in self._states.items():
+            if isinstance(owner, Series):
+                self._number_of(connection, owner)
+                owner = owner_of(owner)
+            rows += [(owner, name, text) for name, text in parts.items()]
         connection.executemany(
             "INSERT INTO state VALUES (?, ?, ?) "
             "ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value",
-            [(*where, json.dumps(value)) for where, value in self._states.items()],
+            [row for row in rows if row[2] is not None],
+        )
+        connection.executemany(
+            "DELETE FROM state WHERE owner = ? AND key = ?",
+            [row[:2] for row in rows if row[2] is None],
         )
         connection.execute("COMMIT")
+
+    def _number_of(self, connection: sqlite3.Connection, series: Series) -> int:
+        """Adds the series, or claims the one that it inherits."""
+        if series in self._numbers:
+            return self._numbers[series]
+        found = Reader(connection).find(series)
+        if found is None:
+            insertion = "INSERT INTO series (channel, meaning) VALUES (?, ?)"
+            return self._numbers.setdefault(
+                series, connection.execute(insertion, series).lastrowid or 0
+            )
+        if found.inherited == UNCLAIMED:
+            claim = "UPDATE series SET meaning = ?, inherited = ? WHERE id = ?"
+            connection.execute(claim, (series.meaning, CLAIMED, found.number))
+            renaming = "UPDATE state SET owner = ? WHERE owner = ?"
+            connection.execute(renaming, (owner_of(series), owner_of(found.series)))
+        return self._numbers.setdefault(series, found.number)
 
     def _read(self, ask: Callable[[Reader], T], nothing: T) -> T:
         try:
@@ -164,34 +205,59 @@ class Store:
                 return ask(Reader(self._connection))
             if not self.path.exists():
                 return nothing
-            with closing(files.open_to_read(self.path)) as connection:
-                made = connection.execute("PRAGMA user_version").fetchone()[0]
-                return ask(Reader(connection)) if made else nothing
+            self._reading = self._reading or self._open_to_read()
+            return ask(Reader(self._reading)) if version_of(self._reading) else nothing
         except sqlite3.Error as error:
             raise self._unreadable(error) from None
 
-    def state(self, owner: str) -> dict[str, Any]:
-        unsaved = {key: value for (own, key), value in self._states.items() if own == owner}
-        saved: dict[str, Any] = self._read(lambda reader: reader.state(owner), {})
-        return saved | unsaved
+    def _open_to_read(self) -> sqlite3.Connection:
+        if self._rescue_at is None:
+            return files.open_to_read(self.path)
+        if self.path.stat().st_size > _LARGEST_IN_MEMORY:
+            raise OSError(f"{self.path} is damaged and too large to hold in memory; {self.problem}")
+        return rescue.copy_to_memory(self.path)
+
+    def _stop_reading(self) -> None:
+        if self._reading is not None:
+            self._reading.close()
+        self._reading = None
+
+    def state(self, owner: Series | str) -> dict[str, Any]:
+        """Committed or not."""
+
+        def stored(reader: Reader) -> dict[str, Any]:
+            if isinstance(owner, str):
+                return reader.state(owner)
+            found = reader.find(owner)
+            return reader.state(owner_of(found.series if found else owner))
+
+        parts: dict[str, Any] = self._read(stored, dict[str, Any]())
+        for name, text in self._states.get(owner, {}).items():
+            parts.pop(name, None)
+            if text is not None:
+                parts[name] = json.loads(text)
+        return parts
 
     def history(self, series: Series, slots: int) -> History:
-        """The newest `slots` of a series, committed or not."""
+        """The samples that the alerts have yet to see and the `slots` before, committed or not."""
+        parts = self.state(series)
         unsaved = sorted(self._pending.get(series, {}).values(), key=lambda part: part.first)
 
-        def stored(reader: Reader) -> tuple[int, list[Block]]:
-            number = reader.series().get(series)
-            extent = None if number is None else reader.extent(number)
-            if number is None or extent is None:
+        def stored(reader: Reader) -> tuple[int, list[Strip]]:
+            found = reader.find(series)
+            if found is None or (extent := reader.extent(found.number)) is None:
                 return nothing
-            start = max(extent[1] - slots, extent[0])
-            return start, list(reader.blocks(number, start))
+            watched = watched_to(parts)
+            end = extent[1] if watched is None else min(extent[1], watched)
+            start = max(end - slots, extent[0])
+            return start, list(reader.strips(found.number, start))
 
-        nothing: tuple[int, list[Block]] = unsaved[0].first if unsaved else 0, []
-        first, blocks = self._read(stored, nothing)
-        return History(first, blocks + unsaved, self.state(owner_of(series)))
+        nothing: tuple[int, list[Strip]] = unsaved[0].first if unsaved else 0, []
+        first, strips = self._read(stored, nothing)
+        return History(first, strips + unsaved, parts)
 
     def close(self) -> None:
+        self._stop_reading()
         if self._connection is not None:
             self._connection.close()
         self._lock.close()

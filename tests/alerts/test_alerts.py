@@ -1,11 +1,9 @@
-import json
-
 import numpy as np
 import pytest
 
-from stabvard.alerts.masks import ItuMask, Limits
+from stabvard.alerts.limits import ItuMask, Limits
 from tests.support import oracle, recordings
-from tests.support.channels import Channel, close
+from tests.support.channels import Driven, close
 from tests.validation.alert_studies import STEPS, WORSE, with_gain
 
 
@@ -14,13 +12,13 @@ def white_fm(gain, seed=0):
 
 
 def watched(alert, kind="phase", **keys):
-    return Channel(
+    return Driven(
         input=kind, **{"windows": [1000], "estimators": "oadev"} | keys, alerts={"a": alert}
     )
 
 
 def state(channel):
-    return channel.watch.alerts[0].status().state
+    return channel.states()[0]
 
 
 @pytest.mark.parametrize(("drift", "changes"), [(0, []), (5e-11, []), (-1e-9, [("a", "firing")])])
@@ -111,24 +109,12 @@ def test_alerts_do_not_depend_on_how_the_samples_came():
     phase = white_fm([1] * 2000 + [3] * 500 + [1] * 700)
     phase[1500:] += 1e-9
     alerts = {"worse": {"kind": "degradation", "window": 200, "baseline": 1500}, "steps": STEPS}
-    whole, piecemeal = (Channel(input="phase", windows=[1500], alerts=alerts) for _ in range(2))
+    whole, piecemeal = (Driven(input="phase", windows=[1500], alerts=alerts) for _ in range(2))
     for piece in np.array_split(phase, 450):
         piecemeal.add(piece)
-    changes = [change[:4] for change in whole.add(phase).watch.changes]
-    assert changes == [change[:4] for change in piecemeal.watch.changes]
+    changes = [change[:4] for change in whole.add(phase).news()]
+    assert changes == [change[:4] for change in piecemeal.news()]
     assert {change[1] for change in changes} == {"worse", "steps"}
-
-
-def test_alert_state_is_carried_over():
-    alert = {"kind": "degradation", "window": 300, "baseline": 1500}
-    phase = white_fm([1] * 2000 + [3] * 3000 + [1] * 600)
-    saved = json.dumps(watched(alert).add(phase[:4000]).watch.alerts[0].state())
-    later = watched(alert)
-    later.intake.timeline.extend(phase[:4000])
-    list(later.watch.fold(later.intake.timeline.blocks, watching=False))
-    later.watch.alerts[0].restore(json.loads(saved))
-    assert state(later.add(phase[4000:5000])) == "firing"
-    assert later.add(phase[5000:]).changes() == [("a", "resolved")]
 
 
 @pytest.mark.parametrize("alpha", [2, 1, 0, -1, -2])
@@ -141,7 +127,7 @@ def test_jumps_are_told_apart_with_time_and_size(alpha, size):
     phase[1800:] += size * np.arange(1, 1201)
     phase[2600:2602] += size
     channel = watched(STEPS, tau0=2, windows=[2000]).add(1e-12 * phase)
-    *found, glitch = channel.watch.alerts[0].judge.findings
+    *found, glitch = channel.channel.findings()
     assert found == [
         (1000, "outlier", close(1e-12 * size, 0.15)),
         (1400, "phase_step", close(-1e-12 * size, 0.15)),
@@ -155,7 +141,7 @@ def test_in_frequency_data_one_wild_reading_is_an_outlier():
     frequency = np.random.default_rng(2).standard_normal(2000)
     frequency[1000] += 50
     frequency[1500:] += 8
-    findings = watched(STEPS, "frequency").add(frequency).watch.alerts[0].judge.findings
+    findings = watched(STEPS, "frequency").add(frequency).channel.findings()
     assert [found[:2] for found in findings] == [(1000, "outlier"), (1500, "frequency_step")]
 
 
@@ -176,6 +162,6 @@ def test_what_is_no_jump(phase):
 @pytest.mark.parametrize("name", ["counter-floor", "ocxo"])
 def test_real_recordings_raise_nothing(name):
     values, kind = recordings.samples(name)
-    channel = Channel(input=kind, estimators="oadev", alerts={"worse": WORSE, "steps": STEPS})
+    channel = Driven(input=kind, estimators="oadev", alerts={"worse": WORSE, "steps": STEPS})
     assert channel.add(values).changes() == []
-    assert [alert.status().state for alert in channel.watch.alerts] == ["ok", "ok"]
+    assert channel.states() == ["ok", "ok"]

@@ -134,12 +134,12 @@ channels:
 
 def test_only_what_changes_the_samples_changes_their_meaning():
     base = {"input": "frequency", "nominal": "10e6"}
-    meaning = channel_config(**base).meaning
+    meaning = channel_config(**base).series
     for same in (
         {"nominal": "10MHz", "unit": "Hz", "tau0": "1000ms"},
         {"windows": ["1h"], "taus": "decade", "outliers": "drop"},
     ):
-        assert channel_config(**base | same).meaning == meaning
+        assert channel_config(**base | same).series == meaning
     for other in (
         {"nominal": "5e6"},
         {"unit": "MHz"},
@@ -148,7 +148,7 @@ def test_only_what_changes_the_samples_changes_their_meaning():
         {"scale": 2},
         {"column": 2},
     ):
-        assert channel_config(**base | other).meaning != meaning
+        assert channel_config(**base | other).series != meaning
 
 
 def test_where_state_and_secrets_are_found(tmp_path, monkeypatch):

@@ -2,9 +2,10 @@
 
 import pytest
 
+from stabvard.channel.channel import Channel
 from stabvard.config.load import load_config
 from tests.formats.test_parsers import STREAMS
-from tests.support.channels import Channel, close
+from tests.support.channels import Driven, close
 from tests.support.processes import ROOT
 
 
@@ -23,5 +24,5 @@ from tests.support.processes import ROOT
     ],
 )
 def test_example(example, name, lines, samples):
-    channel = Channel(load_config(ROOT / "config" / f"{example}.yaml").channels[name])
+    channel = Driven(Channel(load_config(ROOT / "config" / f"{example}.yaml").channels[name]))
     assert channel.send(*lines).samples() == [value and close(value) for value in samples]

@@ -3,12 +3,13 @@
 import asyncio
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
+from stabvard.analysis.analysis import Analysis
 from stabvard.daemon import clock, runner
 from stabvard.daemon.service import Service
-from stabvard.monitor.analysis import Analysis
 from stabvard.store.store import Store
 from tests.support.channels import configured
 
@@ -19,11 +20,11 @@ YEAR = 3.15e7
 def test_a_step_of_the_hosts_clock_does_not_move_arrival_times(monkeypatch, rebooted):
     real_time, before = time.time, clock.now()
     monkeypatch.setattr(time, "time", lambda: real_time() + YEAR)
-    saved = clock.state() | ({"boot": "an earlier one"} if rebooted else {})
+    saved = replace(clock.state(), boot="an earlier one") if rebooted else clock.state()
     monkeypatch.setattr(clock, "_offset", clock._offset + YEAR)  # as a new process would find it
     clock.carry_on(saved)
     assert clock.now() == pytest.approx(before, abs=60)
-    assert clock.unix_time(before) == pytest.approx(real_time() + YEAR, abs=60)
+    assert clock.moment().unix_time_of(before) == pytest.approx(real_time() + YEAR, abs=60)
 
 
 async def until(check):

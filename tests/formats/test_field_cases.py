@@ -2,9 +2,8 @@
 
 import pytest
 
-from stabvard.monitor.derived import Difference
 from tests.support import recordings
-from tests.support.channels import Channel, close, configured, curve
+from tests.support.channels import Driven, close, curve, driven_set
 
 BANNER = "# TAPR TICC Timestamping Counter"
 TWO_INPUTS = """
@@ -17,8 +16,7 @@ channels:
 
 
 def ticc_pair(*lines):
-    a, b, difference = map(Channel, configured(TWO_INPUTS).channels.values())
-    Difference([b.intake, a.intake], difference.intake)
+    a, b, difference = driven_set(TWO_INPUTS)
     for line in lines:
         a.send(line)
         b.send(line)
@@ -47,13 +45,13 @@ def test_a_difference_across_the_half_second_a_loss_and_a_restart():
 
 @pytest.mark.parametrize("fragment", ["3456 chA", "400.25000000012 chA", "2 chA", "hA"])
 def test_the_port_opens_mid_line(fragment):
-    channel = Channel(format="ticc")
+    channel = Driven(format="ticc")
     channel.intake.decoder.reopened(mid_line=True)
     assert channel.send(fragment).send("86400.25000000012 chA").samples() == [0.25000000012]
 
 
 def test_the_counter_restarts():
-    channel = Channel(format="ticc")
+    channel = Driven(format="ticc")
     channel.send(*(f"{86398 + k}.25000000012 chA" for k in range(3)), BANNER, "# ....")
     report = channel.send(*(f"{2 + k}.71000000040 chA" for k in range(4))).report()
     assert (channel.breaks(), report.samples) == ([3], 7)
@@ -77,7 +75,7 @@ def test_millihertz_on_an_optical_frequency(cli):
 
 
 def test_firmware_overflow():
-    channel = Channel(format="ticc").send("9223371.00000000001 chA", "9223372.-18446743 chA")
+    channel = Driven(format="ticc").send("9223371.00000000001 chA", "9223372.-18446743 chA")
     assert (len(channel.samples()), channel.rejected) == (1, {"overflow": 1})
 
 
@@ -103,7 +101,7 @@ def test_taus_off_the_grid(cli):
 
 @pytest.mark.parametrize("timing", ["auto", "arrival"])
 def test_the_counter_skips_pulses_as_its_edges_cross(timing):
-    channel = Channel(input="phase", wrap="1s", timing=timing)
+    channel = Driven(input="phase", wrap="1s", timing=timing)
     readings = {0: "25e-9", 1: "15e-9", 2: "5e-9", 4: "0.999999985", 6: "0.999999965"}
     for time, value in readings.items():
         channel.send(value if timing == "arrival" else f"{time} {value}", at=1000.1 + time)
@@ -111,22 +109,22 @@ def test_the_counter_skips_pulses_as_its_edges_cross(timing):
 
 
 def test_a_timed_out_reading():
-    channel = Channel(input="frequency", nominal="10MHz")
+    channel = Driven(input="frequency", nominal="10MHz")
     channel.send("+1.00000000000000E+007", "+9.91000000000000E+037", "+1.00000001000000E+007")
     assert (channel.samples(), channel.rejected) == ([0, None, close(1e-8)], {})
 
 
 def test_zero_is_a_gap_only_to_stable32():
     lines = "2e-9", "0", "3e-9"
-    assert Channel(input="phase", format="stable32").send(*lines).samples() == [2e-9, None, 3e-9]
-    assert Channel(input="phase").send(*lines).samples() == [2e-9, 0, 3e-9]
-    ptp = Channel(format="linuxptp").send("ptp4l[1.0]: master offset 0 s2 freq +1 path delay 5")
+    assert Driven(input="phase", format="stable32").send(*lines).samples() == [2e-9, None, 3e-9]
+    assert Driven(input="phase").send(*lines).samples() == [2e-9, 0, 3e-9]
+    ptp = Driven(format="linuxptp").send("ptp4l[1.0]: master offset 0 s2 freq +1 path delay 5")
     assert ptp.samples() == [0]
 
 
 def test_ptp4l_logs_mix_summaries_and_chatter():
     summary = "ptp4l[10.100]: [a] rms 4 max 9 freq +120 +/- 3"
-    channel = Channel(format="linuxptp").send(
+    channel = Driven(format="linuxptp").send(
         "ptp4l[9.100]: [a] config item (null).utc_offset is 37",
         summary,
         "ptp4l[11.100]: [a] master offset -7 s2 freq +118 path delay 500",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from stabvard.formats.decoder import MAX_LINE_LENGTH, Decoder
 from stabvard.formats.registry import FORMATS
 from stabvard.formats.scpi import reply_readings, split_reply
-from tests.support.channels import Channel, channel_config, close
+from tests.support.channels import Driven, channel_config, close
 
 TEN_MHZ = {"input": "frequency", "nominal": "10e6"}
 PHASE = {"input": "phase"}
@@ -95,7 +95,7 @@ def test_every_format_has_a_stream():
 
 @each_stream
 def test_samples(name, keys, lines, samples):
-    channel = Channel(format=name, **keys).send(*lines)
+    channel = Driven(format=name, **keys).send(*lines)
     assert channel.samples() == [value and close(value, 1e-12) for value in samples]
     assert channel.breaks() == []
 
@@ -134,26 +134,26 @@ def test_junk_never_stops_a_channel(name, keys, lines, samples, data):
             b"\xd9\xa3",
         ]
     ) | st.binary(max_size=8)
-    channel = Channel(format=name, **keys)
+    channel = Driven(format=name, **keys)
     for _ in range(6):
         line = data.draw(st.sampled_from(lines)).encode()
         start = data.draw(st.integers(0, len(line)))
         junk = line[:start] + data.draw(pieces) + line[start + data.draw(st.integers(0, 6)) :]
-        channel.intake.feed(junk + b"\n", 0.0)
-        channel.intake.message(junk, 0.0)
-    channel.intake.finish()
+        channel.channel.feed(junk + b"\n", 0.0)
+        channel.channel.message(junk, 0.0)
+    channel.channel.finish()
     report = channel.report()
     assert report.samples == channel.intake.timeline.accepted
     assert all(0 <= point.value < 1e40 for point in report.points)
 
 
 def test_two_series_are_never_mixed():
-    channel = Channel(format="ticc").send("1.1 chA", "1.2 chB", "2.2 chB", "2.1 chA")
+    channel = Driven(format="ticc").send("1.1 chA", "1.2 chB", "2.2 chB", "2.1 chA")
     assert (channel.samples(), channel.rejected) == (close([0.1, 0.1]), {"other_series": 2})
 
 
 def test_a_ticc_in_another_mode_is_refused():
-    channel = Channel(format="ticc").send("# period (seconds)", "0.99999999871 chA", "0.1 TI(A->B)")
+    channel = Driven(format="ticc").send("# period (seconds)", "0.99999999871 chA", "0.1 TI(A->B)")
     assert (channel.samples(), channel.rejected) == ([], {"wrong_input": 2})
 
 
@@ -161,19 +161,19 @@ def test_a_ticc_in_another_mode_is_refused():
     ("free_running", "samples"), [(False, [1, None, None, 4]), (True, [1, 2, None, 4])]
 )
 def test_an_unlocked_servo_is_a_break(free_running, samples):
-    channel = Channel(format="linuxptp", free_running=free_running, scale="1e9")
+    channel = Driven(format="linuxptp", free_running=free_running, scale="1e9")
     for second, state in enumerate("2012", 1):
         channel.send(f"ptp4l[{second}.0]: master offset {second} s{state} freq +1 path delay 5")
     assert (channel.samples(), channel.breaks()) == (samples, [3])
 
 
 def test_a_torn_row_does_not_pass_for_a_value():
-    channel = Channel(**PHASE).send("1772619307 1e-9", "1772619308", "1772619309 3e-9")
+    channel = Driven(**PHASE).send("1772619307 1e-9", "1772619308", "1772619309 3e-9")
     assert (channel.samples(), channel.rejected) == ([1e-9, None, 3e-9], {"unreadable": 1})
 
 
 def test_rows_of_a_new_shape_are_followed_and_none_is_lost():
-    assert Channel(**PHASE).send("7 1", "2", "3", "4", "5").samples() == [1, 2, 3, 4, 5]
+    assert Driven(**PHASE).send("7 1", "2", "3", "4", "5").samples() == [1, 2, 3, 4, 5]
 
 
 @pytest.mark.parametrize(
@@ -188,25 +188,25 @@ def test_rows_of_a_new_shape_are_followed_and_none_is_lost():
     ],
 )
 def test_the_first_line_from_a_port(first, second, kept):
-    channel = Channel(**PHASE)
+    channel = Driven(**PHASE)
     channel.intake.decoder.reopened(mid_line=True)
     assert len(channel.send(first).send(second).samples()) == 1 + kept
 
 
 def test_limits_on_lines_and_nesting():
-    channel = Channel(**PHASE)
+    channel = Driven(**PHASE)
     for _ in range(50):
-        channel.intake.feed(b"1" * MAX_LINE_LENGTH)
-    channel.intake.message(b"[" * 100_000)
-    channel.intake.message(b"1\n" * 100_001)
+        channel.channel.feed(b"1" * MAX_LINE_LENGTH)
+    channel.channel.message(b"[" * 100_000)
+    channel.channel.message(b"1\n" * 100_001)
     assert channel.send("", "2").samples() == [2]
     assert channel.rejected == {"too_large": 1, "too_long": 1, "too_deep": 1}
 
 
 def test_json_payloads_may_be_pretty_or_one_to_a_line():
-    channel = Channel(**PHASE)
-    channel.intake.message(b'[\n {"time": 1,\n  "value": 1},\n {"time": 2, "value": 2}\n]\n')
-    channel.intake.message(
+    channel = Driven(**PHASE)
+    channel.channel.message(b'[\n {"time": 1,\n  "value": 1},\n {"time": 2, "value": 2}\n]\n')
+    channel.channel.message(
         b'{"time": 3, "value": 3}\n{"time": 4, "value": true}\n{"time": 5, "value": 5}'
     )
     assert (channel.samples(), channel.rejected) == ([1, 2, 3, None, 5], {"unreadable": 1})

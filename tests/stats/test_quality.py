@@ -7,7 +7,7 @@ import stabvard
 from tests.support import oracle
 from tests.support.channels import close
 
-TIME_DOMAIN = ["adev", "oadev", "mdev", "hdev", "ohdev", "pdev", "totdev"]
+TIME_DOMAIN = ["adev", "oadev", "mdev", "hdev", "ohdev", "mhdev", "pdev", "totdev"]
 
 
 def assert_matches(point, edf, bias):
@@ -45,7 +45,7 @@ def test_fft(alpha, how, length):
 
 @pytest.mark.parametrize("alpha", [-3, -4])
 def test_the_steepest_noises(alpha):
-    for point in analysed(alpha, 128, estimators="ohdev,f_ohdev", taus=[1, 4, 32]):
+    for point in analysed(alpha, 128, estimators="ohdev,mhdev,f_ohdev", taus=[1, 4, 32]):
         how = "linear" if point.estimator == "f_ohdev" else "none"
         assert_matches(
             point, *oracle.dense_quality(point.estimator, {alpha: 1}, 128, int(point.tau), how)

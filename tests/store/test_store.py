@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stabvard.channel.spec import Series
 from stabvard.errors import StoreError
-from stabvard.monitor.timeline import Block
-from stabvard.store.schema import CHUNK, VERSION, Series
+from stabvard.slots import Strip
+from stabvard.store.migrations import VERSION
+from stabvard.store.schema import CHUNK
 from stabvard.store.store import Store
 from tests.support.channels import close, curve
 
@@ -18,24 +20,24 @@ SERIES = Series("c", "{}")
 RELEASED = Path(__file__).parent / "released"
 
 
-def flattened(blocks):
-    values, breaks = np.full(max(block.end for block in blocks), np.nan), set()
-    for block in blocks:
-        values[block.first : block.end] = block.values
-        breaks = {slot for slot in breaks if not block.first <= slot < block.end} | {*block.breaks}
+def flattened(strips):
+    values, breaks = np.full(max(strip.end for strip in strips), np.nan), set()
+    for strip in strips:
+        values[strip.first : strip.end] = strip.values
+        breaks = {slot for slot in breaks if not strip.first <= slot < strip.end} | {*strip.breaks}
     return np.nan_to_num(values, nan=-1).tolist(), sorted(breaks)
 
 
 def filled(folder, count=50_000):
     with closing(Store(folder)) as store:
-        store.add(SERIES, [Block(0, np.arange(float(count)))], count)
+        store.add(SERIES, [Strip(0, np.arange(float(count)))], count)
         assert store.commit()
     return store.path
 
 
 def stored(folder):
     with closing(Store(folder)) as store:
-        return store.history(SERIES, 10**12).blocks
+        return store.history(SERIES, 10**12).strips
 
 
 @settings(max_examples=30)
@@ -46,39 +48,39 @@ def stored(folder):
     seed=st.integers(0, 99),
 )
 def test_what_is_added_comes_back_committed_or_not(tmp_path_factory, steps, seed):
-    folder, rng, blocks = tmp_path_factory.mktemp("store"), np.random.default_rng(seed), []
+    folder, rng, strips = tmp_path_factory.mktemp("store"), np.random.default_rng(seed), []
     with closing(Store(folder)) as store:
         for skip, size, commit in steps:
-            head = blocks[-1].end if blocks else 100
+            head = strips[-1].end if strips else 100
             values = rng.random(size - min(skip, 0))
             values[values < 0.1] = np.nan
             first = max(head + skip, 0)
-            blocks.append(Block(first, values, (first + int(rng.integers(len(values))),)))
-            store.add(SERIES, blocks[-1:], 10**6)
+            strips.append(Strip(first, values, (first + int(rng.integers(len(values))),)))
+            store.add(SERIES, strips[-1:], 10**6)
             assert not commit or store.commit()
-        assert flattened(store.history(SERIES, 10**9).blocks) == flattened(blocks)
+        assert flattened(store.history(SERIES, 10**9).strips) == flattened(strips)
         store.commit()
-    assert flattened(stored(folder)) == flattened(blocks)
+    assert flattened(stored(folder)) == flattened(strips)
 
 
 def test_the_file_stays_bounded_and_an_outage_deletes_nothing(tmp_path):
     sizes = []
     for turn in range(6):
         with closing(Store(tmp_path)) as store:
-            store.add(SERIES, [Block(turn * 24_000, np.ones(24_000))], 10_000)
+            store.add(SERIES, [Strip(turn * 24_000, np.ones(24_000))], 10_000)
             store.commit()
         sizes.append(store.path.stat().st_size)
     assert sizes[-1] == sizes[-3] < 400_000
     with closing(Store(tmp_path)) as store:
-        store.add(SERIES, [Block(10**9, np.ones(1))], 10_000)
+        store.add(SERIES, [Strip(10**9, np.ones(1))], 10_000)
         store.commit()
-    assert 10_000 < sum(np.nansum(block.values) for block in stored(tmp_path)) < 10_000 + 5 * CHUNK
+    assert 10_000 < sum(np.nansum(strip.values) for strip in stored(tmp_path)) < 10_000 + 5 * CHUNK
 
 
 def test_a_burst_longer_than_the_retention_reuses_the_old_pages(tmp_path):
     size = filled(tmp_path).stat().st_size
     with closing(Store(tmp_path)) as store:
-        store.add(SERIES, [Block(50_000, np.arange(50_000.0, 170_000))], 50_000)
+        store.add(SERIES, [Strip(50_000, np.arange(50_000.0, 170_000))], 50_000)
         store.commit()
     assert store.path.stat().st_size < 1.05 * size
     assert flattened(stored(tmp_path))[0][-50_000:] == list(range(120_000, 170_000))
@@ -87,7 +89,7 @@ def test_a_burst_longer_than_the_retention_reuses_the_old_pages(tmp_path):
 def test_a_shortened_retention_shrinks_the_history_slowly(tmp_path):
     filled(tmp_path)
     with closing(Store(tmp_path)) as store:
-        store.add(SERIES, [Block(50_000, np.ones(1000))], 10)
+        store.add(SERIES, [Strip(50_000, np.ones(1000))], 10)
         store.commit()
     assert 0 < stored(tmp_path)[0].first < 3000
 
@@ -114,10 +116,10 @@ def test_a_newer_format_is_refused_untouched(tmp_path):
 def test_a_damaged_file_is_set_aside_and_what_is_sound_is_rescued(tmp_path, damage, rescued):
     path = filled(tmp_path)
     path.write_bytes(damaged := damage(path.read_bytes()))
-    blocks = stored(tmp_path)
+    strips = stored(tmp_path)
     assert min(tmp_path.glob("*.damaged-*")).read_bytes() == damaged
-    assert sum(len(block.values) for block in blocks) >= rescued
-    assert all(block.values.tolist() == list(range(block.first, block.end)) for block in blocks)
+    assert sum(len(strip.values) for strip in strips) >= rescued
+    assert all(strip.values.tolist() == list(range(strip.first, strip.end)) for strip in strips)
 
 
 def test_a_flipped_bit_is_a_gap_and_not_a_number(tmp_path):

@@ -8,12 +8,11 @@ import numpy as np
 import yaml
 from pytest import approx
 
-from stabvard.alerts.watch import Watch
+from stabvard.channel.channel import Channel
+from stabvard.channel.channels import ChannelSet
 from stabvard.cli import main
 from stabvard.config.document import parse_document
 from stabvard.config.load import config_from
-from stabvard.monitor.analysis import Analysis
-from stabvard.monitor.intake import Intake
 
 
 def configured(document):
@@ -28,43 +27,58 @@ def channel_config(**keys):
     ]
 
 
-class Channel:
-    def __init__(self, config=None, **keys):
-        self.config = config = config or channel_config(**keys)
-        self.intake = Intake(config.intake)
-        self.analysis = Analysis(config.options, config.lengths, config.screening)
-        self.watch = Watch(self.analysis, config.rules)
-        self.intake.recall = self.analysis.recall
-        self.rejected = self.intake.journal.rejected
+class Driven:
+    """A channel, with short ways to feed it and to see what it holds."""
+
+    def __init__(self, channel=None, **keys):
+        self.channel = channel or Channel(channel_config(**keys))
+        self.intake = self.channel.intake
+        self.rejected = self.intake.troubles.rejected
+
+    @property
+    def analysis(self):
+        return self.fold().channel.analysis
 
     def send(self, *lines, at=None):
-        self.intake.feed("".join(f"{line}\r\n" for line in lines).encode(), at)
+        self.channel.feed("".join(f"{line}\r\n" for line in lines).encode(), at)
         return self
 
     def add(self, values):
-        self.intake.timeline.extend(np.array(values, dtype=float))
+        self.channel.extend(np.array(values, dtype=float))
         return self.fold()
 
     def fold(self):
-        self.intake.timeline.seal()
-        for job in self.watch.fold(self.intake.timeline.blocks):
-            if job:
-                job()
+        while outcome := self.channel.step(None):
+            if outcome is not True:
+                outcome.run()
+        assert not self.channel.errors
         return self
 
     def samples(self):
         """With None for a gap."""
-        block = self.fold().analysis.recent(0, self.analysis.head)
-        return [None if np.isnan(value) else value for value in block.values.tolist()]
+        strip = self.analysis.recent(0, self.analysis.head)
+        return [None if np.isnan(value) else value for value in strip.values.tolist()]
 
     def breaks(self):
-        return list(self.fold().analysis.recent(0, self.analysis.head).breaks)
+        return list(self.analysis.recent(0, self.analysis.head).breaks)
 
     def report(self):
-        return self.fold().analysis.report(max(self.config.windows.values()))
+        return self.fold().channel.report(max(self.channel.spec.windows.values()))
+
+    def news(self):
+        return [change for change, _ in self.channel.news]
 
     def changes(self):
-        return [(change.alert, change.state) for change in self.watch.changes]
+        return [(change.alert, change.state) for change in self.news()]
+
+    def states(self):
+        return [alert.status().state for alert in self.channel.alerts]
+
+
+def driven_set(document):
+    """Each channel of a configuration, joined to the others."""
+    channels = ChannelSet()
+    return [Driven(channels.add(spec)) for spec in configured(document).channels.values()]
 
 
 class Cli:

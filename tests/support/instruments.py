@@ -91,7 +91,7 @@ class Keysight53230a:
     KNOWN = ("ABOR", "*CLS", "CONF:", "FORM:", "TRIG:", "SAMP:", "SENS:", "SYST:", "INP1:")
 
     def __init__(self):
-        self.settings, self.errors, self.starts = {}, [], 0
+        self.settings, self.errors, self.starts = {"SYST:TIM": "+1.00000000E+000"}, [], 0
         self._started, self._taken = None, 0
 
     def _stored(self):
@@ -106,6 +106,8 @@ class Keysight53230a:
             self._started, self._taken, self.starts = time.monotonic(), 0, self.starts + 1
         elif command == "DATA:POIN?":
             return f"+{self._stored()}\n"
+        elif command == "SYST:TIM?":
+            return f"{float(self.settings['SYST:TIM']):+.8E}\n"
         elif command == "SYST:ERR?":
             return self.errors.pop(0) if self.errors else '+0,"No error"\n'
         elif command == "R?":
@@ -140,6 +142,25 @@ class Sr620:
             time.sleep(self._period - time.monotonic() % self._period)
             self._count += 1
         return f"{self._count % 2 * 2}.0E-9\r\n" if line.endswith("?") else None
+
+
+class QueueingSr620:
+    """Works through its commands one pulse at a time, whoever is or is not listening.
+
+    Each reading is the time of its pulse, so a stale one shows.
+    """
+
+    def __init__(self, period):
+        self._period = period
+        self.pulses = threading.Event()
+        self.pulses.set()
+
+    def hear(self, line):
+        if not line.endswith("?"):
+            return None
+        self.pulses.wait()
+        time.sleep(self._period - time.monotonic() % self._period)
+        return f"{time.monotonic():.3f}\r\n"
 
 
 class Prologix:

@@ -12,6 +12,7 @@ FILTERS = {  # order, modified, overlapping
     "mdev": (1, True, True),
     "hdev": (2, False, False),
     "ohdev": (2, False, True),
+    "mhdev": (2, True, True),
     "f_oadev": (1, False, True),
     "f_ohdev": (2, False, True),
     "f_mdev": (1, True, True),
@@ -132,7 +133,7 @@ def noise_matrix(alpha, length):
 def true_variance(name, alpha, m):
     """The sum of squares of the filter's response to one innovation."""
     plain = {"totdev": "oadev", "adev": "oadev", "hdev": "ohdev"}.get(name, name.removeprefix("f_"))
-    x = np.concatenate((np.zeros(4 * m), impulse_response(alpha, 200 * m if alpha % 2 else 4 * m)))
+    x = np.concatenate((np.zeros(5 * m), impulse_response(alpha, 200 * m if alpha % 2 else 5 * m)))
     return float(np.sum(terms_of(plain, x, m) ** 2))
 
 

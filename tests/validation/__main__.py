@@ -11,7 +11,7 @@ from tests.support import oracle
 from tests.validation import alert_studies, studies
 from tests.validation.studies import NOISES
 
-ALL_QUADRATIC = "adev oadev mdev hdev ohdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
+ALL_QUADRATIC = "adev oadev mdev hdev ohdev mhdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
 SCATTER_TRIALS = 2000
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from tests.support import oracle
-from tests.support.channels import Channel
+from tests.support.channels import Driven
 from tests.validation.studies import records, true_deviation
 
 DAY = 86400
@@ -13,7 +13,7 @@ STEPS = {"kind": "jump"}
 
 
 def watched(alerts):
-    return Channel(input="phase", windows=["10m", "1d"], estimators="oadev", alerts=alerts)
+    return Driven(input="phase", windows=["10m", "1d"], estimators="oadev", alerts=alerts)
 
 
 def drift_scatter(phases):
@@ -41,7 +41,7 @@ def false_alerts(levels, days, seed):
             "offset": {"kind": "offset", "window": "10m", "max": float(most)},
         }
     )
-    return [change for change in channel.add(phases[0]).watch.changes if change.state == "firing"]
+    return [change for change in channel.add(phases[0]).news() if change.state == "firing"]
 
 
 def false_starts(levels, starts):
@@ -68,8 +68,8 @@ def with_gain(levels, gain, rng):
 def after_history(alerts, phase, watched_from):
     """Only the end of a long record is watched, as after a restart."""
     channel = watched(alerts)
-    channel.intake.timeline.extend(phase[:watched_from])
-    list(channel.watch.fold(channel.intake.timeline.blocks, watching=False))
+    channel.channel.extend(phase[:watched_from])
+    channel.channel.take_as_past()
     return channel.add(phase[watched_from:])
 
 
@@ -79,7 +79,7 @@ def doubled_noise(levels, seed):
     start = DAY + 1300 + int(rng.integers(600))
     slots = np.arange(start + 3000)
     phase = with_gain(levels, 1.0 + ((slots >= start) & (slots < start + 1800)), rng)
-    changes = after_history({"worse": WORSE}, phase, DAY).watch.changes
+    changes = after_history({"worse": WORSE}, phase, DAY).news()
     if [change.state for change in changes] != ["firing", "resolved"]:
         return np.inf, np.inf
     return changes[0].slot - start, changes[1].slot - start - 1800
@@ -91,7 +91,7 @@ def phase_step(levels, seed):
     start = 5000 + int(rng.integers(100))
     phase = with_gain(levels, np.ones(start + 200), rng)
     phase[start:] += 10 * true_deviation("oadev", levels, 1) / (3**0.5 if 2 in levels else 1)
-    for change in after_history({"steps": STEPS}, phase, 4500).watch.changes:
+    for change in after_history({"steps": STEPS}, phase, 4500).news():
         if change.details.get("event") == "phase_step" and abs(change.details["slot"] - start) < 3:
             return change.slot - start
     return np.inf

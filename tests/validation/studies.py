@@ -113,9 +113,9 @@ def coverage(levels, trials):
 
 
 def coverage_targets(estimator):
-    """The allowed range of each of the three shares."""
+    """The allowed range of each of the three shares. Only the FFT estimators can be unreliable."""
     fft = estimator.startswith("f_")
-    return (0.60, 0.92 if fft else 0.80), (0.88, 1.0), (0.80 if estimator == "f_oadev" else 0, 1.0)
+    return (0.60, 0.92 if fft else 0.80), (0.88, 1.0), (0.80 if fft else 1.0, 1.0)
 
 
 def scatter(alpha, intervals, factors, estimators, trials, detrend="linear"):

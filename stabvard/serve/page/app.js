@@ -1,13 +1,13 @@
 // Polls the API and fills the page. Outside text only ever becomes text nodes.
 
-import { IN_SECONDS, drawSpectrum, drawStability, drawTrace } from "./charts.js";
+import { ESTIMATORS, drawSpectrum, drawStability, drawTrace } from "./charts.js";
 
 const POLL_MS = 2000;
 const NOISES = {
   2: "white PM", 1: "flicker PM", 0: "white FM", "-1": "flicker FM",
   "-2": "random-walk FM", "-3": "flicker-walk FM", "-4": "random-run FM",
 };
-const TONES = { ok: "good", pending: "warn", firing: "bad", insufficient_data: "unknown" };
+const TONES = { ok: "good", pending: "warn", firing: "bad", error: "bad", insufficient_data: "unknown" };
 
 const asked = new URLSearchParams(location.hash.slice(1));
 const choice = { channel: asked.get("channel"), window: asked.get("window"), estimators: null, overlaid: new Set() };
@@ -137,7 +137,7 @@ function showChannel(channel, reports, trace, sources) {
   showValues(report, estimators);
   const revision = `${reports.map((own) => own.channel)} ${choice.window}`;
   for (const [id, inSeconds] of [["sigma", false], ["time-error", true]]) {
-    const own = estimators.filter((name) => IN_SECONDS.has(name) === inSeconds);
+    const own = estimators.filter((name) => ESTIMATORS[name].in_seconds === inSeconds);
     byId(id).hidden = own.length === 0;
     if (own.length) drawStability(id, reports, own, revision);
   }
@@ -152,6 +152,7 @@ function showChannel(channel, reports, trace, sources) {
 async function update(isNewest) {
   const overview = await get("channels");
   if (!isNewest()) return;
+  Object.assign(ESTIMATORS, overview.estimators);
   const channel = overview.channels.find((own) => own.name === choice.channel) ?? overview.channels[0];
   choice.channel = channel?.name ?? choice.channel;
   showOverview(overview);

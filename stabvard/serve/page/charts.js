@@ -1,6 +1,7 @@
 // Draws the plots. Plotly reads its labels as markup, so outside text is escaped first.
 
-export const IN_SECONDS = new Set(["tdev", "mtie", "tierms"]);
+// What the API says of each estimator, by name.
+export const ESTIMATORS = {};
 const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "cross", "x"];
 const CONFIG = {
   responsive: true,
@@ -66,7 +67,7 @@ function curve(report, estimator, index, style, withChannel) {
       width: 3,
     },
     mode: "lines+markers",
-    line: { color: colour(index), width: 1.6, dash: estimator.startsWith("f_") ? "dot" : "solid" },
+    line: { color: colour(index), width: 1.6, dash: ESTIMATORS[estimator].method === "fft" ? "dot" : "solid" },
     marker: { size: 6, symbol: SYMBOLS[style % SYMBOLS.length] },
     hovertemplate: "τ %{x} s: %{y:.4e}",
   };

@@ -1,0 +1,116 @@
+"""Turns a rule's verdicts into an alert that is pending, firing or resolved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from stabvard.alerts.rule import Rule, Subject
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.saved import checked
+
+
+class Change(NamedTuple):
+    slot: int
+    """The newest slot when it happened."""
+    alert: str
+    kind: str
+    state: str
+    """firing, resolved, or repeated for a further jump while the alert still fires."""
+    text: str
+    details: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class AlertStatus:
+    name: str
+    kind: str
+    firing: bool
+    pending: bool
+    informed: bool
+    text: str
+    failed: bool = False
+
+    @property
+    def state(self) -> str:
+        if self.firing or self.failed:
+            return "firing" if self.firing else "error"
+        return "pending" if self.pending else "ok" if self.informed else "insufficient_data"
+
+
+@dataclass(frozen=True)
+class AlertState:
+    measures: dict[str, str]
+    """What the rule measured when this was its state."""
+    memory: Any
+    due: int | None = None
+    """It looks at the first sample that brings the channel's head to here."""
+    firing: bool = False
+    turning_since: int | None = None
+    informed: bool = False
+    text: str = "there has been no look yet"
+
+
+class Alert:
+    """One rule on one channel. All that it knows is in `state`."""
+
+    def __init__(self, name: str, rule: Rule, options: AnalysisOptions) -> None:
+        self.name, self.rule, self._options = name, rule, options
+        self.state = AlertState(rule.measures(options), rule.remembers())
+        self._failure: str | None = None
+
+    def resume(self, saved: AlertState) -> list[str]:
+        """Returns the settings that have changed since, in which case the state is not used."""
+        measures = self.state.measures
+        changed = [key for key, was in saved.measures.items() if measures.get(key, was) != was]
+        if not changed:
+            memory: Any = checked(self.rule.remembers, saved.memory)
+            self.state = replace(saved, measures=measures, memory=memory)
+        return changed
+
+    def schedule(self, first: int, head: int) -> None:
+        """Keep the look that is planned, unless the rule has since been given a quicker pace."""
+        due = self.state.due
+        if due is None or due - head > self.rule.look_interval(self._options, head - first):
+            self.state = replace(self.state, due=self.rule.next_look(self._options, first, head))
+
+    @property
+    def due(self) -> int:
+        return self.state.due or 0
+
+    def status(self) -> AlertStatus:
+        state, failed = self.state, self._failure is not None
+        return AlertStatus(
+            self.name,
+            self.rule.kind,
+            firing=state.firing,
+            pending=not state.firing and state.turning_since is not None,
+            informed=state.informed and not failed,
+            text=self._failure or state.text,
+            failed=failed,
+        )
+
+    def look(self, subject: Subject) -> Change | None:
+        """If the rule raises, the alert shows that and keeps its state, and looks again later."""
+        rule, now = self.rule, subject.head
+        due = rule.next_look(self._options, subject.first, now)
+        old = self.state = replace(self.state, due=due)
+        try:
+            verdict, memory = rule.look(subject, old.memory, firing=old.firing)
+        except Exception as error:
+            self._failure = f"internal error: {error!r}"
+            raise
+        self._failure = None
+        firing, turning_since = old.firing, None
+        news = "repeated" if firing and verdict.bad and rule.repeats else None
+        if verdict.clear if firing else verdict.bad:
+            turning_since = now if old.turning_since is None else old.turning_since
+            if now - turning_since >= rule.holds(self._options)[firing]:
+                firing, turning_since = not firing, None
+                news = "firing" if firing else "resolved"
+        shown = old if firing and verdict.clear else verdict  # while it fires, keep saying why
+        self.state = AlertState(
+            old.measures, memory, due, firing, turning_since, shown.informed, shown.text
+        )
+        if news is None:
+            return None
+        return Change(now - 1, self.name, rule.kind, news, verdict.text, verdict.details or {})

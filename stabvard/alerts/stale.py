@@ -1,0 +1,68 @@
+"""The alert that every channel has: no sample has come. Its time is the wall clock's."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import NamedTuple
+
+from stabvard.alerts.alert import AlertStatus
+
+STALE_ALERT = "stale"
+
+
+class Now(NamedTuple):
+    """One moment on the clock of arrival times, which never steps, and as Unix time."""
+
+    steady: float
+    unix: float
+
+    def unix_time_of(self, arrival: float) -> float:
+        return self.unix - (self.steady - arrival)
+
+
+@dataclass(frozen=True)
+class StaleState:
+    last_sample: float | None = None
+    """Unix time."""
+    firing: bool = False
+
+
+class Staleness:
+    """After a start, a channel that was not stale has `limit` seconds to be heard again."""
+
+    def __init__(self, limit: float, state: StaleState) -> None:
+        self.state, self._limit = state, limit
+        self.up = False
+        self.status = AlertStatus(STALE_ALERT, STALE_ALERT, state.firing, False, state.firing, "")
+        self._heard: float | None = None
+        self._started: float | None = None
+
+    def hear(self, arrival: float, now: Now) -> None:
+        self._heard = arrival
+        self.state = replace(self.state, last_sample=now.unix_time_of(arrival))
+
+    def follow(self, other: "Staleness", now: Now) -> None:
+        """For a channel that has no samples of its own."""
+        self._heard = other.heard(now)
+        self.state = replace(self.state, last_sample=other.state.last_sample)
+
+    def heard(self, now: Now) -> float:
+        """When the last sample arrived."""
+        if self._heard is None and self.state.last_sample is not None:
+            self._heard = now.steady - max(now.unix - self.state.last_sample, 0)
+        return -inf if self._heard is None else self._heard
+
+    def look(self, now: Now, hint: str | None) -> bool:
+        """Whether it has just fired or resolved. `hint` is the likely cause of a silence."""
+        self._started = now.steady if self._started is None else self._started
+        silence, was_firing = now.steady - self.heard(now), self.state.firing
+        self.up = silence <= self._limit
+        firing = not self.up and (was_firing or now.steady - self._started > self._limit)
+        text = "samples are arriving" if self.up else "no sample has come yet"
+        if not self.up and silence < inf:
+            text = f"no sample has come for {silence:.0f} s"
+        if firing and hint:
+            text += f"; {hint}"
+        self.status = AlertStatus(STALE_ALERT, STALE_ALERT, firing, False, self.up or firing, text)
+        if firing != was_firing:
+            self.state = replace(self.state, firing=firing)
+        return firing != was_firing

@@ -1,0 +1,1 @@
+"""Sums and windows in, reports out."""

@@ -1,0 +1,107 @@
+"""The back of a channel: strips in, screened for outliers, and reports out."""
+
+from dataclasses import replace
+from math import isclose
+from typing import NamedTuple
+
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.passes import WindowPass
+from stabvard.analysis.report import Report
+from stabvard.analysis.screening import RECENT_SLOTS, Screen, Screening
+from stabvard.analysis.summary import Summary, layout_for
+from stabvard.running.accumulator import Accumulator
+from stabvard.slots import Strip
+from stabvard.stats.arrays import count_present
+from stabvard.stats.noise import NoiseModel
+
+_SCREEN_AFTER = 2048  # slots; seldom enough to be cheap, and well within those that are kept
+# A noise model is used again while the window has moved by less than this share of itself, and
+# its shortest variance by less than this share. The bounds then change in their third digit.
+_REFIT_AFTER, _REFIT_CHANGE = 1e-3, 0.01
+
+
+class _Fit(NamedTuple):
+    head: int
+    variance: float
+    noise: NoiseModel | None
+
+
+class Analysis:
+    """The statistics of one series, over any window up to `longest` intervals."""
+
+    def __init__(
+        self, options: AnalysisOptions, longest: int, screening: Screening, first_slot: int
+    ) -> None:
+        self.options = options
+        self.first = first_slot
+        self.samples = 0
+        self._screen = Screen(screening, options.kind, first_slot)
+        self._accumulator = Accumulator(layout_for(options, longest), first_slot)
+        self._summaries: dict[int, Summary] = {}
+        self._fits: dict[int, _Fit] = {}
+
+    @property
+    def head(self) -> int:
+        return self._screen.head
+
+    @property
+    def outliers(self) -> int:
+        self._fold()
+        return self._screen.outlier_count
+
+    def add(self, strip: Strip) -> None:
+        """The strip lies beyond the head, or else corrects some of the newest slots."""
+        if strip.first - self.head > RECENT_SLOTS:
+            self._fold()
+            self._accumulator.add_gap(strip.first - self.head)
+            self._screen.skip_to(strip.first)
+        self.samples += count_present(strip.values)
+        if strip.first < self.head:
+            self.samples -= count_present(self._screen.as_read(strip.first, strip.end).values)
+        self._summaries.clear()
+        self._screen.write(strip)
+        if self._screen.unscreened > _SCREEN_AFTER:
+            self._fold()
+
+    def recent(self, start: int, stop: int) -> Strip:
+        """Samples as read, outliers included. Only the newest RECENT_SLOTS are there."""
+        strip = self._screen.as_read(start, stop)
+        if (forgotten := self.head - RECENT_SLOTS - start) <= 0:
+            return strip
+        values = strip.values.copy()
+        values[:forgotten] = float("nan")
+        return strip._replace(values=values)
+
+    def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
+        """Of the running sums, and so without the estimators that need a pass.
+
+        Bounds take most of the time. Without `refit`, they rest on the noise model of an earlier
+        report if the window has hardly changed since.
+        """
+        summary = self._summary(length)
+        if not bounds:
+            return replace(summary, options=replace(self.options, confidence=None)).report
+        if not refit and (fit := self._fits.get(length)) and self._still_holds(fit, summary):
+            return replace(summary, known_noise=fit.noise).report
+        self._fits[length] = _Fit(self.head, summary.shortest_variance, summary.noise)
+        return summary.report
+
+    def window_pass(self, length: int) -> WindowPass:
+        summary = self._summary(length)
+        return WindowPass(self._accumulator.record(length), summary)
+
+    def _fold(self) -> None:
+        if self._screen.unscreened:
+            self._accumulator.write(self._screen.screened(self._accumulator.first_slot))
+
+    def _summary(self, length: int) -> Summary:
+        if length not in self._summaries:
+            self._fold()
+            window = self._accumulator.window(length)
+            self._summaries[length] = Summary(self.options, length, window)
+        return self._summaries[length]
+
+    def _still_holds(self, fit: _Fit, summary: Summary) -> bool:
+        moved = (self.head - fit.head) / max(summary.window.intervals, 1)
+        steady = isclose(fit.variance, summary.shortest_variance, rel_tol=_REFIT_CHANGE)
+        return moved < _REFIT_AFTER and steady

@@ -1,0 +1,129 @@
+"""How each method in the table of estimators is computed from a copy of the window."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from stabvard.analysis.points import Estimate
+from stabvard.analysis.window import WindowCopy
+from stabvard.running.sums import TermSums
+from stabvard.stats.arrays import Floats, mean_square
+from stabvard.stats.edf_time import TermLayout, layout_of
+from stabvard.stats.estimators import Estimator
+from stabvard.stats.spectral import Detrend, centred_index, detrended
+from stabvard.stats.timedomain import (
+    excursions,
+    moving_mean,
+    parabolic_terms,
+    repeated_differences,
+    total_variance,
+)
+
+Formula = Callable[[WindowCopy, list[Estimator]], Iterator[Estimate]]
+"""It is given all the rows of its method at once, so that they can share their work."""
+FORMULAS: dict[str, Formula] = {}
+
+
+def formula(method: str) -> Callable[[Formula], Formula]:
+    return lambda function: FORMULAS.setdefault(method, function)
+
+
+def _present(terms: Floats) -> Floats:
+    absent = np.isnan(terms)
+    return terms[~absent] if absent.any() else terms
+
+
+def _with_qualities(
+    window: WindowCopy, estimator: Estimator, measured: dict[int, tuple[float, TermLayout]]
+) -> Iterator[Estimate]:
+    """`measured` has a mean of squared terms, and where they lie, for each averaging factor."""
+    summary, layouts = window.summary, [layout for _, layout in measured.values()]
+    drift_removed = bool(summary.removed_drift)
+    qualities = summary.qualities(estimator, list(measured), layouts, drift_removed=drift_removed)
+    for (factor, (variance, layout)), quality in zip(measured.items(), qualities, strict=True):
+        yield Estimate(estimator, factor, variance, layout.size, quality)
+
+
+@formula("overlapping")
+def overlapping(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """The paper's eq. 48, for a filter that has no running sums. Gaps are treated as in those."""
+    summary = window.summary
+    for estimator in estimators:
+        row, measured = estimator.filter, {}
+        for factor in window.options.factors(estimator, summary.window.intervals):
+            terms = repeated_differences(window.record.parts, factor, row.order).sum(axis=0)
+            terms = window.without_breaks(terms, (row.order + 1) * factor)
+            if row.modified:
+                terms = window.without_breaks(moving_mean(terms, factor), row.span(factor))
+            if len(kept := _present(terms)):
+                sums = TermSums(mean_square(kept), float(kept.mean()), layout_of(~np.isnan(terms)))
+                variance = summary.variance(row, factor, sums, summary.removed_drift)
+                measured[factor] = variance, sums.layout
+        yield from _with_qualities(window, estimator, measured)
+
+
+@formula("fft")
+def by_fft(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """The paper's eq. 56, on the longest unbroken stretch."""
+    if window.periodogram is None:
+        return
+    length, bridged = window.periodogram.length, window.longest[1]
+    wanted = [window.options.factors(estimator, length) for estimator in estimators]
+    filters = [estimator.filter for estimator in estimators]
+    variances = window.periodogram.variances(filters, max(wanted, key=len))
+    quality = window.spectral_quality(window.options.fft_detrend, reflected=False)
+    for estimator, factors, own in zip(estimators, wanted, variances.tolist(), strict=True):
+        for factor, variance in zip(factors, own, strict=False):
+            judged = quality.at(estimator.filter, factor, bridged) if quality else None
+            yield Estimate(estimator, factor, variance, length, judged)
+
+
+@formula("total")
+def total(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """NIST SP 1065, eq. 25, on the longest unbroken stretch."""
+    [estimator], (frequency, bridged) = estimators, window.longest
+    factors = window.options.factors(estimator, len(frequency))
+    if not factors:
+        return
+    detrend: Detrend = "linear" if window.options.remove_drift else "none"
+    phase = np.append(0, np.cumsum(detrended(frequency, detrend)))
+    quality = window.spectral_quality(detrend, reflected=True)
+    for factor in factors:
+        judged = quality.at(estimator.filter, factor, bridged) if quality else None
+        yield Estimate(estimator, factor, total_variance(phase, factor), len(frequency) - 1, judged)
+
+
+@formula("parabolic")
+def parabolic(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """PVAR of Vernotte, Lenczner, Bourgeois and Rubiola (2016), over every unbroken stretch."""
+    [estimator], frequency = estimators, window.bridged[0]
+    if drift := window.summary.removed_drift * window.summary.scale:
+        frequency = frequency - drift * centred_index(len(frequency))
+    phases = [
+        np.append(0, np.cumsum(frequency[stretch] - frequency[stretch.start]))
+        for stretch in window.stretches
+    ]
+    measured = {}
+    for factor in window.options.factors(estimator, len(window.longest[0])):
+        terms = np.concatenate([parabolic_terms(x, factor) for x in phases if len(x) > 2 * factor])
+        measured[factor] = mean_square(terms), TermLayout(len(terms))
+    yield from _with_qualities(window, estimator, measured)
+
+
+@formula("mtie")
+def mtie(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """The largest peak-to-peak time error within tau (ITU-T G.810)."""
+    [estimator] = estimators
+    factors = window.options.factors(estimator, window.summary.window.intervals)
+    for factor, spreads in zip(factors, excursions(window.time_error, factors), strict=True):
+        if len(terms := _present(window.without_breaks(spreads, factor))):
+            yield Estimate(estimator, factor, float(terms.max()) ** 2, len(terms))
+
+
+@formula("tierms")
+def tie_rms(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """The root mean square of x(t + tau) - x(t) (ITU-T G.810)."""
+    [estimator], phase = estimators, window.time_error
+    for factor in window.options.factors(estimator, window.summary.window.intervals):
+        if len(terms := _present(window.without_breaks(phase[factor:] - phase[:-factor], factor))):
+            yield Estimate(estimator, factor, mean_square(terms), len(terms))

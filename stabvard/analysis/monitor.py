@@ -1,0 +1,111 @@
+"""The streaming analyser: samples on an even grid in, reports for sliding windows out."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stabvard.analysis.options import DEFAULT_CONFIDENCE, Taus, make_options
+from stabvard.analysis.passes import WindowPass
+from stabvard.analysis.report import Report
+from stabvard.analysis.samples import checked_samples, converter
+from stabvard.analysis.summary import Summary, layout_for
+from stabvard.errors import OptionError
+from stabvard.running.accumulator import Accumulator
+from stabvard.slots import MAX_MAGNITUDE
+from stabvard.units import Duration, plain
+
+_SINGLES_PER_FOLD = 2048  # enough to spread the cost of NumPy's calls thin
+
+
+class Monitor:
+    """Stability of one series over sliding windows, at a cost of O(taus) for each sample.
+
+    input: "phase" in seconds, "frequency" (fractional, or in Hz with `nominal`) or "period".
+    taus: "octave", "decade" or durations that are multiples of `tau0`.
+    fft_detrend: what the FFT estimators take out of the frequency: linear, none or circular.
+    confidence: of `lower` and `upper`. None skips noise type, bias and bounds.
+    noise: pins the noise type, by name or alpha, instead of identifying it.
+    remove_drift: takes the fitted drift out of the time-domain estimators too.
+
+    Samples are `tau0` apart, and NaN is a gap. Not thread-safe.
+    """
+
+    def __init__(
+        self,
+        *,
+        tau0: Duration = 1.0,
+        input: str | None = None,
+        nominal: float | str | None = None,
+        windows: Iterable[Duration],
+        estimators: str | Iterable[str] | None = None,
+        taus: Taus = "octave",
+        fft_detrend: str = "linear",
+        confidence: float | None = DEFAULT_CONFIDENCE,
+        noise: int | str | None = None,
+        remove_drift: bool = False,
+    ) -> None:
+        kind, self._convert = converter(input, tau0, nominal)
+        self.options = options = make_options(
+            tau0=tau0,
+            input=kind,
+            estimators=estimators,
+            taus=taus,
+            fft_detrend=fft_detrend,
+            confidence=confidence,
+            noise=noise,
+            remove_drift=remove_drift,
+        )
+        if isinstance(windows, str) or not isinstance(windows, Iterable):
+            windows = [windows]
+        self.lengths = [options.window_length(window) for window in windows]
+        if not self.lengths:
+            raise OptionError("windows", "give at least one, such as [86400]")
+        self._accumulator = Accumulator(layout_for(options, max(self.lengths)), 0)
+        self._singles: list[float] = []
+
+    def add(self, values: ArrayLike) -> None:
+        """Append one sample or an array of them."""
+        if isinstance(values, float) and not (abs(values) > MAX_MAGNITUDE or self._convert):
+            self._singles.append(values)
+            if len(self._singles) >= _SINGLES_PER_FOLD:
+                self._up_to_date()
+            return
+        samples = checked_samples(values)
+        self._up_to_date().add(self._convert(samples) if self._convert else samples)
+
+    def add_gap(self, count: int) -> None:
+        """Append `count` missing samples, at no more cost than one window of them."""
+        if count < 0:
+            raise OptionError("count", "a gap cannot be negative")
+        self._up_to_date().add_gap(count)
+
+    def add_break(self) -> None:
+        """The next phase sample has a new origin, so no term may join it to earlier ones.
+
+        Frequency samples have no origin, and a break between them means nothing.
+        """
+        self._up_to_date().add_break()
+
+    def rewind(self, slot: int) -> None:
+        """Take back the samples from `slot` on. At least as many must be added again."""
+        self._up_to_date().rewind(slot)
+
+    def report(self, window: Duration | None = None) -> Report:
+        """The result for one of the windows, by default the longest, with all that was added."""
+        options, accumulator = self.options, self._up_to_date()
+        length = max(self.lengths) if window is None else options.window_length(window)
+        if length not in self.lengths:
+            known = ", ".join(plain(own * options.tau0) for own in self.lengths)
+            raise OptionError("window", f"{window} is not one of this monitor's: {known} s")
+        summary = Summary(options, length, accumulator.window(length))
+        if not options.needs_pass:
+            return summary.report
+        result = WindowPass(accumulator.record(length), summary).run()
+        return result.joined_to(summary.report, options.estimators)
+
+    def _up_to_date(self) -> Accumulator:
+        if self._singles:
+            singles, self._singles = self._singles, []
+            self._accumulator.add(np.array(singles))
+        return self._accumulator

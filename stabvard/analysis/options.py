@@ -1,0 +1,117 @@
+"""What to compute, checked once and then trusted."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal, cast
+
+from stabvard.errors import OptionError
+from stabvard.slots import Kind
+from stabvard.stats.estimators import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
+from stabvard.stats.powerlaw import alpha_of
+from stabvard.stats.spectral import DETRENDS, Detrend
+from stabvard.units import Duration, seconds, slots_in
+
+Taus = str | Iterable[Duration]
+
+DEFAULT_CONFIDENCE = 0.683
+MAX_TAUS = 2000
+MAX_WINDOW_SLOTS = 500_000_000
+
+
+def octaves(longest: int) -> list[int]:
+    return [1 << power for power in range(longest.bit_length())]
+
+
+@dataclass(frozen=True)
+class AnalysisOptions:
+    """Which estimators are computed, at which taus, and how."""
+
+    tau0: Fraction
+    kind: Kind
+    estimators: tuple[Estimator, ...]
+    taus: Literal["octave", "decade"] | tuple[int, ...]
+    fft_detrend: Detrend
+    confidence: float | None
+    noise: int | None
+    remove_drift: bool
+
+    def factors(self, estimator: Estimator, intervals: int) -> list[int]:
+        """The averaging factors at which `intervals` can give this estimator a term."""
+        candidates: Sequence[int]
+        if self.taus == "octave":
+            candidates = octaves(intervals)
+        elif self.taus == "decade":
+            candidates = [s * 10**power for power in range(len(str(intervals))) for s in (1, 2, 4)]
+        else:
+            candidates = self.taus
+        return [factor for factor in candidates if estimator.span(factor) <= intervals]
+
+    def tau(self, factor: int) -> float:
+        return factor * self.tau0.numerator / self.tau0.denominator
+
+    def window_length(self, window: Duration) -> int:
+        """In intervals."""
+        length = slots_in(window, self.tau0, "windows")
+        if length > MAX_WINDOW_SLOTS:
+            raise OptionError(
+                "windows",
+                f"{window} holds {length:,} samples and the limit is {MAX_WINDOW_SLOTS:,}; "
+                "shorten it or raise tau0",
+            )
+        return length
+
+    @property
+    def needs_pass(self) -> bool:
+        return not all(estimator.incremental for estimator in self.estimators)
+
+
+def _estimators(names: str | Iterable[str]) -> tuple[Estimator, ...]:
+    listed = [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names)
+    unknown = [name for name in listed if name not in ESTIMATORS]
+    if unknown or not listed:
+        problem = f"{unknown[0]!r} is unknown" if unknown else "none is given"
+        raise OptionError("estimators", f"{problem}; choose from {', '.join(ESTIMATORS)}")
+    return tuple(ESTIMATORS[name] for name in dict.fromkeys(listed))
+
+
+def _taus(taus: Taus, tau0: Fraction) -> Literal["octave", "decade"] | tuple[int, ...]:
+    if isinstance(taus, str):
+        if taus in ("octave", "decade"):
+            return cast(Literal["octave", "decade"], taus)
+        if not any(character.isdigit() for character in taus):
+            raise OptionError("taus", f"{taus!r} is not octave, decade or a list of durations")
+        taus = taus.split(",")
+    listed = taus if isinstance(taus, Iterable) else [taus]
+    factors = sorted({slots_in(tau, tau0, "taus") for tau in listed})
+    if not 1 <= len(factors) <= MAX_TAUS:
+        raise OptionError("taus", f"list from 1 to {MAX_TAUS} durations, or use octave or decade")
+    return tuple(factors)
+
+
+def make_options(
+    *,
+    tau0: Duration,
+    input: Kind,
+    estimators: str | Iterable[str] | None = None,
+    taus: Taus = "octave",
+    fft_detrend: str = "linear",
+    confidence: float | None = DEFAULT_CONFIDENCE,
+    noise: int | str | None = None,
+    remove_drift: bool = False,
+) -> AnalysisOptions:
+    if fft_detrend not in DETRENDS:
+        raise OptionError("fft_detrend", f"{fft_detrend!r} is not one of {', '.join(DETRENDS)}")
+    if confidence is not None and not 0 < confidence < 1:
+        raise OptionError("confidence", f"{confidence} is not between 0 and 1; 95 % is 0.95")
+    interval = seconds(tau0, "tau0")
+    return AnalysisOptions(
+        tau0=interval,
+        kind=input,
+        estimators=_estimators(DEFAULT_ESTIMATORS if estimators is None else estimators),
+        taus=_taus(taus, interval),
+        fft_detrend=cast(Detrend, fft_detrend),
+        confidence=confidence,
+        noise=None if noise in (None, "auto") else alpha_of(noise),
+        remove_drift=remove_drift,
+    )

@@ -1,0 +1,57 @@
+"""From a measured variance and its quality to a published point."""
+
+from collections.abc import Sequence
+from math import sqrt
+from typing import NamedTuple
+
+from stabvard.analysis.options import DEFAULT_CONFIDENCE, AnalysisOptions
+from stabvard.analysis.report import Point
+from stabvard.stats.bounds import MAX_BIAS_RATIO, Quality, bound_ratios
+from stabvard.stats.estimators import Estimator
+from stabvard.stats.noise import NoiseModel
+
+
+class Estimate(NamedTuple):
+    estimator: Estimator
+    factor: int
+    variance: float
+    """Of fractional frequency, or for a time error its square in s^2."""
+    terms: int
+    quality: Quality | None = None
+
+
+def make_points(
+    estimates: Sequence[Estimate], options: AnalysisOptions, model: NoiseModel | None
+) -> list[Point]:
+    degrees = [estimate.quality.edf if estimate.quality else 1.0 for estimate in estimates]
+    lows, highs = bound_ratios(degrees, options.confidence or DEFAULT_CONFIDENCE)
+    alphas = {m: model.alpha(m) for m in {e.factor for e in estimates}} if model else {}
+    points = []
+    for index, (estimator, factor, variance, terms, quality) in enumerate(estimates):
+        tau = options.tau(factor)
+        raw = sqrt(variance) * (tau / sqrt(3) if estimator.quantity == "sigma_x" else 1)
+        if quality is None:
+            points.append(Point(estimator.name, tau, raw, raw, terms, alpha=alphas.get(factor)))
+            continue
+        bias = quality.bias_ratio
+        # Detrending can leave an estimate with nothing in it, and then there is nothing to correct.
+        if bias is not None and bias < 1e-6:
+            points.append(Point(estimator.name, tau, raw, raw, terms, reliable=False))
+            continue
+        value = raw / sqrt(bias or 1)
+        points.append(
+            Point(
+                estimator.name,
+                tau,
+                value,
+                raw,
+                terms,
+                lower=value * float(lows[index]),
+                upper=value * float(highs[index]),
+                edf=quality.edf,
+                alpha=alphas[factor],
+                bias_ratio=bias,
+                reliable=bias is None or 1 / MAX_BIAS_RATIO <= bias <= MAX_BIAS_RATIO,
+            )
+        )
+    return points

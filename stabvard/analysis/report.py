@@ -1,0 +1,82 @@
+"""The finished, immutable result for one window or one file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from stabvard.stats.spectral import Spectrum
+
+POINT_COLUMNS = (
+    *("estimator", "tau", "value", "raw", "lower", "upper"),
+    *("edf", "alpha", "terms", "bias_ratio", "reliable"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """One estimator at one tau. What does not apply, or is not known, is None."""
+
+    estimator: str
+    tau: float
+    value: float | None
+    """`raw` corrected for known bias. None only where a three-cornered hat is unresolved."""
+    raw: float | None
+    terms: int
+    lower: float | None = None
+    upper: float | None = None
+    edf: float | None = None
+    alpha: int | None = None
+    bias_ratio: float | None = None
+    reliable: bool = True
+
+    def to_dict(self) -> dict[str, Any]:
+        return {column: getattr(self, column) for column in POINT_COLUMNS}
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that is known of one window: its points, its trend and its noise."""
+
+    tau0: float
+    samples: int
+    missing: int
+    points: tuple[Point, ...] = ()
+    rejected: int = 0
+    fill_ratio: float = 0.0
+    confidence: float | None = None
+    frequency_offset: float | None = None
+    frequency_offset_uncertainty: float | None = None
+    """One standard deviation under the fitted noise, as is the drift's."""
+    drift_per_day: float | None = None
+    drift_per_day_uncertainty: float | None = None
+    drift_per_day_by_walk: float | None = None
+    """The scatter of the drift under the strongest random-walk FM that the data allow."""
+    noise_model: Mapping[int, float] = field(default_factory=dict)
+    """h_alpha by alpha."""
+    spectrum: Spectrum | None = None
+
+    def curve(self, estimator: str) -> list[Point]:
+        """One estimator's points, by rising tau."""
+        return [point for point in self.points if point.estimator == estimator]
+
+    def to_dict(self) -> dict[str, Any]:
+        spectrum = self.spectrum and {
+            "frequency": self.spectrum.frequency.tolist(),
+            "s_y": self.spectrum.s_y.tolist(),
+            "s_x": self.spectrum.s_x.tolist(),
+        }
+        return {
+            "tau0": self.tau0,
+            "samples": self.samples,
+            "missing": self.missing,
+            "rejected": self.rejected,
+            "fill_ratio": self.fill_ratio,
+            "confidence": self.confidence,
+            "frequency_offset": self.frequency_offset,
+            "frequency_offset_uncertainty": self.frequency_offset_uncertainty,
+            "drift_per_day": self.drift_per_day,
+            "drift_per_day_uncertainty": self.drift_per_day_uncertainty,
+            "noise_model": [{"alpha": alpha, "h": h} for alpha, h in self.noise_model.items()],
+            "points": [point.to_dict() for point in self.points],
+            "spectrum": spectrum,
+        }

@@ -1,0 +1,97 @@
+"""Keeps a channel's newest samples as they were read, and finds the outliers among them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.slots import Kind, Strip
+from stabvard.stats.outliers import CELL, LEAD, REACH, find_outliers
+
+DEFAULT_OUTLIER_SIGMA = 6.0
+"""Gaussian noise passes it about once in 15 years at 1 Hz."""
+RECENT_SLOTS = 6144
+"""How many samples are kept as read: what the jump alert learns from, and its longest look."""
+CONTEXT_SLOTS = 3 * CELL
+"""How far before a window the samples still bear on what counts as an outlier in it."""
+
+
+@dataclass(frozen=True)
+class Screening:
+    drop: bool = False
+    sigma: float = DEFAULT_OUTLIER_SIGMA
+
+
+class _Outlier(NamedTuple):
+    slot: int
+    is_phase_step: bool
+
+
+class Screen:
+    """A verdict can change with the samples that follow, so each batch says what to rewrite."""
+
+    def __init__(self, screening: Screening, kind: Kind, first_slot: int) -> None:
+        self._screening, self._kind = screening, kind
+        self._recent = Strip(first_slot, np.empty(0))
+        self._changed_from = first_slot
+        self._outliers: set[_Outlier] = set()
+        self.outlier_count = 0
+
+    @property
+    def head(self) -> int:
+        return self._recent.end
+
+    @property
+    def unscreened(self) -> int:
+        return self.head - self._changed_from
+
+    def skip_to(self, slot: int) -> None:
+        """Pass over a gap longer than all that is kept. Nothing may be unscreened."""
+        self._recent = Strip(slot - RECENT_SLOTS, np.full(RECENT_SLOTS, np.nan))
+        self._changed_from = slot
+
+    def write(self, strip: Strip) -> None:
+        self._changed_from = min(self._changed_from, strip.first)
+        self._recent = self._recent.overlaid(strip)
+
+    def as_read(self, start: int, stop: int) -> Strip:
+        """Slots before the first, or too old to be kept, are gaps."""
+        part = self._recent.part(start, stop)
+        if part.first == start:
+            return part
+        padding = np.full(min(part.first, stop) - start, np.nan)
+        return Strip(start, np.append(padding, part.values), part.breaks)
+
+    def screened(self, earliest: int) -> Strip:
+        """Everything from the first sample or verdict that has changed since the last call."""
+        changed = self._judge_from((self._changed_from - REACH - 2) // CELL * CELL)
+        drop = self._screening.drop
+        start = min([self._changed_from, *changed]) if drop else self._changed_from
+        strip = self.as_read(max(start, earliest), self.head)
+        values, breaks = strip.values.copy(), set(strip.breaks)
+        for slot, is_phase_step in self._outliers if drop else ():
+            if slot >= strip.first and is_phase_step:
+                breaks.add(slot)
+            elif slot >= strip.first:
+                values[slot - strip.first] = np.nan
+        self._changed_from = self.head
+        recent = self._recent.part(self.head - RECENT_SLOTS, self.head)
+        self._recent = recent._replace(values=recent.values.copy())  # a view would hold the rest
+        self._outliers = {found for found in self._outliers if found.slot >= recent.first}
+        return Strip(strip.first, values, tuple(sorted(breaks)))
+
+    def _judge_from(self, start: int) -> list[int]:
+        """Returns the slots whose verdict changed."""
+        strip = self.as_read(start - LEAD, self.head)
+        samples, steps = find_outliers(
+            strip.values,
+            np.array(strip.breaks, dtype=np.int64) - strip.first,
+            phase=self._kind == "phase",
+            sigma=self._screening.sigma,
+        )
+        found = {_Outlier(strip.first + index, False) for index in samples.tolist()}
+        found |= {_Outlier(strip.first + index, True) for index in steps.tolist()}
+        before = {outlier for outlier in self._outliers if outlier.slot >= start}
+        self._outliers = self._outliers - before | found
+        self.outlier_count += len(found) - len(before)
+        return [outlier.slot for outlier in before ^ found]

@@ -1,0 +1,49 @@
+"""Phase and frequency against time, cut down for a plot in a way that keeps every spike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.running.ring import Record
+from stabvard.stats.arrays import Floats
+
+_BUCKETS = 800
+_MOST_BREAKS = 100
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Times are seconds before the newest sample. Each series has a row of lows and of highs."""
+
+    age: Floats
+    phase: Floats
+    frequency: Floats
+    breaks: Floats
+
+
+def make_trace(record: Record, options: AnalysisOptions) -> Trace | None:
+    tau0, summed = float(options.tau0), options.kind == "frequency"
+    steps = record.steps()
+    if not len(steps):
+        return None
+    phase = record.phase()
+    width = -(-len(phase) // _BUCKETS)
+    starts = np.arange(0, len(phase), width)
+    frequency = np.append(np.nan, steps)
+    breaks: Floats = np.empty(0)
+    if summed:
+        phase = np.where(np.isnan(frequency), np.nan, phase)
+    elif record.segments is not None:
+        before = np.flatnonzero(np.diff(record.segments))[-_MOST_BREAKS:]
+        breaks = (len(phase) - 2 - before).astype(float)
+
+    def extremes(values: Floats) -> Floats:
+        return np.array([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
+
+    return Trace(
+        age=np.maximum(len(phase) - 1 - starts - (width - 1) / 2, 0) * tau0,
+        phase=extremes(phase) * (tau0 if summed else 1),
+        frequency=extremes(frequency) / (1 if summed else tau0),
+        breaks=breaks * tau0,
+    )

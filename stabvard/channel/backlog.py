@@ -1,0 +1,111 @@
+"""The samples that have found their slots, and wait for the analysis and the alerts."""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stabvard.slots import Correction, Position, Strip
+
+_LONGEST_PIECE = 32768  # slots; some ten milliseconds of work
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The slot that the alerts have reached, and the corrections that they have yet to see.
+
+    The store holds only each slot's latest value. With these, a restart shows them in their turn.
+    """
+
+    watched: int
+    unseen: tuple[Correction, ...] = ()
+
+
+def flattened(strips: Iterable[Strip]) -> list[Strip]:
+    """In order and with no overlap. Where strips do overlap, the later one has the last word."""
+    result: list[Strip] = []
+    for strip in strips:
+        low = bisect_right(result, strip.first, key=lambda own: own.end)
+        high = bisect_right(result, strip.end - 1, key=lambda own: own.first)
+        earlier = result[low:high]
+        before = [own.part(own.first, strip.first) for own in earlier[:1]]
+        after = [own.part(strip.end, own.end) for own in earlier[-1:]]
+        result[low:high] = [own for own in (*before, strip, *after) if len(own.values)]
+    return result
+
+
+class Backlog:
+    """A queue of strips and corrections in the order in which they happened.
+
+    It hands them out in pieces that end where an alert is due. What an alert sees therefore depends
+    on the readings alone, and not on when they were read, folded or saved.
+    """
+
+    def __init__(self, first: int, stored: list[Strip], progress: Progress, end: Position) -> None:
+        """`stored` is flat and reaches `end`, so it has the unseen corrections in it already."""
+        self.watched = progress.watched
+        """The alerts take no notice of the slots before this."""
+        corrections = deque(own for own in progress.unseen if own.slot >= first)
+        self.position = Position(first, end.corrections - len(corrections))
+        """How much has been handed out."""
+        self.slots = 0
+        self._queue: deque[Strip | Correction] = deque()
+        self._unseen: deque[Correction] = deque()
+        undone = [correction.strip(undone=True) for correction in reversed(corrections)]
+        for strip in flattened([*stored, *undone]):
+            while corrections and corrections[0].head <= strip.end:
+                cut = corrections[0].head
+                self.extend([strip.part(strip.first, cut), corrections.popleft()])
+                strip = strip.part(cut, strip.end)
+            self.extend([strip])
+
+    def __bool__(self) -> bool:
+        return bool(self._queue)
+
+    @property
+    def is_rebuilding(self) -> bool:
+        """Whether it is still handing out samples that the alerts saw in an earlier run."""
+        return bool(self._queue) and self.position.head < self.watched
+
+    def progress(self) -> Progress:
+        return Progress(max(self.position.head, self.watched), tuple(self._unseen))
+
+    def extend(self, items: Iterable[Strip | Correction]) -> None:
+        for item in items:
+            if isinstance(item, Correction):
+                self._unseen.append(item)
+                self._queue.append(item)
+            elif len(item.values):
+                self.slots += len(item.values)
+                self._queue.append(item)
+
+    def has_reached(self, limit: Position) -> bool:
+        if not self._queue:
+            return True
+        if isinstance(item := self._queue[0], Correction):
+            return self.position.corrections >= limit.corrections
+        return item.first >= limit.head
+
+    def next_piece(self, limit: Position, due: int | None) -> Strip:
+        """It ends with the first sample that brings the head to `due`. Gaps bring no look."""
+        item = self._queue.popleft()
+        if isinstance(item, Correction):
+            self._unseen.popleft()
+            self.position = Position(self.position.head, self.position.corrections + 1)
+            return item.strip()
+        stop = min(item.end, item.first + _LONGEST_PIECE, limit.head)
+        if item.first < self.watched:
+            stop = min(stop, self.watched)
+        elif due is not None and due < stop:
+            start = max(due - 1 - item.first, 0)
+            if np.isnan(item.values[start]):
+                absent = np.isnan(item.values[start : stop - item.first])
+                start += len(absent) - 1 if absent.all() else int(absent.argmin())
+            stop = item.first + start + 1
+        if stop < item.end:
+            self._queue.appendleft(item.part(stop, item.end))
+        self.slots -= stop - item.first
+        self.position = Position(stop, self.position.corrections)
+        return item.part(item.first, stop)

@@ -1,0 +1,346 @@
+"""A channel with samples: measured, or the difference of two others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from stabvard.alerts.jump import Finding, JumpMemory
+from stabvard.alerts.stale import Now
+from stabvard.analysis.analysis import Analysis
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.report import Report
+from stabvard.channel.backlog import Backlog, Progress, flattened
+from stabvard.channel.pairing import Pairing, PairingState, inferred_state
+from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.state import ChannelState, History, Provenance, Update
+from stabvard.channel.watched import PassJob, Watched
+from stabvard.formats.decoder import Decoder
+from stabvard.formats.events import Break, Event
+from stabvard.intake.intake import Intake
+from stabvard.intake.timeline import Placed
+from stabvard.slots import Correction, Position, Strip
+from stabvard.stats.arrays import Floats, count_present
+
+MAX_WATCHED_BACKLOG = 3_000_000
+"""With more samples than this waiting, alerts skip ahead to the newest."""
+UNIX_TIME = 1e9  # a smaller tag is an elapsed time, since 1e9 s was in 2001
+
+
+class Follower(Protocol):
+    """A channel that is made from this one."""
+
+    def follow(self, parent: "Channel", placed: list[Placed]) -> None:
+        """The parent has had input."""
+
+    def needs_to_see(self, parent: "Channel") -> Position | None:
+        """Where the parent's analysis must wait until the follower has looked."""
+
+
+class Counts(NamedTuple):
+    samples: int
+    missing: int
+    outliers: int
+
+
+@dataclass(frozen=True)
+class _View:
+    """The analysis as the alerts see it."""
+
+    _analysis: Analysis
+    _passes: dict[int, PassJob]
+    options: AnalysisOptions
+    first: int
+    head: int
+
+    def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
+        report = self._analysis.report(length, bounds=bounds)
+        if passed:
+            return self._passes[length].result().joined_to(report, self.options.estimators)
+        return report
+
+    def recent(self, start: int, stop: int) -> Strip:
+        return self._analysis.recent(start, stop)
+
+
+class Channel(Watched):
+    """One series from its bytes to its alerts: intake, running sums, analysis and one state.
+
+    Input only finds each reading its slot, which is quick. The rest waits in a backlog, and is done
+    step by step. Time is always an argument: arrivals are seconds on a clock that never steps, and
+    None for a recording.
+    """
+
+    def __init__(
+        self,
+        spec: ChannelSpec,
+        history: History | None = None,
+        parents: Sequence["Channel"] = (),
+        *,
+        decoder: Decoder | None = None,
+        first_slot: int = 0,
+    ) -> None:
+        """With no `history`, not even an empty one, its samples are not kept for a store."""
+        self._unsaved: list[Strip] | None = None if history is None else []
+        history = history or History(first_slot)
+        super().__init__(spec, history)
+        self.parents = parents
+        self.followers: list[Follower] = []
+        self.intake = Intake(spec.intake, decoder, history.first, spec.recognised_slots)
+        self._first = history.first
+        self._passes: dict[int, PassJob] = {}
+        self._accepted = 0
+        saved, strips = self._resumed, flattened(history.strips)
+        is_new = not strips and saved.intake is None
+        self.is_whole = is_new or self.intake.resume(strips, saved.intake)
+        """Whether it carries on exactly where its history ends."""
+        self.intake.batches = saved.batches
+        self._stored_to = self.position
+        self._counts_at_start: Counts | None = None
+        progress = (self.is_whole and saved.progress) or Progress(self.position.head)
+        self._backlog = Backlog(history.first, strips, progress, self.position)
+        lost = saved.intake is not None and saved.intake.timeline.head > self.position.head
+        self._resume_alerts(history.first, progress.watched, samples_were_lost=lost)
+        if not self.is_whole:
+            self.notes.append("its saved time grid does not fit its samples, so there is a break")
+        self._provenance = Provenance(spec.origin, str(spec.intake.conversion.wrap))
+        if saved.provenance is not None:
+            self._break_if_moved(saved.provenance)
+        self._pairing = self._resumed_pairing() if parents else None
+        self._resumed = ChannelState()  # all that is of use has been taken from it
+
+    def _break_if_moved(self, old: Provenance) -> None:
+        new = self._provenance
+        if old.origin != new.origin:
+            self.intake.take([Break(f"the readings came from {old.origin}, and now {new.origin}")])
+        elif old.wrap not in (None, new.wrap):
+            self.intake.take([Break("wrap has changed")])
+
+    def _resumed_pairing(self) -> Pairing:
+        saved, intakes = self._resumed, [parent.intake for parent in self.parents]
+        state = saved.pairing or inferred_state(intakes, self.intake)
+        origins = zip(state.origins or (), intakes, strict=False)
+        if any(origin > intake.timeline.origin for origin, intake in origins) or not (
+            self.is_whole and all(parent.is_whole for parent in self.parents)
+        ):
+            return Pairing(self.intake, PairingState(None, self.intake.newest_time()), {})
+        return Pairing(self.intake, state, saved.unpaired)
+
+    # Input
+
+    def feed(self, data: bytes, arrival: float | None = None) -> None:
+        """Any part of a byte stream."""
+        self.take(self.intake.decoder.feed(data), arrival)
+
+    def message(self, payload: bytes, arrival: float | None = None) -> None:
+        """Whole lines, or one document."""
+        self.intake.message(payload, arrival)
+        self._hand_on()
+
+    def take(self, events: Sequence[Event], arrival: float | None = None) -> None:
+        self.intake.take(events, arrival)
+        self._hand_on()
+
+    def extend(self, samples: Floats) -> None:
+        """Untagged samples that need no conversion."""
+        self.intake.timeline.extend(samples)
+        self._hand_on()
+
+    def opened(self, *, mid_line: bool) -> None:
+        """A byte stream begins, perhaps in the middle of a line."""
+        self.intake.decoder.reopened(mid_line=mid_line)
+
+    def heading(self, data: bytes) -> None:
+        """The start of a stream that is joined further on."""
+        self.intake.decoder.heading(data)
+
+    def interrupted(self, *, backlog: bool) -> None:
+        """The source was away. With `backlog` it may still deliver what was sent meanwhile."""
+        self.intake.interrupted(backlog=backlog)
+        self._is_saved = False
+
+    def nothing_waited(self) -> None:
+        """There could have been a backlog, and there is none."""
+        self.intake.nothing_waited()
+        self._is_saved = False
+
+    def finish(self) -> None:
+        """The end of a recording."""
+        self.intake.finish()
+        self._hand_on()
+
+    def tick(self, now: Now) -> None:
+        super().tick(now)
+        timeline, before = self.intake.timeline, self.position
+        self.intake.tick(now.steady)
+        if self.position != before:
+            self._hand_on()
+        # Gaps, which a counter with no signal sends, do not keep a channel up.
+        if timeline.accepted != self._accepted:
+            self._accepted, self._is_saved = timeline.accepted, False
+            arrival = timeline.last_arrival
+            self.staleness.hear(now.steady if arrival is None else arrival, now)
+
+    def set_followers(self, followers: list[Follower], *, of_samples: bool) -> None:
+        """With `of_samples`, some of them need each sample as it is placed."""
+        self.followers = followers
+        self.intake.timeline.placed = [] if of_samples else None
+
+    def _hand_on(self) -> None:
+        self._is_saved = False
+        if self.followers:
+            timeline = self.intake.timeline
+            placed = timeline.placed or []
+            if placed:
+                timeline.placed = []
+            for follower in self.followers:
+                follower.follow(self, placed)
+
+    def follow(self, parent: "Channel", placed: list[Placed]) -> None:
+        if placed and self._pairing is not None:
+            side = self.parents.index(parent)
+            for sample in placed:
+                self._pairing.add(side, sample)
+            self._hand_on()
+
+    def needs_to_see(self, parent: "Channel") -> None:
+        """A difference takes its samples as they are placed, and so holds nothing up."""
+
+    # Analysis and alerts
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        spec = self.spec
+        return Analysis(spec.options, self.longest, spec.screening, self._first)
+
+    @cached_property
+    def longest(self) -> int:
+        """The longest window in intervals. With none given, it is all the input so far."""
+        slots = self.position.head - self._first
+        return max(self.spec.lengths or [slots - (self.spec.options.kind == "phase"), 1])
+
+    @property
+    def position(self) -> Position:
+        """How far the input has come."""
+        return self.intake.timeline.position
+
+    @property
+    def is_rebuilding(self) -> bool:
+        return self._backlog.is_rebuilding
+
+    def take_as_past(self) -> None:
+        """The input so far is history: it fills the windows, and raises no alert."""
+        self._backlog.watched, self._is_saved = self.position.head, False
+
+    def has_reached(self, limit: Position) -> bool:
+        if not self._backlog:
+            self._collect()
+        return self._backlog.has_reached(limit)
+
+    def step(self, limit: Position | None) -> PassJob | bool:
+        analysis, backlog = self.analysis, self._backlog
+        if self._counts_at_start is None and backlog.has_reached(self._stored_to):
+            self._counts_at_start = self._totals()
+        watching = backlog.slots < MAX_WATCHED_BACKLOG and not backlog.is_rebuilding
+        due = min((alert.due for alert in self.alerts), default=None) if watching else None
+        head = analysis.head
+        if (
+            due is not None
+            and due <= head
+            and count_present(analysis.recent(head - 1, head).values)
+        ):
+            return self._pass_for_alerts() or self._look_now()
+        limits = [limit, *(follower.needs_to_see(self) for follower in self.followers)]
+        limits.append(self._stored_to if self._counts_at_start is None else self.position)
+        nearest = min(own for own in limits if own is not None)
+        if self.has_reached(nearest):
+            return False
+        self._is_saved = False
+        analysis.add(backlog.next_piece(nearest, due))
+        return True
+
+    def _pass_for_alerts(self) -> PassJob | None:
+        for alert in self.alerts:
+            if alert.due <= self.analysis.head and alert.rule.needs_pass:
+                length = alert.rule.lengths[0]
+                if length not in self._passes:
+                    self._passes[length] = PassJob(self.analysis.window_pass(length))
+                if not self._passes[length].is_done:
+                    return self._passes[length]
+        return None
+
+    def _look_now(self) -> bool:
+        analysis, passes, self._passes = self.analysis, self._passes, {}
+        self._look(_View(analysis, passes, analysis.options, analysis.first, analysis.head))
+        return True
+
+    def _collect(self) -> None:
+        items = self.intake.timeline.take()
+        self._backlog.extend(items)
+        if self._unsaved is not None:
+            self._unsaved += (own.strip() if isinstance(own, Correction) else own for own in items)
+
+    # Results
+
+    def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
+        return self.analysis.report(length, bounds=bounds, refit=refit)
+
+    def full_report(self, length: int) -> Report:
+        """With a pass over the window made here and now, if an estimator needs one."""
+        report, options = self.analysis.report(length), self.spec.options
+        if not options.needs_pass:
+            return report
+        return self.analysis.window_pass(length).run().joined_to(report, options.estimators)
+
+    def _totals(self) -> Counts:
+        analysis = self.analysis
+        missing = analysis.head - analysis.first - analysis.samples
+        return Counts(analysis.samples, missing, analysis.outliers)
+
+    def counts(self) -> Counts:
+        """Since the start, and so without the history."""
+        if self._counts_at_start is None:
+            return Counts(0, 0, 0)
+        pairs = zip(self._totals(), self._counts_at_start, strict=True)
+        return Counts(*(now - then for now, then in pairs))
+
+    def findings(self) -> list[Finding]:
+        memories = (alert.state.memory for alert in self.alerts)
+        return [found for own in memories if isinstance(own, JumpMemory) for found in own.findings]
+
+    def time_of(self, slot: int) -> float:
+        timeline, newest = self.intake.timeline, self.intake.newest_time()
+        if newest is None or newest < UNIX_TIME or self.spec.intake.by_arrival:
+            newest = self._now.unix_time_of(timeline.last_arrival or self._now.steady)
+        return newest - (timeline.head - 1 - slot) * float(self.spec.options.tau0)
+
+    def _silence_hint(self) -> str | None:
+        return self.intake.decoder.parser.silence_hint()
+
+    # Saving
+
+    def state(self) -> ChannelState:
+        self._collect()
+        pairing = self._pairing
+        return replace(
+            super().state(),
+            provenance=self._provenance,
+            intake=self.intake.state(),
+            batches=self.intake.batches,
+            progress=self._backlog.progress(),
+            pairing=pairing.state() if pairing else None,
+            unpaired=pairing.pages() if pairing else {},
+        )
+
+    def take_update(self) -> Update | None:
+        if (update := super().take_update()) is None:
+            return None
+        strips, self._unsaved = self._unsaved or [], []
+        spec = self.spec
+        # Samples that wait for the alerts are kept too, so that a restart can show them.
+        kept = spec.needed_slots + min(self._backlog.slots, MAX_WATCHED_BACKLOG)
+        return update._replace(strips=strips, kept_slots=max(kept, spec.retained_slots))
+
+    def bequeathed(self, stored: History) -> History:
+        history = super().bequeathed(stored)
+        return replace(history, strips=[*stored.strips, *(self._unsaved or ())])

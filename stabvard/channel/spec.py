@@ -1,0 +1,115 @@
+"""What a channel is to be, checked and with nothing left to default."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from stabvard.alerts.rule import Rule
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.screening import CONTEXT_SLOTS, RECENT_SLOTS, Screening
+from stabvard.intake.options import IntakeOptions
+from stabvard.units import plain
+
+DEFAULT_MAX_CHANNELS = 64
+_MOST_FINGERPRINTS = 1 << 22  # 8 MB, and seven weeks at 1 Hz
+
+
+class Series(NamedTuple):
+    """Samples that may be joined: those of one channel while they mean one thing."""
+
+    channel: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class ChannelSpec:
+    """Two channels with equal specs behave alike, so a reload leaves such a channel alone."""
+
+    name: str
+    options: AnalysisOptions
+    intake: IntakeOptions
+    windows: Mapping[str, int]
+    """The lengths that are published, by their label. With none, the window is the whole record."""
+    screening: Screening = field(default_factory=Screening)
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    source: str | None = None
+    topic: str | None = None
+    instrument: str | None = None
+    max_channels: int = DEFAULT_MAX_CHANNELS
+    template: str | None = None
+    """The name of the template that made it."""
+    difference: tuple[Series, ...] = ()
+    hat: tuple[Series, ...] = ()
+    hat_lengths: frozenset[int] = frozenset()
+    """The windows that hats need of this channel."""
+    retention: int = 0
+
+    @property
+    def parents(self) -> list[str]:
+        return [series.channel for series in self.hat or self.difference]
+
+    @cached_property
+    def lengths(self) -> list[int]:
+        for_rules = (length for rule in self.rules.values() for length in rule.lengths)
+        return sorted({*self.windows.values(), *for_rules, *self.hat_lengths})
+
+    @property
+    def retained_slots(self) -> int:
+        """The history that the user has asked for."""
+        return max(self.retention, *self.lengths) + (self.options.kind == "phase")
+
+    @cached_property
+    def needed_slots(self) -> int:
+        """How far back the samples go that any report or alert depends on."""
+        return max([RECENT_SLOTS, *(length + 1 for length in self.lengths)]) + CONTEXT_SLOTS
+
+    @property
+    def recognised_slots(self) -> int:
+        """How far back a reading that is sent again is known for what it is."""
+        return min(self.needed_slots, _MOST_FINGERPRINTS) if self.lengths else _MOST_FINGERPRINTS
+
+    def label_of(self, length: int) -> str:
+        published = (label for label, own in self.windows.items() if own == length)
+        return next(published, f"{plain(length * self.options.tau0)}s")
+
+    @property
+    def is_template(self) -> bool:
+        return bool(set(self.topic or "") & set("+#"))
+
+    def instance(self, topic: str, captured: str) -> "ChannelSpec":
+        """The channel that a template makes for one topic."""
+        pattern = self.name if "{}" in self.name else self.name + "-{}"
+        return replace(self, name=pattern.replace("{}", captured), topic=topic, template=self.name)
+
+    @property
+    def origin(self) -> str | None:
+        """Phase from another origin may be another clock's, and must not join on."""
+        return self.topic or self.instrument
+
+    @cached_property
+    def series(self) -> Series:
+        """Its meaning has every setting that picks the numbers or scales them, at any depth."""
+        conversion, selection = self.intake.conversion, self.intake.selection
+        counts_the_first_column = selection.time == "none" and isinstance(selection.column, int)
+        facts = {
+            "input": conversion.input,
+            "tau0": conversion.tau0,
+            "unit": conversion.unit,
+            "nominal": conversion.nominal,
+            "scale": conversion.scale,
+            "select": selection.select,
+            "column": selection.column,
+            "field": selection.field,
+            "difference": " - ".join(self.parents) if self.difference else None,
+            "hat": ", ".join(self.parents) if self.hat else None,
+            "pattern": selection.pattern,
+            "time": "none" if counts_the_first_column else None,
+        }
+        meaning: dict[str, Any] = {
+            key: str(fact) for key, fact in facts.items() if fact is not None
+        }
+        if parents := self.hat or self.difference:
+            meaning["parents"] = {parent.channel: json.loads(parent.meaning) for parent in parents}
+        return Series(self.name, json.dumps(meaning))

@@ -1,0 +1,178 @@
+"""What a channel with samples and a hat have in common: alerts, their log, and a saved state."""
+
+import json
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from stabvard.alerts.alert import Alert, AlertStatus, Change
+from stabvard.alerts.rule import Subject
+from stabvard.alerts.stale import STALE_ALERT, Now, Staleness
+from stabvard.analysis.passes import PassResult, WindowPass
+from stabvard.analysis.report import Report
+from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.state import ChannelState, History, Update
+from stabvard.errors import StateError
+from stabvard.saved import as_json
+from stabvard.slots import Position
+
+_LOGGED_CHANGES = 50
+_KEPT_ERRORS = 8
+_REPEAT_AFTER = 60.0  # seconds; a burst of jumps must not push all else out of the log
+
+
+class News(NamedTuple):
+    change: Change
+    entry: dict[str, Any] | None
+    """As it stands in the channel's log, unless it repeats the entry before too soon."""
+
+
+class PassJob:
+    """A pass that an alert waits for. It may be run in any thread."""
+
+    def __init__(self, window_pass: WindowPass) -> None:
+        self._pass: WindowPass | None = window_pass
+        self._outcome: PassResult | Exception = PassResult()
+
+    @property
+    def is_done(self) -> bool:
+        return self._pass is None
+
+    def run(self) -> None:
+        if (window_pass := self._pass) is not None:
+            try:
+                self._outcome = window_pass.run()
+            except Exception as error:
+                self._outcome = error
+            self._pass = None
+
+    def result(self) -> PassResult:
+        """A failure is raised here, where it counts as that alert's."""
+        if isinstance(self._outcome, Exception):
+            raise self._outcome
+        return self._outcome
+
+
+class Watched:
+    """A series with alerts on it. The caller takes what gathers in `news`, `notes` and `errors`."""
+
+    def __init__(self, spec: ChannelSpec, history: History) -> None:
+        self.spec = spec
+        self.alerts = [Alert(name, rule, spec.options) for name, rule in spec.rules.items()]
+        self.news: deque[News] = deque()
+        self.errors: deque[Exception] = deque(maxlen=_KEPT_ERRORS)
+        """Bugs of ours that an alert ran into."""
+        self.error_count = 0
+        self._resumed, self.notes = ChannelState.from_parts(history.parts)
+        self.changes = self._resumed.changes
+        self.staleness = Staleness(spec.intake.stale_after, self._resumed.stale)
+        self._now = Now(0.0, 0.0)
+        self._in_the_store: Mapping[str, object] = history.parts
+        self._is_saved = False
+        self._abandoned: list[Alert] = []
+
+    def _resume_alerts(self, first: int, head: int, *, samples_were_lost: bool = False) -> None:
+        for alert in self.alerts:
+            if (saved := self._resumed.alerts.get(alert.name)) is not None:
+                why = "samples that it had seen were lost" if samples_were_lost else None
+                try:
+                    if not why and (changed := alert.resume(saved)):
+                        why = f"its {' and '.join(changed)} changed"
+                except StateError as error:
+                    why = f"its saved state is unusable ({error})"
+                if why:
+                    self.notes.append(f"alert {alert.name} starts afresh, because {why}")
+                    self._abandoned += [alert] * saved.firing
+            alert.schedule(first, head)
+
+    def tick(self, now: Now) -> None:
+        """Tell it the time. Readings that were held back in doubt may now be settled."""
+        self._now = now
+        while self._abandoned:
+            alert, text = self._abandoned.pop(), "the alert starts afresh"
+            self._tell(Change(0, alert.name, alert.rule.kind, "resolved", text, {}), now.unix)
+
+    def look_for_silence(self, hint: str | None = None) -> None:
+        """As of the last tick. `hint` is what the source knows about the cause."""
+        if self.staleness.look(self._now, self._silence_hint() or hint):
+            status = self.staleness.status
+            state = "firing" if status.firing else "resolved"
+            self._tell(Change(0, STALE_ALERT, STALE_ALERT, state, status.text, {}), self._now.unix)
+
+    def statuses(self) -> tuple[AlertStatus, ...]:
+        return *(alert.status() for alert in self.alerts), self.staleness.status
+
+    def step(self, limit: Position | None) -> PassJob | bool:
+        """Do one short piece of the work that waits, up to `limit`. False if there is none.
+
+        A job must be run before the work can go on. The state is whole between any two steps.
+        """
+        raise NotImplementedError
+
+    def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
+        """Of the work done so far, without the estimators that need a pass."""
+        raise NotImplementedError
+
+    def time_of(self, slot: int) -> float:
+        """As Unix time."""
+        raise NotImplementedError
+
+    def _silence_hint(self) -> str | None:
+        raise NotImplementedError
+
+    def _look(self, subject: Subject) -> None:
+        self._is_saved = False
+        for alert in self.alerts:
+            if alert.due <= subject.head:
+                try:
+                    change = alert.look(subject)
+                except Exception as error:
+                    self.errors.append(error)
+                    self.error_count += 1
+                    continue
+                if change is not None:
+                    self._tell(change, self.time_of(change.slot))
+
+    def _tell(self, change: Change, when: float) -> None:
+        self._is_saved = False
+        details = dict(change.details)
+        if "slot" in details:
+            details["at"] = self.time_of(details.pop("slot"))
+        entry = {"time": when, "channel": self.spec.name, "alert": change.alert}
+        entry |= {"kind": change.kind, "state": change.state, "message": change.text, **details}
+        if change.state == "repeated" and any(
+            (old.get("alert"), old.get("state")) == (change.alert, "repeated")
+            and 0 <= when - old.get("time", 0) < _REPEAT_AFTER
+            for old in self.changes
+        ):
+            self.news.append(News(change, None))
+            return
+        self.changes = (*self.changes, entry)[-_LOGGED_CHANGES:]
+        self.news.append(News(change, entry))
+
+    def state(self) -> ChannelState:
+        return ChannelState(
+            stale=self.staleness.state,
+            alerts={alert.name: alert.state for alert in self.alerts},
+            changes=self.changes,
+        )
+
+    def take_update(self) -> Update | None:
+        """What has changed since the last call, if anything has."""
+        if self._is_saved:
+            return None
+        parts, stored = self.state().parts(), self._in_the_store
+        changed = {
+            name: part
+            for name, part in parts.items()
+            if (old := stored.get(name)) is not part and old != part
+        }
+        self._in_the_store, self._is_saved = parts, True
+        gone = dict.fromkeys(stored.keys() - parts.keys())
+        return Update(self.spec.series, [], 0, changed | gone)
+
+    def bequeathed(self, stored: History) -> History:
+        """`stored` and what has not been saved since, for the channel that takes over."""
+        parts = {name: json.loads(as_json(part)) for name, part in self.state().parts().items()}
+        return replace(stored, parts=parts)

@@ -1,0 +1,64 @@
+"""One running source, with the router that hands its input on."""
+
+import asyncio
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from stabvard.config.load import Config
+from stabvard.daemon.router import Router, Waiting
+from stabvard.daemon.runner import Runner
+from stabvard.errors import StateError
+from stabvard.saved import checked
+from stabvard.serve.views import SourceView
+from stabvard.sources.mqtt import MqttSource
+from stabvard.sources.registry import make_source
+
+log = logging.getLogger(__name__)
+
+
+class Feed:
+    def __init__(self, name: str, config: Config, router: Router) -> None:
+        self.name, self.config, self.router = name, config.sources[name], router
+        self.source = make_source(name, self.config, router, config.state_dir)
+        self.task: asyncio.Task[None] | None = None
+
+    @property
+    def notices(self) -> Mapping[str, str]:
+        return self.router.troubles.notices
+
+    def silence_hint(self, topic: str | None) -> str | None:
+        return self.source.silence_hint(topic)
+
+    def view(self) -> SourceView:
+        source, rejected = self.source, dict(self.router.troubles.rejected)
+        kind = self.config.kind
+        return SourceView(self.name, kind, source.up, source.problem, source.failures, rejected)
+
+    def state(self) -> dict[str, Any]:
+        return {self.config.kind: self.source.state(), "waiting": self.router.state() or None}
+
+    def resume(self, saved: Mapping[str, Any]) -> None:
+        """Once it is connected to its channels."""
+        try:
+            if (own := saved.get(self.config.kind)) is not None:
+                self.source.resume(own)
+            self.router.resume(checked(list[Waiting], saved.get("waiting", [])))
+        except StateError as error:
+            log.warning("source %s starts afresh: its state is unusable (%s)", self.name, error)
+        self.router.interrupted(backlog=self.source.backlog)
+
+    def connect(self, config: Config, runners: Iterable[Runner]) -> None:
+        own = [runner for runner in runners if runner.spec.source == self.name]
+        specs = [spec for spec in config.channels.values() if spec.source == self.name]
+        for runner in own:
+            runner.origin = self
+        self.router.connect(own, [spec for spec in specs if spec.is_template])
+        if isinstance(self.source, MqttSource):
+            # Messages that the broker holds back must not make a channel stale.
+            patience = min((spec.intake.stale_after for spec in specs), default=2) / 2
+            self.source.subscribe((spec.topic for spec in specs if spec.topic), patience)
+
+    def attach(self, runner: Runner) -> None:
+        runner.origin = self
+        self.router.attach(runner)

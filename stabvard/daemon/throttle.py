@@ -1,0 +1,45 @@
+"""Logs a channel's troubles at a bounded rate."""
+
+import logging
+from collections import Counter
+
+from stabvard.daemon import clock
+from stabvard.intake.troubles import Troubles
+
+log = logging.getLogger(__name__)
+_QUIET = 60.0  # seconds between two lines on one subject
+
+
+class ThrottledLog:
+    """The log of one channel or source, with at most a line a minute on each subject."""
+
+    def __init__(self, subject: str) -> None:
+        self.subject = subject
+        self._quiet_until: dict[str, float] = {}
+        self._told: Counter[str] = Counter()
+        self._warned: set[str] = set()
+
+    def may_tell(self, topic: str) -> bool:
+        now = clock.now()
+        if now < self._quiet_until.get(topic, 0):
+            return False
+        self._quiet_until[topic] = now + _QUIET
+        return True
+
+    def tell(self, troubles: Troubles, warnings: dict[str, str]) -> None:
+        for reason in [reason for reason in troubles.untold if self.may_tell(reason)]:
+            count, self._told[reason] = (
+                troubles.rejected[reason] - self._told[reason],
+                troubles.rejected[reason],
+            )
+            detail = troubles.untold.pop(reason).detail
+            log.warning("%s rejected %d (%s): %s", self.subject, count, reason, detail)
+        if troubles.breaks and self.may_tell("break"):
+            causes = "; ".join(dict.fromkeys(troubles.breaks))
+            log.warning("%s has a break, which no term will span: %s", self.subject, causes)
+            troubles.breaks.clear()
+        for topic in warnings.keys() - self._warned:
+            if self.may_tell(f"warning {topic}"):
+                self._warned.add(topic)
+                log.warning("%s: %s", self.subject, warnings[topic])
+        self._warned &= warnings.keys()

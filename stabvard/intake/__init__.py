@@ -1,0 +1,1 @@
+"""Readings in, slots out: units, wraps and the time grid."""

@@ -1,0 +1,149 @@
+"""From a reading's decimal text to seconds of phase or to fractional frequency."""
+
+from dataclasses import dataclass
+from decimal import Context, Decimal
+from fractions import Fraction
+from functools import cached_property
+from math import isnan, nan, pi
+
+import numpy as np
+
+from stabvard.errors import OptionError
+from stabvard.formats.parser import Input
+from stabvard.slots import MAX_MAGNITUDE, Kind
+from stabvard.stats.arrays import Floats
+from stabvard.units import FREQUENCY_UNITS, TIME_UNITS, hertz, seconds
+
+_EXACT = Context(prec=80)
+_ANGLES = {"cycles": Fraction(1), "radians": 1 / Fraction(2 * pi), "degrees": Fraction(1, 360)}
+_ANGLES |= {"rad": _ANGLES["radians"], "deg": _ANGLES["degrees"]}
+_RATIOS = {"ppm": Fraction(1, 10**6), "ppb": Fraction(1, 10**9), "ppt": Fraction(1, 10**12)}
+_NO_VALUE = 9.8e37, 1e38
+"""SCPI instruments say "timed out" and "overload" with 9.91e37 and 9.9e37."""
+
+
+def kind_of(input: Input) -> Kind:
+    """What readings of this input become."""
+    return "phase" if input in ("phase", "timestamp") else "frequency"
+
+
+def _decimal(fraction: Fraction) -> Decimal:
+    return _EXACT.divide(fraction.numerator, fraction.denominator)
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """What a channel's readings are, and the arithmetic that makes samples of them."""
+
+    input: Input
+    tau0: Fraction
+    unit: Fraction = Fraction(1)
+    """Seconds, Hz or fractional frequency for each unit of a reading."""
+    nominal: Fraction | None = None
+    scale: Fraction = Fraction(1)
+    wrap: Fraction | None = None
+
+    @property
+    def cycle(self) -> float | None:
+        """The phase samples are known only up to multiples of this."""
+        cycle = self.tau0 if self.input == "timestamp" else self.wrap
+        return None if cycle is None else float(cycle * abs(self.scale))
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether floats hold all the precision that the readings have to give."""
+        if self.input == "phase":
+            return self.wrap is None
+        return self.input == "frequency" and self.nominal is None
+
+    @cached_property
+    def _ratio(self) -> tuple[float, float]:
+        factor = self.unit * self.scale
+        return float(factor.numerator), float(factor.denominator)
+
+    @cached_property
+    def _terms(self) -> tuple[Decimal, Decimal, float]:
+        """The unit, what is taken off or wrapped at, and the scale."""
+        reference = {
+            "phase": self.wrap,
+            "timestamp": self.tau0,
+            "frequency": self.nominal,
+            "period": 1 / self.nominal if self.nominal else self.tau0,
+        }[self.input]
+        return _decimal(self.unit), _decimal(reference or Fraction(1)), float(self.scale)
+
+    def sample(self, text: str) -> float | None:
+        """NaN for a gap, and None for what cannot be a reading."""
+        value = float(text)
+        if not abs(value) <= MAX_MAGNITUDE:
+            return nan if isnan(value) or _NO_VALUE[0] < abs(value) < _NO_VALUE[1] else None
+        if self.plain:
+            times, over = self._ratio
+            value = value * times / over
+        else:
+            unit, reference, scale = self._terms
+            try:
+                exact = _EXACT.multiply(Decimal(text), unit)
+                if self.input == "frequency":
+                    value = float(_EXACT.subtract(exact, reference)) / float(reference) * scale
+                elif self.input == "period":
+                    value = float(_EXACT.subtract(reference, exact)) / float(exact) * scale
+                else:
+                    value = float(_EXACT.remainder_near(exact, reference)) * scale
+            except ArithmeticError:
+                return None
+        return value if abs(value) <= MAX_MAGNITUDE else None
+
+    def samples(self, values: Floats) -> Floats:
+        """As `sample`, for a plain conversion; what cannot be a reading is left out."""
+        times, over = self._ratio
+        size = np.abs(values)
+        if (size > MAX_MAGNITUDE / max(abs(times / over), 1)).any():
+            kept = (self.sample(repr(value)) for value in values.tolist())
+            return np.array([value for value in kept if value is not None], dtype=float)
+        return values * times / over
+
+
+def _unit_factor(input: Input, unit: str | None, nominal: Fraction | None) -> Fraction:
+    if unit is None:
+        return Fraction(1)
+    choices = {"frequency": FREQUENCY_UNITS | _RATIOS, "phase": TIME_UNITS | _ANGLES}
+    known = choices.get(input, TIME_UNITS)
+    if unit not in known:
+        raise OptionError("unit", f"{unit!r} is no unit of {input}; use one of {', '.join(known)}")
+    if unit in _RATIOS and nominal is not None:
+        raise OptionError("nominal", f"readings in {unit} are relative already; remove it")
+    if unit in _ANGLES | FREQUENCY_UNITS and nominal is None:
+        raise OptionError("nominal", f"readings in {unit} need the signal's frequency, as in 10e6")
+    return known[unit] / nominal if unit in _ANGLES and nominal else known[unit]
+
+
+def make_conversion(
+    input: Input,
+    tau0: Fraction,
+    *,
+    unit: str | None = None,
+    nominal: str | None = None,
+    scale: str = "1",
+    wrap: str | None = None,
+) -> Conversion:
+    frequency = None if nominal is None else hertz(nominal, "nominal")
+    try:
+        gain = Fraction(scale) if "/" in scale or 1e-30 < abs(float(scale)) < 1e30 else None
+    except (ValueError, ZeroDivisionError):
+        gain = None
+    if not gain:
+        raise OptionError("scale", f"{scale!r} is not a number other than 0, such as -1 or 1/1000")
+    if wrap is not None and kind_of(input) != "phase":
+        raise OptionError("wrap", f"{input} readings do not wrap; remove it")
+    if wrap == "cycle" and frequency is None:
+        raise OptionError("nominal", "wrap: cycle needs the signal's frequency, as in 10e6")
+    modulus = None
+    if wrap is not None:
+        modulus = 1 / frequency if wrap == "cycle" and frequency else seconds(wrap, "wrap")
+    if input == "timestamp" and modulus and (modulus % tau0 or modulus < 4 * tau0):
+        raise OptionError("wrap", "timestamps must wrap at a multiple of tau0, 4 or more")
+    factor = _unit_factor(input, unit, frequency)
+    return Conversion(
+        input, tau0, factor, frequency if input in ("frequency", "period") else None, gain, modulus
+    )

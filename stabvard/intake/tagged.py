@@ -1,0 +1,210 @@
+"""Finds the slot of a reading that has a time tag, and does not believe one wild tag."""
+
+from dataclasses import dataclass
+from math import isnan
+from typing import NamedTuple
+
+from stabvard.formats.events import Rejected
+from stabvard.intake.fingerprints import Match
+from stabvard.intake.timeline import Timeline
+from stabvard.intake.troubles import Troubles
+
+CONFIRMATIONS = 3
+"""Tags that must agree on a jump. One may be garbled, and two may be one garbled message."""
+_MAX_DOUBTED = 10_000  # bounds the memory that a backfill takes
+_WILD_FIRST_TAG = 100_000  # slots; a lone first tag this far behind is from a clock not yet set
+
+
+class Tagged(NamedTuple):
+    time: float
+    value: float
+    arrival: float | None
+
+
+@dataclass(frozen=True)
+class TaggedState:
+    origin: float | None
+    origin_slot: int
+    shift: float
+    pace: tuple[float, float] | None
+    doubted: tuple[Tagged, ...]
+    maybe_backfill: bool = False
+    last_filled: int = -2
+
+
+class TaggedPlacer:
+    """Keeps the grid of slots against the time tags, and places each reading on it.
+
+    The grid follows the tags by `gain` of each residual, for the tagging clock drifts too. `slack`
+    is how many seconds a reading may be delayed on its way.
+    """
+
+    def __init__(
+        self, timeline: Timeline, troubles: Troubles, *, tau0: float, slack: float, gain: float
+    ) -> None:
+        self._timeline, self._troubles = timeline, troubles
+        self._tau0, self._slack, self._gain = tau0, slack, gain
+        self._origin: float | None = None
+        """The tag of `_origin_slot`."""
+        self._origin_slot = 0
+        self._shift = 0.0
+        """How far the grid has followed the tags since, in slots."""
+        self._doubted: list[Tagged] = []
+        self._maybe_backfill = False
+        self._last_filled = -2
+        self._pace: tuple[float, float] | None = None
+        """Arrival time less time tag, and the arrival time since which that has held."""
+
+    def state(self) -> TaggedState:
+        return TaggedState(
+            self._origin,
+            self._origin_slot,
+            self._shift,
+            self._pace,
+            tuple(self._doubted),
+            self._maybe_backfill,
+            self._last_filled,
+        )
+
+    def resume(self, state: TaggedState) -> None:
+        self._origin, self._origin_slot, self._shift = state.origin, state.origin_slot, state.shift
+        self._pace, self._doubted = state.pace, list(state.doubted)
+        self._maybe_backfill, self._last_filled = state.maybe_backfill, state.last_filled
+
+    def time_of(self, slot: int) -> float | None:
+        if self._origin is None:
+            return None
+        return self._origin + (slot - self._origin_slot + self._shift) * self._tau0
+
+    def new_time_base(self) -> None:
+        self._reject_doubted()
+        self._origin = self._pace = None
+
+    def forget_pace(self) -> None:
+        self._pace = None
+
+    def place(
+        self, time: float, value: float, arrival: float | None, modulus: float | None = None
+    ) -> None:
+        timeline = self._timeline
+        if self._origin is None:
+            self._anchor(Tagged(time, value, arrival))
+            return
+        horizon = timeline.horizon
+        if modulus:
+            horizon = max(min(horizon, int(modulus / self._tau0 / 10)), 1)
+            time = self._unwrapped(time, arrival, modulus, horizon * self._tau0)
+        position = (time - self._origin) / self._tau0 - self._shift
+        offset = round(position)
+        slot = self._origin_slot + offset
+        ahead = slot - timeline.head
+        if ahead == 0 or (0 < ahead < horizon and not self._clock_stepped(ahead + 1, arrival)):
+            if self._doubted:
+                self._reject_doubted()
+            self._shift += self._gain * (position - offset)
+            timeline.put(slot, value, time, arrival)
+            if arrival is not None:
+                lag = arrival - time
+                if self._pace is None or abs(lag - self._pace[0]) > self._slack:
+                    self._pace = lag, arrival
+        elif ahead > 0:
+            self._doubt(Tagged(time, value, arrival))
+        else:
+            self._place_behind(slot, Tagged(time, value, arrival))
+
+    def tick(self, now: float) -> None:
+        """Old readings are a backfill if current ones go on, and otherwise a new time base."""
+        last = self._timeline.last_arrival
+        if len(self._doubted) >= CONFIRMATIONS and last is not None and now - last > self._slack:
+            self._follow()
+
+    def finish(self) -> None:
+        if len(self._doubted) >= CONFIRMATIONS:
+            self._follow()
+        self._reject_doubted()
+
+    def _unwrapped(self, time: float, arrival: float | None, modulus: float, back: float) -> float:
+        newest = self.time_of(self._timeline.head - 1) or 0.0
+        time -= modulus * ((time - newest + back) // modulus)
+        # Only the time that has really passed can size an outage longer than the modulus.
+        return time + modulus * max(round((self._silence(arrival) - time + newest) / modulus), 0)
+
+    def _silence(self, arrival: float | None) -> float:
+        last = self._timeline.last_arrival
+        return 0.0 if arrival is None or last is None else arrival - last
+
+    def _clock_stepped(self, slots: int, arrival: float | None) -> bool:
+        """A stream that has kept pace with our clock cannot skip more time than has passed."""
+        if self._pace is None or (last := self._timeline.last_arrival) is None:
+            return False
+        paced = last - self._pace[1] > 2 * self._slack
+        return paced and slots * self._tau0 - self._silence(arrival) > self._slack
+
+    def _anchor(self, reading: Tagged) -> None:
+        timeline = self._timeline
+        slot = timeline.head + max(round(self._silence(reading.arrival) / self._tau0) - 1, 0)
+        self._origin, self._origin_slot, self._shift, self._pace = reading.time, slot, 0.0, None
+        timeline.broken = True
+        timeline.put(slot, reading.value, reading.time, reading.arrival)
+
+    def _place_behind(self, slot: int, reading: Tagged) -> None:
+        timeline = self._timeline
+        if slot < timeline.first and timeline.make_room(count := timeline.first - slot):
+            self._origin_slot += count
+            slot += count
+        found = timeline.match(slot, reading.value)
+        if found is Match.EMPTY and timeline.is_open(slot):
+            timeline.fill(slot, reading.value, reading.time, reading.arrival)
+            self._last_filled = slot
+        elif found is Match.SAME:
+            self._troubles.reject(Rejected("duplicate", f"time {reading.time:.12g} came twice"))
+        elif slot == timeline.head - 1 == self._last_filled + 1 and not isnan(reading.value):
+            # The stream has caught up with a reading that was not early, but wrongly tagged.
+            timeline.fill(slot, reading.value, reading.time, reading.arrival)
+            self._last_filled = slot
+            self._troubles.reject(Rejected("wild_time", f"time {reading.time:.12g} came too soon"))
+        else:
+            self._doubt(reading, in_gap=found is Match.EMPTY)
+
+    def _doubt(self, reading: Tagged, *, in_gap: bool = False) -> None:
+        if self._doubted:
+            apart = abs(reading.time - self._doubted[-1].time) / self._tau0
+            if apart < 0.5:
+                self._reject(reading)
+                return
+            if apart > self._timeline.horizon or len(self._doubted) >= _MAX_DOUBTED:
+                self._reject_doubted()
+        if not self._doubted:
+            self._maybe_backfill = in_gap
+        self._doubted.append(reading)
+        if len(self._doubted) >= CONFIRMATIONS and not self._maybe_backfill:
+            self._follow()
+
+    def _follow(self) -> None:
+        (first, *others), self._doubted = sorted(self._doubted, key=lambda r: r.time), []
+        timeline = self._timeline
+        jump = first.time - (self.time_of(timeline.head - 1) or 0.0)
+        slots = round(jump / self._tau0)
+        wild_start = timeline.head - timeline.first == 1 and slots > _WILD_FIRST_TAG
+        if slots > 0 and not wild_start and not self._clock_stepped(slots, first.arrival):
+            timeline.put(timeline.head - 1 + slots, first.value, first.time, first.arrival)
+        else:
+            self._troubles.breaks.append(f"the time tags stepped by {jump - self._tau0:+.6g} s")
+            self._anchor(first)
+        for reading in others:
+            self.place(*reading)
+
+    def _reject_doubted(self) -> None:
+        for reading in self._doubted:
+            self._reject(reading)
+        self._doubted = []
+
+    def _reject(self, reading: Tagged) -> None:
+        timeline = self._timeline
+        away = reading.time - (self.time_of(timeline.head - 1) or 0.0)
+        if -timeline.horizon * self._tau0 <= away < self._tau0 / 2:
+            reason, problem = "slot_taken", "falls in a slot that holds another reading"
+        else:
+            reason = "late" if self._maybe_backfill else "wild_time"
+            problem = f"is {away:+.6g} s from the newest sample"
+        self._troubles.reject(Rejected(reason, f"time {reading.time:.12g} {problem}"))

@@ -1,1 +1,0 @@
-"""One channel's state: its time grid, ring, running sums and reports."""

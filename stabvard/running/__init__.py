@@ -1,0 +1,1 @@
+"""Slots in, sums out: the ring, the sums of each block of slots, and the MAVAR recursion."""

@@ -1,0 +1,152 @@
+"""A ring of samples together with the sums that are kept of it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.running.moments import RunningMoments
+from stabvard.running.ring import Record, Ring
+from stabvard.running.sums import Family, RunningSums, TermSums
+from stabvard.slots import Strip
+from stabvard.stats.arrays import Floats
+from stabvard.stats.estimators import Filter
+from stabvard.stats.trend import Occupancy, Trend
+
+
+class Layout(NamedTuple):
+    """What is summed, and the sizes that follow from the longest window."""
+
+    longest: int
+    summed: bool
+    """Whether the samples are frequencies, which the ring sums into phase."""
+    factors: frozenset[int]
+    families: tuple[Family, ...]
+    means: tuple[Filter, ...]
+
+    @property
+    def block(self) -> int:
+        """A report adds up the whole blocks and redoes two, which is least near sqrt(window)."""
+        return min(max(1 << (self.longest.bit_length() + 1) // 2, 16), 1024)
+
+    @property
+    def appended_at_once(self) -> int:
+        """More saves NumPy calls, and costs room in the ring."""
+        return (64 if self.longest > 1 << 20 else 16) * self.block
+
+    @property
+    def capacity(self) -> int:
+        return self.longest + self.appended_at_once + 2 * self.block + 2
+
+    def bytes_needed(self) -> int:
+        """Once the longest window is full and has had gaps."""
+        ring = (self.capacity + self.appended_at_once) * Ring.bytes_per_slot(self.summed)
+        per_block = RunningSums.bytes_per_block(len(self.factors), len(self.families))
+        return ring + (self.capacity // self.block + 2) * per_block
+
+
+class WindowSums(NamedTuple):
+    intervals: int
+    slots: int
+    samples: int
+    terms: dict[Family, dict[int, TermSums]]
+    trend: Trend
+    occupancy: Occupancy
+
+
+class Accumulator:
+    """Takes samples in order, at a cost of O(taus) each, and gives the sums of any window."""
+
+    def __init__(self, layout: Layout, first_slot: int) -> None:
+        self._layout = layout
+        self._start_at(first_slot)
+
+    def _start_at(self, slot: int) -> None:
+        layout = self._layout
+        ring = Ring(layout.capacity, layout.appended_at_once, summed=layout.summed, first=slot)
+        self._ring = ring
+        self._sums = RunningSums(ring, layout.factors, layout.families, layout.block, layout.means)
+        self._moments = RunningMoments(ring, layout.block)
+        self._breaks: list[int] = []
+
+    @property
+    def first_slot(self) -> int:
+        """The earliest slot that can be rewritten."""
+        return self._ring.first
+
+    @property
+    def next_slot(self) -> int:
+        return self._ring.end - self._ring.summed
+
+    def add(self, samples: Floats) -> None:
+        ring, layout = self._ring, self._layout
+        block, most, done = layout.block, layout.appended_at_once, 0
+        while done < len(samples):
+            count = most - ring.end % block
+            after_break = bool(self._breaks) and self._breaks[-1] == ring.end
+            ring.append(samples[done : done + count], after_break=after_break)
+            self._sums.fold()
+            self._moments.fold()
+            done += count
+
+    def add_gap(self, count: int) -> None:
+        """At no more cost than one window of samples."""
+        if count < self._ring.capacity:
+            self.add(np.broadcast_to(np.nan, count))
+            return
+        self._ring.forget(count)
+        self._sums.forget()
+        self._moments.forget()
+
+    def add_break(self) -> None:
+        """Frequency samples have no origin, so a break between them means nothing."""
+        ring = self._ring
+        if not ring.summed and ring.end > ring.first:
+            kept = (slot for slot in self._breaks if ring.end - ring.capacity < slot < ring.end)
+            self._breaks = [*kept, ring.end]
+
+    def write(self, strip: Strip) -> None:
+        """The strip replaces what was said of its slots before, and must reach the newest one."""
+        if strip.first < self.next_slot:
+            self.rewind(strip.first)
+        self._add_stretches(strip.values, (slot - strip.first for slot in strip.breaks))
+
+    def _add_stretches(self, samples: Floats, breaks: Iterable[int]) -> None:
+        for index, stretch in enumerate(np.split(samples, sorted(breaks))):
+            if index:
+                self.add_break()
+            self.add(stretch)
+
+    def rewind(self, slot: int) -> None:
+        """Take back the samples from `slot` on. At least as many must be added again."""
+        ring = self._ring
+        end = slot + ring.summed
+        assert ring.first + ring.summed <= end <= ring.end
+        if ring.end - end <= self._layout.block:
+            ring.truncate(end)
+            self._breaks = [at for at in self._breaks if at < end]
+            self._sums.restart_at(end)
+            self._moments.restart_at(end)
+            return
+        # The sums would need slots that the ring has dropped, so start afresh with what it holds.
+        start = min(self._window_start(self._layout.longest), slot)
+        record = ring.record(start, end)
+        breaks = [at - start for at in self._breaks if start < at < end]
+        self._start_at(start)
+        self._add_stretches(record.steps() if ring.summed else record.phase(), breaks)
+
+    def window(self, length: int) -> WindowSums:
+        """Of the newest `length` intervals."""
+        start = self._window_start(length)
+        samples, trend, occupancy = self._moments.window(start, self._breaks)
+        held = self._ring.end - start
+        terms = self._sums.window(start)
+        slots = held - self._ring.summed
+        return WindowSums(max(held - 1, 0), slots, samples, terms, trend, occupancy)
+
+    def record(self, length: int) -> Record:
+        """A copy of the newest `length` intervals."""
+        return self._ring.record(self._window_start(length), self._ring.end)
+
+    def _window_start(self, length: int) -> int:
+        return max(self._ring.first, self._ring.end - 1 - length)

@@ -1,0 +1,39 @@
+"""Saved state is dataclasses, written as JSON and checked against their types when read back."""
+
+import json
+from dataclasses import is_dataclass
+from functools import cache
+from typing import Any, TypeVar, cast
+
+from stabvard.errors import StateError
+
+T = TypeVar("T")
+
+
+def _plain(value: Any) -> Any:
+    return vars(value) if is_dataclass(value) else value.item()  # or else it is NumPy's scalar
+
+
+_ENCODER = json.JSONEncoder(default=_plain, separators=(",", ":"))
+
+
+def as_json(state: object) -> str:
+    return _ENCODER.encode(state)
+
+
+@cache
+def _checker(kind: Any) -> Any:
+    from pydantic import TypeAdapter  # slow to import, and `analyze` has no state to check
+
+    return TypeAdapter(kind)
+
+
+def checked(kind: type[T], loaded: object) -> T:
+    """`loaded` is what `json.loads` made of the state."""
+    checker = _checker(cast(Any, kind))
+    try:
+        return cast(T, checker.validate_python(loaded))
+    except ValueError as error:
+        first = cast(Any, error).errors()[0]
+        field = ".".join(map(str, first["loc"])) or "it"
+        raise StateError(f"{field}: {first['msg']}") from None

@@ -1,0 +1,62 @@
+"""Makes a store's tables, and brings those of any released format up to date.
+
+Each step leads to the next format. A new store takes them all, so they are the format's definition.
+A released step is never changed. All the steps that a store needs are one transaction, so a
+migration that is killed leaves the old format whole.
+"""
+
+import sqlite3
+from collections.abc import Callable
+
+from stabvard.store import format1
+from stabvard.store.schema import APPLICATION_ID
+
+_SMALL_TABLES = ("series", "state")
+
+
+def _make_format_1(connection: sqlite3.Connection) -> None:
+    for table in (
+        "series (id INTEGER PRIMARY KEY, channel TEXT NOT NULL, meaning TEXT NOT NULL, "
+        "UNIQUE (channel, meaning))",
+        "chunks (series INTEGER NOT NULL, number INTEGER NOT NULL, samples BLOB NOT NULL, "
+        "breaks BLOB NOT NULL, crc INTEGER NOT NULL, UNIQUE (series, number))",
+        "state (owner TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, UNIQUE (owner, key))",
+    ):
+        connection.execute(f"CREATE TABLE {table}")
+    connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+
+
+STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_make_format_1, format1.to_format_2)
+VERSION = len(STEPS)
+
+
+def version_of(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+
+
+def migrate(connection: sqlite3.Connection, target: int = VERSION) -> None:
+    if version_of(connection) >= target:
+        return
+    connection.execute("BEGIN IMMEDIATE")
+    for step in STEPS[version_of(connection) : target]:
+        step(connection)
+    connection.execute(f"PRAGMA user_version = {target}")
+    connection.execute("COMMIT")
+
+
+def migrate_in_memory(connection: sqlite3.Connection) -> None:
+    """Let a connection that cannot write read an older format as the present one.
+
+    Temporary copies of the small tables hide the real ones, and the steps change those. So a step
+    must leave the existing rows of `chunks` as they are.
+    """
+    if not 0 < (version := version_of(connection)) < VERSION:
+        return
+    connection.execute("PRAGMA temp_store = MEMORY")
+    for table in _SMALL_TABLES:
+        query = "SELECT sql FROM main.sqlite_schema WHERE type = 'table' AND name = ?"
+        definition = connection.execute(query, (table,)).fetchone()[0]
+        connection.execute(definition.replace("CREATE TABLE", "CREATE TEMP TABLE"))
+        connection.execute(f"INSERT INTO temp.{table} SELECT * FROM main.{table}")
+    for step in STEPS[version:]:
+        step(connection)

@@ -1,0 +1,132 @@
+"""A restart or a reload, at any point of any stream, changes no number and no alert."""
+
+from copy import deepcopy
+
+import numpy as np
+import pytest
+
+from tests.support.runs import T0, Run, document
+
+WORSE = {"kind": "degradation", "window": 100, "baseline": 1000}
+EVERY_KIND = {
+    "worse": WORSE,
+    "steps": {"kind": "jump", "hold": 100},
+    "spec": {"kind": "mask", "window": 400, "limits": {"1s": 3e-11, "64s": 4e-12}},
+    "mtie": {"kind": "mask", "window": 400, "estimator": "mtie", "limits": {"1s": 5e-10}},
+    "offset": {"kind": "offset", "window": 200, "max": 2e-11},
+    "ageing": {"kind": "drift", "window": 1000, "max_per_day": 1e-9},
+}
+CHANNELS = {
+    "a": {"select": "a", "input": "phase", "outliers": "drop", "alerts": EVERY_KIND},
+    "b": {"select": "b", "input": "phase", "wrap": "1us"},
+    "c": {"select": "c", "input": "phase"},
+    "y": {"select": "y", "input": "frequency", "alerts": {"worse": WORSE}},
+    "ab": {"difference": ["a", "b"], "alerts": EVERY_KIND},
+    "ac": {"difference": ["a", "c"]},
+    "bc": {"difference": ["b", "c"]},
+    "a-alone": {"hat": ["ab", "ac", "bc"], "alerts": {"worse": WORSE, "spec": EVERY_KIND["spec"]}},
+    "b-alone": {"hat": ["ab", "bc", "ac"], "alerts": {"worse": WORSE | {"window": 150}}},
+}
+DEFAULTS = {"windows": [1000], "estimators": "adev,oadev,mdev,mhdev,f_oadev,mtie", "horizon": 20}
+
+
+def clock_lines(rng, name, count):
+    """(arrival, line) for a clock that has every kind of trouble, at random."""
+    slots = np.arange(count)
+
+    def since():
+        return slots >= rng.integers(400, count)
+
+    noise = 1e-11 * rng.standard_normal(count) * (1 + 4 * (since() & ~since()))
+    frequency = noise + 6e-11 * (since() & ~since())
+    values = frequency if name == "y" else np.cumsum(frequency) + 1e-9 * since() - 3e-9 * since()
+    values[rng.integers(count, size=3)] += 1e-8
+    values[rng.random(count) < 0.001] = np.nan
+    if name == "b":
+        values = (values - 2e-9) % 1e-6
+    tags = T0 + slots + rng.uniform(-0.1, 0.1, count)
+    stepped = since()
+    tags[stepped & (slots < np.argmax(stepped) + 300)] += rng.choice([-5000, 5000])
+    tags[rng.integers(count)] += 1e6
+    arrivals = slots + np.where(rng.random(count) < 0.02, rng.uniform(1, 30, count), 0.1)
+    sent = rng.random(count) > 0.003
+    for length in (8, 150):
+        sent[rng.integers(count) :][:length] = False
+    lines = [(arrivals[k], f"{tags[k]:.3f} {name} {float(values[k])!r}") for k in slots[sent]]
+    again = lines[rng.integers(count // 2) :][:40]
+    return lines + [(again[-1][0] + 200, line) for _, line in again]
+
+
+def harmlessly_changed(rng):
+    """Another configuration, under which the alerts and the longest windows are the same."""
+    channels = deepcopy(CHANNELS)
+    for name in rng.choice(list(channels), 3):
+        channels[name]["windows"] = [int(rng.integers(20, 900)), 1000]
+    if rng.random() < 0.5:
+        channels["extra"] = {"difference": ["c", "a"]}
+    return document(channels, **DEFAULTS)
+
+
+def assert_alike(found, expected, where):
+    """Sums that were folded in other pieces differ by their rounding."""
+    if isinstance(expected, dict):
+        assert found.keys() == expected.keys(), where
+        for key in expected:
+            assert_alike(found[key], expected[key], (*where, key))
+    elif isinstance(expected, list | tuple):
+        assert len(found) == len(expected), where
+        for index, pair in enumerate(zip(found, expected, strict=True)):
+            assert_alike(*pair, (*where, index))
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, rel=1e-6, abs=0), where
+    else:
+        assert found == expected, where
+
+
+def news_of(run, name):
+    return [change._asdict() for channel, change in run.news if channel == name]
+
+
+@pytest.mark.parametrize(("seed", "count"), [(0, 2500), (1, 2500), (2, 2500), (3, 8000)])
+def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
+    """The longest stream outlasts the history that a restart reads."""
+    rng = np.random.default_rng(seed)
+    lines = sorted(line for name in "abcy" for line in clock_lines(rng, name, count))
+    steady, troubled = (Run(tmp_path / name, document(CHANNELS, **DEFAULTS)) for name in "st")
+    mishaps = [
+        troubled.restart,
+        lambda: troubled.restart(harmlessly_changed(rng)),
+        lambda: troubled.reload(harmlessly_changed(rng)),
+        troubled.commit,
+        *[lambda: troubled.work(rng.choice(list(CHANNELS)), rng.integers(1, 60))] * 4,
+    ]
+    for index, (arrival, line) in enumerate(lines):
+        for run in (steady, troubled):
+            run.send([line], at=T0 + arrival, to=line.split()[1:2])
+            if index % 20 == 0:
+                run.tick(T0 + arrival)
+        if index % 20 == 0:
+            steady.catch_up()
+        while rng.random() < 100 / len(lines):
+            rng.choice(mishaps)()
+    for name in CHANNELS:
+        assert_alike(troubled.report(name).to_dict(), steady.report(name).to_dict(), (name,))
+        assert_alike(news_of(troubled, name), news_of(steady, name), (name,))
+    assert troubled.notes == []
+    assert len({change.kind for _, change in steady.news}) >= 4
+    assert {"a", "ab"} <= {name for name, _ in steady.news}
+
+
+def test_the_streams_reach_every_kind_of_alert_and_channel(tmp_path):
+    fired = set()
+    for seed in range(3):
+        rng, run = (
+            np.random.default_rng(seed),
+            Run(tmp_path / str(seed), document(CHANNELS, **DEFAULTS)),
+        )
+        for arrival, line in sorted(
+            line for name in "abcy" for line in clock_lines(rng, name, 2500)
+        ):
+            run.send([line], at=T0 + arrival, to=line.split()[1:2])
+        fired |= {key for name, change in run.catch_up().news for key in (name, change.alert)}
+    assert fired >= {*EVERY_KIND, "a", "y", "ab", "a-alone", "b-alone"}

@@ -1,0 +1,92 @@
+"""A set of channels with a real store, which can be stopped, started and reloaded at any point."""
+
+from contextlib import closing
+
+from stabvard.alerts.stale import Now
+from stabvard.channel.channel import Channel
+from stabvard.channel.channels import ChannelSet
+from stabvard.store.store import Store
+from tests.support.channels import configured
+
+T0 = 1772619307
+SOURCES = {"s": {"kind": "tcp", "host": "127.0.0.1", "port": 1}}
+
+
+def document(channels, **defaults):
+    return {"sources": SOURCES, "defaults": {"source": "s", **defaults}, "channels": channels}
+
+
+class Run:
+    """Time is whatever the test says that it is."""
+
+    def __init__(self, folder, document):
+        self._folder = folder
+        self.news, self.notes = [], []
+        self.channels = ChannelSet()
+        self.reload(document)
+
+    def __getitem__(self, name):
+        return self.channels.members[name]
+
+    def reload(self, document):
+        self._take_news()
+        self._specs = configured(document).channels
+        with closing(Store(self._folder)) as store:
+            stored = {
+                spec.name: store.history(spec.series, spec.needed_slots)
+                for spec in self.channels.outdated(self._specs)
+            }
+        self.channels.apply(self._specs, stored)
+        self._document = document
+        return self.commit()
+
+    def commit(self):
+        with closing(Store(self._folder)) as store:
+            store.update(self.channels.take_updates())
+            assert store.commit()
+        return self
+
+    def restart(self, document=None):
+        self.commit()._take_news()
+        self.channels = ChannelSet()
+        return self.reload(document or self._document)
+
+    def send(self, lines, at=None, to=None):
+        data = "".join(f"{line}\n" for line in lines).encode()
+        for name, member in self.channels.members.items():
+            if isinstance(member, Channel) and not member.parents and name in (to or [name]):
+                member.feed(data, at)
+        return self
+
+    def tick(self, time):
+        self.channels.tick(Now(time, time))
+
+    def work(self, name, steps):
+        """Some of the work that waits, and no more."""
+        for job, _ in zip(self.channels.advance(name), range(steps), strict=False):
+            if job:
+                job.run()
+
+    def catch_up(self):
+        self.channels.catch_up()
+        self._take_news()
+        return self
+
+    def _take_news(self):
+        for name, member in self.channels.members.items():
+            assert not member.errors, member.errors
+            self.news += [(name, change) for change, _ in member.news]
+            self.notes += member.notes
+            member.news.clear()
+            member.notes.clear()
+
+    def changes(self):
+        return [(change.alert, change.state) for _, change in self.catch_up().news]
+
+    def report(self, name):
+        member = self.catch_up()[name]
+        length = max(member.spec.windows.values())
+        return member.full_report(length) if isinstance(member, Channel) else member.report(length)
+
+    def curve(self, name, estimator="oadev"):
+        return {point.tau: point.value for point in self.report(name).curve(estimator)}
