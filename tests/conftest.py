@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.channels import Cli
-from tests.support.processes import Lab
+from tests.support.processes import NOT_INSTALLABLE, Lab
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -14,9 +14,9 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    """Under CI a skip would hide a missing part, so it fails."""
+    """Under CI a skip would hide a missing tool, so it fails. What cannot be installed may skip."""
     report = yield
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and os.environ.get("CI") and NOT_INSTALLABLE not in str(report.longrepr):
         report.outcome = "failed"
         report.longrepr = f"skipped under CI: {report.longrepr}"
     return report

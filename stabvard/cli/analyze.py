@@ -81,7 +81,9 @@ def _spec(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> Chann
 def analyze_file(file: str, output: str, plot: Path | None, **given: Any) -> None:
     tau0 = None if given["tau0"] is None else seconds(given["tau0"], "tau0")
     chosen = {key: given[key] for key in _ANALYSIS_KEYS}
-    make_options(tau0=tau0 or 1, input="phase", **chosen | ({} if tau0 else {"taus": "octave"}))
+    if tau0 is None:
+        chosen["taus"] = "octave"
+    make_options(tau0=tau0 or 1, input="phase", **chosen)  # refuse bad options before reading
     if plot is not None:
         from stabvard.cli.plot import check_plot
 

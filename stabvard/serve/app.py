@@ -22,7 +22,7 @@ from stabvard.units import seconds
 MAX_TARGET_LENGTH = 4096
 _PAGE = Path(__file__).parent / "page"
 _HEADERS = {
-    "X-Content-Type-AnalysisOptions": "nosniff",
+    "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; "
     "img-src 'self' data: blob:; base-uri 'none'",

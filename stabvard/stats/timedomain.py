@@ -82,7 +82,7 @@ def total_variance(phase: Floats, factor: int, tau0: float = 1.0) -> float:
 def parabolic_taps(factor: int) -> Floats:
     """Weights on the phase such that PVAR is the mean square of their output over tau0^2."""
     if factor == 1:
-        return np.array([1.0, -2.0, 1.0]) / sqrt(2)
+        return np.array([1.0, -2.0, 1.0], dtype=np.float64) * sqrt(0.5)
     ramp = ((factor - 1) / 2 - np.arange(factor)) * (np.sqrt(72) / factor**3)
     return np.concatenate((ramp, -ramp, [0.0]))
 

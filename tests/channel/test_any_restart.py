@@ -5,7 +5,8 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
-from tests.support.runs import T0, Run, document
+from tests.support.daemons import T0
+from tests.support.runs import Run, document
 
 WORSE = {"kind": "degradation", "window": 100, "baseline": 1000}
 EVERY_KIND = {

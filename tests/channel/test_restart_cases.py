@@ -10,8 +10,9 @@ from stabvard.alerts.jump import JumpRule
 from stabvard.alerts.mask import MaskRule
 from tests.support import oracle
 from tests.support.channels import close
+from tests.support.daemons import T0
 from tests.support.instruments import TICC_BOOT, TICC_START
-from tests.support.runs import T0, Run, document
+from tests.support.runs import Run, document
 from tests.validation.alert_studies import with_gain
 
 either_way = pytest.mark.parametrize("how", ["restart", "reload"])

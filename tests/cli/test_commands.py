@@ -116,6 +116,34 @@ def test_replay(cli, simulated):
     assert (lines[0]["event"], lines[0]["at"]) == ("phase_step", 2500)
 
 
+DERIVED = """
+sources: {s: {kind: file, path: lab.log}}
+defaults: {source: s, input: phase, windows: [200, 2000]}
+channels:
+  a: {column: 1}
+  b: {column: 2}
+  c: {column: 3}
+  ab: {difference: [a, b], alerts: {worse: {kind: degradation}}}
+  ac: {difference: [a, c]}
+  bc: {difference: [b, c], alerts: {worse: {kind: degradation}}}
+  a-alone: {hat: [ab, ac, bc], alerts: {worse: {kind: degradation}}}
+"""
+
+
+@pytest.mark.parametrize(("channel", "fires"), [("ab", True), ("bc", False), ("a-alone", True)])
+@pytest.mark.parametrize("one_file", [True, False])
+def test_replay_of_differences_and_hats(cli, channel, fires, one_file):
+    frequencies = 1e-11 * np.random.default_rng(0).standard_normal((3, 3000))
+    frequencies[0, 2500:] *= 6
+    rows = [(1772619307 + k, *row) for k, row in enumerate(frequencies.cumsum(1).T.tolist())]
+    path = cli.file([" ".join(map(repr, row)) for row in rows])
+    own = [name for name in "abc" if name in channel or channel == "a-alone"]
+    files = [path] if one_file else [f"--file={name}={path}" for name in own]
+    assert cli("replay", *files, "--config", cli.file(DERIVED, "c.yaml"), "--channel", channel) == 0
+    times = [json.loads(line)["elapsed"] for line in cli.out.splitlines()]
+    assert [2500 < time < 2700 for time in times] == [True] * fires
+
+
 def test_check_prints_memory_and_series(cli):
     assert cli("check", "--config", cli.file(CONFIG, "c.yaml")) == 0
     assert "memory:" in cli.out

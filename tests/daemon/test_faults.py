@@ -1,17 +1,29 @@
 """Faults that cannot be brought about from outside the process."""
 
 import asyncio
+import errno
+import grp
+import os
+import signal
+import tempfile
 import time
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
+import serialx
 
 from stabvard.analysis.analysis import Analysis
-from stabvard.daemon import clock, runner
+from stabvard.config.sources import SerialKeys
+from stabvard.daemon import clock, notify, runner
 from stabvard.daemon.service import Service
+from stabvard.sources.follow import why_unreadable
+from stabvard.sources.links import serial_link
+from stabvard.sources.source import SourceError
 from stabvard.store.store import Store
 from tests.support.channels import configured
+from tests.support.processes import NOT_INSTALLABLE
 
 YEAR = 3.15e7
 
@@ -72,3 +84,51 @@ async def test_a_channel_that_stops_refreshing_starves_the_watchdog(service, mon
     monkeypatch.setattr(runner, "_STUCK_AFTER", 0.2)
     monkeypatch.setattr(runner.Shared, "take_turn", lambda _: asyncio.Event().wait())
     await until(lambda: not service.snapshot().healthy)
+
+
+async def test_a_reload_that_fails_in_any_way_leaves_the_old_configuration(service, monkeypatch):
+    monkeypatch.setattr(service, "_load", lambda: 1 / 0)
+    os.kill(os.getpid(), signal.SIGHUP)
+    await until(lambda: not service.snapshot().reload_ok)
+    seen = service.snapshot().channels["good"].samples
+    await until(lambda: service.snapshot().channels["good"].samples > seen)
+
+
+def test_the_start_is_extended_only_while_it_makes_progress(monkeypatch):
+    told = []
+    monkeypatch.setattr(notify, "notify", told.append)
+    monkeypatch.setattr(notify, "_REPORT_EVERY", 0.2)
+    with notify.extending_the_start():
+        deadline = time.monotonic() + 60
+        while not told and time.monotonic() < deadline:
+            pass
+        time.sleep(0.5)
+        while_busy = told.copy()
+        time.sleep(0.6)
+    assert told == while_busy
+    assert told[0] == "EXTEND_TIMEOUT_USEC=120000000"
+
+
+async def test_a_device_that_the_unit_forbids_has_its_remedy(monkeypatch):
+    async def forbidden(**_):
+        raise PermissionError(errno.EPERM, os.strerror(errno.EPERM))
+
+    monkeypatch.setattr(serialx, "open_serial_connection", forbidden)
+    with pytest.raises(SourceError, match=r"DeviceAllow=.*restart the service"):
+        async with serial_link("/dev/ttyUSB0", SerialKeys()):
+            pass
+
+
+def test_a_log_folder_that_is_closed_to_us_names_its_group():
+    if os.geteuid():
+        pytest.skip(f"only root can make another's folder, and {NOT_INSTALLABLE}")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "refclocks.log").touch()
+        os.chown(folder, 0, 1)
+        os.chmod(folder, 0o750)
+        os.seteuid(65534)
+        try:
+            problem = why_unreadable(f"{folder}/refclocks.log")
+        finally:
+            os.seteuid(0)
+    assert f"permission denied; add the user to the group {grp.getgrgid(1).gr_name}" in problem

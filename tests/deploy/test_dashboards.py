@@ -54,6 +54,8 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
             if panel["type"] != "xychart":
                 continue
             table = tables[dashboard["uid"], panel["title"]] = transformed(panel, results[0])
+            # XY Chart strips the first and last words that its series' names have in common.
+            assert not any(" " in name for name in table)
             assert {column["type"] for column in table.values()} == {"number"}
             taus = table[panel["options"]["series"][0]["x"]["matcher"]["options"]]["values"]
             assert taus == [2**k for k in range(len(taus))]
@@ -61,6 +63,6 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
             for row in results[0]:
                 assert table[row[curve]]["values"][taus.index(int(row["tau"]))] == row["Value"]
     stability = tables["stabvard-channel", "Stability"]
-    assert stability.keys() == {"tau", "oadev", "oadev lower", "oadev upper", "spec limit"}
-    assert stability["spec limit"]["values"][-1] is None
+    assert stability.keys() == {"tau", "oadev", "oadev:lower", "oadev:upper", "spec:limit"}
+    assert stability["spec:limit"]["values"][-1] is None
     assert len(tables["stabvard-fleet", "Stability"]) == 1 + 3

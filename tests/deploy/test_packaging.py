@@ -60,6 +60,14 @@ def test_the_units_verify_and_are_locked_down(tmp_path, name):
     assert float(re.search(r"exposure level for \S+ ([\d.]+)", verdict)[1]) <= 2.5
 
 
+@pytest.mark.parametrize("key", ["Wants", "After"])
+def test_the_units_load_the_drivers_of_the_devices_that_they_allow(key):
+    """DeviceAllow= passes over a class of devices whose driver is not loaded."""
+    text = (ROOT / "systemd" / UNITS[0]).read_text()
+    units = " ".join(re.findall(rf"^{key}=(.*)", text, re.M)).split()
+    assert {"modprobe@usbserial.service", "modprobe@cdc_acm.service"} <= set(units)
+
+
 def test_the_two_units_differ_only_in_their_instance():
     plain, template = ((ROOT / "systemd" / name).read_text() for name in UNITS)
     assert re.sub(r" \(%i\)|/%i$", "", template, flags=re.M).replace("%i", "stabvard") == plain

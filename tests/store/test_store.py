@@ -1,7 +1,5 @@
-import shutil
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,10 +12,8 @@ from stabvard.slots import Strip
 from stabvard.store.migrations import VERSION
 from stabvard.store.schema import CHUNK
 from stabvard.store.store import Store
-from tests.support.channels import close, curve
 
 SERIES = Series("c", "{}")
-RELEASED = Path(__file__).parent / "released"
 
 
 def flattened(strips):
@@ -130,21 +126,3 @@ def test_a_flipped_bit_is_a_gap_and_not_a_number(tmp_path):
     values = np.array(flattened(stored(tmp_path))[0])
     assert set(values[values != np.arange(50_000)]) == {-1}
     assert np.count_nonzero(values == -1) == CHUNK
-
-
-@pytest.mark.parametrize("folder", sorted(RELEASED.iterdir()), ids=lambda folder: folder.name)
-def test_a_released_store_opens_whole(lab, cli, folder):
-    """Each was written by the daemon of its release, and is never written again."""
-    shutil.copytree(folder, state := lab.folder / "stabvard")
-    config = state / "stabvard.yaml"
-    assert cli("export", "--config", config, "--channel", "clock") == 0
-    expected = [0 if 300 <= k < 320 else close(1e-9 * (k % 7 + 1)) for k in range(1000)]
-    assert np.loadtxt(cli.out.splitlines()).tolist() == expected
-    assert cli.out.splitlines().index("# break") == len(cli.out.splitlines()) - 401
-    offline = cli.analyze(cli.out)
-    assert cli("export", "--config", config, "--channel", "ocxo") == 0
-    assert np.loadtxt(cli.out.splitlines()).tolist() == close([2e-9] * 300)
-    daemon = lab.command("run", "--config", config)
-    assert curve(daemon.report("clock", 980)) == close(curve(offline))
-    assert daemon.metric("alert_firing", channel="ocxo", alert="offset") == 1
-    assert [change["alert"] for change in daemon.api("alerts")["changes"]] == ["offset"]

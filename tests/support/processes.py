@@ -23,6 +23,7 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).parents[2]
+NOT_INSTALLABLE = "this is not part of the project"
 UNPACKED = ROOT / ".tools" / "root"
 _LIBRARIES = [
     *UNPACKED.glob("*lib/*-linux-*"),
@@ -70,10 +71,11 @@ def fetch(url):
 class Process:
     def __init__(self, command, **options):
         self._command, self._options = list(map(str, command)), options
-        self.log = ""
+        self.log, self.starts = "", 0
         self.start()
 
     def start(self):
+        self.starts += 1
         self.process = subprocess.Popen(
             self._command,
             stdout=subprocess.PIPE,
@@ -99,8 +101,9 @@ class Process:
         self._reader.join()
         return code
 
-    def logged(self, words):
-        return eventually(lambda: words in self.log)
+    def logged(self, words, times=1):
+        eventually(lambda: self.log.count(words) >= times)
+        return self
 
 
 class Daemon(Process):
@@ -116,6 +119,15 @@ class Daemon(Process):
             return found
 
         return eventually(served)[1]
+
+    def reload(self):
+        def answers():
+            return len(re.findall("is reloaded|the reload is", self.log))
+
+        before = answers()
+        self.process.send_signal(signal.SIGHUP)
+        eventually(lambda: answers() > before)
+        return self
 
     def api(self, path):
         return json.loads(fetch(f"{self.url}/api/v1/{path}"))

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-ROOT = Path(__file__).parents[2]
+from tests.support.processes import NOT_INSTALLABLE, ROOT
+
 DATA = Path(os.environ.get("STABVARD_TEST_DATA", ROOT.parent / "shared" / "data"))
 FILES = {"counter-floor": "phase.txt", "ocxo": "frequency.txt", "phase-dat": "PHASE.DAT"}
 TICC_OADEV = {1: 8.130572e-11, 10: 8.647353e-12, 100: 1.012863e-12}
@@ -15,7 +16,7 @@ TICC_OADEV = {1: 8.130572e-11, 10: 8.647353e-12, 100: 1.012863e-12}
 
 def path(relative):
     if not DATA.is_dir():
-        pytest.skip(f"the recordings are not at {DATA}; set STABVARD_TEST_DATA")
+        pytest.skip(f"{DATA} is missing, and {NOT_INSTALLABLE}; set STABVARD_TEST_DATA")
     return DATA / relative
 
 

@@ -8,7 +8,6 @@ from stabvard.channel.channels import ChannelSet
 from stabvard.store.store import Store
 from tests.support.channels import configured
 
-T0 = 1772619307
 SOURCES = {"s": {"kind": "tcp", "host": "127.0.0.1", "port": 1}}
 
 

@@ -5,6 +5,8 @@ import resource
 import signal
 import socket
 import sqlite3
+import subprocess
+import sys
 import threading
 import time
 import urllib.error
@@ -15,60 +17,43 @@ import pytest
 
 from tests.support import oracle
 from tests.support.channels import close, curve
+from tests.support.daemons import PHASE, T0, exported, one_channel, tagged
 from tests.support.instruments import Port
 from tests.support.processes import eventually, fetch
 
-T0 = 1772619307
-PHASE = 1e-11 * oracle.noise(np.random.default_rng(0), 0, 3000)
 
-
-def tagged(slots):
-    return [f"{T0 + slot} {PHASE[slot].item()!r}" for slot in slots]
-
-
-def one_channel(broker, **keys):
-    channel = {"source": "lab", "topic": "t", "input": "phase"} | keys
-    return {"sources": {"lab": broker.source}, "channels": {"c": channel}}
-
-
-def exported(cli, daemon, *options):
-    assert cli("export", "--config", daemon.config, "--channel", "c", *options) == 0, cli.err
-    return cli.out
-
-
-def test_twenty_kills_never_damage_the_store_and_lose_one_commit_at_most(lab, cli):
-    broker, interval, sent_at = lab.broker(), 1.0, []
-    daemon = lab.daemon(**one_channel(broker)).until("source_up", 1)
+def test_twenty_kills_lose_no_sample_and_count_none_twice(lab, cli):
+    """Beside the tagged readings go untagged ones, in which a second delivery would show."""
+    broker, sent = lab.broker(), itertools.count(1)
+    config = one_channel(broker)
+    config["channels"]["bare"] = config["channels"]["c"] | {"topic": "bare", "tau0": "1ms"}
+    config["channels"]["bare"] |= {"windows": ["10m"]}
+    daemon = lab.daemon(**config, commit_interval=0.3).until("source_up", 1)
     done = threading.Event()
 
     def stream():
         with broker.client() as client:
             while not done.wait(0.01):
-                sent_at.append(time.monotonic())
-                client.publish("t", f"{T0 + len(sent_at)} {len(sent_at)}", qos=1).wait_for_publish()
+                number = next(sent)
+                client.publish("t", f"{T0 + number} {number}", qos=1)
+                client.publish("bare", number, qos=1).wait_for_publish()
 
     publisher = threading.Thread(target=stream)
     publisher.start()
     lab.callback(done.set)
-    kills = []
-    # Each run lasts long enough to commit its backlog, whose age says nothing of the daemon.
-    for pause in interval * np.random.default_rng(0).uniform(1, 2, 20):
+    for pause in np.random.default_rng(0).uniform(0, 0.8, 20):
         time.sleep(pause)
-        kills.append(time.monotonic())
         daemon.stop(signal.SIGKILL)
-        daemon.start().until("source_up", 1)
+        daemon.start().logged("is connected", times=daemon.starts)
     done.set()
     publisher.join()
-    eventually(lambda: (r := daemon.api("channels/c"))["samples"] + r["missing"] == len(sent_at))
+    expected = list(range(1, next(sent)))
+    for name in config["channels"]:
+        eventually(lambda name=name: daemon.api(f"channels/{name}")["samples"] >= len(expected))
     assert daemon.stop() == 0
-    stored = np.loadtxt(exported(cli, daemon).splitlines())
-    lost = np.flatnonzero(stored == 0)
-    assert (
-        np.delete(stored, lost).tolist() == np.delete(np.arange(1, len(sent_at) + 1), lost).tolist()
-    )
-    ages = [min(kill - sent_at[k] for kill in kills if kill > sent_at[k] - 0.1) for k in lost]
-    print(f"the oldest lost sample was sent {max(ages):.3f} s before its kill")
-    assert 0 < max(ages) <= interval
+    assert np.loadtxt(exported(cli, daemon).splitlines()).tolist() == expected
+    bare = np.loadtxt(exported(cli, daemon, channel="bare").splitlines())
+    assert bare[bare != 0].tolist() == expected
     assert not list(lab.folder.glob("stabvard/*damaged*"))
     with closing(sqlite3.connect(lab.folder / "stabvard/stabvard.db")) as database:
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
@@ -144,19 +129,50 @@ def test_a_broker_restart_and_an_unplugged_port_are_survived_and_seen(lab):
     assert "Traceback" not in daemon.log
 
 
-def test_a_full_disk(lab, cli):
+def test_a_stop_that_cannot_save_says_what_is_lost(lab):
+    port = lab.enter_context(closing(Port(lab.folder / "tty")))
+    channels = {"c": {"source": "s", "input": "phase"}}
+    daemon = lab.daemon(sources={"s": port.source}, channels=channels).until("source_up", 1)
+    with closing(sqlite3.connect(lab.folder / "stabvard/stabvard.db", 60)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        port.send([1] * 10)
+        daemon.report("c", 10)
+        assert daemon.stop() == 1
+    assert "10 samples and the state since the last commit could not be saved" in daemon.log
+
+
+def test_an_export_into_an_open_pager_does_not_hold_the_store(lab):
     broker = lab.broker()
     daemon = lab.daemon(**one_channel(broker), commit_interval=0.1).until("source_up", 1)
-    broker.publish("t", tagged(range(100)))
-    daemon.report("c", 100)
-    unlimited = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
-    resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (0, unlimited[1]))
-    broker.publish("t", tagged(range(100, 1000)))
-    daemon.until("store_up", 0).report("c", 1000)
-    eventually(lambda: daemon.metric("store_unsaved_samples") >= 900)
-    resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, unlimited)
-    daemon.until("store_up", 1).stop(signal.SIGKILL)
-    assert np.loadtxt(exported(cli, daemon).splitlines()).tolist() == PHASE[:1000].tolist()
+    broker.publish("t", ["\n".join(f"{T0 + slot} {slot}e-9" for slot in range(80_000))])
+    daemon.report("c", 80_000)
+    assert daemon.stop() == 0
+    daemon.start().until("source_up", 1)
+    command = [sys.executable, "-m", "stabvard", "export", "--config", daemon.config]
+    with subprocess.Popen([*command, "--channel", "c"], stdout=subprocess.PIPE) as export:
+        assert export.stdout.read(1)
+        broker.publish("t", [f"{T0 + 80_000} 0"])
+        daemon.report("c", 80_001)
+        with closing(sqlite3.connect(lab.folder / "stabvard/stabvard.db", 0.5)) as database:
+            emptying = "PRAGMA wal_checkpoint(TRUNCATE)"
+            eventually(lambda: database.execute(emptying).fetchone() == (0, 0, 0))
+        assert export.poll() is None
+        export.stdout.read()
+
+
+def test_a_reload_gives_a_new_channel_the_heading_of_a_followed_log(lab):
+    log = lab.folder / "log.csv"
+    log.write_text(f"time,a,b\n{T0},1,2\n")
+    keys = {"sources": {"log": {"kind": "file", "path": "log.csv"}}}
+    keys["defaults"] = {"source": "log", "input": "frequency"}
+    daemon = lab.daemon(**keys, channels={"a": {"column": "a"}})
+    daemon.report("a", 1)
+    lab.configure(**keys, channels={name: {"column": name} for name in "ab"})
+    daemon.reload()
+    with log.open("a") as file:
+        file.write(f"{T0 + 1},1,2\n")
+    report = daemon.report("b", 1)
+    assert (report["frequency_offset"], report["rejected"]) == (2, 0)
 
 
 def test_oversized_input_is_refused_under_a_memory_cap(lab):
@@ -192,6 +208,7 @@ def test_systemd_hears_of_readiness_progress_reloads_and_the_stop(lab):
         sources={"s": {"kind": "simulated"}},
         channels={"c": {"source": "s"}},
     )
+    heard = (message for message in heard if not message.startswith("EXTEND"))
     assert [next(heard) for _ in range(3)] == ["READY=1", "WATCHDOG=1", "WATCHDOG=1"]
     assert fetch(f"{daemon.url}/healthz") == "ok\n"
     others = (message for message in heard if message != "WATCHDOG=1")
@@ -208,15 +225,10 @@ def test_a_reload_keeps_history_and_ports_and_refuses_a_bad_file(lab, cli):
     sources = {"bench": port.source, "lab": broker.source}
     kept = {"source": "bench", "input": "phase", "stale_after": "1h"}
     daemon = lab.daemon(sources=sources, channels={"c": kept, "kept": kept}).until("source_up", 2)
-    reloads = itertools.count(1)
 
     def reload(**channels):
         lab.configure(sources=sources, channels=channels | {"kept": kept})
-        daemon.process.send_signal(signal.SIGHUP)
-        count = next(reloads)
-        eventually(
-            lambda: daemon.log.count("is reloaded") + daemon.log.count("is refused") == count
-        )
+        daemon.reload()
 
     port.write("0\n1\n0\n1\n0.")
     daemon.report("c", 4)
@@ -231,6 +243,7 @@ def test_a_reload_keeps_history_and_ports_and_refuses_a_bad_file(lab, cli):
     )
     reload(c=kept | {"tau0": "soon"})
     assert daemon.metric("config_reload_successful") == 0
+    reload(c=kept | {"column": "--1", "pattern": "("})
     daemon.report("c", 6)
     reload(c=kept | {"unit": "ns"})
     port.write("0\n1\n0\n")

@@ -1,6 +1,7 @@
 """The example configurations against simulated instruments, on pseudo-terminals and sockets."""
 
 import re
+import signal
 import subprocess
 import time
 from contextlib import closing
@@ -19,6 +20,7 @@ from tests.support.instruments import (
     Listener,
     Port,
     Prologix,
+    QueueingSr620,
     Sr620,
     on_tcp,
 )
@@ -91,6 +93,11 @@ def test_the_53230a_is_started_once_and_its_first_reading_dropped(lab):
     assert (counter.starts, counter.errors, counter.settings["SENS:FREQ:MODE"]) == (1, [], "CONT")
     assert float(counter.settings["SYST:TIM"]) > 1
     assert "Lambda" in report["warnings"][0]
+    daemon.logged("is connected")
+    time.sleep(0.5)  # for the commit of what is to be put back
+    daemon.stop(signal.SIGKILL)
+    assert daemon.start().until("source_up", 1).stop() == 0
+    assert float(counter.settings["SYST:TIM"]) == 1
 
 
 def test_the_53230as_run_ends_with_a_gap_and_a_bad_set_up_is_told(lab):
@@ -128,6 +135,25 @@ def test_polled_counters_and_one_that_never_answers(lab, port):
         eventually(lambda name=name: daemon.metric("samples_total", channel=name) > 5)
         assert set(daemon.api(f"traces/{name}")["phase"]["max"]) - {None} == {0, 2e-9}
     daemon.logged("source mute is down: no reply to READ? in 0.3 s")
+
+
+def test_replies_that_a_counter_had_queued_are_drained(lab, port):
+    """Each reading is the time at which it was made."""
+    port.answer(counter := QueueingSr620(period=0.05))
+    source = {"kind": "scpi", "device": str(port.path), "query": "XAVG?"}
+    daemon = lab.daemon(
+        sources={"s": source | {"interval": 1, "timeout": 0.3}},
+        channels={"c": {"source": "s", "input": "phase"}},
+    )
+    eventually(lambda: daemon.metric("samples_total"))
+    counter.pulses.clear()
+    eventually(lambda: daemon.metric("source_failures_total") >= 3)
+    counter.pulses.set()
+    count = daemon.metric("samples_total") + 3
+    daemon.until("samples_total", count)
+    trace = daemon.api("traces/c")
+    assert time.monotonic() - max(filter(None, trace["phase"]["max"])) < 1.5
+    assert daemon.metric("missing_samples_total") > 0
 
 
 def test_a_log_is_followed_through_rotation_truncation_and_a_restart(lab):

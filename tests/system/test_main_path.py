@@ -1,4 +1,4 @@
-"""Real recordings through real parts, to a real Prometheus."""
+"""Simulated and recorded clocks through real parts, to a real Prometheus."""
 
 import json
 import subprocess
@@ -11,7 +11,7 @@ import yaml
 
 from stabvard.config.load import load_config
 from stabvard.serve.catalogue import most_series
-from tests.support import recordings
+from tests.support import oracle, recordings
 from tests.support.channels import close, curve
 from tests.support.instruments import Port
 from tests.support.processes import ROOT, UNPACKED, Process, eventually, fetch, free_port, tool
@@ -24,12 +24,9 @@ def in_batches(lines, size):
     return ["\n".join(lines[start : start + size]) for start in range(0, len(lines), size)]
 
 
-def test_recordings_reach_prometheus_with_stable32s_values(lab):
+def through_to_prometheus(lab, phase_lines, frequency_lines, taus):
+    """Phase over MQTT, and frequency in Hz over a serial port."""
     broker, port = lab.broker(), lab.enter_context(closing(Port(lab.folder / "tty")))
-    tables = {
-        (n, e): recordings.table(n, e)[:12] for n in ("counter-floor", "ocxo") for e in CLASSICAL
-    }
-    taus = sorted({float(tau) for table in tables.values() for tau in table[:, 1]})
     daemon = lab.daemon(
         sources={"lab": broker.source, "bench": port.source},
         defaults={"estimators": [*CLASSICAL, "f_oadev", "mtie"], "taus": taus},
@@ -39,19 +36,35 @@ def test_recordings_reach_prometheus_with_stable32s_values(lab):
         },
     ).until("source_up", 2)
     prometheus = lab.prometheus(daemon)
-    lines = recordings.lines("counter-floor")
-    broker.publish("floor", [*lines[:500], "junk", *in_batches(lines[500:], 1000)])
-    port.send(recordings.lines("ocxo"))
-    prometheus.query("sum(stabvard_samples_total) == 55688 + 19982")
-    for (name, estimator), table in tables.items():
-        metric = "stabvard_sigma_x_seconds" if estimator == "tdev" else "stabvard_sigma_y"
-        rows = prometheus.query(f'{metric}{{channel="{name}",estimator="{estimator}",window="1d"}}')
-        found = {float(row["tau"]): row["Value"] for row in rows}
-        assert [found[tau] for tau in table[:, 1]] == close(table[:, 5].tolist(), 1e-4)
-    [edf] = prometheus.query(
-        'stabvard_edf{channel="counter-floor",estimator="f_oadev",tau="1"} > 28000'
+    broker.publish("floor", [*phase_lines[:500], "junk", *in_batches(phase_lines[500:], 1000)])
+    port.send(frequency_lines)
+    prometheus.query(f"sum(stabvard_samples_total) == {len(phase_lines) + len(frequency_lines)}")
+    return daemon, prometheus
+
+
+def scraped(prometheus, channel, estimator):
+    metric = "stabvard_sigma_x_seconds" if estimator == "tdev" else "stabvard_sigma_y"
+    rows = prometheus.query(f'{metric}{{channel="{channel}",estimator="{estimator}",window="1d"}}')
+    return {float(row["tau"]): row["Value"] for row in rows}
+
+
+def test_simulated_clocks_reach_prometheus_with_the_plain_formulas_values(lab):
+    rng, taus = np.random.default_rng(0), [1, 2, 10, 100, 1000]
+    phase, millihertz = 1e-11 * rng.standard_normal(20_000), rng.integers(1000, size=6000)
+    daemon, prometheus = through_to_prometheus(
+        lab, [*map(repr, phase.tolist())], [f"10000000.{own:03}" for own in millihertz], taus
     )
-    assert edf["Value"] == close(55688 * 18 / 35, 0.02)  # white PM
+    for name, samples, kind in (
+        ("counter-floor", phase, "phase"),
+        ("ocxo", 1e-10 * millihertz, "frequency"),
+    ):
+        for estimator in CLASSICAL:
+            expected = {tau: oracle.naive(samples, kind, estimator, tau)[0] for tau in taus}
+            assert scraped(prometheus, name, estimator) == close(expected)
+    [edf] = prometheus.query(
+        'stabvard_edf{channel="counter-floor",estimator="f_oadev",tau="1"} > 10000'
+    )
+    assert edf["Value"] == close(20_000 * 18 / 35, 0.02)  # white PM
     assert (
         daemon.metric("rejected_samples_total", channel="counter-floor", reason="unreadable") == 1
     )
@@ -65,6 +78,16 @@ def test_recordings_reach_prometheus_with_stable32s_values(lab):
     ]
     promised = sum(map(most_series, load_config(daemon.config).channels.values()))
     assert 0.8 * promised < len(series) == len(set(series)) <= promised
+
+
+def test_recordings_reach_prometheus_with_stable32s_values(lab):
+    names = "counter-floor", "ocxo"
+    tables = {(name, e): recordings.table(name, e)[:12] for name in names for e in CLASSICAL}
+    taus = sorted({float(tau) for table in tables.values() for tau in table[:, 1]})
+    _, prometheus = through_to_prometheus(lab, *map(recordings.lines, names), taus)
+    for (name, estimator), table in tables.items():
+        found = scraped(prometheus, name, estimator)
+        assert [found[tau] for tau in table[:, 1]] == close(table[:, 5].tolist(), 1e-4)
 
 
 def test_a_drifting_stream_fires_and_a_steady_one_does_not(lab):

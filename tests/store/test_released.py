@@ -1,0 +1,163 @@
+"""Each store in `released/` was written by the daemon of its release, and is never written again."""
+
+import hashlib
+import json
+import random
+import resource
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stabvard.store.migrations import VERSION
+from tests.support import oracle
+from tests.support.channels import close, curve
+from tests.support.daemons import T0
+from tests.support.processes import eventually
+
+RELEASED = Path(__file__).parent / "released"
+FIRING = {("ab", "worse"), ("ab", "spec"), ("a-alone", "spec")}
+
+
+def lab_phases():
+    """Three clocks, in whole ns. a steps at 1500, and is eight times worse from 2500 to 3300."""
+    rng = random.Random(1)
+    rows = [[int(rng.random() * 4) for _ in "abc"] for _ in range(4000)]
+    phases, slots = np.array(rows), np.arange(4000)
+    phases[:, 0] *= np.where((slots >= 2500) & (slots < 3300), 8, 1)
+    phases[1500:, 0] += 40
+    return phases
+
+
+def lab_lines(start, stop):
+    rows = enumerate(lab_phases()[start:stop].tolist(), T0 + start)
+    return "".join(f"{time} {a} {b} {c}\n" for time, (a, b, c) in rows)
+
+
+def opened(lab, name, broker=None):
+    config = shutil.copytree(RELEASED / name, lab.folder / "stabvard") / "stabvard.yaml"
+    if "port: PORT" in (text := config.read_text()):
+        config.write_text(text.replace("PORT", str((broker or lab.broker()).port)))
+    return config
+
+
+def firing(daemon):
+    alerts = daemon.api("alerts")["alerts"]
+    return {(own["channel"], own["alert"]) for own in alerts if own["state"] == "firing"}
+
+
+def format_of(config):
+    with closing(sqlite3.connect(config.with_name("stabvard.db"))) as database:
+        return database.execute("PRAGMA user_version").fetchone()[0]
+
+
+def assert_the_lab_is_whole(daemon, end):
+    a, b, c = 1e-9 * lab_phases()[end - 2001 : end].T
+    for name, phase in {"c": c, "ab": a - b, "ac": a - c}.items():
+        expected = {m: close(oracle.naive(phase, "phase", "oadev", m)[0]) for m in (1, 512)}
+        eventually(
+            lambda name=name, expected=expected: (
+                {m: curve(daemon.api(f"channels/{name}")).get(m) for m in expected} == expected
+            )
+        )
+
+
+def test_no_released_store_has_changed():
+    for line in (RELEASED / "SHA256SUMS").read_text().splitlines():
+        digest, name = line.split()
+        assert hashlib.sha256((RELEASED / name).read_bytes()).hexdigest() == digest
+
+
+def test_samples_breaks_and_an_alert_of_format_1(lab, cli):
+    config = opened(lab, "format-1")
+    assert cli("export", "--config", config, "--channel", "clock") == 0
+    expected = [0 if 300 <= k < 320 else close(1e-9 * (k % 7 + 1)) for k in range(1000)]
+    assert np.loadtxt(cli.out.splitlines()).tolist() == expected
+    assert cli.out.splitlines().index("# break") == len(cli.out.splitlines()) - 401
+    offline = cli.analyze(cli.out)
+    assert cli("export", "--config", config, "--channel", "ocxo") == 0
+    assert np.loadtxt(cli.out.splitlines()).tolist() == close([2e-9] * 300)
+    assert format_of(config) == 1
+    daemon = lab.command("run", "--config", config)
+    assert curve(daemon.report("clock", 980)) == close(curve(offline))
+    assert daemon.metric("alert_firing", channel="ocxo", alert="offset") == 1
+    assert [change["alert"] for change in daemon.api("alerts")["changes"]] == ["offset"]
+
+
+def test_differences_hats_and_alerts_of_format_1_carry_on(lab):
+    config = opened(lab, "format-1-derived", broker := lab.broker())
+    daemon = lab.command("run", "--config", config).until("source_up", 1)
+    assert_the_lab_is_whole(daemon, 3000)
+    assert firing(daemon) == FIRING
+    before = daemon.api("alerts")["changes"]
+    assert [own["size"] for own in daemon.api("traces/ab")["findings"][:1]] == close([4e-8], 0.1)
+    broker.publish("lab", lab_lines(3000, 4000).splitlines())
+    assert_the_lab_is_whole(daemon, 4000)
+    news = [own for own in daemon.api("alerts")["changes"] if own not in before]
+    assert sorted((own["channel"], own["alert"], own["state"]) for own in news) == sorted(
+        (*alert, "resolved") for alert in FIRING
+    )
+    assert (daemon.metric("breaks_total"), "afresh" in daemon.log) == (0, False)
+    assert format_of(config) == VERSION
+
+
+def test_a_difference_whose_parents_change_with_the_upgrade_begins_anew(lab):
+    config = opened(lab, "format-1-derived")
+    config.write_text(config.read_text().replace("unit: ns, column", "unit: ps, column"))
+    daemon = lab.command("run", "--config", config)
+    assert [daemon.api(f"channels/{name}")["samples"] for name in ("ab", "c")] == [0, 2001]
+
+
+def test_an_old_store_that_cannot_be_written_is_read_and_migrated_later(lab):
+    config, unlimited = opened(lab, "format-1-derived"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    daemon = lab.command(
+        *("run", "--config", config),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (0, unlimited[1])),
+    )
+    assert_the_lab_is_whole(daemon.until("store_up", 0), 3000)
+    assert firing(daemon) == FIRING
+    resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, unlimited)
+    assert daemon.until("store_up", 1).stop() == 0
+    assert_the_lab_is_whole(daemon.start(), 3000)
+    assert (firing(daemon), format_of(config)) == (FIRING, VERSION)
+
+
+KILLED_AT_A_STATEMENT = """
+import os, signal, sys
+from pathlib import Path
+from stabvard.store import files
+from stabvard.store.store import Store
+
+connect, left = files.connect, [int(sys.argv[2])]
+
+def count(statement):
+    left[0] -= not statement.startswith(("PRAGMA", "SELECT"))
+    if left[0] < 0:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+def doomed(uri):
+    connection = connect(uri)
+    connection.execute("PRAGMA cache_size = 1")  # so that half-done work reaches the disk
+    connection.set_trace_callback(count)
+    return connection
+
+files.connect = doomed
+Store(Path(sys.argv[1]))
+"""
+
+
+@pytest.mark.parametrize("statements", [2, 20, 55])
+def test_a_migration_that_is_killed_loses_nothing(lab, statements):
+    config = opened(lab, "format-1-derived")
+    command = [sys.executable, "-c", KILLED_AT_A_STATEMENT, config.parent, json.dumps(statements)]
+    assert subprocess.run(command).returncode == -signal.SIGKILL
+    assert format_of(config) == 1
+    daemon = lab.command("run", "--config", config)
+    assert_the_lab_is_whole(daemon, 3000)
+    assert firing(daemon) == FIRING

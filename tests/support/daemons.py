@@ -1,0 +1,22 @@
+"""A daemon with one channel, and a clock to feed it."""
+
+import numpy as np
+
+from tests.support import oracle
+
+T0 = 1772619307
+PHASE = 1e-11 * oracle.noise(np.random.default_rng(0), 0, 3000)
+
+
+def tagged(slots):
+    return [f"{T0 + slot} {PHASE[slot].item()!r}" for slot in slots]
+
+
+def one_channel(broker, **keys):
+    channel = {"source": "lab", "topic": "t", "input": "phase"} | keys
+    return {"sources": {"lab": broker.source}, "channels": {"c": channel}}
+
+
+def exported(cli, daemon, *options, channel="c"):
+    assert cli("export", "--config", daemon.config, "--channel", channel, *options) == 0, cli.err
+    return cli.out
