@@ -8,7 +8,8 @@ mkdir -p "$tools"
 
 fetch_debian() {
     local missing=() pair
-    for pair in mosquitto:mosquitto prometheus:prometheus promtool:prometheus \
+    for pair in mosquitto:mosquitto mosquitto_pub:mosquitto-clients \
+        prometheus:prometheus promtool:prometheus \
         prometheus-alertmanager:prometheus-alertmanager chromium:chromium systemd-analyze:systemd; do
         PATH=$PATH:/usr/sbin command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
     done

@@ -8,7 +8,6 @@ import asyncio
 import contextlib
 import logging
 import time
-import zlib
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -29,7 +28,7 @@ from stabvard.sources.mqtt_client import (
     connection_settings,
     properties,
 )
-from stabvard.sources.mqtt_receipts import Receipts, Received
+from stabvard.sources.mqtt_receipts import Receipts, Received, checksum_of
 from stabvard.sources.mqtt_topics import Copies, LastMessage, identifier_of, subscriptions
 from stabvard.sources.source import Outlet, Source, SourceError
 
@@ -238,7 +237,7 @@ class MqttSource(Source):
     def _handle(self, client: DirectClient, message: MQTTMessage) -> None:
         topic, payload = message.topic, bytes(message.payload)
         # Untagged readings have nothing else to tell a second delivery by.
-        checksum = zlib.crc32(payload, message.mid)
+        checksum = checksum_of(message.mid, payload)
         identifiers = tuple(getattr(message.properties, "SubscriptionIdentifier", ()))
         if topic == self._config.alert_topic:
             pass

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
+from hashlib import blake2b
 
 RECEIVE_MAXIMUM = 16384
 """How many messages the broker may send ahead of our acknowledgements: 1000 channels for 16 s."""
@@ -9,6 +10,11 @@ _FEWEST_IN_FLIGHT = 10  # the least that brokers are known to allow, whatever we
 _AT_ONCE = 0.25  # seconds; a round trip to a distant broker
 _ALWAYS_REMEMBERED = 128  # messages; more than an MQTT 3.1.1 broker has in flight by default
 _ACKNOWLEDGED_FOR_SURE = 5.0  # seconds after which the broker must have read an acknowledgement
+
+
+def checksum_of(message_id: int, payload: bytes) -> int:
+    """Not a CRC, in which another message's id can make up for its other digits."""
+    return int.from_bytes(blake2b(payload, digest_size=6, salt=message_id.to_bytes(2)).digest())
 
 
 class Received:

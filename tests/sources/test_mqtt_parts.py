@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from stabvard.sources.mqtt_receipts import Receipts
+from stabvard.sources.mqtt_receipts import Receipts, checksum_of
 from stabvard.sources.mqtt_topics import subscriptions
 
 TOPICS = ["/".join(levels) for depth in (1, 2, 3, 4) for levels in product("abc", repeat=depth)]
@@ -39,3 +39,10 @@ def test_a_brokers_unspoken_limit_is_learned():
     assert receipts.may_be_stalled(5.0, patience=1)
     receipts.release(receipts.taken, 5.0)
     assert [receipts.hold(number, 5.01) for number in range(20)] == [False] * 19 + [True]
+
+
+def test_messages_that_differ_in_a_few_digits_are_told_apart():
+    checksums = {
+        checksum_of(number, b"%d" % value) for number in range(300) for value in range(300)
+    }
+    assert len(checksums) == 300 * 300

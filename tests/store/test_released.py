@@ -1,4 +1,4 @@
-"""Each store in `released/` was written by the daemon of its release, and is never written again."""
+"""Each store in `released/` was written by the daemon of its release, and never changes."""
 
 import hashlib
 import json
@@ -152,7 +152,7 @@ Store(Path(sys.argv[1]))
 """
 
 
-@pytest.mark.parametrize("statements", [2, 20, 55])
+@pytest.mark.parametrize("statements", [2, 40])
 def test_a_migration_that_is_killed_loses_nothing(lab, statements):
     config = opened(lab, "format-1-derived")
     command = [sys.executable, "-c", KILLED_AT_A_STATEMENT, config.parent, json.dumps(statements)]

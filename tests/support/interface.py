@@ -27,8 +27,8 @@ from stabvard.stats.estimators import ESTIMATORS
 def _commands():
     for name, command in cli.commands.items():
         for parameter in command.params:
-            for spelling in parameter.opts:
-                yield f"command {name} {spelling if isinstance(parameter, click.Option) else 'FILE'}"
+            spellings = parameter.opts if isinstance(parameter, click.Option) else ["FILE"]
+            yield from (f"command {name} {spelling}" for spelling in spellings)
             for choice in getattr(parameter.type, "choices", ()):
                 yield f"command {name} {parameter.opts[0]} {choice}"
 

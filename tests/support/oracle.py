@@ -35,6 +35,9 @@ def differences(x, m, order):
 
 def naive(samples, kind, name, m, first_slot=0, tau0=1.0):
     """(deviation, terms) of phase or frequency samples with NaN gaps, or None with no terms."""
+    if name == "tdev":
+        modified = naive(samples, kind, "mdev", m, first_slot, tau0)
+        return modified and (modified[0] * m * tau0 / 3**0.5, modified[1])
     order, modified, overlapping = FILTERS[name]
     samples = np.asarray(samples, dtype=np.longdouble)
     if kind == "frequency":

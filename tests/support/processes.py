@@ -196,6 +196,14 @@ class Broker(Process):
             sent = [client.publish(topic, payload, qos=1, **options) for payload in payloads]
             sent[-1].wait_for_publish(60)
 
+    def publish_many(self, topic, lines):
+        """Mosquitto's own client takes a tenth of the time."""
+        command = [tool("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(self.port), "-q", "1"]
+        text = "".join(f"{line}\n" for line in lines)
+        subprocess.run(
+            [*command, "-t", topic, "-l"], input=text, text=True, env=TOOL_ENV, check=True
+        )
+
 
 class Prometheus(Process):
     def __init__(self, folder, targets, alertmanager=None):

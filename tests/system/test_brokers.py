@@ -123,7 +123,7 @@ def test_the_subscription_waits_behind_a_long_backlog(lab):
     broker = lab.broker()
     daemon = lab.daemon(**one_channel(broker)).until("source_up", 1)
     assert daemon.stop() == 0
-    broker.publish("t", [f"{T0 + slot} 0" for slot in range(60_000)])
+    broker.publish_many("t", [f"{T0 + slot} 0" for slot in range(60_000)])
     assert daemon.start().report("c", 60_000)["missing"] == 0
     assert daemon.until("source_up", 1).metric("source_failures_total") == 0
 
@@ -136,7 +136,7 @@ def test_monitoring_goes_on_while_the_disk_is_full(lab, cli):
     daemon.report("c", 100)
     unlimited = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (0, unlimited[1]))
-    broker.publish("t", [*tagged(range(100, 500)), *["#"] * 17_000, *tagged(range(500, 1000))])
+    broker.publish_many("t", [*tagged(range(100, 500)), *["#"] * 17_000, *tagged(range(500, 1000))])
     daemon.until("store_up", 0).report("c", 1000)
     eventually(lambda: daemon.metric("store_unsaved_samples") >= 900)
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, unlimited)

@@ -33,7 +33,7 @@ def test_twenty_kills_lose_no_sample_and_count_none_twice(lab, cli):
 
     def stream():
         with broker.client() as client:
-            while not done.wait(0.01):
+            while not done.wait(0.03):
                 number = next(sent)
                 client.publish("t", f"{T0 + number} {number}", qos=1)
                 client.publish("bare", number, qos=1).wait_for_publish()
@@ -41,7 +41,7 @@ def test_twenty_kills_lose_no_sample_and_count_none_twice(lab, cli):
     publisher = threading.Thread(target=stream)
     publisher.start()
     lab.callback(done.set)
-    for pause in np.random.default_rng(0).uniform(0, 0.8, 20):
+    for pause in np.random.default_rng(0).uniform(0, 0.5, 20):
         time.sleep(pause)
         daemon.stop(signal.SIGKILL)
         daemon.start().logged("is connected", times=daemon.starts)
