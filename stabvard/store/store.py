@@ -6,6 +6,7 @@ import sqlite3
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,7 +34,7 @@ _LARGEST_IN_MEMORY = 512 << 20  # a damaged file that waits for room; half of a 
 
 
 def _write_chunks(
-    connection: sqlite3.Connection, series: int, parts: dict[int, Strip], kept: int
+    connection: sqlite3.Connection, series: int, parts: dict[int, list[Strip]], kept: int
 ) -> None:
     """At most `kept` parts. Old rows go first, so that even a burst reuses their pages."""
     query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
@@ -50,8 +51,12 @@ def _write_chunks(
         connection.execute(
             "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
             "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
-            (series, number, *encoded(old.overlaid(parts[number]))),
+            (series, number, *encoded(reduce(Strip.overlaid, parts[number], old))),
         )
+
+
+def _slots_in(chunks: Iterable[list[Strip]]) -> int:
+    return sum(len(part.values) for parts in chunks for part in parts)
 
 
 class Store:
@@ -65,7 +70,8 @@ class Store:
         self._connection: sqlite3.Connection | None = None
         self._reading: sqlite3.Connection | None = None
         """For while the file cannot be written."""
-        self._pending: dict[Series, dict[int, Strip]] = defaultdict(dict)
+        self._pending: dict[Series, dict[int, list[Strip]]] = defaultdict(dict)
+        """For each chunk, in the order in which they came. Slots between them stay as stored."""
         self._states: dict[Series | str, dict[str, str | None]] = defaultdict(dict)
         """JSON by owner and part, and None for a part to be deleted."""
         self._kept_chunks: dict[Series, int] = {}
@@ -92,9 +98,12 @@ class Store:
         for strip in strips:
             for number in range(strip.first // CHUNK, (strip.end - 1) // CHUNK + 1):
                 part = strip.part(number * CHUNK, (number + 1) * CHUNK)
-                pending[number] = pending[number].overlaid(part) if number in pending else part
+                parts = pending.setdefault(number, [])
+                if parts and parts[-1].first <= part.first <= parts[-1].end:
+                    part = parts.pop().overlaid(part)
+                parts.append(part)
         while self.problem and len(pending) > kept:
-            self.dropped_slots += len(pending.pop(next(iter(pending))).values)
+            self.dropped_slots += _slots_in([pending.pop(next(iter(pending)))])
 
     def set_state(self, owner: Series | str, parts: Mapping[str, object]) -> None:
         for name, part in parts.items():
@@ -108,7 +117,7 @@ class Store:
 
     @property
     def pending_slots(self) -> int:
-        return sum(len(part.values) for parts in self._pending.values() for part in parts.values())
+        return sum(_slots_in(chunks.values()) for chunks in self._pending.values())
 
     def commit(self) -> bool:
         """All or nothing. What fails stays in memory for the next try."""
@@ -241,7 +250,9 @@ class Store:
     def history(self, series: Series, slots: int) -> History:
         """The samples that the alerts have yet to see and the `slots` before, committed or not."""
         parts = self.state(series)
-        unsaved = sorted(self._pending.get(series, {}).values(), key=lambda part: part.first)
+        unsaved = [
+            own for _, parts in sorted(self._pending.get(series, {}).items()) for own in parts
+        ]
 
         def stored(reader: Reader) -> tuple[int, list[Strip]]:
             found = reader.find(series)
@@ -252,7 +263,7 @@ class Store:
             start = max(end - slots, extent[0])
             return start, list(reader.strips(found.number, start))
 
-        nothing: tuple[int, list[Strip]] = unsaved[0].first if unsaved else 0, []
+        nothing: tuple[int, list[Strip]] = min((own.first for own in unsaved), default=0), []
         first, strips = self._read(stored, nothing)
         return History(first, strips + unsaved, parts)
 

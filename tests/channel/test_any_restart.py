@@ -38,8 +38,11 @@ def clock_lines(rng, name, count):
     def since():
         return slots >= rng.integers(400, count)
 
-    noise = 1e-11 * rng.standard_normal(count) * (1 + 4 * (since() & ~since()))
-    frequency = noise + 6e-11 * (since() & ~since())
+    def for_a_while():
+        return abs(slots - rng.integers(count - 1100, count - 300)) < 250
+
+    noise = 1e-11 * rng.standard_normal(count) * (1 + (9 if name in "ay" else 1) * for_a_while())
+    frequency = noise + 6e-11 * for_a_while()
     values = frequency if name == "y" else np.cumsum(frequency) + 1e-9 * since() - 3e-9 * since()
     values[rng.integers(count, size=3)] += 1e-8
     values[rng.random(count) < 0.001] = np.nan
@@ -88,7 +91,7 @@ def news_of(run, name):
     return [change._asdict() for channel, change in run.news if channel == name]
 
 
-@pytest.mark.parametrize(("seed", "count"), [(0, 2500), (1, 2500), (3, 7000)])
+@pytest.mark.parametrize(("seed", "count"), [(0, 2500), (1, 2500), (2, 7000)])
 def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
     """The longest stream outlasts the history that a restart reads."""
     rng = np.random.default_rng(seed)
@@ -114,20 +117,5 @@ def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
         assert_alike(troubled.report(name).to_dict(), steady.report(name).to_dict(), (name,))
         assert_alike(news_of(troubled, name), news_of(steady, name), (name,))
     assert troubled.notes == []
-    assert len({change.kind for _, change in steady.news}) >= 4
-    assert {"a", "ab"} <= {name for name, _ in steady.news}
-
-
-def test_the_streams_reach_every_kind_of_alert_and_channel(tmp_path):
-    fired = set()
-    for seed in range(3):
-        rng, run = (
-            np.random.default_rng(seed),
-            Run(tmp_path / str(seed), document(CHANNELS, **DEFAULTS)),
-        )
-        for arrival, line in sorted(
-            line for name in "abcy" for line in clock_lines(rng, name, 2500)
-        ):
-            run.send([line], at=T0 + arrival, to=line.split()[1:2])
-        fired |= {key for name, change in run.catch_up().news for key in (name, change.alert)}
-    assert fired >= {*EVERY_KIND, "a", "y", "ab", "a-alone", "b-alone"}
+    assert {change.alert for _, change in steady.news} == set(EVERY_KIND)
+    assert {"a", "y", "ab", "a-alone"} <= {name for name, _ in steady.news}

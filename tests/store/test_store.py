@@ -59,6 +59,15 @@ def test_what_is_added_comes_back_committed_or_not(tmp_path_factory, steps, seed
     assert flattened(stored(folder)) == flattened(strips)
 
 
+def test_a_late_sample_leaves_its_stored_neighbours_alone(tmp_path):
+    filled(tmp_path, 100)
+    with closing(Store(tmp_path)) as store:
+        store.add(SERIES, [Strip(100, np.array([100.0])), Strip(90, np.array([0.5]))], 1000)
+        uncommitted = flattened(store.history(SERIES, 1000).strips)
+        store.commit()
+    assert flattened(stored(tmp_path)) == uncommitted == ([*range(90), 0.5, *range(91, 101)], [])
+
+
 def test_the_file_stays_bounded_and_an_outage_deletes_nothing(tmp_path):
     sizes = []
     for turn in range(6):
