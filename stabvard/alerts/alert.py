@@ -15,7 +15,7 @@ class Change(NamedTuple):
     alert: str
     kind: str
     state: str
-    """firing, resolved, or repeated for a further jump while the alert still fires."""
+    """firing or resolved; repeated for a further jump while it fires; noted for a remark."""
     text: str
     details: Mapping[str, Any]
 
@@ -89,7 +89,7 @@ class Alert:
             failed=failed,
         )
 
-    def look(self, subject: Subject) -> Change | None:
+    def look(self, subject: Subject) -> list[Change]:
         """If the rule raises, the alert shows that and keeps its state, and looks again later."""
         rule, now = self.rule, subject.head
         due = rule.next_look(self._options, subject.first, now)
@@ -111,6 +111,6 @@ class Alert:
         self.state = AlertState(
             old.measures, memory, due, firing, turning_since, shown.informed, shown.text
         )
-        if news is None:
-            return None
-        return Change(now - 1, self.name, rule.kind, news, verdict.text, verdict.details or {})
+        told = [(news, verdict.text, verdict.details or {})] if news else []
+        told += [("noted", verdict.remark, {})] if verdict.remark else []
+        return [Change(now - 1, self.name, rule.kind, *own) for own in told]

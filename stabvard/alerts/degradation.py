@@ -1,67 +1,62 @@
-"""Fires when a short window is noisier than the channel's own past, by an F-test."""
+"""Fires when a short window is noisier than the clock's own past gives reason to expect."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from math import inf, sqrt
 from typing import NamedTuple
 
 from scipy.special import fdtri
 
+from stabvard.alerts.baseline import Baseline, Usual
 from stabvard.alerts.offence import Offence, with_offenders
 from stabvard.alerts.rule import Rule, Subject, Verdict, at_tau
+from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Point
 from stabvard.stats.estimators import ESTIMATORS
 from stabvard.units import SECONDS_PER_DAY
 
 DEFAULT_FACTOR = 1.5  # well short of doubled noise, which must be seen
 DEFAULT_DEGRADATION_HYSTERESIS = 0.15
+# The `real_alerts` study checks the numbers below, on other seeds than those that set them.
 _FALSE_ALERTS_PER_DAY = 1e-4  # one in three months for a hundred channels
 _FEWEST_EDF = 5.0  # with fewer, only a tenfold rise would count
-# Overlapping terms give a variance a heavier far tail than chi-square with the same edf has.
-_TAIL_EDF_SHARE = 0.6
-_BASELINE_WINDOWS = 3  # the shortest baseline that scatters clearly less than a window
-
-
-class Usual(NamedTuple):
-    """One point of a baseline."""
-
-    tau: float
-    value: float
-    edf: float
-    terms: int
-
-
-@dataclass(frozen=True)
-class Baseline:
-    taken: int
-    curve: tuple[Usual, ...]
+_FEWEST_WINDOWS = 1.0  # learned, so that it starts to judge when the channel has three
+_BREATHING, _WORTH_OF_THE_GUESS = 0.1, 2.0
+"""Before it has seen much, it takes the variance to vary by the root of this share between windows,
+as a GNSS receiver's does. The guess weighs as much as that many windows."""
+_BEYOND_THE_LOUDEST = 1.3  # the power of the loudest window's ratio that must be passed
+_LESSONS_IN_A_WINDOW = 3
+_MOST_LESSONS = 144  # at one look, when it starts on a channel that has a past
 
 
 @dataclass(frozen=True)
 class DegradationMemory:
-    baselines: tuple[Baseline, ...] = ()
-    """The first is in use. It ended before the short window began, so the two are independent."""
-    frozen_until: int = 0
+    baseline: Baseline = field(default_factory=Baseline)
+    learned_to: int | None = None
+    """The end of the last window that was learned, or passed over as part of a fault."""
+    firing_since: int | None = None
     offences: tuple[Offence, ...] = ()
 
 
 class _Comparison(NamedTuple):
-    point: Point
-    usual: float
+    level: Level
+    usual: Usual
     excess: float
-    """The ratio of the two, over the largest that would pass."""
+    """The deviation over the largest that would pass."""
     strict_excess: float
-    """The same, if the point had as many terms as when it was at fault."""
+    """The same, if the window had its usual number of terms."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class DegradationRule(Rule):
     kind = "degradation"
     remembers = DegradationMemory
+
     window: int
     baseline: int
     estimator: str = "oadev"
     factor: float = DEFAULT_FACTOR
     hysteresis: float = DEFAULT_DEGRADATION_HYSTERESIS
+    accept_after: int | None = None
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -72,91 +67,109 @@ class DegradationRule(Rule):
             "estimator": self.estimator,
             "window": str(self.window),
             "taus": str(options.factors(ESTIMATORS[self.estimator], self.window)),
-            "remove_drift": str(options.remove_drift),
         }
 
     def look(
         self, subject: Subject, memory: DegradationMemory, *, firing: bool
     ) -> tuple[Verdict, DegradationMemory]:
-        now, baselines = subject.head, memory.baselines
-        while len(baselines) > 1 and baselines[1].taken <= now - self.window:
-            baselines = baselines[1:]
-        verdict = Verdict("the baseline is still too short")
-        offences = memory.offences if firing else ()
-        if baselines and baselines[0].taken <= now - self.window:
-            comparisons = self._compared(subject, baselines[0], dict(offences))
-            verdict = self._verdict(comparisons, offences, float(subject.options.tau0))
-            offences = with_offenders(offences, (c.point for c in comparisons if c.excess > 1))
-        if firing:  # until the fault has left the baseline's window
-            memory = replace(memory, frozen_until=now + self.baseline)
-        if firing or verdict.bad:
-            baselines = baselines[:1]
-        elif now >= memory.frozen_until and (
-            not baselines or now - baselines[-1].taken >= self.window
-        ):
-            baselines += self._new_baseline(subject)
-        return verdict, replace(memory, baselines=baselines, offences=offences)
+        now = subject.head
+        since = (memory.firing_since or now) if firing else None
+        is_accepted = since is not None and now - since >= (self.accept_after or inf)
+        if is_accepted and memory.learned_to is not None and memory.learned_to > now:
+            memory = DegradationMemory(learned_to=since)
+        if not firing or is_accepted:
+            memory = self._learned(subject, replace(memory, offences=()))
+        if is_accepted:
+            verdict = Verdict("the change has lasted, and is the new normal", clear=True)
+            return verdict, replace(memory, firing_since=since)
+        comparisons = self._compared(subject, memory.baseline)
+        verdict = self._verdict(comparisons, memory, float(subject.options.tau0))
+        offences = with_offenders(memory.offences, (c.level for c in comparisons if c.excess > 1))
+        if firing or verdict.bad:  # no window that holds any of the fault is learned
+            memory = replace(memory, learned_to=now + self.window)
+        return verdict, replace(memory, firing_since=since, offences=offences)
 
-    def _new_baseline(self, subject: Subject) -> tuple[Baseline, ...]:
-        needed = min(_BASELINE_WINDOWS * self.window, 0.75 * self.baseline)
-        if subject.head - subject.first < needed:
-            return ()
-        report = subject.report(self.baseline)
-        curve = tuple(
-            Usual(point.tau, point.value, point.edf, point.terms)
-            for point in report.curve(self.estimator)
-            if point.reliable and point.value and point.edf
+    def _learned(self, subject: Subject, memory: DegradationMemory) -> DegradationMemory:
+        """Only windows that ended before the present one began, so the two are independent."""
+        step, newest = max(self.window // _LESSONS_IN_A_WINDOW, 1), subject.head - self.window
+        start = (
+            subject.first + self.window - step if memory.learned_to is None else memory.learned_to
         )
-        return (Baseline(subject.head, curve),) if report.samples >= needed and curve else ()
+        start = max(start, subject.head - self.baseline - step)
+        if newest - start > _MOST_LESSONS * step:
+            step, start = self.window, max(start, newest - _MOST_LESSONS * self.window)
+        if not (ends := range(start + step, newest + 1, step)):
+            return memory
+        estimator = ESTIMATORS[self.estimator]
+        windows = [subject.levels(estimator, self.window, subject.head - end) for end in ends]
+        baseline = memory.baseline.learned(windows, step, self.window, self.baseline)
+        return replace(memory, baseline=baseline, learned_to=ends[-1])
 
-    def _compared(
-        self, subject: Subject, baseline: Baseline, terms_at_fault: dict[float, int]
-    ) -> list[_Comparison]:
-        report = subject.report(self.window, bounds=False)
-        recent = {point.tau: point for point in report.curve(self.estimator) if point.reliable}
-        # If nothing has changed the noise is the baseline's, and so is the edf of each term.
-        pairs = [
-            (point, usual)
-            for usual in baseline.curve
-            if (point := recent.get(usual.tau))
-            and usual.edf * point.terms / usual.terms >= _FEWEST_EDF
-        ]
+    def _compared(self, subject: Subject, baseline: Baseline) -> list[_Comparison]:
+        known = {own.tau: own for own in baseline.curve if own.windows >= _FEWEST_WINDOWS - 1e-9}
+        if not known:
+            return []
+        tau0, levels = (
+            float(subject.options.tau0),
+            subject.levels(ESTIMATORS[self.estimator], self.window),
+        )
         interval = self.look_interval(subject.options, subject.head - subject.first)
-        per_look = min(_FALSE_ALERTS_PER_DAY * interval * report.tau0 / SECONDS_PER_DAY, 1e-4)
-        chance = max(per_look / max(len(pairs), 1), 1e-14)
-
-        def excess(point: Point, usual: Usual, terms: int) -> float:
-            edf = usual.edf * _TAIL_EDF_SHARE
-            by_chance = float(fdtri(edf * terms / usual.terms, edf, 1 - chance)) ** 0.5
-            return float((point.value or 0.0) / usual.value / max(self.factor, by_chance))
-
+        per_look = min(_FALSE_ALERTS_PER_DAY * interval * tau0 / SECONDS_PER_DAY, 1e-4)
+        chance = max(per_look / len(known), 1e-14)
         comparisons = []
-        for point, usual in pairs:
-            plain, most = excess(point, usual, point.terms), terms_at_fault.get(point.tau, 0)
-            strict = excess(point, usual, most) if most > point.terms else plain
-            comparisons.append(_Comparison(point, usual.value, plain, strict))
+        for level in levels:
+            usual = known.get(level.tau)
+            if usual is None or max(usual.steady, level.floor) <= 0:
+                continue
+            edf = _edf(usual, tau0) if usual.steady > 0 else _FEWEST_EDF
+            fewer = edf * min(level.terms / usual.terms, 1)
+            if fewer < _FEWEST_EDF and not level.floor:
+                continue
+            limits = (
+                max(self._limit(usual, own, edf, chance), level.floor) for own in (fewer, edf)
+            )
+            excesses = (sqrt(max(level.steady, 0) / limit) for limit in limits)
+            comparisons.append(_Comparison(level, usual, *excesses))
         return comparisons
 
+    def _limit(self, usual: Usual, edf: float, usual_edf: float, chance: float) -> float:
+        """The largest steady variance that passes: by `factor`, an F-test, and the loudest seen."""
+        if usual.steady <= 0:
+            return 0.0
+        by_chance = float(fdtri(edf, usual_edf * (usual.windows + 1), 1 - chance))
+        seen = (usual.loudest / usual.steady) ** _BEYOND_THE_LOUDEST
+        return float(usual.steady * max(self.factor**2, by_chance, seen))
+
     def _verdict(
-        self, comparisons: list[_Comparison], offences: tuple[Offence, ...], tau0: float
+        self, comparisons: list[_Comparison], memory: DegradationMemory, tau0: float
     ) -> Verdict:
         if not comparisons:
+            if all(usual.windows < _FEWEST_WINDOWS for usual in memory.baseline.curve):
+                return Verdict("the baseline is still too short")
             return Verdict("the window has too few samples to compare")
-        point, usual, _, strict_excess = max(comparisons, key=lambda own: own.strict_excess)
+        level, usual, _, strict_excess = max(comparisons, key=lambda own: own.strict_excess)
         clear = strict_excess <= max(1 - self.hysteresis, self.factor**-0.5)
-        points = {comparison.point.tau: comparison.point for comparison in comparisons}
-        for offence in offences if clear else ():
-            if offence.tau not in points or not offence.is_measured_again(
-                points[offence.tau], tau0
+        levels = {comparison.level.tau: comparison.level for comparison in comparisons}
+        for offence in memory.offences if clear else ():
+            if offence.tau not in levels or not offence.is_measured_again(
+                levels[offence.tau], tau0
             ):
                 where = at_tau(self.estimator, offence.tau)
                 return Verdict(f"{where} was worse, and has too few terms now to tell")
-        value = point.value or 0.0
+        value, before = sqrt(max(level.variance, 0)), sqrt(max(usual.variance, 0))
+        times = f"{value / before:.2f} times" if before else "against"
+        where = at_tau(self.estimator, level.tau)
         return Verdict(
-            f"{at_tau(self.estimator, point.tau)} is {value:.3g}, "
-            f"{value / usual:.2f} times the baseline's {usual:.3g}",
+            f"{where} is {value:.3g}, {times} the baseline's {before:.3g}",
             bad=any(comparison.excess > 1 for comparison in comparisons),
             clear=clear,
             informed=True,
-            details={"tau": point.tau, "value": value, "baseline": usual},
+            details={"tau": level.tau, "value": value, "baseline": before},
         )
+
+
+def _edf(usual: Usual, tau0: float) -> float:
+    """Of one window, from how the windows have varied and from a guess that fades."""
+    guess = _BREATHING + 2 * usual.tau / tau0 / usual.terms
+    seen = max(usual.steady_squared / usual.steady**2 - 1, 0) * (usual.windows + 1)
+    return 2 * (usual.windows + _WORTH_OF_THE_GUESS) / (seen + _WORTH_OF_THE_GUESS * guess)

@@ -7,6 +7,7 @@ Neither is evidence that the fault has gone.
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from stabvard.analysis.levels import Level
 from stabvard.analysis.report import Point
 
 _SHARE_OF_TERMS = 0.5  # bounds are then 1.4 times as wide, which the hysteresis covers
@@ -18,11 +19,13 @@ class Offence(NamedTuple):
     terms: int
     """The most that the point has had while it was at fault."""
 
-    def is_measured_again(self, point: Point, tau0: float) -> bool:
+    def is_measured_again(self, point: Point | Level, tau0: float) -> bool:
         return point.terms >= min(_SHARE_OF_TERMS * self.terms, _AMPLE_AVERAGES * self.tau / tau0)
 
 
-def with_offenders(known: Iterable[Offence], points: Iterable[Point]) -> tuple[Offence, ...]:
+def with_offenders(
+    known: Iterable[Offence], points: Iterable[Point | Level]
+) -> tuple[Offence, ...]:
     terms = dict(known)
     for point in points:
         terms[point.tau] = max(terms.get(point.tau, 0), point.terms)

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
 from stabvard.slots import Strip
+from stabvard.stats.estimators import Estimator
 from stabvard.units import plain
 
 DEFAULT_HYSTERESIS = 0.05
@@ -32,7 +34,14 @@ class Subject(Protocol):
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
         """With `passed` it has every estimator, which only a rule that `needs_pass` may ask."""
 
-    def recent(self, start: int, stop: int) -> Strip: ...
+    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
+        """Of the window that ended `ago` slots before the head."""
+
+    def recent(self, start: int, stop: int) -> Strip:
+        """The newest samples, as they were read."""
+
+    def stretch(self, start: int, stop: int) -> Strip:
+        """Any samples that a window still holds, less the outliers if they are dropped."""
 
 
 class Verdict(NamedTuple):
@@ -44,6 +53,8 @@ class Verdict(NamedTuple):
     informed: bool = False
     """Whether the data could have shown a fault."""
     details: Mapping[str, Any] | None = None
+    remark: str | None = None
+    """Worth telling once, and no reason to wake anybody."""
 
 
 @dataclass(frozen=True)

@@ -4,26 +4,32 @@ from dataclasses import replace
 from math import isclose
 from typing import NamedTuple
 
+import numpy as np
+
+from stabvard.analysis.character import Character
+from stabvard.analysis.levels import Level, levels_of_blocks, levels_of_samples
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.passes import WindowPass
 from stabvard.analysis.report import Report
 from stabvard.analysis.screening import RECENT_SLOTS, Screen, Screening
-from stabvard.analysis.summary import Summary, layout_for
+from stabvard.analysis.summary import Summary
+from stabvard.analysis.variances import family_of, layout_for
 from stabvard.running.accumulator import Accumulator
 from stabvard.slots import Strip
 from stabvard.stats.arrays import count_present
-from stabvard.stats.noise import NoiseModel
+from stabvard.stats.estimators import Estimator
 
 _SCREEN_AFTER = 2048  # slots; seldom enough to be cheap, and well within those that are kept
-# A noise model is used again while the window has moved by less than this share of itself, and
+# A character is used again while the window has moved by less than this share of itself, and
 # its shortest variance by less than this share. The bounds then change in their third digit.
 _REFIT_AFTER, _REFIT_CHANGE = 1e-3, 0.01
+_LONGEST_BY_SAMPLE = 16384  # slots; a longer window has at least 16 blocks of running sums
 
 
 class _Fit(NamedTuple):
     head: int
     variance: float
-    noise: NoiseModel | None
+    character: Character | None
 
 
 class Analysis:
@@ -35,6 +41,7 @@ class Analysis:
         self.options = options
         self.first = first_slot
         self.samples = 0
+        self._longest, self._drops = longest, screening.drop
         self._screen = Screen(screening, options.kind, first_slot)
         self._accumulator = Accumulator(layout_for(options, longest), first_slot)
         self._summaries: dict[int, Summary] = {}
@@ -72,22 +79,44 @@ class Analysis:
         values[:forgotten] = float("nan")
         return strip._replace(values=values)
 
+    def stretch(self, start: int, stop: int) -> Strip:
+        """Samples as they are analysed. Those that neither a window nor `recent` has are gaps."""
+        oldest, recent = self.head - self._longest - 1, self.head - RECENT_SLOTS
+        if max(start, oldest) >= recent and not self._drops:
+            return self.recent(start, stop)
+        self._fold()
+        held = self._accumulator.strip(max(start, oldest), stop)
+        gaps = Strip(start, np.full(stop - start, np.nan))
+        return gaps.overlaid(held) if len(held.values) else gaps
+
+    def levels(self, estimator: Estimator, length: int, ago: int) -> list[Level]:
+        """Of the `length` intervals that ended `ago` slots before the head."""
+        options, stop = self.options, self.head - ago
+        if length <= _LONGEST_BY_SAMPLE:
+            strip = self.stretch(stop - length - (options.kind == "phase"), stop)
+            return levels_of_samples(options, estimator, length, strip)
+        self._fold()
+        accumulator, held = self._accumulator, min(length, self._longest - ago)
+        sums = accumulator.blocks(family_of(estimator), max(held, 0), ago)
+        return levels_of_blocks(options, estimator, length, sums, accumulator.block)
+
     def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
         """Of the running sums, and so without the estimators that need a pass.
 
-        Bounds take most of the time. Without `refit`, they rest on the noise model of an earlier
+        Bounds take most of the time. Without `refit`, they rest on the character of an earlier
         report if the window has hardly changed since.
         """
         summary = self._summary(length)
         if not bounds:
-            return replace(summary, options=replace(self.options, confidence=None)).report
+            return Summary(replace(self.options, confidence=None), length, summary.window).report
         if not refit and (fit := self._fits.get(length)) and self._still_holds(fit, summary):
-            return replace(summary, known_noise=fit.noise).report
-        self._fits[length] = _Fit(self.head, summary.shortest_variance, summary.noise)
+            return Summary(self.options, length, summary.window, known=fit.character).report
+        summary = self._with_evidence(length)
+        self._fits[length] = _Fit(self.head, summary.shortest_variance, summary.character)
         return summary.report
 
     def window_pass(self, length: int) -> WindowPass:
-        summary = self._summary(length)
+        summary = self._with_evidence(length)
         return WindowPass(self._accumulator.record(length), summary)
 
     def _fold(self) -> None:
@@ -99,6 +128,11 @@ class Analysis:
             self._fold()
             window = self._accumulator.window(length)
             self._summaries[length] = Summary(self.options, length, window)
+        return self._summaries[length]
+
+    def _with_evidence(self, length: int) -> Summary:
+        if (summary := self._summary(length)).evidence is None:
+            self._summaries[length] = summary.with_evidence(self._accumulator)
         return self._summaries[length]
 
     def _still_holds(self, fit: _Fit, summary: Summary) -> bool:

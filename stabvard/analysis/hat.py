@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import sqrt
 
+from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Point, Report
 from stabvard.stats.bounds import bound_ratios
 
 _LIKE_TERMS = 0.9
 """The least ratio of the pairs' numbers of terms. Ordinary losses stay above it."""
+_CHANCE_SIGMAS = 8  # as for the other alerts, and more since trimming leaves fewer terms
 
 
 def hat_report(pairs: Sequence[Report], options: AnalysisOptions) -> Report:
@@ -36,6 +38,23 @@ def hat_report(pairs: Sequence[Report], options: AnalysisOptions) -> Report:
     )
 
 
+def hat_levels(pairs: Sequence[list[Level]], options: AnalysisOptions) -> list[Level]:
+    """As `hat_report`. The floor is what the other two clocks could add by chance."""
+    tables = [{level.tau: level for level in pair} for pair in pairs]
+    levels = []
+    for tau in (tau for tau in tables[0] if all(tau in table for table in tables)):
+        ab, ac, bc = (table[tau] for table in tables)
+        terms = sorted(pair.terms for pair in (ab, ac, bc))
+        if terms[0] >= _LIKE_TERMS * terms[-1]:
+            own = (ab.steady + ac.steady - bc.steady) / 2
+            a, b, c = (max(clock, 0) for clock in (own, ab.steady - own, ac.steady - own))
+            chance = sqrt((a * b + a * c + b * c) * tau / float(options.tau0) / terms[0])
+            variance = (ab.variance + ac.variance - bc.variance) / 2
+            floor = max(_CHANCE_SIGMAS * chance, ab.floor, ac.floor)
+            levels.append(Level(tau, variance, own, terms[0], floor))
+    return levels
+
+
 def _hat_point(pairs: list[Point], confidence: float | None) -> Point:
     ab, ac, bc = ((point.value or 0.0) ** 2 for point in pairs)
     a, b, c = (ab + ac - bc) / 2, max((ab + bc - ac) / 2, 0), max((ac + bc - ab) / 2, 0)
@@ -48,6 +67,8 @@ def _hat_point(pairs: list[Point], confidence: float | None) -> Point:
     point = replace(point, value=sqrt(a), raw=sqrt(a), reliable=alike)
     if confidence is None or not all(pair.edf for pair in pairs):
         return point
+    scatters = any(pair.edf_source == "scatter" for pair in pairs)
+    point = replace(point, edf_source="scatter" if scatters else "model")
     edf = min(pair.edf or 0.0 for pair in pairs) * 2 / (2 + (b + c) / a + (b / a) * (c / a))
     if edf < 1:
         return replace(point, edf=edf, reliable=False)

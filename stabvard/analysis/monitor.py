@@ -9,7 +9,8 @@ from stabvard.analysis.options import DEFAULT_CONFIDENCE, Taus, make_options
 from stabvard.analysis.passes import WindowPass
 from stabvard.analysis.report import Report
 from stabvard.analysis.samples import checked_samples, converter
-from stabvard.analysis.summary import Summary, layout_for
+from stabvard.analysis.summary import Summary
+from stabvard.analysis.variances import layout_for
 from stabvard.errors import OptionError
 from stabvard.running.accumulator import Accumulator
 from stabvard.slots import MAX_MAGNITUDE
@@ -55,6 +56,7 @@ class Monitor:
             confidence=confidence,
             noise=noise,
             remove_drift=remove_drift,
+            nominal=nominal,
         )
         if isinstance(windows, str) or not isinstance(windows, Iterable):
             windows = [windows]
@@ -98,7 +100,7 @@ class Monitor:
         if length not in self.lengths:
             known = ", ".join(plain(own * options.tau0) for own in self.lengths)
             raise OptionError("window", f"{window} is not one of this monitor's: {known} s")
-        summary = Summary(options, length, accumulator.window(length))
+        summary = Summary(options, length, accumulator.window(length)).with_evidence(accumulator)
         if not options.needs_pass:
             return summary.report
         result = WindowPass(accumulator.record(length), summary).run()

@@ -10,7 +10,7 @@ from stabvard.slots import Kind
 from stabvard.stats.estimators import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
 from stabvard.stats.powerlaw import alpha_of
 from stabvard.stats.spectral import DETRENDS, Detrend
-from stabvard.units import Duration, seconds, slots_in
+from stabvard.units import Duration, hertz, seconds, slots_in
 
 Taus = str | Iterable[Duration]
 
@@ -35,6 +35,13 @@ class AnalysisOptions:
     confidence: float | None
     noise: int | None
     remove_drift: bool
+    nominal: float | None = None
+    """Of the carrier in Hz, for its phase noise."""
+
+    @property
+    def scale(self) -> float:
+        """What turns a sample's change in a slot into fractional frequency."""
+        return 1 / float(self.tau0) if self.kind == "phase" else 1.0
 
     def factors(self, estimator: Estimator, intervals: int) -> list[int]:
         """The averaging factors at which `intervals` can give this estimator a term."""
@@ -99,6 +106,7 @@ def make_options(
     confidence: float | None = DEFAULT_CONFIDENCE,
     noise: int | str | None = None,
     remove_drift: bool = False,
+    nominal: float | str | None = None,
 ) -> AnalysisOptions:
     if fft_detrend not in DETRENDS:
         raise OptionError("fft_detrend", f"{fft_detrend!r} is not one of {', '.join(DETRENDS)}")
@@ -114,4 +122,5 @@ def make_options(
         confidence=confidence,
         noise=None if noise in (None, "auto") else alpha_of(noise),
         remove_drift=remove_drift,
+        nominal=None if nominal is None else float(hertz(nominal, "nominal")),
     )

@@ -4,20 +4,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from stabvard.analysis.formulas import FORMULAS
-from stabvard.analysis.points import make_points
+from stabvard.analysis.points import Estimate, make_points
 from stabvard.analysis.report import Point, Report
 from stabvard.analysis.summary import Summary
 from stabvard.analysis.trace import Trace, make_trace
 from stabvard.analysis.window import WindowCopy
 from stabvard.running.ring import Record
-from stabvard.stats.bounds import bound_ratios
-from stabvard.stats.estimators import Estimator
+from stabvard.stats.bounds import Quality, bound_ratios
+from stabvard.stats.estimators import ESTIMATORS, Estimator
+from stabvard.stats.lines import added_variance
 from stabvard.stats.spectral import Spectrum
 
 # An FFT value is distrusted when its bounds lie wholly above its twin's, with this margin. They are
 # set so that pure noise hardly ever fails: see the last column of the `coverage` study.
 _SEAM_CHECK_CONFIDENCE = 0.999
 _SEAM_CHECK_MARGIN = 1.05
+Twins = dict[tuple[str, float], Estimate]
 
 
 @dataclass(frozen=True)
@@ -54,30 +56,62 @@ class WindowPass:
             for method, estimators in by_method.items()
             for estimate in FORMULAS[method](window, estimators)
         ]
-        points = tuple(self._seam_checked(make_points(estimates, options, self._summary.noise)))
+        twins = self._twins(0.0)
+        estimates = list(self._no_surer_than_their_twins(estimates))
+        points = tuple(
+            self._seam_checked(make_points(estimates, options, self._summary.noise), twins)
+        )
         spectrum = None
         if ("fft" in by_method or for_display) and window.periodogram:
-            spectrum = window.periodogram.spectrum(float(options.tau0)).log_binned()
+            spectrum = window.periodogram.tapered(float(options.tau0)).log_binned()
+            spectrum = spectrum.for_a_carrier(options.nominal) if options.nominal else spectrum
         del window  # its scratch need not lie beside the trace's
         trace = make_trace(self._record, options) if for_display else None
         return PassResult(points, spectrum, trace)
 
-    def _seam_checked(self, points: list[Point]) -> Iterator[Point]:
+    def _twins(self, drift: float) -> Twins:
+        """For each estimate that joins or reflects the record's ends, the plain one."""
+        return {
+            (row.name, self._options.tau(twin.factor)): twin
+            for row in self._options.estimators
+            if row.biased and self._summary.noise
+            if (in_time := row._replace(method="overlapping")).incremental
+            for twin in self._summary.estimates(in_time, drift)
+        }
+
+    def _no_surer_than_their_twins(self, estimates: list[Estimate]) -> Iterator[Estimate]:
+        """Their own qualities know only power laws. What else the record holds, the twins know.
+
+        What that does at the ends shows as the difference between the two, and counts as scatter.
+        """
+        character = self._summary.character
+        if character is None or not (character.lines or character.excess):
+            yield from estimates
+            return
+        twins = self._twins(self._summary.fitted_drift)
+        for estimate in estimates:
+            estimator, factor, variance, _, quality = estimate
+            twin = twins.get((estimator.name, self._options.tau(factor)))
+            if twin and twin.quality and quality and quality.bias_ratio and variance:
+                added = added_variance(character.lines, estimator.filter, factor)
+                noise = 1 - min(added / max(twin.variance, 1e-300), 1)
+                bias = 1 + (quality.bias_ratio - 1) * noise
+                apart = 1 - twin.variance / (twin.quality.bias_ratio or 1) * bias / variance
+                spread = max(2 / twin.quality.edf + apart**2, 2 * noise**2 / quality.edf)
+                own = Quality(max(2 / spread, 1.0), bias, from_scatter=twin.quality.from_scatter)
+                estimate = estimate._replace(quality=own)
+            yield estimate
+
+    def _seam_checked(self, points: list[Point], twins: Twins) -> Iterator[Point]:
         """Distrust an FFT value that lies far above its time-domain twin.
 
         The bias correction knows only power-law noise. A drift left in, a step or a periodic term
         can make the seam much larger than it expects.
         """
-        twins = {
-            (row.name, self._options.tau(twin.factor)): twin
-            for row in self._options.estimators
-            if row.method == "fft" and self._summary.noise
-            if (in_time := row._replace(method="overlapping")).incremental
-            for twin in self._summary.estimates(in_time, 0.0)
-        }
         for point in points:
             twin = twins.get((point.estimator, point.tau))
-            if twin and twin.quality and point.edf and point.value:
+            is_fft = ESTIMATORS[point.estimator].method == "fft"
+            if is_fft and twin and twin.quality and point.edf and point.value:
                 limit = _SEAM_CHECK_MARGIN * twin.variance**0.5
                 if point.value > limit:
                     low, high = bound_ratios([point.edf, twin.quality.edf], _SEAM_CHECK_CONFIDENCE)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stabvard.analysis.options import DEFAULT_CONFIDENCE, AnalysisOptions
 from stabvard.analysis.report import Point
-from stabvard.stats.bounds import MAX_BIAS_RATIO, Quality, bound_ratios
+from stabvard.stats.bounds import MAX_BIAS_RATIO, Quality, bound_ratios, refined
 from stabvard.stats.estimators import Estimator
 from stabvard.stats.noise import NoiseModel
 
@@ -24,7 +24,8 @@ def make_points(
     estimates: Sequence[Estimate], options: AnalysisOptions, model: NoiseModel | None
 ) -> list[Point]:
     degrees = [estimate.quality.edf if estimate.quality else 1.0 for estimate in estimates]
-    lows, highs = bound_ratios(degrees, options.confidence or DEFAULT_CONFIDENCE)
+    confidence = options.confidence or DEFAULT_CONFIDENCE
+    lows, highs = bound_ratios(degrees, confidence)
     alphas = {m: model.alpha(m) for m in {e.factor for e in estimates}} if model else {}
     points = []
     for index, (estimator, factor, variance, terms, quality) in enumerate(estimates):
@@ -39,6 +40,7 @@ def make_points(
             points.append(Point(estimator.name, tau, raw, raw, terms, reliable=False))
             continue
         value = raw / sqrt(bias or 1)
+        low, high = refined(quality, confidence, float(lows[index]), float(highs[index]))
         points.append(
             Point(
                 estimator.name,
@@ -46,12 +48,13 @@ def make_points(
                 value,
                 raw,
                 terms,
-                lower=value * float(lows[index]),
-                upper=value * float(highs[index]),
+                lower=value * low,
+                upper=value * high,
                 edf=quality.edf,
                 alpha=alphas[factor],
                 bias_ratio=bias,
                 reliable=bias is None or 1 / MAX_BIAS_RATIO <= bias <= MAX_BIAS_RATIO,
+                edf_source="scatter" if quality.from_scatter else "model",
             )
         )
     return points

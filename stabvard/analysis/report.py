@@ -1,14 +1,14 @@
 """The finished, immutable result for one window or one file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 from stabvard.stats.spectral import Spectrum
 
 POINT_COLUMNS = (
     *("estimator", "tau", "value", "raw", "lower", "upper"),
-    *("edf", "alpha", "terms", "bias_ratio", "reliable"),
+    *("edf", "alpha", "terms", "bias_ratio", "reliable", "edf_source"),
 )
 
 
@@ -28,9 +28,20 @@ class Point:
     alpha: int | None = None
     bias_ratio: float | None = None
     reliable: bool = True
+    edf_source: Literal["model", "scatter"] | None = None
+    """`scatter` where the record scatters more than its noise model allows."""
 
     def to_dict(self) -> dict[str, Any]:
         return {column: getattr(self, column) for column in POINT_COLUMNS}
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    """A periodic disturbance: its period in seconds, and its peak fractional frequency."""
+
+    period: float
+    amplitude: float
+    amplitude_uncertainty: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,10 @@ class Report:
     noise_model: Mapping[int, float] = field(default_factory=dict)
     """h_alpha by alpha."""
     spectrum: Spectrum | None = None
+    lines: tuple[Line, ...] = ()
+    """Strongest first."""
+    noise_model_taus: tuple[float, float] | None = None
+    """The first and last tau that the noise model describes, if it does not describe all."""
 
     def curve(self, estimator: str) -> list[Point]:
         """One estimator's points, by rising tau."""
@@ -64,6 +79,7 @@ class Report:
             "frequency": self.spectrum.frequency.tolist(),
             "s_y": self.spectrum.s_y.tolist(),
             "s_x": self.spectrum.s_x.tolist(),
+            "l_dbc": None if self.spectrum.l_dbc is None else self.spectrum.l_dbc.tolist(),
         }
         return {
             "tau0": self.tau0,
@@ -77,6 +93,8 @@ class Report:
             "drift_per_day": self.drift_per_day,
             "drift_per_day_uncertainty": self.drift_per_day_uncertainty,
             "noise_model": [{"alpha": alpha, "h": h} for alpha, h in self.noise_model.items()],
+            "noise_model_taus": self.noise_model_taus and list(self.noise_model_taus),
+            "lines": [asdict(line) for line in self.lines],
             "points": [point.to_dict() for point in self.points],
             "spectrum": spectrum,
         }

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from stabvard.alerts.jump import Finding, JumpMemory
+from stabvard.alerts.findings import Finding
+from stabvard.alerts.jump import JumpMemory
 from stabvard.alerts.stale import Now
 from stabvard.analysis.analysis import Analysis
+from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
 from stabvard.channel.backlog import Backlog, Progress, flattened
@@ -21,6 +23,7 @@ from stabvard.intake.intake import Intake
 from stabvard.intake.timeline import Placed
 from stabvard.slots import Correction, Position, Strip
 from stabvard.stats.arrays import Floats, count_present
+from stabvard.stats.estimators import Estimator
 
 MAX_WATCHED_BACKLOG = 3_000_000
 """With more samples than this waiting, alerts skip ahead to the newest."""
@@ -61,6 +64,12 @@ class _View:
 
     def recent(self, start: int, stop: int) -> Strip:
         return self._analysis.recent(start, stop)
+
+    def stretch(self, start: int, stop: int) -> Strip:
+        return self._analysis.stretch(start, stop)
+
+    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
+        return self._analysis.levels(estimator, length, ago)
 
 
 class Channel(Watched):

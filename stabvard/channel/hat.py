@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from stabvard.alerts.stale import Now
-from stabvard.analysis.hat import hat_report
+from stabvard.analysis.hat import hat_levels, hat_report
+from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
 from stabvard.channel.channel import Channel
@@ -13,6 +14,7 @@ from stabvard.channel.state import ChannelState, HatPlan, History
 from stabvard.channel.watched import Watched
 from stabvard.intake.timeline import Placed
 from stabvard.slots import Position, Strip
+from stabvard.stats.estimators import Estimator
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,12 @@ class _View:
 
     def recent(self, start: int, stop: int) -> Strip:
         raise NotImplementedError("a hat has variances only")
+
+    stretch = recent
+
+    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
+        pairs = [pair.analysis.levels(estimator, length, ago) for pair in self._hat.parents]
+        return hat_levels(pairs, self.options)
 
 
 class Hat(Watched):

@@ -126,12 +126,12 @@ class Watched:
         for alert in self.alerts:
             if alert.due <= subject.head:
                 try:
-                    change = alert.look(subject)
+                    changes = alert.look(subject)
                 except Exception as error:
                     self.errors.append(error)
                     self.error_count += 1
                     continue
-                if change is not None:
+                for change in changes:
                     self._tell(change, self.time_of(change.slot))
 
     def _tell(self, change: Change, when: float) -> None:

@@ -23,7 +23,15 @@ from stabvard.intake.options import IntakeOptions, make_intake_options
 from stabvard.slots import INPUT_CHOICE
 from stabvard.units import TIME_UNITS, plain, seconds
 
-_ANALYSIS_KEYS = ("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift")
+_ANALYSIS_KEYS = (
+    "estimators",
+    "taus",
+    "fft_detrend",
+    "confidence",
+    "noise",
+    "remove_drift",
+    "nominal",
+)
 
 
 def _selection(given: dict[str, Any]) -> Selection:

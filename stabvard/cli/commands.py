@@ -160,13 +160,18 @@ def export(**options: Any) -> None:
 @click.option("--noise-step", multiple=True, metavar="TIME=FACTOR", help="Multiplies the noise.")
 @click.option("--gap", multiple=True, metavar="TIME=DURATION")
 @click.option("--loss", type=float, default=0.0, help="The chance that a sample is lost.")
+@click.option("--cycle", multiple=True, metavar="PERIOD=AMPLITUDE", help="As 20m=3e-12, peak.")
+@click.option("--sawtooth", metavar="TICK", help="A GNSS pulse's, as 8ns.")
+@click.option("--steering", metavar="DURATION", help="The time constant of a steering loop.")
+@click.option("--tails", type=float, help="Heavy tails: degrees of freedom of Student's t, as 3.")
+@click.option("--quantum", metavar="SIZE", help="The last digit of the readings, as 1ns.")
 @click.option("--seed", type=click.IntRange(min=0), default=0)
 @click.option("--output", default="-", metavar="FILE")
 @click.option("--mqtt", metavar="HOST:PORT", help="Publish live, with time tags.")
 @click.option("--topic", help="For --mqtt.")
 @click.option("--speed", type=click.FloatRange(min=0, min_open=True), default=1.0, help="For MQTT.")
 def simulate(**options: Any) -> None:
-    """Seeded power-law noise, to a file or live to MQTT. Noises that are given add up."""
+    """A seeded clock, to a file or live to MQTT. Noises that are given add up."""
     from stabvard.cli.simulate import simulate_clock
 
     simulate_clock(**options)

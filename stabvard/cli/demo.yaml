@@ -13,6 +13,13 @@ sources:
     # Its noise grows fourfold, 15 s after the start.
     {kind: simulated, epoch: EPOCH, seed: 3, offset: -4e-12, noise_steps: [[86415, 4]],
      adev: {white_fm: 1e-11, flicker_fm: 8e-14}}
+  gnss:
+    {kind: simulated, epoch: EPOCH, seed: 4, sawtooth: 8ns, steering: 3h,
+     adev: {white_pm: 5e-10, white_fm: 5e-11}}
+  room:
+    # An air conditioner that runs every 20 minutes.
+    {kind: simulated, epoch: EPOCH, seed: 5, offset: 2e-11, drift_per_day: 1e-11,
+     cycles: [[20m, 3e-12]], adev: {white_fm: 1e-11}}
 
 defaults:
   windows: [1m, 1h, 1d]
@@ -33,3 +40,9 @@ channels:
       ageing: {kind: drift, window: 1d, max_per_day: 1e-10}
   simulated-rubidium:
     source: rubidium
+  simulated-gnss:
+    source: gnss
+  simulated-cycling-room:
+    source: room
+    alerts:
+      ageing: {kind: drift, window: 1d, max_per_day: 1e-10}

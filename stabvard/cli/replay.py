@@ -136,8 +136,9 @@ def _print_news(watched: Member, first: int, tau0: Fraction) -> None:
         elapsed, details = float((change.slot - first) * tau0), dict(change.details)
         if "slot" in details:
             details["at"] = float((details.pop("slot") - first) * tau0)
-        if change.state == "repeated":
-            note(f"at {elapsed:g} s, while {change.alert} fires: {change.text}")
+        if change.state in ("repeated", "noted"):
+            whose = f"while {change.alert} fires" if change.state == "repeated" else change.alert
+            note(f"at {elapsed:g} s, {whose}: {change.text}")
             continue
         line = {"elapsed": elapsed, "alert": change.alert, "state": change.state}
         click.echo(json.dumps(line | {"message": change.text} | details))

@@ -48,14 +48,20 @@ def _model(tau0: Fraction, given: dict[str, Any]) -> ClockModel:
             if key == "adev":
                 level = h_for_deviation(alpha, level, float(tau0), slots_in(tau or tau0, tau0, key))
             levels[alpha] = levels.get(alpha, 0) + level
-    if not levels:
+    if not (levels or given["sawtooth"] or given["cycle"]):
         raise OptionError("adev", "give a noise level, as in --adev white_fm=1e-11")
     events: dict[str, Any] = {
         f"{key}s": [(_number(at, key), _number(size, key)) for at, size in _pairs(given[key], key)]
-        for key in ("phase_step", "frequency_step", "noise_step", "gap")
+        for key in ("phase_step", "frequency_step", "noise_step", "gap", "cycle")
     }
     offset, drift = (_number(given[key], key) for key in ("offset", "drift"))
-    return ClockModel(float(tau0), levels, offset, drift, loss=given["loss"], **events)
+    sizes: dict[str, Any] = {
+        key: float(seconds(given[key], key))
+        for key in ("sawtooth", "steering", "quantum")
+        if given[key] is not None
+    }
+    chances = {"loss": given["loss"], "tails": given["tails"]}
+    return ClockModel(float(tau0), levels, offset, drift, **chances, **sizes, **events)
 
 
 async def _publish(

@@ -23,6 +23,7 @@ def _with_uncertainty(value: float | None, uncertainty: float | None) -> str:
 def _row(point: Point) -> list[str]:
     deviations = ("" if v is None else f"{v:.4e}" for v in (point.value, point.lower, point.upper))
     edf = "" if point.edf is None else f"{point.edf:.{int(point.edf < 100)}f}"
+    edf += "*" * (point.edf_source == "scatter")
     noise = "" if point.alpha is None else _NOISE_NAMES[point.alpha]
     return [plain(point.tau), *deviations, edf, noise, str(point.terms)]
 
@@ -37,6 +38,14 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         f"frequency offset  {offset}\ndrift per day     {drift}\n"
         f"bounds at {100 * (report.confidence or 0):g} % confidence"
     )
+    for line in report.lines:
+        amplitude = f"{line.amplitude:.3e} +/- {line.amplitude_uncertainty:.1e}"
+        console.print(f"periodic          {amplitude} peak, every {line.period:.5g} s")
+    if report.noise_model_taus:
+        first, last = map(plain, report.noise_model_taus)
+        console.print(f"a sum of power laws describes it only from {first} s to {last} s")
+    if any(point.edf_source == "scatter" for point in report.points):
+        console.print("* the record scatters more than its noise model allows, so the edf is lower")
     for estimator in options.estimators:
         if not (curve := report.curve(estimator.name)):
             continue

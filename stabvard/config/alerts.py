@@ -11,7 +11,7 @@ from stabvard.alerts.limits import ITU_ESTIMATORS, ITU_MASKS, ItuMask, Limits
 from stabvard.alerts.mask import DEFAULT_MASK_CONFIDENCE, MaskRule
 from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Rule
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.config.section import Positive, Probability, SecondsOrZero, Section, Text
+from stabvard.config.section import Positive, Probability, Seconds, SecondsOrZero, Section, Text
 from stabvard.errors import OptionError
 from stabvard.stats.estimators import ESTIMATORS
 from stabvard.units import seconds
@@ -110,6 +110,7 @@ class DegradationConfig(AlertConfig):
     estimator: Text | None = None
     factor: Annotated[float, Field(gt=1)] = degradation.DEFAULT_FACTOR
     hysteresis: Hysteresis = degradation.DEFAULT_DEGRADATION_HYSTERESIS
+    accept_after: Seconds | None = None
 
     def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         window = _length(self.window, "window", options, min(windows))
@@ -121,6 +122,7 @@ class DegradationConfig(AlertConfig):
         return degradation.DegradationRule(
             window=window,
             baseline=baseline,
+            accept_after=ceil(self.accept_after / options.tau0) if self.accept_after else None,
             estimator=_estimator(self.estimator, options, lambda n: ESTIMATORS[n].incremental),
             **self._common(options, "factor", "hysteresis"),
         )

@@ -81,6 +81,7 @@ class ChannelKeys(ReadingKeys):
             confidence=self.confidence,
             noise=self.noise,
             remove_drift=self.remove_drift,
+            nominal=self.nominal,
         )
 
     def window_lengths(self, options: AnalysisOptions) -> dict[str, int]:

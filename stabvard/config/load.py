@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import ByteSize, Field
 
 from stabvard.analysis.screening import RECENT_SLOTS
-from stabvard.analysis.summary import layout_for
+from stabvard.analysis.variances import layout_for
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.document import Document, read_document
 from stabvard.config.resolve import Resolver, is_name

@@ -144,6 +144,11 @@ class SimulatedConfig(SourceConfig):
     seed: Annotated[int, Field(ge=0)] = 0
     epoch: Positive | None = None
     noise_steps: tuple[tuple[float, Positive], ...] = ()
+    cycles: tuple[tuple[Seconds, float], ...] = ()
+    sawtooth: Seconds | None = None
+    steering: Seconds | None = None
+    tails: Annotated[float, Field(gt=2)] | None = None
+    quantum: Seconds | None = None
 
     @field_validator("adev")
     @classmethod

@@ -137,7 +137,8 @@ class Runner:
             if entry is not None:
                 level = logging.INFO if state == "resolved" else logging.WARNING
                 log.log(level, "channel %s, alert %s %s: %s", name, alert, state, text)
-                self._shared.announce(entry)
+                if state != "noted":  # whoever listens there may be woken by any message
+                    self._shared.announce(entry)
 
     async def _refresh(self) -> None:
         channel, started = self.channel, clock.moment()

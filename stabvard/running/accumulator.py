@@ -7,10 +7,12 @@ import numpy as np
 
 from stabvard.running.moments import RunningMoments
 from stabvard.running.ring import Record, Ring
-from stabvard.running.sums import Family, RunningSums, TermSums
+from stabvard.running.sketches import sketches_of
+from stabvard.running.sums import BlockSums, Family, RunningSums, TermSums
 from stabvard.slots import Strip
 from stabvard.stats.arrays import Floats
 from stabvard.stats.estimators import Filter
+from stabvard.stats.sketch import Sketch
 from stabvard.stats.trend import Occupancy, Trend
 
 
@@ -143,6 +145,26 @@ class Accumulator:
         terms = self._sums.window(start)
         slots = held - self._ring.summed
         return WindowSums(max(held - 1, 0), slots, samples, terms, trend, occupancy)
+
+    def sketches(self, length: int, offset: float, scale: float) -> list[Sketch]:
+        start = self._window_start(length)
+        return list(sketches_of(self._ring, self._moments, start, offset, scale))
+
+    def blocks(self, family: Family, length: int, ago: int = 0) -> BlockSums:
+        """Of the `length` intervals that ended `ago` slots before the newest."""
+        return self._sums.blocks(family, self._window_start(length + ago), self._ring.end - ago)
+
+    @property
+    def block(self) -> int:
+        return self._layout.block
+
+    def strip(self, start: int, stop: int) -> Strip:
+        """The samples themselves, as far as the longest window has them."""
+        ring = self._ring
+        start = min(max(start, self._window_start(self._layout.longest)), stop)
+        record = ring.record(start, stop + ring.summed)
+        breaks = tuple(slot for slot in self._breaks if start < slot < stop)
+        return Strip(start, record.steps() if ring.summed else record.phase(), breaks)
 
     def record(self, length: int) -> Record:
         """A copy of the newest `length` intervals."""

@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from stabvard.running.ring import Ring
-from stabvard.stats.arrays import Floats
+from stabvard.stats.arrays import Floats, Ints
 from stabvard.stats.trend import Moments, Occupancy, Trend, fit_frequency, fit_phase
 
 _POWERS, _PRODUCTS, _REFERENCE, _INTERRUPTIONS = slice(0, 5), slice(5, 8), 8, 9
@@ -76,6 +76,19 @@ class RunningMoments:
             everything[:, _REFERENCE] + everything[:, _PRODUCTS][:, 0] / filled,
         )
         return int(everything[:, 0].sum()), trend, occupancy
+
+    def block_means(self, start: int, offset: float) -> tuple[int, Floats, Ints | None]:
+        """The block's size, and for each whole one its mean less a frequency, and its origin."""
+        ring, block = self._ring, self._block
+        numbers = np.arange(-(-(start + ring.summed) // block), self._next)
+        rows = self._rows[numbers % self._places]
+        counts = np.where(2 * rows[:, 0] < block, np.nan, rows[:, 0])
+        means = rows[:, _REFERENCE] + rows[:, _PRODUCTS][:, 0] / counts
+        if ring.summed:
+            return block, means - offset, None
+        means -= offset * ((numbers - numbers[0]) * block + rows[:, 1] / counts)
+        first, last = (ring.segment_rows(numbers * block + at, 1)[:, 0] for at in (0, block - 1))
+        return block, np.where(first == last, means, np.nan), last.astype(np.int64)
 
     def _samples(self, start: int, stop: int) -> Floats:
         if self._ring.summed:

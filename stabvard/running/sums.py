@@ -47,6 +47,14 @@ class TermSums(NamedTuple):
     layout: TermLayout
 
 
+class BlockSums(NamedTuple):
+    """For each factor (rows) and whole block, its terms' sum of squares and their number."""
+
+    factors: Ints
+    squares: Floats
+    counts: Floats
+
+
 class RunningSums:
     """For each family, averaging factor and block of slots, the sums of the terms that end in it.
 
@@ -199,6 +207,18 @@ class RunningSums:
                 totals[TOTAL] /= factors
             result[family] = _by_factor(factors, totals, crowding, family.decimated)
         return result
+
+    def blocks(self, family: Family, start: int, stop: int) -> BlockSums:
+        """Of the blocks whose terms all lie from slot `start` to before `stop`."""
+        index, block = self._families.index(family), self._block
+        rows = slice(int(np.searchsorted(self._spans[index], stop - start - block)))
+        numbers = np.arange(start // block, min(stop // block, self._next))
+        inside = numbers * block >= start + self._spans[index, rows, None]
+        squares = self._sums[index, 0, rows].take(numbers, 1, mode="wrap") * inside
+        counts = self._counts[index, 0, rows].take(numbers, 1, mode="wrap") * inside
+        if family.filter.modified:
+            squares /= self.factors[rows, None].astype(float) ** 2
+        return BlockSums(self.factors[rows], squares, counts.astype(float))
 
     def _part_block(
         self, factors: Ints, numbers: Ints, *, is_open: bool

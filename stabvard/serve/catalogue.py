@@ -13,10 +13,15 @@ FAMILIES = {
     "sigma_x_upper_seconds": "Upper confidence bound of the time deviation.",
     "time_error_seconds": "Maximum or RMS time interval error.",
     "edf": "Equivalent degrees of freedom of the variance.",
+    "edf_from_scatter": "1 where the record's own scatter has lowered the edf below the model's.",
     "bias_ratio": "Expected raw variance over the true one, where a correction applies.",
     "unresolved": "1 where a three-cornered hat cannot tell this clock from the other two.",
     "noise_alpha": "Exponent of the noise that dominates the Allan variance at this tau.",
     "noise_level": "Fitted h_alpha of S_y(f) = sum of h_alpha f^alpha.",
+    "noise_model_tau_seconds": "The first and last tau of the noise model, if it does not fit all.",
+    "line_period_seconds": "Period of a periodic disturbance; rank 1 is the strongest.",
+    "line_amplitude_ratio": "Its peak fractional frequency.",
+    "line_amplitude_uncertainty_ratio": "Standard uncertainty of its amplitude.",
     "frequency_offset_ratio": "Mean fractional frequency over the window.",
     "frequency_offset_uncertainty_ratio": "Standard uncertainty of the frequency offset.",
     "frequency_drift_per_day": "Change of fractional frequency in a day.",
@@ -51,7 +56,7 @@ _TREND_SERIES = 5
 
 
 def most_series(channel: ChannelSpec) -> int:
-    """How many series a channel exports at most, with full windows and clean input."""
+    """How many series a channel exports at most, with full windows and clean, textbook input."""
     options = channel.options
     count = _HEALTH_SERIES + 2 * len(channel.rules)
     count += sum(len(r.limits) for r in channel.rules.values() if isinstance(r, MaskRule))

@@ -58,12 +58,20 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
         lines.add(lower, labels, point.lower)
         lines.add(upper, labels, point.upper)
         lines.add("edf", labels, point.edf)
+        lines.add("edf_from_scatter", labels, 1 if point.edf_source == "scatter" else None)
         lines.add("bias_ratio", labels, point.bias_ratio)
         alphas.setdefault(point.tau, point.alpha)
     for tau, alpha in alphas.items():
         lines.add("noise_alpha", f'{window},tau="{_tau(tau)}"', alpha)
     for alpha, level in report.noise_model.items():
         lines.add("noise_level", f'{window},alpha="{alpha}"', level)
+    for end, tau in zip(("first", "last"), report.noise_model_taus or (), strict=False):
+        lines.add("noise_model_tau_seconds", f'{window},end="{end}"', tau)
+    for rank, line in enumerate(report.lines, 1):
+        labels = f'{window},rank="{rank}"'
+        lines.add("line_period_seconds", labels, line.period)
+        lines.add("line_amplitude_ratio", labels, line.amplitude)
+        lines.add("line_amplitude_uncertainty_ratio", labels, line.amplitude_uncertainty)
     lines.add("frequency_offset_ratio", window, report.frequency_offset)
     lines.add("frequency_offset_uncertainty_ratio", window, report.frequency_offset_uncertainty)
     lines.add("frequency_drift_per_day", window, report.drift_per_day)

@@ -26,6 +26,11 @@ class SimulatedLog:
             offset=config.offset,
             drift_per_day=config.drift_per_day,
             noise_steps=config.noise_steps,
+            cycles=[(float(period), amplitude) for period, amplitude in config.cycles],
+            sawtooth=float(config.sawtooth or 0),
+            steering=float(config.steering) if config.steering else None,
+            tails=config.tails,
+            quantum=float(config.quantum or 0),
         )
         self._clock = SimulatedClock(model, config.seed)
         self._epoch = epoch

@@ -148,10 +148,10 @@ def _alternating(index: Ints) -> Floats:
     return np.where(index // 2 % 2, -1.0, 1.0)
 
 
-def _squared_covariances(
+def _covariances(
     length: int, bands: _Bands, moments: _Moments, detrended: bool
 ) -> tuple[Floats, Floats]:
-    """The diagonal of C, and C^2 between two different coefficients of any two bands."""
+    """The diagonal of C, and C between two different coefficients of any two bands."""
     angle = np.pi * bands.centre / length
     odd = bool(bands.centre[0] % 2)
     sums, variance = moments.sine_sum, moments.variance
@@ -170,7 +170,16 @@ def _squared_covariances(
     np.fill_diagonal(between, 0)
     wide = np.flatnonzero(bands.size > 1)
     between[wide, wide] = (between[wide, wide - 1] + between[wide, wide + 1]) / 2
-    return np.maximum(variance, 0), between**2
+    return np.maximum(variance, 0), between
+
+
+def _cubes(weight: Floats, squared_weight: Floats, alone: Floats, between: Floats) -> float:
+    """tr((HC)^3), where C is `between` for any two bands and has `alone` more on its diagonal."""
+    shared = weight[:, None] * between
+    typical = squared_weight / np.maximum(weight, 1e-300) * alone
+    square = shared @ shared
+    mixed = 3 * typical @ square.diagonal() + 3 * typical**2 @ shared.diagonal()
+    return float(np.vdot(square, shared.T) + mixed + typical**2 @ (weight * alone))
 
 
 def _mean_sine_power(angle: Floats, step: float, count: Ints, power: int) -> Floats:
@@ -229,21 +238,23 @@ class SpectralQuality:
         if self._detrend == "none":
             # With the line left in, the steepest noises have no finite mean either.
             levels = convergent_levels(levels, Filter(1), length // 2)
-        mean = spread = 0.0
+        mean = spread = cubes = 0.0
         weights = _filter_weights(length, self._reflected, row, factor)
-        for (weight, own), (variance, squares) in zip(weights, self._mixture(levels), strict=True):
+        for (weight, own), (variance, between) in zip(weights, self._mixture(levels), strict=True):
+            within = between.diagonal()
             mean += sum_of_products(weight, variance)
-            spread += sum_of_products(own, variance**2 - np.diag(squares))
-            spread += float(np.vecdot(squares, weight) @ weight)
+            spread += sum_of_products(own, variance**2 - within**2)
+            spread += float(np.vecdot(between * between, weight) @ weight)
+            cubes += _cubes(weight, own, variance - within, between)
         if mean <= 0 or spread <= 0:
             return Quality(1.0, 0.0)
-        edf = max(mean**2 / spread, 1.0)
+        edf, cubes = max(mean**2 / spread, 1.0), cubes / mean**3
         if self._reflected:
             mean *= length / (length - 1)  # TOTVAR leaves out the two terms that are always zero
         for gap, gaps in (bridged or {}).items():
             tame = convergent_levels(self._levels, Filter(1), factor)
             mean += gaps * float(tame @ _bridging(row, factor, gap)) / self._given_length
-        return Quality(edf, mean / true_variance(self._levels, row, factor))
+        return Quality(edf, mean / true_variance(self._levels, row, factor), cubes)
 
     def _mixture(self, levels: Floats) -> list[tuple[Floats, Floats]]:
         key = levels.tobytes()
@@ -255,7 +266,7 @@ class SpectralQuality:
                 for moments in _unit_moments(alpha, self._length, self._reflected, self._detrend)
             ]
             self._mixtures[key] = [
-                _squared_covariances(
+                _covariances(
                     self._length,
                     bands,
                     _Moments(*np.sum(units[kind::2], axis=0)),

@@ -30,6 +30,12 @@ _REACH = 16  # in units of tau; only flicker noise correlates terms further apar
 _PARABOLIC_EXACT = 64  # beyond this factor the parabolic filter only changes in scale
 _SMALL_WINDOW = 256
 _NEGLIGIBLE_TAU = 1 / 128  # of the window: below this a removed drift changes nothing
+_SKEWED_WITHIN = 16  # taus; terms that reach further are chi-square to within a point of coverage
+_GROUPS, _LAGS_IN_A_GROUP = 24, 8
+_FINE_LAGS = (np.arange(_GROUPS * _LAGS_IN_A_GROUP) + 0.5) / (_GROUPS * _LAGS_IN_A_GROUP)
+_GROUP_WEIGHTS = np.maximum(1 - np.abs(_FINE_LAGS * _GROUPS - np.arange(_GROUPS)[:, None]), 0)
+"""The share of the pairs of terms from two groups that lie at each of the fine lags."""
+_GROUP_WEIGHTS /= _GROUP_WEIGHTS.sum(axis=1, keepdims=True)
 
 
 class TermLayout(NamedTuple):
@@ -132,12 +138,34 @@ def _stacked_tables(estimator: Estimator, factors: tuple[int, ...]) -> _LagTable
     return stacked
 
 
-def time_domain_edf(
+def _cubes(lags: Floats, correlations: Floats, terms: int, edf: float) -> float:
+    """The sum of the cubed eigenvalues of the terms' correlation matrix, over its trace.
+
+    The large ones have smooth eigenvectors, and so are those of the means of a few groups of terms.
+    The rest count as equal.
+    """
+    if terms <= 2 * _GROUPS:
+        first_row = np.interp(np.arange(terms), lags, correlations, right=0)
+    else:
+        fine = np.interp(_FINE_LAGS * terms, lags, correlations, right=0)
+        first_row = _GROUP_WEIGHTS @ fine
+    size = len(first_row)
+    matrix = first_row[np.abs(np.arange(size)[:, None] - np.arange(size))] / size
+    square = matrix @ matrix
+    rest, rest_squared = 1 - first_row[0], max(1 / edf - np.trace(square), 0)
+    return float(
+        np.vdot(square, matrix) + min(rest_squared**2 / max(rest, 1e-9), rest_squared**1.5)
+    )
+
+
+def time_domain_qualities(
     estimator: Estimator,
     factors: Sequence[int],
     levels: Sequence[Floats],
     terms: Sequence[TermLayout],
-) -> list[float]:
+    *,
+    with_skew: bool = True,
+) -> list[Quality]:
     """Of a mean of squared terms at each factor, under its mixture of noises. It has no bias."""
     if not factors:
         return []
@@ -146,8 +174,17 @@ def time_domain_edf(
         rows = zip(mixtures, factors, strict=True)
         mixtures = np.array([convergent_levels(own, estimator.filter, m) for own, m in rows])
     mixed = (mixtures[:, None] @ table.covariances)[:, 0]
-    spread = np.vecdot(table.weights * _pairs(terms, table.lags), (mixed / mixed[:, :1]) ** 2)
-    return [max(own.size / max(s, 1.0), 1.0) for own, s in zip(terms, spread.tolist(), strict=True)]
+    correlations = mixed / mixed[:, :1]
+    spreads = np.vecdot(table.weights * _pairs(terms, table.lags), correlations**2).tolist()
+    qualities = []
+    for index, (factor, layout, spread) in enumerate(zip(factors, terms, spreads, strict=True)):
+        edf, cubes = max(layout.size / max(spread, 1.0), 1.0), 0.0
+        slots = layout.size * (factor if estimator.method == "decimated" else 1)
+        if with_skew and slots <= _SKEWED_WITHIN * factor and layout.density > 0.8:
+            used = table.weights[index] > 0
+            cubes = _cubes(table.lags[index, used], correlations[index, used], layout.size, edf)
+        qualities.append(Quality(edf, cubes=cubes))
+    return qualities
 
 
 def _taps(estimator: Estimator, factor: int) -> Floats:
@@ -194,7 +231,7 @@ def _drift_removal(
 
 
 def after_drift_removal(
-    edf: float,
+    quality: Quality,
     estimator: Estimator,
     factor: int,
     levels: Floats,
@@ -206,7 +243,7 @@ def after_drift_removal(
     The effect depends on tau over the window's length, so a small dense copy of the problem has it.
     """
     if estimator.filter.order > 1 or factor < _NEGLIGIBLE_TAU * intervals:
-        return Quality(edf)
+        return quality
     small_factor, small_intervals = factor, intervals
     if intervals > _SMALL_WINDOW:
         small_factor = max(int(_SMALL_WINDOW * factor / intervals), 2)
@@ -223,5 +260,5 @@ def after_drift_removal(
     shares = (convergent_levels(levels, ALLAN, factor) * units)[: RANDOM_WALK + 1]
     shares /= shares.sum()
     bias = max(1 + float(shares @ mean_change), 1e-9)
-    spread = max(1 / edf + float(shares @ spread_change @ shares), 1e-18)
+    spread = max(1 / quality.edf + float(shares @ spread_change @ shares), 1e-18)
     return Quality(max(bias**2 / spread, 1.0), bias)

@@ -6,11 +6,12 @@ noise. Each kind of event then has a known shape, which a matched filter finds (
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from stabvard.stats.arrays import Bools, Floats, mean_square, true_runs
 
@@ -21,11 +22,16 @@ SPAN = ORDER + 3
 LOOK_BACK = 4 * ORDER
 LOOK_AHEAD = 2 * SPAN
 FEWEST_TO_LEARN = 256
-_BRIDGED = 3
+BRIDGED = 3
 _LOUDER = 1.5
 _MAX_PARTS = 10
 _SAME_EVENT = 4  # slots
 _STEP_HANDICAP = 2.0  # in z^2: a doubtful event is taken for an outlier, which wakes nobody
+_QUANTILES = np.array([0.25, 0.5, 0.75, 0.9, 0.995])
+_GAUSSIAN_WITHIN = 0.12
+# Of the usual second difference. The larger still sees a step of ten times a white phase noise.
+_LEAST_GAUSSIAN_STEP, _LEAST_OTHER_STEP = 0.6, 1.2
+_LEAST_DIGITS = 2.5
 
 
 class Part(NamedTuple):
@@ -42,12 +48,7 @@ def second_differences(samples: Floats, breaks: Sequence[int], *, phase: bool) -
     if missing.any():
         samples = samples.copy()
         for start, stop in zip(*true_runs(missing), strict=True):
-            if (
-                start > 0
-                and stop < len(samples)
-                and stop - start <= _BRIDGED
-                and stop not in breaks
-            ):
+            if start > 0 and stop < len(samples) and stop - start <= BRIDGED and stop not in breaks:
                 line = np.linspace(samples[start - 1], samples[stop], stop - start + 2)
                 samples[start:stop] = line[1:-1]
     result = np.full(len(samples), np.nan)
@@ -82,16 +83,34 @@ class LearnedNoise:
     taps: tuple[float, ...]
     offset: float
     limits: tuple[float, ...]
+    usual: float
+    """The largest second difference that the clock makes in the ordinary way."""
+    least_step: float
+    """A smaller step may be the clock's own noise, however plain it is to the filter."""
 
 
-def learn_noise(history: Floats, sigma: float) -> LearnedNoise | None:
-    """From second differences. None if they are too few, or all the same."""
+def _usual_and_least_step(sizes: Floats) -> tuple[float, float]:
+    """A sawtooth looks like white noise until it slows down, and then makes steps of its height.
+
+    That height is the top of its second differences. Where they look Gaussian it is under half.
+    """
+    quantiles = np.sort(sizes)[(_QUANTILES * len(sizes)).astype(int)]
+    usual, shape = float(quantiles[-1]), quantiles / ndtri((1 + _QUANTILES) / 2)
+    is_gaussian = np.ptp(shape) < (_GAUSSIAN_WITHIN + 4 / len(sizes) ** 0.5) * np.median(shape)
+    caution = 1 + FEWEST_TO_LEARN / len(sizes) / 2
+    return usual, usual * caution * (_LEAST_GAUSSIAN_STEP if is_gaussian else _LEAST_OTHER_STEP)
+
+
+def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | None:
+    """From second differences, and the readings' last digit. None if too few, or all the same."""
     present = history[~np.isnan(history)]
     if len(present) < FEWEST_TO_LEARN:
         return None
     away = np.abs(history - np.median(present))
-    usual = float(np.nanquantile(away, 0.9))
-    history = np.where(away > 4 * usual, np.nan, history) if usual else history
+    usual, least_step = _usual_and_least_step(away[~np.isnan(away)])
+    usual, least_step = max(usual, digit), max(least_step, _LEAST_DIGITS * digit)
+    wild = 4 * max(float(np.nanquantile(away, 0.9)), digit)
+    history = np.where(away > wild, np.nan, history)
     unit = float(np.nanstd(history))
     rows = sliding_window_view(history, ORDER + 1)[:, ::-1]
     rows = rows[~np.isnan(np.convolve(history, np.ones(ORDER + 1), "valid"))]
@@ -107,7 +126,7 @@ def learn_noise(history: Floats, sigma: float) -> LearnedNoise | None:
     spread = float(weights @ gram @ weights / len(rows)) ** 0.5 * optimism
     taps, offset = weights / (spread * unit), float(rows.mean(axis=0) @ weights) / spread
     # On a coarse counter one step of the last digit is no event.
-    coarseness = max(np.abs(history[np.abs(history) > 0]).min() / (rows.std() * unit), 1)
+    coarseness = max(digit / (rows.std() * unit), 1)
     whitened = np.nan_to_num(np.convolve(history, taps, "valid") - offset)
     limits = []
     for shape in SHAPES:
@@ -118,7 +137,7 @@ def learn_noise(history: Floats, sigma: float) -> LearnedNoise | None:
         overlap = np.correlate(matched, matched, "full")
         degrees = (len(rows) - ORDER) / float(overlap @ overlap)
         limits.append(float(-stdtrit(degrees, float(ndtr(-sigma))) * scale * coarseness))
-    return LearnedNoise(tuple(taps.tolist()), offset, tuple(limits))
+    return LearnedNoise(tuple(taps.tolist()), offset, tuple(limits), usual, least_step)
 
 
 class JumpModel:
@@ -211,3 +230,8 @@ class JumpModel:
             if own.any() and abs(size) > self._limits[shape] * loudness * error:
                 return Part(parts[0].position, shape, float(size))
         return Part(largest.position, OUTLIER, float(largest.size))
+
+
+@lru_cache(maxsize=2048)
+def model_of(noise: LearnedNoise) -> JumpModel:
+    return JumpModel(noise)

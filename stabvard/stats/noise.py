@@ -3,6 +3,7 @@
 Both steps work on running sums alone, so they cost the same for any length of window.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -34,6 +35,8 @@ _DRIFT = len(ALPHAS)
 _FEWEST_BLOCKS = 16
 _MISFIT = 0.25
 _MISFIT_SIGMAS = 4
+_ROUGH_FIT = 2.6  # mean deviance of an observation; power-law noise passes it once in 200
+_LONG_TERM_OCTAVES = 5  # fewer cannot tell the noises apart, and more reach into another regime
 
 
 class Observation(NamedTuple):
@@ -65,13 +68,15 @@ def lag1_alpha(second_differences: float, third_differences: float) -> int:
 class NoiseModel:
     levels: Floats
     """One for each of ALPHAS, in the units of `powerlaw`."""
-    departures: dict[int, int] = field(default_factory=dict)
-    """Lag-1 noise type at the octave factors where the data leave the power laws."""
+    departures: dict[int, Floats] = field(default_factory=dict)
+    """The local noise at the octave factors where the data leave those power laws."""
+    long_term: Floats | None = None
+    """What the longest taus show alone, if the record is not simply a sum of power laws."""
 
     def levels_at(self, factor: int) -> Floats:
         """The mixture that decides how terms correlate at this factor."""
-        local = self.departures.get(1 << round(log2(factor)))
-        return self.levels if local is None else pure(local)
+        octave = 1 << round(log2(factor))
+        return self.departures.get(octave, self.levels)
 
     def alpha(self, factor: int) -> int:
         """The noise that gives most of the Allan variance here."""
@@ -129,6 +134,20 @@ class _Problem:
         deviance = float(self.edf @ (ratio - 1 - np.log(ratio)))
         return _Fit(coefficients, fitted, deviance + float(_TERM_COST @ (coefficients > 0)))
 
+    def departs(self, fit: _Fit) -> bool:
+        misfit = np.abs(np.log(self.measured / fit.expected))
+        return bool((misfit > _MISFIT + _MISFIT_SIGMAS * np.sqrt(2 / self.edf)).any())
+
+    def is_rough(self, fit: _Fit) -> bool:
+        """Whether the misfit, though nowhere gross, is more than chance."""
+        return fit.cost - float(_TERM_COST @ (fit.coefficients > 0)) > _ROUGH_FIT * len(self.edf)
+
+    def with_every_noise(self) -> _Fit:
+        return self.solve(np.ones(len(_TERM_COST), dtype=bool), self.measured, rounds=5)
+
+    def levels(self, fit: _Fit) -> Floats:
+        return np.asarray(fit.coefficients * self.scales * self.unit)[:-1]
+
     def _without(self, column: int, fit: _Fit, allowed: Bools) -> Iterator[_Fit]:
         """A neighbouring noise may take over from the one dropped, or none at all."""
         others, columns = fit.coefficients > 0, np.arange(len(allowed))
@@ -142,7 +161,7 @@ class _Problem:
     def simplest(self) -> _Fit:
         """Fit every noise, then drop those that the data do not call for."""
         allowed = np.ones(len(_TERM_COST), dtype=bool)
-        best = self.solve(allowed, self.measured, rounds=5)
+        best = self.with_every_noise()
         while True:
             present = best.coefficients > 0
             trials = [
@@ -157,12 +176,16 @@ class _Problem:
 
 
 def fit_noise(
-    observations: Sequence[Observation], lag1: dict[int, int], pinned: int | None = None
+    observations: Sequence[Observation],
+    lag1: dict[int, int],
+    pinned: int | None = None,
+    *,
+    of_phase: bool = True,
 ) -> NoiseModel | None:
     """The simplest sum of power laws that explains the variances; None if they are all zero.
 
     `lag1` gives the lag-1 noise type by octave factor, for where no such sum fits. With `pinned`,
-    only that noise's level is fitted.
+    only that noise's level is fitted. The observations go by rising factor.
     """
     if not any(observation.variance > 0 for observation in observations):
         return None
@@ -174,13 +197,65 @@ def fit_noise(
         level = np.average(problem.measured / problem.design[:, column], weights=problem.edf)
         return NoiseModel(pure(pinned, float(level * problem.scales[column] * problem.unit)))
     fit = problem.simplest()
-    levels = (fit.coefficients * problem.scales * problem.unit)[:-1]
+    levels = problem.levels(fit)
     if not levels.any():
         return None
-    misfit = np.abs(np.log(problem.measured / fit.expected))
-    departs = misfit > _MISFIT + _MISFIT_SIGMAS * np.sqrt(2 / problem.edf)
-    factors = {observations[index].factor for index in np.flatnonzero(departs).tolist()}
-    return NoiseModel(levels, {factor: lag1[factor] for factor in factors if factor in lag1})
+    departs = problem.departs(fit)
+    if not departs and not problem.is_rough(fit):
+        return NoiseModel(levels)
+    long_term = _long_term(observations, of_phase)
+    if not departs:
+        return NoiseModel(levels, {}, long_term)
+    lawful = max(_lawful_start(observations), _lawful_start(observations[::-1]), key=_information)
+    departures, last = {}, max(own.factor for own in observations)
+    for row, factor, measured, _ in (own for own in observations if own not in lawful):
+        departures[factor] = long_term
+        if factor in lag1 and measured > 0:
+            alone = pure(lag1[factor])
+            departures[factor] = alone * measured / true_variance(alone, row, factor)
+    if last in departures:  # the Allan variance reaches further than these
+        departures |= dict.fromkeys((2 * last, 4 * last), long_term)
+    return NoiseModel(_simplest_levels(lawful), departures, long_term)
+
+
+def _simplest_levels(observations: Sequence[Observation]) -> Floats:
+    if not any(own.variance > 0 for own in observations):
+        return pure(2, 1e-300)
+    problem = _Problem(observations)
+    levels = problem.levels(problem.simplest())
+    return levels if levels.any() else pure(2, 1e-300)
+
+
+def _is_lawful(observations: Sequence[Observation]) -> bool:
+    if not any(own.variance > 0 for own in observations):
+        return True
+    problem = _Problem(observations)
+    return not problem.departs(problem.with_every_noise())
+
+
+def _lawful_start(observations: Sequence[Observation]) -> Sequence[Observation]:
+    """As many whole octaves from the start as a sum of power laws describes."""
+    factors = [own.factor for own in observations]
+    ends = [
+        end for end in range(1, len(factors) + 1) if factors[end : end + 1] != [factors[end - 1]]
+    ]
+    count = bisect_left(ends, True, key=lambda end: not _is_lawful(observations[:end]))
+    return observations[: ends[max(count - 1, 0)]]
+
+
+def _information(observations: Sequence[Observation]) -> float:
+    return sum(log2(own.rough_edf) for own in observations)
+
+
+def _long_term(observations: Sequence[Observation], of_phase: bool) -> Floats:
+    """The noise that the longest taus show to a fit of offset and drift.
+
+    A fit to the phase averages it, as the modified variances do. A fit to the frequency leans on
+    single phase samples, as the others do. Under a steering loop the two differ by its bandwidth.
+    """
+    alike = [own for own in observations if own.filter.modified == of_phase] or list(observations)
+    measured = [own for own in alike if own.terms >= own.factor] or alike
+    return _simplest_levels(_lawful_start(measured[: -_LONG_TERM_OCTAVES - 1 : -1]))
 
 
 def with_hidden_random_walk(levels: Floats, factor: int) -> Floats:
@@ -206,5 +281,7 @@ def levels_of_block_means(means: Floats, block: int) -> Floats | None:
         for row in (MODIFIED, HADAMARD)
         if (terms := len(phase) - row.span(m)) > 0
     ]
-    model = fit_noise(observations, {})
-    return None if model is None else model.levels * float(block) ** (np.array(ALPHAS) + 1)
+    if (model := fit_noise(observations, {}, of_phase=False)) is None:
+        return None
+    levels = model.levels if model.long_term is None else model.long_term
+    return np.asarray(levels * float(block) ** (np.array(ALPHAS) + 1))

@@ -26,6 +26,7 @@ NOISE_TYPES = {
 }
 ALPHAS = tuple(NOISE_TYPES.values())
 RANDOM_WALK = ALPHAS.index(-2)
+FREQUENCY_NOISES = np.array(ALPHAS) <= 0
 
 
 def alpha_of(noise: object, key: str = "noise") -> int:

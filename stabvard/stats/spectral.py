@@ -1,7 +1,7 @@
 """The periodogram, and the variances that Makdissi, Vernotte and De Clercq compute from it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isqrt
 from typing import Literal, get_args
 
@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 
 from stabvard.errors import DataError, OptionError
-from stabvard.stats.arrays import Floats, sum_of_products
+from stabvard.stats.arrays import Complexes, Floats, sum_of_products
 from stabvard.stats.estimators import Filter
 from stabvard.stats.timedomain import check_filter
 
 Detrend = Literal["linear", "none", "circular"]
 DETRENDS = get_args(Detrend)
 _CACHED = 8192
+_RAMP_BINS = 256  # under the taper, a line has nothing left beyond these
 
 
 def centred_index(length: int) -> Floats:
@@ -45,8 +46,8 @@ def detrended(frequency: Floats, detrend: Detrend) -> Floats:
     return np.asarray(residual)
 
 
-def _power_spectrum(values: Floats) -> Floats:
-    """|Y_k|^2 for k from 0 to N/2.
+def _transform(values: Floats) -> Complexes:
+    """Y_k for k from 0 to N/2.
 
     A window that is filling has any length, and a large prime factor makes one long FFT slow and
     hungry. Two rounds of short ones (Cooley and Tukey) stay in the cache. The transforms are
@@ -56,17 +57,26 @@ def _power_spectrum(values: Floats) -> Floats:
     divisors = np.arange(1, isqrt(length) + 1)
     rows = int(divisors[length % divisors == 0][-1])
     if length < _CACHED or rows == 1 or next_fast_len(length) == length:
-        return np.asarray(np.abs(np.fft.rfft(values)) ** 2)
+        return np.fft.rfft(values)
     columns = length // rows
     partial = np.fft.rfft(values.reshape(rows, columns), axis=0)
     step, turn = np.exp(np.arange(columns) * (-2j * np.pi / length)), np.ones(columns, complex)
     for row in partial[1:]:
         turn *= step
         row *= turn
-    power = np.abs(np.fft.fft(partial, out=partial)) ** 2
+    np.fft.fft(partial, out=partial)
     half = columns // 2 + 1
-    mirrored = power[rows - len(power) : 0 : -1, ::-1]
-    return np.asarray(np.vstack((power[:, :half], mirrored[:, :half])).T.ravel()[: length // 2 + 1])
+    mirrored = partial[rows - len(partial) : 0 : -1, ::-1][:, :half].conj()
+    return np.asarray(np.vstack((partial[:, :half], mirrored)).T.ravel()[: length // 2 + 1])
+
+
+def _hann(transform: Complexes) -> Complexes:
+    """From bin 0 to the last but one, the transform of the same record under a Hann taper."""
+    tapered = 2 * transform[:-1]
+    tapered -= transform[1:]
+    tapered[1:] -= transform[:-2]
+    tapered[0] -= transform[1].conj()
+    return tapered
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,13 @@ class Spectrum:
     frequency: Floats
     s_y: Floats
     s_x: Floats
+    l_dbc: Floats | None = None
+    """The carrier's phase noise L(f), in dBc/Hz."""
+
+    def for_a_carrier(self, nominal: float) -> "Spectrum":
+        """L(f) = S_phi(f) / 2, as IEEE Std 1139 defines it."""
+        level = np.maximum((2 * np.pi * nominal) ** 2 * self.s_x / 2, 1e-300)
+        return replace(self, l_dbc=10 * np.log10(level))
 
     def log_binned(self, per_decade: int = 10) -> "Spectrum":
         """Means over bands of equal width on a log axis."""
@@ -98,7 +115,8 @@ class Periodogram:
         if samples.ndim != 1 or len(samples) < 2 or not np.isfinite(samples).all():
             raise DataError("a periodogram needs two or more frequency samples and no gap")
         self.length = len(samples)
-        self._power = _power_spectrum(detrended(samples, detrend))
+        self._transform = _transform(detrended(samples, detrend))
+        self._power = np.abs(self._transform) ** 2
         self._power[0] = 0
         self._sine2 = np.sin(np.arange(len(self._power)) * (np.pi / self.length)) ** 2
 
@@ -107,6 +125,25 @@ class Periodogram:
         s_y = self._power[1:] * (2 * tau0 / self.length)
         frequency = np.arange(1, len(self._power)) / (self.length * tau0)
         return Spectrum(frequency, s_y, s_y * tau0**2 / (4 * self._sine2[1:]))
+
+    def tapered(self, tau0: float) -> Spectrum:
+        """The densities under a Hann taper, from the second bin to the last but one.
+
+        Without a taper, the seam where the record's ends meet buries the low end of phase noise.
+        The mean and the slope are fitted under the taper too, and take much of the first bin.
+        """
+        if len(self._transform) < 5:
+            return self.spectrum(tau0)
+        tapered = _hann(self._transform)
+        bins = np.arange(1, min(len(self._transform), _RAMP_BINS))
+        ramp = np.append(0, 1 / (np.exp(bins * (-2j * np.pi / self.length)) - 1))
+        shapes = np.array([_hann(np.append(1, 0j * bins)), _hann(ramp)])
+        weights = np.append(1, np.full(len(bins) - 1, 2))  # each bin but the first has a mirror
+        low, weighted = tapered[: len(bins)], shapes.conj() * weights
+        low -= np.linalg.solve((weighted @ shapes.T).real, (weighted @ low).real) @ shapes
+        s_y = np.abs(tapered[2:]) ** 2 * (2 * tau0 / self.length / 6)
+        frequency = np.arange(2, len(tapered)) / (self.length * tau0)
+        return Spectrum(frequency, s_y, s_y * tau0**2 / (4 * self._sine2[2:-1]))
 
     def variances(self, filters: Sequence[Filter], factors: Sequence[int]) -> Floats:
         """Variance for each filter (rows) and averaging factor m (columns).

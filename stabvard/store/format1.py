@@ -92,9 +92,12 @@ def _alert(old: Any) -> Parts:
     if kind in ("mask", "degradation") and (at := re.match(r"(\w+) at ([\d.]+) s is", text or "")):
         measures["estimator"], memory["offences"] = at[1], [[float(at[2]), 1]]
     if kind == "degradation":
-        estimator, memory["frozen_until"], baselines = judge
-        measures["estimator"] = estimator
-        memory["baselines"] = [{"taken": taken, "curve": curve} for taken, curve in baselines]
+        measures["estimator"], frozen_until, baselines = judge
+        # Any other baseline is learned again from the samples. These have a fault among them.
+        if baselines and (old["firing"] or frozen_until > baselines[-1][0]):
+            curve = [[tau, 3, v**2, v**4, v**2, v**2, 1] for tau, v, _, _ in baselines[0][1]]
+            memory["baseline"] = {"eras": [[0, curve]], "curve": curve}
+            memory["learned_to"] = frozen_until
     elif kind == "jump":
         memory["findings"] = judge
     return {

@@ -50,7 +50,12 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
     for dashboard in DASHBOARDS:
         values = variables_of(dashboard, prometheus)
         for panel in dashboard["panels"]:
-            results = [prometheus.query(filled_in(t["expr"], values)) for t in panel["targets"]]
+            own = (
+                values | {"channel": ["simulated-cycling-room"]}
+                if "Periodic" in panel["title"]
+                else values
+            )
+            results = [prometheus.query(filled_in(t["expr"], own)) for t in panel["targets"]]
             if panel["type"] != "xychart":
                 continue
             table = tables[dashboard["uid"], panel["title"]] = transformed(panel, results[0])
@@ -65,4 +70,4 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
     stability = tables["stabvard-channel", "Stability"]
     assert stability.keys() == {"tau", "oadev", "oadev:lower", "oadev:upper", "spec:limit"}
     assert stability["spec:limit"]["values"][-1] is None
-    assert len(tables["stabvard-fleet", "Stability"]) == 1 + 3
+    assert len(tables["stabvard-fleet", "Stability"]) == 1 + 5

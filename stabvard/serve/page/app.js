@@ -96,10 +96,24 @@ function showFacts(channel, report) {
   ].map(([name, value, more]) => make("div", {}, make("dt", {}, name), make("dd", {}, value, make("small", {}, more)))));
 }
 
+// What the record holds beside a plain sum of power laws.
+function showCharacter(report) {
+  const remarks = report.lines.map((line) =>
+    `Periodic disturbance: every ${Number(line.period.toPrecision(4))} s, ` +
+    `peak ${sci(line.amplitude, 2)} ± ${sci(line.amplitude_uncertainty, 0)}`);
+  if (report.noise_model_taus) {
+    remarks.push(`A sum of power laws describes this record only from ${report.noise_model_taus.join(" s to ")} s.`);
+  }
+  if (report.points.some((point) => point.edf_source === "scatter")) {
+    remarks.push("It scatters more than its noise model allows, so the bounds are wider where the edf has a *.");
+  }
+  fill("character", remarks.map((remark) => make("li", {}, remark)));
+}
+
 function showValues(report, estimators) {
   fill("values", report.points.filter((p) => estimators.includes(p.estimator)).map((p) => {
     const value = p.value === null ? "unresolved" : sci(p.value, 4) + (p.reliable ? "" : " (unreliable)");
-    const edf = p.edf === null ? "–" : p.edf.toFixed(p.edf < 100 ? 1 : 0);
+    const edf = p.edf === null ? "–" : p.edf.toFixed(p.edf < 100 ? 1 : 0) + (p.edf_source === "scatter" ? "*" : "");
     const cells = [p.estimator, p.tau, value, sci(p.lower), sci(p.upper), edf, NOISES[p.alpha] ?? "–", p.terms];
     return make("tr", { class: p.reliable ? null : "unreliable" }, ...cells.map((cell) => make("td", {}, cell)));
   }));
@@ -134,6 +148,7 @@ function showChannel(channel, reports, trace, sources) {
   byId("results").hidden = byId("csv").hidden = report.points.length === 0;
   if (!report.points.length) return;
   showFacts(channel, report);
+  showCharacter(report);
   showValues(report, estimators);
   const revision = `${reports.map((own) => own.channel)} ${choice.window}`;
   for (const [id, inSeconds] of [["sigma", false], ["time-error", true]]) {
@@ -146,7 +161,7 @@ function showChannel(channel, reports, trace, sources) {
   if (!trace.time.length) return;
   drawTrace("phase", trace, "Phase (s)", revision);
   drawTrace("frequency", trace, "Fractional frequency", revision);
-  drawSpectrum(report.spectrum, revision);
+  drawSpectrum(report, revision);
 }
 
 async function update(isNewest) {

@@ -113,7 +113,7 @@ function eventMarks(trace) {
   const marks = [
     ...trace.breaks.map((time) => [time, "break", "--faint"]),
     ...trace.findings.map((f) => [f.time, `${f.event.replace("_", " ")} ${f.size.toExponential(2)}`, "--warn"]),
-    ...trace.changes.map((c) => [c.time, `${c.alert} ${c.state}`, c.state === "resolved" ? "--good" : "--bad"]),
+    ...trace.changes.map((c) => [c.time, `${c.alert} ${c.state}`, { resolved: "--good", noted: "--warn" }[c.state] ?? "--bad"]),
   ].filter(([time]) => time >= trace.time[0]);
   return {
     x: marks.map(([time]) => localTime(time)),
@@ -145,12 +145,17 @@ export function drawTrace(id, trace, title, revision) {
   });
 }
 
-export function drawSpectrum(spectrum, revision) {
-  const [x, y] = [spectrum?.frequency ?? [], spectrum?.s_y ?? []];
-  const line = { color: colour(0), width: 1.6 };
-  draw("spectrum", [{ x, y, mode: "lines", line, hovertemplate: "%{x:.3e} Hz: %{y:.3e}<extra></extra>" }], {
+export function drawSpectrum({ spectrum, lines }, revision) {
+  const [x, y] = [spectrum?.frequency ?? [], spectrum?.l_dbc ?? spectrum?.s_y ?? []];
+  const hovertemplate = `%{x:.3e} Hz: ${spectrum?.l_dbc ? "%{y:.1f} dBc/Hz" : "%{y:.3e}"}<extra></extra>`;
+  const marks = lines.map(({ period }) => ({
+    type: "line", x0: 1 / period, x1: 1 / period, yref: "paper", y0: 0, y1: 1,
+    line: { color: css("--warn"), width: 1, dash: "dot" },
+  }));
+  draw("spectrum", [{ x, y, mode: "lines", line: { color: colour(0), width: 1.6 }, hovertemplate }], {
     xaxis: logAxis("Fourier frequency (Hz)", x),
-    yaxis: logAxis("S<sub>y</sub>(f) (1/Hz)", y),
+    yaxis: spectrum?.l_dbc ? axis("L(f) (dBc/Hz)") : logAxis("S<sub>y</sub>(f) (1/Hz)", y),
+    shapes: marks,
     uirevision: revision,
   });
 }

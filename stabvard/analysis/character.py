@@ -1,0 +1,241 @@
+"""What kind of record a window is: its lines, the noise beneath them, and how steady that is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import log2, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.analysis.options import AnalysisOptions, octaves
+from stabvard.analysis.variances import NOISE_FAMILIES, variance_of
+from stabvard.running.accumulator import Accumulator, WindowSums
+from stabvard.running.sums import BlockSums, Family
+from stabvard.stats.bounds import Quality
+from stabvard.stats.edf_time import TermLayout, after_drift_removal, time_domain_qualities
+from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
+from stabvard.stats.line_search import Cleaned, distinct_lines, without_lines
+from stabvard.stats.lines import Sinusoid, added_variance, scatter_of_line
+from stabvard.stats.noise import LAG1_MIN_AVERAGES, NoiseModel, Observation, fit_noise, lag1_alpha
+from stabvard.stats.powerlaw import FREQUENCY_NOISES, true_variance
+from stabvard.stats.scatter import scatter_of
+from stabvard.stats.sketch import Sketch
+from stabvard.stats.timedomain import variance
+
+_MODIFIED_HADAMARD = Filter(2, modified=True)
+_NEGLIGIBLE_SHARE = 0.01  # of a variance; the noise fit is no closer than 3 %
+_UNSTEADY_CHANCE = 1e-3  # for any of some hundred tests, which share their data
+_PERSISTENCE = 1.6
+"""A level that varies between the parts of a window varies between windows too, which no part of it
+can show. The scatter that was seen counts this many times; the `hours` study checks it."""
+
+
+class Evidence(NamedTuple):
+    """Copies of what a character is judged from, beside the window's sums."""
+
+    sketches: Sequence[Sketch]
+    blocks: Mapping[Filter, BlockSums]
+
+
+def evidence_of(
+    accumulator: Accumulator, length: int, window: WindowSums, scale: float
+) -> Evidence:
+    sketches = accumulator.sketches(length, window.trend.offset or 0.0, scale)
+    return Evidence(
+        sketches, {own.filter: accumulator.blocks(own, length) for own in NOISE_FAMILIES}
+    )
+
+
+@dataclass(frozen=True)
+class Character:
+    """Units are slots and fractional frequency."""
+
+    noise: NoiseModel
+    lines: tuple[Sinusoid, ...] = ()
+    trend: tuple[float, float] | None = None
+    """Offset and drift without the lines, if there are any."""
+    trend_allowances: tuple[float, float] = (0.0, 0.0)
+    """The variance that the lines still leave in each."""
+    excess: Mapping[Filter, Mapping[int, float]] = field(default_factory=dict)
+    """By octave, how much more than 2 / edf a variance's relative variance is."""
+
+    def excess_at(self, estimator: Estimator, factor: int) -> float:
+        averages = estimator.filter.modified or estimator.method == "parabolic"
+        like = MODIFIED if averages else ALLAN if estimator.filter.order == 1 else HADAMARD
+        return self.excess.get(like, {}).get(1 << round(log2(factor)), 0.0)
+
+    def qualities(
+        self,
+        estimator: Estimator,
+        factors: Sequence[int],
+        layouts: Sequence[TermLayout],
+        intervals: int,
+        *,
+        drift_from_phase: bool | None = None,
+    ) -> list[Quality]:
+        """Of a time-domain estimator. `drift_from_phase` is None if no drift was taken out."""
+        levels = [self.noise.levels_at(factor) for factor in factors]
+        qualities = time_domain_qualities(estimator, factors, levels, layouts)
+        for index, (factor, layout) in enumerate(zip(factors, layouts, strict=True)):
+            quality, own = qualities[index], levels[index]
+            if drift_from_phase is not None:
+                quality = after_drift_removal(
+                    quality, estimator, factor, own, intervals, drift_from_phase
+                )
+            quality = self._with_headroom(quality, estimator, factor, layout)
+            quality = self._with_lines(quality, estimator, factor, layout.size, intervals)
+            qualities[index] = with_more_scatter(quality, self.excess_at(estimator, factor))
+        return qualities
+
+    def _with_headroom(
+        self, quality: Quality, estimator: Estimator, factor: int, layout: TermLayout
+    ) -> Quality:
+        """A frequency noise that sets in beneath a phase noise has only a few terms to show it."""
+        levels, row = self.noise.levels_at(factor), estimator.filter
+        slots = layout.size * (factor if estimator.method == "decimated" else 1)
+        share = true_variance(levels * FREQUENCY_NOISES, row, factor)
+        share /= true_variance(levels, row, factor)
+        if not 0 < share < 0.999:
+            return quality
+        return quality._replace(headroom=share, headroom_edf=1 + slots / factor)
+
+    def _with_lines(
+        self, quality: Quality, estimator: Estimator, factor: int, terms: int, intervals: int
+    ) -> Quality:
+        if not self.lines:
+            return quality
+        noise = true_variance(self.noise.levels_at(factor), estimator.filter, factor)
+        added = [line.variance_in(estimator, factor) for line in self.lines]
+        if sum(added) < _NEGLIGIBLE_SHARE * noise / quality.edf**0.5:
+            return quality
+        spacing = factor if estimator.method == "decimated" else 1
+        spread = 2 * noise**2 / quality.edf + sum(
+            scatter_of_line(line, own, noise, quality.edf, terms, spacing, intervals) ** 2
+            for line, own in zip(self.lines, added, strict=True)
+        )
+        total = noise + sum(added)
+        bias = quality.bias_ratio and 1 + (quality.bias_ratio - 1) * noise / total
+        return Quality(max(2 * total**2 / spread, 1.0), bias)
+
+
+def with_more_scatter(quality: Quality, excess: float) -> Quality:
+    """`excess` is a variance, relative to the square of the estimate."""
+    if excess <= 0:
+        return quality
+    edf = max(2 / (2 / quality.edf + excess), 1.0)
+    return quality._replace(edf=edf, cubes=0.0, from_scatter=True)
+
+
+def character_of(
+    options: AnalysisOptions, window: WindowSums, scale: float, evidence: Evidence
+) -> Character | None:
+    """None if the record has no noise."""
+    cleaned = [own for sketch in evidence.sketches if (own := without_lines(sketch))]
+    lines = tuple(distinct_lines(evidence.sketches, cleaned))
+    observations, lag1 = _observations(window, scale, lines, cleaned)
+    noise = fit_noise(observations, lag1, options.noise, of_phase=options.kind == "phase")
+    if noise is None:
+        return None
+    character = Character(noise, lines)
+    if lines:
+        whole = next((own for own in cleaned if own.sketch is evidence.sketches[-1]), None)
+        character = _with_the_trend(character, window, scale, whole, options.kind == "phase")
+    if options.noise is not None:  # the user has said what the noise is
+        return character
+    return replace(character, excess=_excess(character, window, evidence.blocks))
+
+
+def _observations(
+    window: WindowSums, scale: float, lines: Sequence[Sinusoid], cleaned: Sequence[Cleaned]
+) -> tuple[list[Observation], dict[int, int]]:
+    """The variances of the noise alone, and its lag-1 type where there are enough averages."""
+    allan, hadamard, modified = (window.terms[family] for family in NOISE_FAMILIES)
+    observations, lag1 = [], {}
+    for factor in octaves(window.intervals):
+        # At the first factor the modified variance is the plain one, and alone in tiny records.
+        measured = [
+            Observation(
+                row, factor, variance_of(window, scale, row, factor, sums), sums.layout.size
+            )
+            for row, sums in ((MODIFIED, modified.get(factor)), (HADAMARD, hadamard.get(factor)))
+            if sums
+        ]
+        if any(added_variance(lines, row, m) > _NEGLIGIBLE_SHARE * v for row, m, v, _ in measured):
+            observations += _of_the_residual(cleaned, factor)
+            continue
+        observations += measured
+        third = hadamard.get(factor)
+        if third and third.layout.size >= LAG1_MIN_AVERAGES * factor:
+            spread = allan[factor].mean_square - allan[factor].mean ** 2
+            if spread > 0:
+                lag1[factor] = lag1_alpha(spread, third.mean_square)
+    return observations, lag1
+
+
+def _of_the_residual(cleaned: Sequence[Cleaned], factor: int) -> list[Observation]:
+    """Third differences, since a cycle too slow for a sketch to see is a drift to it."""
+    usable = [own for own in cleaned if own.sketch.stride <= max(factor // 2, 1)]
+    if not usable:
+        return []
+    sketch, phase = usable[-1].sketch, np.append(0, usable[-1].residual.cumsum())
+    # Means of phase give the modified variances, and means of frequency the plain ones.
+    rows = [_MODIFIED_HADAMARD] * (sketch.stride == 1 or sketch.is_phase)
+    rows += [HADAMARD] * (sketch.stride == 1 or not sketch.is_phase)
+    m, slots = factor // sketch.stride, sketch.stride * float(sketch.present.mean())
+    return [
+        Observation(row, factor, variance(phase, m, order=2, modified=row.modified), terms)
+        for row in rows
+        if (terms := round((len(phase) - row.span(m)) * slots)) > 0
+    ]
+
+
+def _with_the_trend(
+    character: Character, window: WindowSums, scale: float, whole: Cleaned | None, of_phase: bool
+) -> Character:
+    """Take off what the same fit makes of the lines alone. `whole` covers the whole window."""
+    offset, drift, _ = window.trend
+    if offset is None or drift is None:
+        return character
+    shifts = whole.trend_of_the_lines() if whole else (0.0, 0.0)
+    length, allowances = window.intervals, np.zeros(2)
+    for line in character.lines:
+        # A least-squares fit sees a sinusoid only through its two ends.
+        ends = np.array([1 / length, 6 / length**2]) * line.phase_amplitude
+        if of_phase:
+            ends *= np.array([6, 10]) / (np.pi * line.frequency * length)
+        missed = 2 * np.pi * line.frequency * whole.sketch.stride if whole else 1.0
+        left = min(np.hypot(missed, 2 * line.uncertainty / line.amplitude), 1.0)
+        allowances += (left * ends) ** 2
+    trend = offset * scale - shifts[0], drift * scale - shifts[1]
+    return replace(character, trend=trend, trend_allowances=(allowances[0], allowances[1]))
+
+
+def _excess(
+    character: Character, window: WindowSums, blocks: Mapping[Filter, BlockSums]
+) -> dict[Filter, dict[int, float]]:
+    """Nothing, for a record that fits the model. One that does not is taken at its own scatter."""
+    excess, is_unsteady = {}, character.noise.long_term is not None
+    for row, (all_factors, squares, counts) in blocks.items():
+        sums = window.terms[Family(row)]
+        kept = [k for k, m in enumerate(all_factors.tolist()) if m.bit_count() == 1 and m in sums]
+        factors = all_factors[kept].tolist()
+        layouts = [sums[factor].layout for factor in factors]
+        levels = [character.noise.levels_at(factor) for factor in factors]
+        estimator = Estimator("", "", "overlapping", row)
+        qualities = time_domain_qualities(estimator, factors, levels, layouts, with_skew=False)
+        edf = np.array(
+            [
+                character._with_lines(own, estimator, m, layout.size, window.intervals).edf
+                for own, m, layout in zip(qualities, factors, layouts, strict=True)
+            ]
+        )
+        ratio, chance = scatter_of(squares[kept], counts[kept], edf)
+        # A line's own square beats against the parts' length, which is no sign of anything.
+        for index, (m, own) in enumerate(zip(factors, levels, strict=True)):
+            slow = [line for line in character.lines if line.frequency * window.intervals < 200]
+            if added_variance(slow, row, m) > true_variance(own, row, m) * sqrt(2 / edf[index]):
+                ratio[index], chance[index] = 0, 1
+        is_unsteady |= bool((chance < _UNSTEADY_CHANCE).any())
+        more = np.maximum(_PERSISTENCE * ratio - 1, 0) * 2 / np.maximum(edf, 1)
+        excess[row] = dict(zip(factors, more.tolist(), strict=True))
+    return excess if is_unsteady else {}

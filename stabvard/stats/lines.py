@@ -1,0 +1,63 @@
+"""Periodic disturbances, and what they add to an estimate. Units are slots."""
+
+from collections.abc import Sequence
+from math import hypot, pi, sin
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.stats.estimators import Estimator, Filter
+from stabvard.stats.timedomain import parabolic_taps
+
+
+class Sinusoid(NamedTuple):
+    """A line in the spectrum, or a narrow band of them."""
+
+    frequency: float
+    """Cycles in a slot."""
+    amplitude: float
+    """Peak fractional frequency."""
+    uncertainty: float
+
+    @property
+    def phase_amplitude(self) -> float:
+        return self.amplitude / (2 * pi * self.frequency)
+
+    def variance(self, row: Filter, factor: int) -> float:
+        """For Allan's filter this is y0^2 sin^4(pi f tau) / (pi f tau)^2."""
+        turn = sin(pi * self.frequency * factor)
+        gain = (2 * turn) ** (row.order + 1) / factor
+        if row.modified:
+            gain *= turn / (factor * sin(pi * self.frequency))
+        return (gain * self.phase_amplitude) ** 2 / (2 * row.norm)
+
+    def variance_in(self, estimator: Estimator, factor: int) -> float:
+        if estimator.method != "parabolic":
+            return self.variance(estimator.filter, factor)
+        taps = parabolic_taps(factor)
+        response = taps @ np.exp(2j * pi * self.frequency * np.arange(len(taps)))
+        return float(abs(response) * self.phase_amplitude) ** 2 / 2
+
+
+def added_variance(lines: Sequence[Sinusoid], row: Filter, factor: int) -> float:
+    return sum(line.variance(row, factor) for line in lines)
+
+
+def scatter_of_line(
+    line: Sinusoid, added: float, noise: float, edf: float, terms: int, spacing: int, span: int
+) -> float:
+    """What a line adds to the standard deviation of a mean of squared terms, in quadrature.
+
+    `added` and `noise` are the two parts of that mean, and `edf` is the noise's alone. The terms
+    are `spacing` slots apart, in a record of `span` slots.
+    """
+    # The terms cover no whole number of half cycles, so their mean depends on the line's phase.
+    turn = 2 * pi * line.frequency * spacing
+    unevenness = min(1 / max(abs(terms * sin(turn)), 1e-300), 1.0) / 2**0.5
+    # Line times noise is the error of an amplitude, measured in these terms alone. Terms that are
+    # spaced out fold more noise onto the line, and then only its upper limit holds.
+    product = 2 * (added * noise / (edf if spacing > 1 else edf**0.5)) ** 0.5
+    if spacing == 1:
+        error = line.uncertainty / line.amplitude * (span / terms) ** 0.5
+        product = min(product, 2 * added * error)
+    return hypot(added * unevenness, product)
