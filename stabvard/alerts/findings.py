@@ -14,6 +14,7 @@ from stabvard.stats.jumps import (
     FREQUENCY_STEP,
     LOOK_AHEAD,
     LOOK_BACK,
+    OUTLIER,
     PHASE_STEP,
     SHAPES,
     SPAN,
@@ -123,7 +124,7 @@ def _scanned(
             placed = (part._replace(position=origin + part.position) for part in parts)
             search = replace(search, explained=(*search.explained, *placed)[-_KEPT_PARTS:])
             if net is not None:
-                found.append(_finding(subject, origin, net))
+                found.append(_finding(subject, origin, _unless_an_echo(search, noise, origin, net)))
                 if found[-1].kind != "outlier" and stands_out(subject, noise, found[-1]):
                     search = replace(search, last_step=found[-1].slot)
         start = origin + suspect + 1
@@ -146,6 +147,16 @@ def _glitches(
             found.append(Finding(first, "glitch", float(np.nanmax(values) - np.nanmin(values))))
     last_step = found[-1].slot if found else search.last_step
     return found, replace(search, glitches=tuple(glitches[-_KEPT_GLITCHES:]), last_step=last_step)
+
+
+def _unless_an_echo(search: Search, noise: LearnedNoise, origin: int, net: Part) -> Part:
+    """Where outliers are usual, as in PTP, a servo's answer to one looks like steps."""
+    gain = abs(net.size) * (SPAN / 2 if net.shape == FREQUENCY_STEP else 1)
+    for part in search.explained if noise.has_tails and net.shape != OUTLIER else ():
+        is_near = -2 <= origin + net.position - part.position <= LOOK_AHEAD
+        if is_near and part.shape == OUTLIER and abs(part.size) > gain:
+            return Part(part.position - origin, OUTLIER, part.size)
+    return net
 
 
 def _finding(subject: Subject, origin: int, net: Part) -> Finding:
@@ -194,8 +205,8 @@ def _step_in_the_gap(
     if search.last_step is not None and search.last_step >= origin + before - blind - ANCHOR:
         return None
     kind = "phase_step" if subject.options.kind == "phase" else "frequency_step"
-    for early, late in ((before, after), (before - blind, after + _BLIND)):
-        size = step_across(samples, early, late, sigma)
+    for place in ((before, after, blind), (before - blind, after + _BLIND, 0)):
+        size = step_across(samples, *place, sigma)
         if size is not None and abs(size) > noise.least_step:
             return Finding(gap_end, kind, size)
     return None

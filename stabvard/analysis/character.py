@@ -17,7 +17,7 @@ from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filt
 from stabvard.stats.line_search import Cleaned, distinct_lines, without_lines
 from stabvard.stats.lines import Sinusoid, added_variance, scatter_of_line
 from stabvard.stats.noise import LAG1_MIN_AVERAGES, NoiseModel, Observation, fit_noise, lag1_alpha
-from stabvard.stats.powerlaw import FREQUENCY_NOISES, true_variance
+from stabvard.stats.powerlaw import FREQUENCY_NOISES, RANDOM_WALK, true_variance, unit_variances
 from stabvard.stats.scatter import scatter_of
 from stabvard.stats.sketch import Sketch
 from stabvard.stats.timedomain import variance
@@ -56,6 +56,8 @@ class Character:
     """Offset and drift without the lines, if there are any."""
     trend_allowances: tuple[float, float] = (0.0, 0.0)
     """The variance that the lines still leave in each."""
+    hinted_walk: tuple[float, float] = (0.0, 1.0)
+    """The level and the edf of a random walk that the data hint at, too weakly to enter the fit."""
     excess: Mapping[Filter, Mapping[int, float]] = field(default_factory=dict)
     """By octave, how much more than 2 / edf a variance's relative variance is."""
 
@@ -92,12 +94,16 @@ class Character:
     ) -> Quality:
         """A frequency noise that sets in beneath a phase noise has only a few terms to show it."""
         levels, row = self.noise.levels_at(factor), estimator.filter
-        slots = layout.size * (factor if estimator.method == "decimated" else 1)
-        share = true_variance(levels * FREQUENCY_NOISES, row, factor)
-        share /= true_variance(levels, row, factor)
-        if not 0 < share < 0.999:
+        total = true_variance(levels, row, factor)
+        fitted = true_variance(levels * FREQUENCY_NOISES, row, factor) / total
+        if fitted > 0.999:
             return quality
-        return quality._replace(headroom=share, headroom_edf=1 + slots / factor)
+        level, edf = self.hinted_walk
+        hinted = min(level * float(unit_variances(row, factor)[RANDOM_WALK]) / total, 1.0)
+        if hinted > fitted and fitted < 0.5:
+            return quality._replace(headroom=hinted, headroom_edf=edf)
+        slots = layout.size * (factor if estimator.method == "decimated" else 1)
+        return quality._replace(headroom=fitted, headroom_edf=1 + slots / factor)
 
     def _with_lines(
         self, quality: Quality, estimator: Estimator, factor: int, terms: int, intervals: int
@@ -136,13 +142,27 @@ def character_of(
     noise = fit_noise(observations, lag1, options.noise, of_phase=options.kind == "phase")
     if noise is None:
         return None
+    lines = tuple(
+        own.no_surer_than(noise.levels_at(own.loudest_factor), window.samples) for own in lines
+    )
     character = Character(noise, lines)
     if lines:
         whole = next((own for own in cleaned if own.sketch is evidence.sketches[-1]), None)
         character = _with_the_trend(character, window, scale, whole, options.kind == "phase")
     if options.noise is not None:  # the user has said what the noise is
         return character
-    return replace(character, excess=_excess(character, window, evidence.blocks))
+    excess = _excess(character, window, evidence.blocks)
+    return replace(character, excess=excess, hinted_walk=_hinted_walk(noise, observations))
+
+
+def _hinted_walk(noise: NoiseModel, observations: Sequence[Observation]) -> tuple[float, float]:
+    """What the model leaves of the last modified variance that has a few degrees of freedom."""
+    usable = [own for own in observations if own.filter.modified and own.terms >= 2 * own.factor]
+    if not usable:
+        return 0.0, 1.0
+    row, factor, measured, _ = last = usable[-1]
+    left = max(measured - true_variance(noise.levels_at(factor), row, factor), 0)
+    return left / float(unit_variances(row, factor)[RANDOM_WALK]), last.rough_edf
 
 
 def _observations(

@@ -12,7 +12,6 @@ from stabvard.analysis.window import WindowCopy
 from stabvard.running.ring import Record
 from stabvard.stats.bounds import Quality, bound_ratios
 from stabvard.stats.estimators import ESTIMATORS, Estimator
-from stabvard.stats.lines import added_variance
 from stabvard.stats.spectral import Spectrum
 
 # An FFT value is distrusted when its bounds lie wholly above its twin's, with this margin. They are
@@ -36,6 +35,21 @@ class PassResult:
         return replace(report, points=tuple(points), spectrum=self.spectrum)
 
 
+def _beside(estimate: Estimate, twin: Estimate, *, has_lines: bool) -> Quality | None:
+    """What a line does at the seam depends on its phase there, so that bias is measured.
+
+    Any other difference between the two counts as scatter.
+    """
+    own, known = estimate.quality, twin.quality
+    if own is None or known is None:
+        return own
+    measured = estimate.variance / twin.variance * (known.bias_ratio or 1)
+    if has_lines:
+        return known._replace(bias_ratio=measured)
+    spread = max(2 / known.edf + (1 - (own.bias_ratio or 1) / measured) ** 2, 2 / own.edf)
+    return Quality(max(2 / spread, 1.0), own.bias_ratio, from_scatter=known.from_scatter)
+
+
 class WindowPass:
     """One pass over one window, ready to run. It shares nothing that the channel will change."""
 
@@ -56,7 +70,7 @@ class WindowPass:
             for method, estimators in by_method.items()
             for estimate in FORMULAS[method](window, estimators)
         ]
-        twins = self._twins(0.0)
+        twins = self._twins(detrended=False)
         estimates = list(self._no_surer_than_their_twins(estimates))
         points = tuple(
             self._seam_checked(make_points(estimates, options, self._summary.noise), twins)
@@ -69,37 +83,35 @@ class WindowPass:
         trace = make_trace(self._record, options) if for_display else None
         return PassResult(points, spectrum, trace)
 
-    def _twins(self, drift: float) -> Twins:
+    def _twins(self, *, detrended: bool) -> Twins:
         """For each estimate that joins or reflects the record's ends, the plain one."""
+
+        def drift_of(row: Estimator) -> float:
+            takes_it_out = self._options.remove_drift
+            if row.method == "fft":
+                takes_it_out = self._options.fft_detrend != "none"
+            return self._summary.fitted_drift if detrended and takes_it_out else 0.0
+
         return {
             (row.name, self._options.tau(twin.factor)): twin
             for row in self._options.estimators
             if row.biased and self._summary.noise
             if (in_time := row._replace(method="overlapping")).incremental
-            for twin in self._summary.estimates(in_time, drift)
+            for twin in self._summary.estimates(in_time, drift_of(row))
         }
 
     def _no_surer_than_their_twins(self, estimates: list[Estimate]) -> Iterator[Estimate]:
-        """Their own qualities know only power laws. What else the record holds, the twins know.
-
-        What that does at the ends shows as the difference between the two, and counts as scatter.
-        """
+        """Their own qualities know only power laws. What else the record holds, the twins know."""
         character = self._summary.character
         if character is None or not (character.lines or character.excess):
             yield from estimates
             return
-        twins = self._twins(self._summary.fitted_drift)
+        twins = self._twins(detrended=True)
         for estimate in estimates:
-            estimator, factor, variance, _, quality = estimate
-            twin = twins.get((estimator.name, self._options.tau(factor)))
-            if twin and twin.quality and quality and quality.bias_ratio and variance:
-                added = added_variance(character.lines, estimator.filter, factor)
-                noise = 1 - min(added / max(twin.variance, 1e-300), 1)
-                bias = 1 + (quality.bias_ratio - 1) * noise
-                apart = 1 - twin.variance / (twin.quality.bias_ratio or 1) * bias / variance
-                spread = max(2 / twin.quality.edf + apart**2, 2 * noise**2 / quality.edf)
-                own = Quality(max(2 / spread, 1.0), bias, from_scatter=twin.quality.from_scatter)
-                estimate = estimate._replace(quality=own)
+            twin = twins.get((estimate.estimator.name, self._options.tau(estimate.factor)))
+            if twin and twin.variance and estimate.variance:
+                quality = _beside(estimate, twin, has_lines=bool(character.lines))
+                estimate = estimate._replace(quality=quality)
             yield estimate
 
     def _seam_checked(self, points: list[Point], twins: Twins) -> Iterator[Point]:

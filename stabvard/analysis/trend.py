@@ -39,9 +39,9 @@ def fitted_trend(
     offset, drift = (own and own * options.scale for own in window.trend[:2])
     if character is None or drift is None:
         return FittedTrend(offset, drift)
-    levels, occupancy = _long_term_noise(options, window, character)
+    *levels, occupancy = _long_term_noise(options, window, character)
     variances = trend_variances(
-        window.trend, occupancy, levels, window.intervals, options.kind == "phase"
+        window.trend, occupancy, np.array(levels), window.intervals, options.kind == "phase"
     )
     offset_error, drift_error = np.sqrt(np.add(variances, character.trend_allowances)).tolist()
     if character.noise.long_term is not None:  # a model that fits poorly is not followed far
@@ -65,23 +65,25 @@ def _longest_deviation(options: AnalysisOptions, window: WindowSums) -> float:
 
 def _long_term_noise(
     options: AnalysisOptions, window: WindowSums, character: Character
-) -> tuple[Floats, Occupancy]:
+) -> tuple[Floats, Floats, Occupancy]:
+    """For the offset and for the drift, which rests on longer taus than any that are measured."""
     noise, occupancy = character.noise, window.occupancy
     if options.noise is not None:
-        return noise.levels, occupancy
+        return noise.levels, noise.levels, occupancy
     levels = noise.levels if noise.long_term is None else noise.long_term
     allan = window.terms[Family(ALLAN)]
     factors = (m for m in octaves(window.intervals // 3) if m in allan)
     longest = max((m for m in factors if allan[m].layout.size >= m), default=1)
     if 16 * longest >= window.samples:
-        return with_hidden_random_walk(levels, 4 * longest), occupancy
+        return levels, with_hidden_random_walk(levels, 4 * longest), occupancy
     if options.kind == "frequency":
         of_means = levels_of_block_means(occupancy.block_means, occupancy.block)
         if of_means is not None:
             levels = np.maximum(of_means, levels * (np.array(ALPHAS) < 0))
-            unbroken = occupancy._replace(interruptions=0)  # the means hold their effect
-            return with_hidden_random_walk(levels, window.intervals), unbroken
-    return with_hidden_random_walk(levels, longest), occupancy
+            occupancy = occupancy._replace(interruptions=0)  # the means hold their effect
+            longest = window.intervals
+    levels = with_hidden_random_walk(levels, longest)
+    return levels, levels, occupancy
 
 
 def _drift_by_walk(options: AnalysisOptions, window: WindowSums, character: Character) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 import aiomqtt
 from paho.mqtt.client import MQTTMessage
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
@@ -17,6 +18,7 @@ from stabvard.sources.source import SourceError
 
 MAX_PAYLOAD_BYTES = 2 << 20
 _KEPT_OF_OVERSIZED = MAX_PAYLOAD_BYTES + (1 << 17)  # room for the longest topic
+_READ_AHEAD = 2048  # bytes; some fifty readings, which hold the loop for a few milliseconds
 _KEEPALIVE = 15  # seconds
 _NEVER_EXPIRES = 0xFFFFFFFF  # as a session of MQTT 3.1.1
 _UNSUPPORTED_VERSION = 0x84
@@ -63,7 +65,7 @@ class DirectClient(aiomqtt.Client):
         self._paho.manual_ack_set(True)
         self._paho.on_message = lambda _, __, message: self.handle and self.handle(message)
         self._listen_to_the_answer()
-        self._bound_messages()
+        self._read_in_bounded_pieces()
 
     def _listen_to_the_answer(self) -> None:
         connected: Any = self._paho.on_connect
@@ -84,16 +86,35 @@ class DirectClient(aiomqtt.Client):
 
         self._paho.on_connect, self._paho.on_disconnect = on_connect, on_disconnect
 
-    def _bound_messages(self) -> None:
-        paho = self._paho
-        receive = paho._sock_recv
+    def _read_in_bounded_pieces(self) -> None:
+        """Left to itself, paho makes three system calls and a round of the loop for each packet."""
+        paho, waiting = self._paho, bytearray()
+        receive, read_a_packet = paho._sock_recv, paho.loop_read
+
+        may_receive = True
 
         def receive_bounded(bufsize: int) -> bytes:
+            nonlocal may_receive
             if bufsize > 1:
                 del paho._in_packet["packet"][_KEPT_OF_OVERSIZED:]
-            return receive(min(bufsize, 1 << 20))
+            if not waiting:
+                if not may_receive:
+                    raise BlockingIOError  # a backlog must not keep the loop to itself
+                may_receive = False
+                waiting.extend(receive(min(max(bufsize, _READ_AHEAD), 1 << 20)))
+            data = bytes(waiting[:bufsize])
+            del waiting[:bufsize]
+            return data
+
+        def read_what_has_come(max_packets: int = 1) -> MQTTErrorCode:
+            nonlocal may_receive
+            may_receive = True
+            while not (error := read_a_packet()) and waiting:
+                pass
+            return error
 
         paho._sock_recv = receive_bounded  # type: ignore[method-assign]
+        paho.loop_read = read_what_has_come  # type: ignore[method-assign]
 
     def acknowledge(self, message_id: int) -> None:
         if self._paho.is_connected():

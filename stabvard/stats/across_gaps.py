@@ -24,25 +24,29 @@ def _medians(samples: Floats, stride: int) -> Floats:
     return np.where(2 * counts > ANCHOR, runs[np.arange(len(runs)), (counts - 1) // 2], np.nan)
 
 
-def _forecasts(medians: Floats, ahead: float) -> Iterator[tuple[float, float, float]]:
+def _forecasts(medians: Floats, ahead: float, lag: int) -> Iterator[tuple[float, float, float]]:
     """For a slope over each of a few bases: the forecast, its error, and that one's freedom."""
     span = max(min(round(ahead), len(medians) // HISTORY_IN_GAPS), 1)
     growth = max(ahead / span, 1) ** 2
     for base in (own * span for own in (1, 4, 16)):
-        if base + span >= len(medians):
+        if (first := base + lag) + span >= len(medians):
             return
-        slopes = (medians[base:] - medians[:-base]) / base
-        errors = medians[base + span :] - medians[base:-span] - span * slopes[:-span]
+        slopes = ((medians[base:] - medians[:-base]) / base)[: len(medians) - first]
+        errors = medians[first + span :] - medians[first:-span] - span * slopes[:-span]
         errors = np.sort(np.abs(errors[~np.isnan(errors)]))
-        known = np.flatnonzero(~np.isnan(slopes[-span - ANCHOR :]))
-        if len(known) and len(errors) >= _FEWEST_TRIALS * span:
-            slope = slopes[-span - ANCHOR :][known[-1]]
+        newest = slopes[-span - ANCHOR :]
+        if len(newest := newest[~np.isnan(newest)]) and len(errors) >= _FEWEST_TRIALS * span:
             error = _ERROR_PER_QUANTILE * errors[len(errors) * 9 // 10] * growth
-            yield medians[-1] + slope * ahead, error, len(errors) / span / 2
+            yield medians[-1] + newest[-1] * ahead, error, len(errors) / span / 2
 
 
-def step_across(samples: Floats, before: int, after: int, sigma: float) -> float | None:
-    """From the samples before index `before` to those from `after` on, if it is significant."""
+def step_across(
+    samples: Floats, before: int, after: int, doubted: int, sigma: float
+) -> float | None:
+    """From the samples before index `before` to those from `after` on, if it is significant.
+
+    The last `doubted` samples before may hold a step themselves, and so give no slope.
+    """
     present = np.flatnonzero(~np.isnan(samples))
     earlier, later = present[present < before], present[present >= after][:ANCHOR]
     if len(earlier) < ANCHOR * _FEWEST_TRIALS or len(later) < ANCHOR:
@@ -56,7 +60,7 @@ def step_across(samples: Floats, before: int, after: int, sigma: float) -> float
     ahead = float(later[ANCHOR // 2] - earlier[-1 - ANCHOR // 2]) / stride
     limits = [
         (-float(stdtrit(freedom, float(ndtr(-sigma)))) * error, forecast)
-        for forecast, error, freedom in _forecasts(medians, ahead)
+        for forecast, error, freedom in _forecasts(medians, ahead, -(-doubted // stride))
     ]
     if not limits:
         return None

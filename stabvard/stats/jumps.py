@@ -32,6 +32,7 @@ _GAUSSIAN_WITHIN = 0.12
 # Of the usual second difference. The larger still sees a step of ten times a white phase noise.
 _LEAST_GAUSSIAN_STEP, _LEAST_OTHER_STEP = 0.6, 1.2
 _LEAST_DIGITS = 2.5
+_HEAVY_TAIL = 4.6  # the usual second difference over the median one; 4.16 for Gaussian noise
 
 
 class Part(NamedTuple):
@@ -87,6 +88,7 @@ class LearnedNoise:
     """The largest second difference that the clock makes in the ordinary way."""
     least_step: float
     """A smaller step may be the clock's own noise, however plain it is to the filter."""
+    has_tails: bool
 
 
 def _usual_and_least_step(sizes: Floats) -> tuple[float, float]:
@@ -109,6 +111,7 @@ def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | N
     away = np.abs(history - np.median(present))
     usual, least_step = _usual_and_least_step(away[~np.isnan(away)])
     usual, least_step = max(usual, digit), max(least_step, _LEAST_DIGITS * digit)
+    has_tails = usual > _HEAVY_TAIL * float(np.nanmedian(away))
     wild = 4 * max(float(np.nanquantile(away, 0.9)), digit)
     history = np.where(away > wild, np.nan, history)
     unit = float(np.nanstd(history))
@@ -137,7 +140,7 @@ def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | N
         overlap = np.correlate(matched, matched, "full")
         degrees = (len(rows) - ORDER) / float(overlap @ overlap)
         limits.append(float(-stdtrit(degrees, float(ndtr(-sigma))) * scale * coarseness))
-    return LearnedNoise(tuple(taps.tolist()), offset, tuple(limits), usual, least_step)
+    return LearnedNoise(tuple(taps.tolist()), offset, tuple(limits), usual, least_step, has_tails)
 
 
 class JumpModel:

@@ -6,8 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stabvard.stats.arrays import Floats
 from stabvard.stats.estimators import Estimator, Filter
+from stabvard.stats.powerlaw import ALPHAS
 from stabvard.stats.timedomain import parabolic_taps
+
+_RESOLVED_CYCLES = 6
 
 
 class Sinusoid(NamedTuple):
@@ -22,6 +26,16 @@ class Sinusoid(NamedTuple):
     @property
     def phase_amplitude(self) -> float:
         return self.amplitude / (2 * pi * self.frequency)
+
+    @property
+    def loudest_factor(self) -> int:
+        """Where its Allan variance peaks."""
+        return max(round(0.37 / self.frequency), 1)
+
+    def no_surer_than(self, levels: Floats, slots: int) -> "Sinusoid":
+        """The few bins beside a slow line say less of the noise there than a fitted model does."""
+        density = float(levels @ (2 * sin(pi * self.frequency)) ** np.array(ALPHAS, dtype=float))
+        return self._replace(uncertainty=max(self.uncertainty, (2 * density / slots) ** 0.5))
 
     def variance(self, row: Filter, factor: int) -> float:
         """For Allan's filter this is y0^2 sin^4(pi f tau) / (pi f tau)^2."""
@@ -55,9 +69,10 @@ def scatter_of_line(
     turn = 2 * pi * line.frequency * spacing
     unevenness = min(1 / max(abs(terms * sin(turn)), 1e-300), 1.0) / 2**0.5
     # Line times noise is the error of an amplitude, measured in these terms alone. Terms that are
-    # spaced out fold more noise onto the line, and then only its upper limit holds.
+    # spaced out or cover few cycles mix more noise with the line, and only its upper limit holds.
     product = 2 * (added * noise / (edf if spacing > 1 else edf**0.5)) ** 0.5
     if spacing == 1:
-        error = line.uncertainty / line.amplitude * (span / terms) ** 0.5
-        product = min(product, 2 * added * error)
+        error = 2 * added * line.uncertainty / line.amplitude * (span / terms) ** 0.5
+        is_resolved = terms * line.frequency >= _RESOLVED_CYCLES
+        product = min(product, error) if is_resolved else max(product, error)
     return hypot(added * unevenness, product)

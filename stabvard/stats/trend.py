@@ -128,7 +128,7 @@ def _weights(occupancy: Occupancy, from_phase: bool, intervals: int) -> Floats:
 def trend_variances(
     trend: Trend, occupancy: Occupancy, levels: Floats, intervals: int, from_phase: bool
 ) -> tuple[float, float]:
-    """Variances of the offset and the drift.
+    """Variances of the offset and the drift. `levels` has a row for each.
 
     Flicker and random-walk FM have no long-term mean for an offset to be in error against. They
     count with their Allan variance at the window's length: how far the next window will differ.
@@ -136,7 +136,7 @@ def trend_variances(
     weights = _weights(occupancy, from_phase, intervals)
     cells = weights.shape[1]
     width = intervals / (cells - 1)
-    levels = convergent_levels(levels, ALLAN, max(intervals // 3, 1))
+    levels = np.array([convergent_levels(own, ALLAN, max(intervals // 3, 1)) for own in levels])
     white = np.array(trend.white_variances)
     total = np.zeros(2)
     for index, alpha in enumerate(ALPHAS[: RANDOM_WALK + 1]):
@@ -150,7 +150,7 @@ def trend_variances(
             unit = np.abs(spread) * width ** (1 - seen_as)
         if alpha < 0:
             unit = np.array([allan_units(ALLAN, intervals)[index], unit[1]])
-        total += levels[index] * unit
+        total += levels[:, index] * unit
     return float(total[0]), float(total[1])
 
 

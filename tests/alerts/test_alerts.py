@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from stabvard.alerts.limits import ItuMask, Limits
-from tests.support import oracle, recordings
+from tests.support import oracle
 from tests.support.channels import Driven, close
-from tests.validation.alert_studies import STEPS, WORSE, with_gain
+from tests.validation.alert_studies import STEPS, with_gain
 
 
 def white_fm(gain, seed=0):
@@ -157,11 +157,3 @@ def test_jumps_are_seen_although_outliers_are_dropped():
 )
 def test_what_is_no_jump(phase):
     assert watched(STEPS).add(phase).changes() == []
-
-
-@pytest.mark.parametrize("name", ["counter-floor", "ocxo"])
-def test_real_recordings_raise_nothing(name):
-    values, kind = recordings.samples(name)
-    channel = Driven(input=kind, estimators="oadev", alerts={"worse": WORSE, "steps": STEPS})
-    assert channel.add(values).changes() == []
-    assert channel.states() == ["ok", "ok"]

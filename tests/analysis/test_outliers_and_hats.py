@@ -34,7 +34,7 @@ def test_outliers_are_counted_and_dropped_only_when_asked(kind, chunk):
     kept, dropped = (Driven(input=kind, outliers=way, **KEYS) for way in ("count", "drop"))
     for start in range(0, 2500, chunk):
         for channel in (kept, dropped):
-            channel.add(samples[start : start + chunk]).report()  # which screens what has come
+            assert channel.add(samples[start : start + chunk]).analysis.outliers <= 5  # it screens
     assert (kept.analysis.outliers, dropped.analysis.outliers) == (5, 5)
     assert kept.samples() == dropped.samples() == samples.tolist()
     assert values_of(kept.report()) == expected(samples, kind)

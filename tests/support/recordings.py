@@ -27,6 +27,10 @@ def lines(name):
 
 def samples(name):
     """(values, input) for the Python API."""
+    if name == "gnss-pps":
+        return np.loadtxt(path("gnss-pps/phase.txt.gz")), "phase"
+    if name == "steered-dds":
+        return np.loadtxt(path("steered-dds/frequency.txt.gz")) / 24 - 1, "frequency"
     if name == "ocxo":
         return np.array([float(Decimal(line) / 10**7 - 1) for line in lines(name)]), "frequency"
     return np.array(lines(name), dtype=float), "phase"

@@ -3,16 +3,19 @@
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 import stabvard
-from tests.support import oracle
-from tests.validation import alert_studies, studies
+from tests.support import clocks, oracle, recordings
+from tests.validation import alert_studies, real_clocks, studies
 from tests.validation.studies import NOISES
 
 ALL_QUADRATIC = "adev oadev mdev hdev ohdev mhdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
 SCATTER_TRIALS = 2000
+PUBLISHED = 1000
+"""The first seed of the studies that numbers were tuned on. The tuning used lower ones."""
 
 
 def table(title, headings, rows):
@@ -24,7 +27,9 @@ def table(title, headings, rows):
 def coverage(run):
     rows = []
     for noise, cells in zip(
-        NOISES, run(partial(studies.coverage, trials=2000), NOISES.values()), strict=True
+        NOISES,
+        run(partial(studies.coverage, trials=2000, seed=PUBLISHED), NOISES.values()),
+        strict=True,
     ):
         for m in studies.COVERAGE_FACTORS:
             row = [noise, m]
@@ -41,7 +46,9 @@ def coverage(run):
 def onset(run):
     lengths, rows = (200, 400, 800, 1600), []
     for noise in [name for name, levels in NOISES.items() if len(levels) > 1]:
-        cells = run(partial(studies.onset_coverage, NOISES[noise], trials=1000), lengths)
+        cells = run(
+            partial(studies.onset_coverage, NOISES[noise], trials=1000, seed=PUBLISHED), lengths
+        )
         rows.append([noise, *(", ".join(f"{100 * s:.0f}" for s in own) for own in cells)])
     table("Onset of a noise, 1000 trials", ["Noise", *(f"N = {n}" for n in lengths)], rows)
 
@@ -165,9 +172,89 @@ def starts(run):
     )
 
 
+def real_alerts(run):
+    rows, days, runs, trials = [], 2, 10, 100
+    seeds = range(PUBLISHED, PUBLISHED + trials)
+
+    def rates(delays):
+        columns = zip(np.array(list(delays)).T, (900, 120), strict=True)
+        return [f"{np.sum(own <= limit)} ({np.median(own):.0f} s)" for own, limit in columns]
+
+    for kind in clocks.KINDS:
+        false = [*chain(*run(partial(real_clocks.false_alerts, kind, days), seeds[:runs]))]
+        for change in false:
+            print("false alert:", kind, change, file=sys.stderr)
+        delays = run(partial(real_clocks.simulated_delays, kind), seeds)
+        rows.append([f"Simulated: {kind}", f"{len(false)} in {days * runs} days", *rates(delays)])
+    phase = recordings.samples("gnss-pps")[0]
+    false = real_clocks.fired(alert_studies.watched(real_clocks.USUAL_ALERTS).add(phase))
+    delays = run(partial(real_clocks.recorded_delays, phase), seeds)
+    rows.append(["Recorded: GPS pulse", f"{len(false)} in 67 hours", *rates(delays)])
+    headings = ["Clock", "False alerts", "Doubled noise fires in 15 min", "Step fires in 2 min"]
+    table(f"Alerts on real clocks, of {trials} trials (median delay)", headings, rows)
+
+
+def _hours(name):
+    if name in clocks.KINDS:
+        makers = (np.random.default_rng(PUBLISHED + seed) for seed in range(4))
+        days = [clocks.KINDS[name](rng, np.ones(alert_studies.DAY)) for rng in makers]
+        return np.mean([real_clocks.hourly_coverage(day) for day in days], axis=0)
+    return real_clocks.hourly_coverage(*recordings.samples(name))
+
+
+def hours(run):
+    names = ["gnss-pps", "counter-floor", *clocks.KINDS]
+    rows = [
+        [f"{'Simulated' if name in clocks.KINDS else 'Recorded'}: {name}", *np.round(100 * own)]
+        for name, own in zip(names, run(_hours, names), strict=True)
+    ]
+    table("Hours against the whole", ["Clock", *(f"{m} s" for m in real_clocks.HOUR_TAUS)], rows)
+    pure = [levels for levels in NOISES.values() if len(levels) == 1]
+    widths = run(partial(real_clocks.widening, trials=200, seed=PUBLISHED), pure)
+    print("\nMedian width over that for the true noise, worst tau:", np.round(list(widths), 3))
+
+
+def _cycle(case):
+    noise, cycles, strength = case
+    held, *found = real_clocks.under_a_cycle(NOISES[noise], 8192, cycles, strength, 300, PUBLISHED)
+    return f"{100 * min(held.values()):.0f}, " + " / ".join(f"{100 * own:.0f}" for own in found)
+
+
+def cycles(run):
+    counts, rows = (3, 6.4, 12.7, 50.3, 819.2), []
+    for noise in ("white PM", "white FM", "random-walk FM"):
+        for strength in (1, 5):
+            rows.append([noise, strength, *run(_cycle, [(noise, n, strength) for n in counts])])
+    table("Under a cycle", ["Noise", "Strength", *(f"{n} cycles" for n in counts)], rows)
+
+
+def lines(run):
+    sizes = {300: 1000, 4096: 1000, 86400: 300}
+    columns = [
+        run(
+            partial(real_clocks.false_lines, intervals=n, trials=t, seed=PUBLISHED), NOISES.values()
+        )
+        for n, t in sizes.items()
+    ]
+    headings = ["Noise", *(f"N = {n}, of {trials}" for n, trials in sizes.items())]
+    table("False lines", headings, zip(NOISES, *columns, strict=True))
+
+
+def _trend_ratios(name):
+    make, kind, tau0 = real_clocks.TREND_CASES[name]
+    return real_clocks.trend_ratios(make, kind, tau0, 100, PUBLISHED)
+
+
+def real_trends(run):
+    names = real_clocks.TREND_CASES
+    rows = [[n, *np.round(own, 2)] for n, own in zip(names, run(_trend_ratios, names), strict=True)]
+    table("Stated uncertainty over true scatter", ["Clock", "Offset", "Drift"], rows)
+
+
+ON_POWER_LAWS = coverage, onset, identification, drift, starts, alerts, quality, paper, losses
 STUDIES = {
     study.__name__: study
-    for study in (coverage, onset, identification, drift, starts, alerts, quality, paper, losses)
+    for study in (*ON_POWER_LAWS, real_alerts, hours, cycles, lines, real_trends)
 }
 
 if __name__ == "__main__":

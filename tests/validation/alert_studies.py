@@ -24,24 +24,22 @@ def drift_scatter(phases):
 def false_alerts(levels, days, seed):
     """All that fires on a healthy clock.
 
-    Its mask is 1.5 times the truth. Its drift limit is the scatter of a day's fitted drift, and
-    its offset limit three times the scatter that its offset reaches, or if the clock truly goes
-    beyond that, its largest mean over ten minutes.
+    Its mask is 1.5 times the truth. Its drift limit is the scatter of a day's fitted drift, and its
+    offset limit five times the scatter of other such clocks' offsets at the end of as many days.
     """
-    phases = list(records(levels, days * DAY, 8, seed))
-    offsets = np.concatenate([np.diff(x[::600])[-10:] / 600 for x in phases])
-    most = max(3 * np.std(offsets), np.abs(phases[0][600:] - phases[0][:-600]).max() / 600)
+    phase, *others = records(levels, days * DAY, 13, seed)
+    most = 5 * np.sqrt(np.mean([(np.diff(x[::600])[-10:] / 600) ** 2 for x in others]))
     limits = {f"{m}s": 1.5 * float(true_deviation("oadev", levels, m)) for m in 4 ** np.arange(7)}
     channel = watched(
         {
             "worse": WORSE,
             "steps": STEPS,
             "spec": {"kind": "mask", "limits": limits},
-            "ageing": {"kind": "drift", "max_per_day": drift_scatter(phases)},
+            "ageing": {"kind": "drift", "max_per_day": drift_scatter(others)},
             "offset": {"kind": "offset", "window": "10m", "max": float(most)},
         }
     )
-    return [change for change in channel.add(phases[0]).news() if change.state == "firing"]
+    return [change for change in channel.add(phase).news() if change.state == "firing"]
 
 
 def false_starts(levels, starts):

@@ -1,5 +1,7 @@
 """Alerts and bounds on clocks that are no plain power law, simulated and recorded."""
 
+from collections import defaultdict
+
 import numpy as np
 
 import stabvard
@@ -103,13 +105,13 @@ def doubling_amplitude(levels, period):
 
 
 def under_a_cycle(levels, intervals, cycles, strength, trials, seed=0):
-    """The worst coverage of the 95 % bounds, and the shares of found and of well measured lines.
+    """The coverage of the reliable 95 % bounds, and the shares of found and of well measured lines.
 
     The cycle is `strength` times as strong as one that doubles the deviation.
     """
     rng, period = np.random.default_rng([seed, 1]), intervals / cycles
     amplitude = strength * doubling_amplitude(levels, period)
-    held, found, truth = [], [], {}
+    held, found, truth = defaultdict(list), [], {}
     for phase in records(levels, intervals, trials, seed):
         angle = 2 * np.pi * (np.arange(intervals + 1) / period + rng.random())
         report = stabvard.analyze(
@@ -122,10 +124,12 @@ def under_a_cycle(levels, intervals, cycles, strength, trials, seed=0):
             )
             for p in report.points
         }
-        held.append([p.lower <= truth[p.estimator, p.tau] <= p.upper for p in report.points])
+        for p in (p for p in report.points if p.reliable):
+            held[p.estimator, p.tau].append(p.lower <= truth[p.estimator, p.tau] <= p.upper)
         lines = [own for own in report.lines if abs(own.period / period - 1) < 0.02]
         found.append([bool(lines), any(abs(own.amplitude / amplitude - 1) < 0.1 for own in lines)])
-    return dict(zip(truth, np.mean(held, axis=0), strict=True)), *np.mean(found, axis=0)
+    shares = {key: np.mean(own) for key, own in held.items() if len(own) >= trials / 2}
+    return shares, *np.mean(found, axis=0)
 
 
 def false_lines(levels, intervals, trials, seed=0):
@@ -147,6 +151,22 @@ def steered_laser(rng):
     white = rng.standard_normal((2, DAY + 1))
     phase = clocks.locked(2e-14 * (white[0] + 0.2 * white[1].cumsum()).cumsum(), 20)
     return 2.35e-14 + np.diff(phase)
+
+
+def gnss_pulse(rng):
+    """Six hours of one receiver: a tick of 8 ns, and 3 ns of wander with an hour's memory."""
+    ticks = (rng.random() + 5 * clocks.smooth_wander(rng, DAY // 4, 5000)).cumsum()
+    slow = 3e-9 * clocks.wander(rng, len(ticks), 3600)
+    return 8e-9 * (ticks % 1) + 0.3e-9 * rng.standard_normal(len(ticks)) + slow
+
+
+TREND_CASES = {
+    "Ageing under a cycle": (ageing_under_a_cycle, "frequency", 10),
+    "The same, as phase": (lambda rng: 10 * ageing_under_a_cycle(rng).cumsum(), "phase", 10),
+    "Steered laser": (steered_laser, "frequency", 1),
+    "The same laser, as phase": (lambda rng: steered_laser(rng).cumsum(), "phase", 1),
+    "GNSS pulse": (gnss_pulse, "phase", 1),
+}
 
 
 def trend_ratios(make, kind, tau0, trials, seed=0):

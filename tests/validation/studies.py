@@ -76,17 +76,17 @@ def identification(levels, trials):
     return np.mean(found, axis=0)
 
 
-def onset_coverage(levels, intervals, trials):
+def onset_coverage(levels, intervals, trials, seed=0):
     """How often the 95 % bounds of oadev hold the truth at the three longest taus."""
     curves = [
         stabvard.analyze(phase, input="phase", estimators="oadev", confidence=0.95).points[-3:]
-        for phase in records(levels, intervals, trials)
+        for phase in records(levels, intervals, trials, seed)
     ]
     truth = {p.tau: true_deviation("oadev", levels, int(p.tau)) for p in curves[0]}
     return np.mean([[p.lower <= truth[p.tau] <= p.upper for p in own] for own in curves], axis=0)
 
 
-def coverage(levels, trials):
+def coverage(levels, trials, seed=0):
     """{(estimator, m): (share in the 68.3 % bounds, in the 95 % bounds, share reliable)}."""
     truth = {
         (name, m): true_deviation(name, levels, m)
@@ -94,7 +94,7 @@ def coverage(levels, trials):
         for m in COVERAGE_FACTORS
     }
     outcomes = defaultdict(list)
-    for phase in records(levels, 4096, trials):
+    for phase in records(levels, 4096, trials, seed):
         narrow, wide = (
             stabvard.analyze(
                 phase,
@@ -114,8 +114,7 @@ def coverage(levels, trials):
 
 def coverage_targets(estimator):
     """The allowed range of each of the three shares. Only the FFT estimators can be unreliable."""
-    fft = estimator.startswith("f_")
-    return (0.60, 0.92 if fft else 0.80), (0.88, 1.0), (0.80 if fft else 1.0, 1.0)
+    return (0.633, 0.733), (0.92, 0.98), (0.80 if estimator.startswith("f_") else 1.0, 1.0)
 
 
 def scatter(alpha, intervals, factors, estimators, trials, detrend="linear"):
