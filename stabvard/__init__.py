@@ -8,12 +8,22 @@ from stabvard.errors import DataError, OptionError, StabvardError
 if TYPE_CHECKING:
     from stabvard.analysis.monitor import Monitor
     from stabvard.analysis.offline import analyze
-    from stabvard.analysis.report import Point, Report
+    from stabvard.analysis.report import Line, Point, Report
 
-__all__ = ["DataError", "Monitor", "OptionError", "Point", "Report", "StabvardError", "analyze"]
+__all__ = [
+    "DataError",
+    "Line",
+    "Monitor",
+    "OptionError",
+    "Point",
+    "Report",
+    "StabvardError",
+    "analyze",
+]
 
 # Loaded on first use, so that the command line starts without NumPy.
-_HOMES = {"Monitor": "monitor", "analyze": "offline", "Point": "report", "Report": "report"}
+_HOMES = {"Monitor": "monitor", "analyze": "offline"}
+_HOMES |= dict.fromkeys(("Line", "Point", "Report"), "report")
 
 
 def __getattr__(name: str) -> Any:

@@ -21,6 +21,7 @@ class Usual(NamedTuple):
     loudest: float
     variance: float
     terms: float
+    """0 in a baseline from store format 1, which did not say."""
 
 
 def _pooled(curves: Iterable[Iterable[Usual]]) -> tuple[Usual, ...]:

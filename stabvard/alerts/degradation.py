@@ -121,6 +121,7 @@ class DegradationRule(Rule):
             usual = known.get(level.tau)
             if usual is None or max(usual.steady, level.floor) <= 0:
                 continue
+            usual = usual if usual.terms else usual._replace(terms=level.terms)
             edf = _edf(usual, tau0) if usual.steady > 0 else _FEWEST_EDF
             fewer = edf * min(level.terms / usual.terms, 1)
             if fewer < _FEWEST_EDF and not level.floor:

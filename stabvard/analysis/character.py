@@ -2,32 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from math import log2, sqrt
+from math import log2
 from typing import NamedTuple
 
 import numpy as np
 
+from stabvard.analysis.excess import excess_scatter
 from stabvard.analysis.options import AnalysisOptions, octaves
 from stabvard.analysis.variances import NOISE_FAMILIES, variance_of
 from stabvard.running.accumulator import Accumulator, WindowSums
-from stabvard.running.sums import BlockSums, Family
+from stabvard.running.sums import BlockSums
 from stabvard.stats.bounds import Quality
 from stabvard.stats.edf_time import TermLayout, after_drift_removal, time_domain_qualities
 from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
 from stabvard.stats.line_search import Cleaned, distinct_lines, without_lines
-from stabvard.stats.lines import Sinusoid, added_variance, scatter_of_line
+from stabvard.stats.lines import Sinusoid, Terms, added_variance, with_lines
 from stabvard.stats.noise import LAG1_MIN_AVERAGES, NoiseModel, Observation, fit_noise, lag1_alpha
 from stabvard.stats.powerlaw import FREQUENCY_NOISES, RANDOM_WALK, true_variance, unit_variances
-from stabvard.stats.scatter import scatter_of
 from stabvard.stats.sketch import Sketch
 from stabvard.stats.timedomain import variance
 
 _MODIFIED_HADAMARD = Filter(2, modified=True)
 _NEGLIGIBLE_SHARE = 0.01  # of a variance; the noise fit is no closer than 3 %
-_UNSTEADY_CHANCE = 1e-3  # for any of some hundred tests, which share their data
-_PERSISTENCE = 1.6
-"""A level that varies between the parts of a window varies between windows too, which no part of it
-can show. The scatter that was seen counts this many times; the `hours` study checks it."""
+_FEW_TERMS = 32  # taus; with more, each noise's share of a variance is well measured
 
 
 class Evidence(NamedTuple):
@@ -58,13 +55,13 @@ class Character:
     """The variance that the lines still leave in each."""
     hinted_walk: tuple[float, float] = (0.0, 1.0)
     """The level and the edf of a random walk that the data hint at, too weakly to enter the fit."""
-    excess: Mapping[Filter, Mapping[int, float]] = field(default_factory=dict)
-    """By octave, how much more than 2 / edf a variance's relative variance is."""
+    excess: Mapping[tuple[Filter, int], float] = field(default_factory=dict)
+    """See `excess_scatter`."""
 
     def excess_at(self, estimator: Estimator, factor: int) -> float:
         averages = estimator.filter.modified or estimator.method == "parabolic"
         like = MODIFIED if averages else ALLAN if estimator.filter.order == 1 else HADAMARD
-        return self.excess.get(like, {}).get(1 << round(log2(factor)), 0.0)
+        return self.excess.get((like, 1 << round(log2(factor))), 0.0)
 
     def qualities(
         self,
@@ -85,7 +82,10 @@ class Character:
                     quality, estimator, factor, own, intervals, drift_from_phase
                 )
             quality = self._with_headroom(quality, estimator, factor, layout)
-            quality = self._with_lines(quality, estimator, factor, layout.size, intervals)
+            if self.lines:
+                noise = true_variance(own, estimator.filter, factor)
+                where = Terms(estimator, factor, layout.size, intervals)
+                quality = with_lines(quality, self.lines, noise, where)
             qualities[index] = with_more_scatter(quality, self.excess_at(estimator, factor))
         return qualities
 
@@ -93,6 +93,9 @@ class Character:
         self, quality: Quality, estimator: Estimator, factor: int, layout: TermLayout
     ) -> Quality:
         """A frequency noise that sets in beneath a phase noise has only a few terms to show it."""
+        slots = layout.size * (factor if estimator.method == "decimated" else 1)
+        if slots > _FEW_TERMS * factor:
+            return quality
         levels, row = self.noise.levels_at(factor), estimator.filter
         total = true_variance(levels, row, factor)
         fitted = true_variance(levels * FREQUENCY_NOISES, row, factor) / total
@@ -102,26 +105,7 @@ class Character:
         hinted = min(level * float(unit_variances(row, factor)[RANDOM_WALK]) / total, 1.0)
         if hinted > fitted and fitted < 0.5:
             return quality._replace(headroom=hinted, headroom_edf=edf)
-        slots = layout.size * (factor if estimator.method == "decimated" else 1)
         return quality._replace(headroom=fitted, headroom_edf=1 + slots / factor)
-
-    def _with_lines(
-        self, quality: Quality, estimator: Estimator, factor: int, terms: int, intervals: int
-    ) -> Quality:
-        if not self.lines:
-            return quality
-        noise = true_variance(self.noise.levels_at(factor), estimator.filter, factor)
-        added = [line.variance_in(estimator, factor) for line in self.lines]
-        if sum(added) < _NEGLIGIBLE_SHARE * noise / quality.edf**0.5:
-            return quality
-        spacing = factor if estimator.method == "decimated" else 1
-        spread = 2 * noise**2 / quality.edf + sum(
-            scatter_of_line(line, own, noise, quality.edf, terms, spacing, intervals) ** 2
-            for line, own in zip(self.lines, added, strict=True)
-        )
-        total = noise + sum(added)
-        bias = quality.bias_ratio and 1 + (quality.bias_ratio - 1) * noise / total
-        return Quality(max(2 * total**2 / spread, 1.0), bias)
 
 
 def with_more_scatter(quality: Quality, excess: float) -> Quality:
@@ -151,7 +135,7 @@ def character_of(
         character = _with_the_trend(character, window, scale, whole, options.kind == "phase")
     if options.noise is not None:  # the user has said what the noise is
         return character
-    excess = _excess(character, window, evidence.blocks)
+    excess = excess_scatter(noise, lines, window, evidence.blocks)
     return replace(character, excess=excess, hinted_walk=_hinted_walk(noise, observations))
 
 
@@ -228,34 +212,3 @@ def _with_the_trend(
         allowances += (left * ends) ** 2
     trend = offset * scale - shifts[0], drift * scale - shifts[1]
     return replace(character, trend=trend, trend_allowances=(allowances[0], allowances[1]))
-
-
-def _excess(
-    character: Character, window: WindowSums, blocks: Mapping[Filter, BlockSums]
-) -> dict[Filter, dict[int, float]]:
-    """Nothing, for a record that fits the model. One that does not is taken at its own scatter."""
-    excess, is_unsteady = {}, character.noise.long_term is not None
-    for row, (all_factors, squares, counts) in blocks.items():
-        sums = window.terms[Family(row)]
-        kept = [k for k, m in enumerate(all_factors.tolist()) if m.bit_count() == 1 and m in sums]
-        factors = all_factors[kept].tolist()
-        layouts = [sums[factor].layout for factor in factors]
-        levels = [character.noise.levels_at(factor) for factor in factors]
-        estimator = Estimator("", "", "overlapping", row)
-        qualities = time_domain_qualities(estimator, factors, levels, layouts, with_skew=False)
-        edf = np.array(
-            [
-                character._with_lines(own, estimator, m, layout.size, window.intervals).edf
-                for own, m, layout in zip(qualities, factors, layouts, strict=True)
-            ]
-        )
-        ratio, chance = scatter_of(squares[kept], counts[kept], edf)
-        # A line's own square beats against the parts' length, which is no sign of anything.
-        for index, (m, own) in enumerate(zip(factors, levels, strict=True)):
-            slow = [line for line in character.lines if line.frequency * window.intervals < 200]
-            if added_variance(slow, row, m) > true_variance(own, row, m) * sqrt(2 / edf[index]):
-                ratio[index], chance[index] = 0, 1
-        is_unsteady |= bool((chance < _UNSTEADY_CHANCE).any())
-        more = np.maximum(_PERSISTENCE * ratio - 1, 0) * 2 / np.maximum(edf, 1)
-        excess[row] = dict(zip(factors, more.tolist(), strict=True))
-    return excess if is_unsteady else {}

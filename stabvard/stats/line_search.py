@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise, product
-from math import log, pi
+from math import hypot, log, pi
 from typing import NamedTuple
 
 import numpy as np
@@ -236,8 +236,21 @@ def without_lines(sketch: Sketch) -> Cleaned | None:
             fine, power = search.spectrum(residual)
     if not peaks:
         return None
-    lines = tuple(map(search.sinusoid, peaks))
-    return Cleaned(sketch, lines, residual, search.frequency - residual)
+    return Cleaned(sketch, _lines_of(search, peaks), residual, search.frequency - residual)
+
+
+def _lines_of(search: _Search, peaks: list[_Peak]) -> tuple[Sinusoid, ...]:
+    """A later peak close to a line that wanders is a part of it."""
+    lines: list[tuple[Sinusoid, bool]] = []
+    for peak in peaks:
+        new = search.sinusoid(peak)
+        for index, (old, wanders) in enumerate(lines):
+            if wanders and abs(new.frequency / old.frequency - 1) < _WIDEST_BAND:
+                lines[index] = old._replace(amplitude=hypot(old.amplitude, new.amplitude)), True
+                break
+        else:
+            lines.append((new, bool(np.any(peak.unsteady))))
+    return tuple(line for line, _ in lines)
 
 
 def distinct_lines(sketches: Sequence[Sketch], found: Sequence[Cleaned]) -> list[Sinusoid]:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stabvard.stats.arrays import Floats
+from stabvard.stats.bounds import Quality
 from stabvard.stats.estimators import Estimator, Filter
 from stabvard.stats.powerlaw import ALPHAS
 from stabvard.stats.timedomain import parabolic_taps
 
 _RESOLVED_CYCLES = 6
+_NEGLIGIBLE = 0.01  # of the noise's own scatter
 
 
 class Sinusoid(NamedTuple):
@@ -57,22 +59,46 @@ def added_variance(lines: Sequence[Sinusoid], row: Filter, factor: int) -> float
     return sum(line.variance(row, factor) for line in lines)
 
 
-def scatter_of_line(
-    line: Sinusoid, added: float, noise: float, edf: float, terms: int, spacing: int, span: int
-) -> float:
+class Terms(NamedTuple):
+    """Those of one estimate."""
+
+    estimator: Estimator
+    factor: int
+    size: int
+    intervals: int
+    """In the whole record."""
+
+
+def _scatter(line: Sinusoid, added: float, noise: float, edf: float, terms: Terms) -> float:
     """What a line adds to the standard deviation of a mean of squared terms, in quadrature.
 
-    `added` and `noise` are the two parts of that mean, and `edf` is the noise's alone. The terms
-    are `spacing` slots apart, in a record of `span` slots.
+    `added` and `noise` are the two parts of that mean, and `edf` is the noise's alone.
     """
+    spacing = terms.factor if terms.estimator.method == "decimated" else 1
     # The terms cover no whole number of half cycles, so their mean depends on the line's phase.
     turn = 2 * pi * line.frequency * spacing
-    unevenness = min(1 / max(abs(terms * sin(turn)), 1e-300), 1.0) / 2**0.5
+    unevenness = min(1 / max(abs(terms.size * sin(turn)), 1e-300), 1.0) / 2**0.5
     # Line times noise is the error of an amplitude, measured in these terms alone. Terms that are
     # spaced out or cover few cycles mix more noise with the line, and only its upper limit holds.
     product = 2 * (added * noise / (edf if spacing > 1 else edf**0.5)) ** 0.5
     if spacing == 1:
-        error = 2 * added * line.uncertainty / line.amplitude * (span / terms) ** 0.5
-        is_resolved = terms * line.frequency >= _RESOLVED_CYCLES
+        error = (
+            2 * added * line.uncertainty / line.amplitude * (terms.intervals / terms.size) ** 0.5
+        )
+        is_resolved = terms.size * line.frequency >= _RESOLVED_CYCLES
         product = min(product, error) if is_resolved else max(product, error)
     return hypot(added * unevenness, product)
+
+
+def with_lines(quality: Quality, lines: Sequence[Sinusoid], noise: float, terms: Terms) -> Quality:
+    """From the quality and the variance of the noise alone."""
+    added = [line.variance_in(terms.estimator, terms.factor) for line in lines]
+    if sum(added) < _NEGLIGIBLE * noise / quality.edf**0.5:
+        return quality
+    spread = 2 * noise**2 / quality.edf + sum(
+        _scatter(line, own, noise, quality.edf, terms) ** 2
+        for line, own in zip(lines, added, strict=True)
+    )
+    total = noise + sum(added)
+    bias = quality.bias_ratio and 1 + (quality.bias_ratio - 1) * noise / total
+    return Quality(max(2 * total**2 / spread, 1.0), bias)

@@ -95,7 +95,7 @@ def _alert(old: Any) -> Parts:
         measures["estimator"], frozen_until, baselines = judge
         # Any other baseline is learned again from the samples. These have a fault among them.
         if baselines and (old["firing"] or frozen_until > baselines[-1][0]):
-            curve = [[tau, 3, v**2, v**4, v**2, v**2, 1] for tau, v, _, _ in baselines[0][1]]
+            curve = [[tau, 3, v**2, v**4, v**2, v**2, 0] for tau, v, _, _ in baselines[0][1]]
             memory["baseline"] = {"eras": [[0, curve]], "curve": curve}
             memory["learned_to"] = frozen_until
     elif kind == "jump":

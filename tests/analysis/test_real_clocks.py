@@ -105,7 +105,7 @@ def test_a_level_that_breathes_lowers_the_edf_and_says_so():
 
 @pytest.mark.parametrize("name", real_clocks.TREND_CASES)
 def test_offset_and_drift_are_as_uncertain_as_they_say(name):
-    ratios = real_clocks.trend_ratios(*real_clocks.TREND_CASES[name], trials=12, seed=500)
+    ratios = real_clocks.trend_ratios(*real_clocks.TREND_CASES[name], trials=40, seed=500)
     assert all(1 / 3 < ratio < 3 for ratio in ratios), ratios
 
 

@@ -15,13 +15,13 @@ EVERY_KIND = {
     "spec": {"kind": "mask", "window": 400, "limits": {"1s": 3e-11, "64s": 4e-12}},
     "mtie": {"kind": "mask", "window": 400, "estimator": "mtie", "limits": {"1s": 5e-10}},
     "offset": {"kind": "offset", "window": 400, "max": 2e-11},
-    "ageing": {"kind": "drift", "window": 1000, "max_per_day": 1e-9},
+    "ageing": {"kind": "drift", "window": 1000, "max_per_day": 3e-10},
 }
 CHANNELS = {
     "a": {"select": "a", "input": "phase", "outliers": "drop", "alerts": EVERY_KIND},
     "b": {"select": "b", "input": "phase", "wrap": "1us"},
     "c": {"select": "c", "input": "phase"},
-    "y": {"select": "y", "input": "frequency", "alerts": {"worse": WORSE}},
+    "y": {"select": "y", "input": "frequency", "alerts": {"worse": WORSE | {"accept_after": 300}}},
     "ab": {"difference": ["a", "b"], "alerts": EVERY_KIND},
     "ac": {"difference": ["a", "c"]},
     "bc": {"difference": ["b", "c"]},
@@ -42,7 +42,8 @@ def clock_lines(rng, name, count):
         return abs(slots - rng.integers(count - 1100, count - 300)) < 250
 
     noise = 1e-11 * rng.standard_normal(count) * (1 + (9 if name in "ay" else 1) * for_a_while())
-    frequency = noise + 6e-11 * for_a_while()
+    frequency = noise + 6e-11 * for_a_while() + 1e-11 * np.sin(slots / 9)
+    frequency += 3e-14 * slots * (name == "a")
     values = frequency if name == "y" else np.cumsum(frequency) + 1e-9 * since() - 3e-9 * since()
     values[rng.integers(count, size=3)] += 1e-8
     values[rng.random(count) < 0.001] = np.nan

@@ -75,4 +75,6 @@ def test_a_demo_clock_degrades_and_its_alert_shows(lab, page):
     page.goto(f"{demo.url}/#channel=simulated-rubidium")
     expect(page.locator("#notices")).to_contain_text("worse, firing: oadev at")
     assert [change["channel"] for change in demo.api("alerts")["changes"]] == ["simulated-rubidium"]
+    page.get_by_role("button", name="simulated-cycling-room").click()
+    expect(page.locator("#character")).to_contain_text("Periodic disturbance: every 1200 s")
     assert demo.metric("missing_samples_total") == demo.metric("rejected_samples_total") == 0
