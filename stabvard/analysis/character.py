@@ -165,7 +165,12 @@ def _observations(
             if sums
         ]
         if any(added_variance(lines, row, m) > _NEGLIGIBLE_SHARE * v for row, m, v, _ in measured):
-            observations += _of_the_residual(cleaned, factor)
+            bands = [line for line in lines if line.wanders]
+            observations += (
+                own
+                for own in _of_the_residual(cleaned, factor)
+                if added_variance(bands, own.filter, factor) < own.variance
+            )
             continue
         observations += measured
         third = hadamard.get(factor)

@@ -212,7 +212,8 @@ class _Search:
         amplitude = (amplitude**2 + 2 * float(np.mean(np.square(peak.unsteady)))) ** 0.5
         share = float(sketch.present.mean())
         uncertainty = (2 * peak.continuum) ** 0.5 / (float(self._taper.sum()) * share)
-        return Sinusoid(frequency, float(amplitude) / gain, uncertainty / gain)
+        wanders = bool(np.any(peak.unsteady))
+        return Sinusoid(frequency, float(amplitude) / gain, uncertainty / gain, wanders)
 
 
 def without_lines(sketch: Sketch) -> Cleaned | None:
@@ -241,16 +242,15 @@ def without_lines(sketch: Sketch) -> Cleaned | None:
 
 def _lines_of(search: _Search, peaks: list[_Peak]) -> tuple[Sinusoid, ...]:
     """A later peak close to a line that wanders is a part of it."""
-    lines: list[tuple[Sinusoid, bool]] = []
-    for peak in peaks:
-        new = search.sinusoid(peak)
-        for index, (old, wanders) in enumerate(lines):
-            if wanders and abs(new.frequency / old.frequency - 1) < _WIDEST_BAND:
-                lines[index] = old._replace(amplitude=hypot(old.amplitude, new.amplitude)), True
+    lines: list[Sinusoid] = []
+    for new in map(search.sinusoid, peaks):
+        for index, old in enumerate(lines):
+            if old.wanders and abs(new.frequency / old.frequency - 1) < _WIDEST_BAND:
+                lines[index] = old._replace(amplitude=hypot(old.amplitude, new.amplitude))
                 break
         else:
-            lines.append((new, bool(np.any(peak.unsteady))))
-    return tuple(line for line, _ in lines)
+            lines.append(new)
+    return tuple(lines)
 
 
 def distinct_lines(sketches: Sequence[Sketch], found: Sequence[Cleaned]) -> list[Sinusoid]:

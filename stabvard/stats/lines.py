@@ -24,6 +24,8 @@ class Sinusoid(NamedTuple):
     amplitude: float
     """Peak fractional frequency."""
     uncertainty: float
+    wanders: bool = False
+    """Whether it is a band. Subtracting that leaves its skirts."""
 
     @property
     def phase_amplitude(self) -> float:
