@@ -12,6 +12,7 @@ BENCHMARKS = {
         numerics.whole_records,
         numerics.mtie_and_pdev,
         numerics.reading,
+        numerics.rinex,
         service.mqtt,
         service.scrape,
         fleets.fleets,

@@ -1,5 +1,6 @@
 """The library against allantools, against NumPy and against itself."""
 
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from fractions import Fraction
@@ -15,11 +16,13 @@ from benchmarks.measure import Row, best, faster, in_turn, same, slower
 from stabvard.analysis.options import make_options
 from stabvard.channel.channel import Channel
 from stabvard.channel.spec import ChannelSpec
-from stabvard.cli.recording import Player, Recording
+from stabvard.cli.player import Player
+from stabvard.cli.recording import Recording
 from stabvard.formats.parser import Selection
 from stabvard.intake.options import make_intake_options
 from stabvard.slots import Strip
 from stabvard.stats.arrays import Floats
+from tests.support import recordings
 
 PAPER = ["adev", "oadev", "mdev", "hdev", "ohdev"]
 STREAMED = ["oadev", "ohdev", "mdev"]
@@ -132,19 +135,45 @@ def mtie_and_pdev() -> Iterator[Row]:
     yield _against_allantools("pdev, N = 1e4", phase(10_000), ["pdev"], 100)
 
 
+def _read(path: str, spec: ChannelSpec) -> Channel:
+    with Recording([path]) as recording:
+        found = recording.sniffed(spec.intake.selection, find_format=True, tau0=None)
+        player = Player(recording, spec, found)
+        for piece in recording.pieces():
+            player.feed(piece)
+        player.finish()
+    return player.channel
+
+
+def rinex() -> Iterator[Row]:
+    """Neither side counts the start of Python."""
+    path = recordings.DATA / "rinex/satellites-3.00.clk.gz"
+    if not path.exists():
+        return
+    intake = make_intake_options(Selection("rinex", select="G01"), Fraction(30))
+    spec = ChannelSpec("file", make_options(tau0=30, input="phase"), intake, windows={})
+
+    def piped() -> list[float]:
+        with subprocess.Popen(["gzip", "-dc", path], stdout=subprocess.PIPE, text=True) as gzip:
+            rows = (line.split() for line in gzip.stdout or ())
+            return [float(row[9]) for row in rows if row[:2] == ["AS", "G01"]]
+
+    ours, channel, theirs, expected = in_turn(lambda: _read(str(path), spec), piped)
+    strips = [own for own in channel.intake.timeline.take() if isinstance(own, Strip)]
+    same(np.concatenate([strip.values for strip in strips]), expected, 0)
+    yield slower("One of 75 RINEX clocks, against gzip and a loop that splits", ours, theirs, 3)
+
+
 def reading() -> Iterator[Row]:
     intake = make_intake_options(Selection(input="phase"), Fraction(1))
     spec = ChannelSpec("file", make_options(tau0=1, input="phase"), intake, windows={})
 
-    def read(path: str) -> Channel:
-        with Recording(path) as recording:
-            found = recording.sniffed(intake.selection, find_format=True, tau0=None)
-            return Player(recording, spec, found).play()
-
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "phase.txt"))
         np.savetxt(path, phase(2_000_000), "%.12e")
-        ours, channel, theirs, expected = in_turn(lambda: read(path), lambda: np.loadtxt(path))
+        ours, channel, theirs, expected = in_turn(
+            lambda: _read(path, spec), lambda: np.loadtxt(path)
+        )
     strips = [own for own in channel.intake.timeline.take() if isinstance(own, Strip)]
     same(np.concatenate([strip.values for strip in strips]), expected, 0)
     yield slower("Reading 2e6 lines, against `numpy.loadtxt`", ours, theirs, 2)

@@ -3,6 +3,7 @@
 import re
 from decimal import Decimal
 from fractions import Fraction
+from math import tau
 from numbers import Real
 
 from stabvard.errors import OptionError
@@ -27,7 +28,10 @@ FREQUENCY_UNITS = {
     "GHz": Fraction(10**9),
     "THz": Fraction(10**12),
 }
-_DURATION_UNITS = {
+RATIO_UNITS = {"ppm": Fraction(1, 10**6), "ppb": Fraction(1, 10**9), "ppt": Fraction(1, 10**12)}
+ANGLE_UNITS = {"cycles": Fraction(1), "radians": 1 / Fraction(tau), "degrees": Fraction(1, 360)}
+ANGLE_UNITS |= {"rad": ANGLE_UNITS["radians"], "deg": ANGLE_UNITS["degrees"], "cyc": Fraction(1)}
+DURATION_UNITS = {
     **TIME_UNITS,
     "m": Fraction(60),
     "min": Fraction(60),
@@ -35,7 +39,9 @@ _DURATION_UNITS = {
     "d": Fraction(SECONDS_PER_DAY),
     "w": Fraction(7 * SECONDS_PER_DAY),
 }
-_QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)\s*([^\d\s]*)\s*")
+_QUANTITY = re.compile(
+    r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)(?:/(\d{1,9}(?:\.\d+)?))?\s*([^\d\s]*)\s*"
+)
 
 
 def _quantity(given: object, units: dict[str, Fraction]) -> Fraction | None:
@@ -44,19 +50,19 @@ def _quantity(given: object, units: dict[str, Fraction]) -> Fraction | None:
     if isinstance(given, bool) or not isinstance(given, str | Real | Decimal):
         return None
     match = _QUANTITY.fullmatch(str(given))
-    if match is None or (match[2] and match[2] not in units):
+    if match is None or (match[3] and match[3] not in units) or not float(match[2] or 1):
         return None
-    return Fraction(match[1]) * units.get(match[2], 1)
+    return Fraction(match[1]) / Fraction(match[2] or 1) * units.get(match[3], 1)
 
 
 def seconds(duration: object, key: str = "duration") -> Fraction:
     """A positive duration given as seconds or as text with a unit, such as `10m`."""
-    value = _quantity(duration, _DURATION_UNITS)
+    value = _quantity(duration, DURATION_UNITS)
     if value is None or value <= 0:
         raise OptionError(
             key,
             f"{duration!r} is not a positive duration; write seconds or add a unit, "
-            "as in 100ns, 0.1s, 10m, 1h or 30d",
+            "as in 100ns, 0.1s, 1/60, 10m, 1h or 30d",
         )
     return value
 

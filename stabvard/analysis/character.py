@@ -154,7 +154,8 @@ def _observations(
 ) -> tuple[list[Observation], dict[int, int]]:
     """The variances of the noise alone, and its lag-1 type where there are enough averages."""
     allan, hadamard, modified = (window.terms[family] for family in NOISE_FAMILIES)
-    observations, lag1 = [], {}
+    observations: list[Observation] = []
+    lag1 = {}
     for factor in octaves(window.intervals):
         # At the first factor the modified variance is the plain one, and alone in tiny records.
         measured = [

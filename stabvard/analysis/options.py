@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Literal, cast
+from typing import Literal, cast, get_args
 
 from stabvard.errors import OptionError
 from stabvard.slots import Kind
@@ -14,8 +14,13 @@ from stabvard.units import Duration, hertz, seconds, slots_in
 
 Taus = str | Iterable[Duration]
 
+Spacing = Literal["octave", "decade", "many", "all"]
 DEFAULT_CONFIDENCE = 0.683
 MAX_TAUS = 2000
+MOST_OF_ALL_TAUS = (
+    30_000  # each costs a pass over the record, and a few milliseconds for its bounds
+)
+_MANY_IN_A_DECADE = 20
 MAX_WINDOW_SLOTS = 500_000_000
 
 
@@ -30,7 +35,7 @@ class AnalysisOptions:
     tau0: Fraction
     kind: Kind
     estimators: tuple[Estimator, ...]
-    taus: Literal["octave", "decade"] | tuple[int, ...]
+    taus: Spacing | tuple[int, ...]
     fft_detrend: Detrend
     confidence: float | None
     noise: int | None
@@ -50,6 +55,14 @@ class AnalysisOptions:
             candidates = octaves(intervals)
         elif self.taus == "decade":
             candidates = [s * 10**power for power in range(len(str(intervals))) for s in (1, 2, 4)]
+        elif self.taus == "many":
+            powers = range(_MANY_IN_A_DECADE * len(str(intervals)))
+            candidates = sorted({round(10 ** (power / _MANY_IN_A_DECADE)) for power in powers})
+        elif self.taus == "all":
+            candidates = range(1, intervals // estimator.span(1) + 2)
+            if len(candidates) > MOST_OF_ALL_TAUS:
+                problem = f"all would be {len(candidates):,}, and the limit is {MOST_OF_ALL_TAUS:,}"
+                raise OptionError("taus", f"{problem}; use many")
         else:
             candidates = self.taus
         return [factor for factor in candidates if estimator.span(factor) <= intervals]
@@ -58,8 +71,8 @@ class AnalysisOptions:
         return factor * self.tau0.numerator / self.tau0.denominator
 
     def window_length(self, window: Duration) -> int:
-        """In intervals."""
-        length = slots_in(window, self.tau0, "windows")
+        """In whole intervals."""
+        length = max(round(seconds(window, "windows") / self.tau0), 1)
         if length > MAX_WINDOW_SLOTS:
             raise OptionError(
                 "windows",
@@ -82,12 +95,14 @@ def _estimators(names: str | Iterable[str]) -> tuple[Estimator, ...]:
     return tuple(ESTIMATORS[name] for name in dict.fromkeys(listed))
 
 
-def _taus(taus: Taus, tau0: Fraction) -> Literal["octave", "decade"] | tuple[int, ...]:
+def _taus(taus: Taus, tau0: Fraction) -> Spacing | tuple[int, ...]:
     if isinstance(taus, str):
-        if taus in ("octave", "decade"):
-            return cast(Literal["octave", "decade"], taus)
+        if taus in get_args(Spacing):
+            return cast(Spacing, taus)
         if not any(character.isdigit() for character in taus):
-            raise OptionError("taus", f"{taus!r} is not octave, decade or a list of durations")
+            raise OptionError(
+                "taus", f"{taus!r} is not octave, decade, many, all or a list of durations"
+            )
         taus = taus.split(",")
     listed = taus if isinstance(taus, Iterable) else [taus]
     factors = sorted({slots_in(tau, tau0, "taus") for tau in listed})

@@ -128,12 +128,13 @@ class Channel(Watched):
     def _resumed_pairing(self) -> Pairing:
         saved, intakes = self._resumed, [parent.intake for parent in self.parents]
         state = saved.pairing or inferred_state(intakes, self.intake)
+        unpaired = saved.unpaired
         origins = zip(state.origins or (), intakes, strict=False)
         if any(origin > intake.timeline.origin for origin, intake in origins) or not (
             self.is_whole and all(parent.is_whole for parent in self.parents)
         ):
-            return Pairing(self.intake, PairingState(None, self.intake.newest_time()), {})
-        return Pairing(self.intake, state, saved.unpaired)
+            state, unpaired = PairingState(None, self.intake.newest_time()), {}
+        return Pairing(self.intake, intakes[0], self.spec.shift, state, unpaired)
 
     # Input
 

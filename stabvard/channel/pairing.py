@@ -49,9 +49,20 @@ class Pairing:
     """
 
     def __init__(
-        self, target: Intake, state: PairingState, pages: dict[str, tuple[Unpaired, ...]]
+        self,
+        target: Intake,
+        first: Intake,
+        shift: int,
+        state: PairingState,
+        pages: dict[str, tuple[Unpaired, ...]],
     ) -> None:
+        """The second channel's samples belong `shift` slots later than they say."""
         self._target = target
+        # Timestamps are known only within their cycle, and a mixer's gain may be the target's own.
+        own, parent = target.options.conversion, first.options.conversion
+        self._cycle = parent.cycle if parent.input == "timestamp" else None
+        self._gain = float(own.scale / abs(parent.scale)) if own.beat else 1.0
+        self._delay = shift * float(own.tau0)
         self._tau0 = float(target.options.conversion.tau0)
         self._origins, self._newest_tag = state.origins, state.newest_tag
         self._tag_of_break, self._turns = state.tag_of_break, state.turns
@@ -80,6 +91,7 @@ class Pairing:
         slot, time, value, origin, arrival = placed
         tag = slot * self._tau0 if time is None else time
         when = tag if time is not None or arrival is None else arrival
+        when += self._delay * side
         own, key = _Sample(when, tag, value, origin, arrival or 0.0), round(when / self._tau0)
         if (other := self._partner(1 - side, key, own)) is None:
             self._wait(side, key, own)
@@ -97,9 +109,9 @@ class Pairing:
             return  # it is late, and has the new origin
         self._newest_tag = first.tag
         difference = first.value - second.value
-        if cycle := self._target.timeline.cycle:
-            difference = remainder(difference, cycle)
-        self._target.place(difference, first.tag, arrival)
+        if self._cycle:
+            difference = remainder(difference, self._cycle)
+        self._target.place(difference * self._gain, first.tag, arrival)
 
     def _lies_just_before_the_break(self, tag: float) -> bool:
         reach = self._target.timeline.horizon * self._tau0

@@ -41,6 +41,7 @@ class ChannelSpec:
     template: str | None = None
     """The name of the template that made it."""
     difference: tuple[Series, ...] = ()
+    shift: int = 0
     hat: tuple[Series, ...] = ()
     hat_lengths: frozenset[int] = frozenset()
     """The windows that hats need of this channel."""
@@ -106,6 +107,10 @@ class ChannelSpec:
             "hat": ", ".join(self.parents) if self.hat else None,
             "pattern": selection.pattern,
             "time": "none" if counts_the_first_column else None,
+            "time_column": selection.time_column,
+            "correction": selection.correction,
+            "correction_unit": selection.correction_unit,
+            "shift": self.shift or self.intake.correction_shift or None,
         }
         meaning: dict[str, Any] = {
             key: str(fact) for key, fact in facts.items() if fact is not None

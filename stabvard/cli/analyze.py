@@ -1,122 +1,169 @@
 """`analyze`."""
 
 import json
-from dataclasses import fields, replace
-from fractions import Fraction
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from stabvard.analysis.options import make_options
-from stabvard.analysis.report import POINT_COLUMNS
+from stabvard.analysis.hat import hat_report
+from stabvard.analysis.options import AnalysisOptions, make_options
+from stabvard.analysis.report import POINT_COLUMNS, Report
 from stabvard.analysis.screening import DEFAULT_OUTLIER_SIGMA, Screening
+from stabvard.channel.channel import Channel
 from stabvard.channel.channels import ChannelSet
 from stabvard.channel.spec import ChannelSpec
-from stabvard.cli.recording import Player, Recording, note
-from stabvard.errors import DataError, OptionError
-from stabvard.formats.parser import Selection, column_of
-from stabvard.formats.registry import make_parser
-from stabvard.formats.sniff import Sniffed
-from stabvard.formats.table import csv_text
-from stabvard.intake.options import IntakeOptions, make_intake_options
-from stabvard.slots import INPUT_CHOICE
-from stabvard.units import TIME_UNITS, plain, seconds
-
-_ANALYSIS_KEYS = (
-    "estimators",
-    "taus",
-    "fft_detrend",
-    "confidence",
-    "noise",
-    "remove_drift",
-    "nominal",
+from stabvard.cli.player import Player, finish_a_difference, in_step, note
+from stabvard.cli.reading import (
+    Given,
+    Understanding,
+    given_tau0,
+    parts_of,
+    selection_of,
+    understood,
 )
+from stabvard.cli.recording import Recording
+from stabvard.errors import OptionError
+from stabvard.formats.table import csv_text
+from stabvard.intake.options import difference_intake
+
+_ANALYSIS_KEYS = ("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift")
+_CLOSE_ENOUGH = 0.005  # of the beat, which makes the deviations right to a per cent
 
 
-def _selection(given: dict[str, Any]) -> Selection:
-    chosen = {f.name: given[f.name] for f in fields(Selection) if given[f.name] is not None}
-    if "column" in chosen:
-        chosen["column"] = column_of(chosen["column"])
-    selection = Selection(**chosen)
-    if given["format"]:
-        make_parser(selection)
-    return selection
-
-
-def _intake_options(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> IntakeOptions:
-    """Options win over the file, but not in silence."""
-    header, selection = found.header, found.selection
-    if not found.first_reading and selection.input is None:
-        # Read on, to tell what is wrong with the file before asking what it holds.
-        selection = replace(selection, input=header.input or make_parser(selection).inputs[0])
-    if header.input and selection.input not in (None, header.input):
-        raise DataError(f"it says that it holds {header.input}, but --input is {selection.input}")
-    stated = header.tau0
-    if tau0 and stated and tau0 != stated:
-        note(f"warning: the header gives tau0 as {plain(stated)} s, and --tau0 overrides it")
-    unit = given["unit"] or header.unit
-    if unit == "Hz" and not given["unit"] and not given["nominal"]:
-        raise OptionError("nominal", "the readings are in Hz; give the signal's frequency")
-    selection, shown = replace(selection, input=selection.input or header.input), found.tau0
-    if shown and selection.input == "timestamp":
-        shown *= TIME_UNITS.get(unit or "s", 1)
-    options = make_intake_options(
-        selection,
-        tau0 or stated or shown or Fraction(1),
-        unit=unit,
-        **{key: given[key] for key in ("nominal", "scale", "wrap")},
-    )
-    if not (tau0 or stated or found.tau0) and found.first_reading:
-        note("tau0 is taken as 1 s; give --tau0 if it is not")
-    if header.unit not in (None, "s", "Hz") and not given["unit"]:
-        note(f"the unit is {header.unit}, as the heading says")
-    return options
-
-
-def _spec(found: Sniffed, tau0: Fraction | None, given: dict[str, Any]) -> ChannelSpec:
+def _spec(name: str, part: Understanding, given: Given) -> ChannelSpec:
     """A channel whose one window is the whole file."""
-    intake, exported = _intake_options(found, tau0, given), found.header.drop_outliers
-    chosen = {key: given[key] for key in _ANALYSIS_KEYS}
-    options = make_options(tau0=intake.conversion.tau0, input=intake.kind, **chosen)
-    screening = Screening(
-        drop=given["outliers"] == "drop" or (given["outliers"] is None and exported is not None),
-        sigma=given["outlier_sigma"] or exported or DEFAULT_OUTLIER_SIGMA,
+    intake, header = part.intake, part.found.header
+    options = make_options(
+        tau0=intake.conversion.tau0,
+        input=intake.kind,
+        nominal=given["nominal"] or header.nominal,
+        **{key: given[key] for key in _ANALYSIS_KEYS},
     )
-    return ChannelSpec("file", options, intake, windows={}, screening=screening)
+    screening = Screening(
+        drop=given["outliers"] == "drop"
+        or (given["outliers"] is None and header.drop_outliers is not None),
+        sigma=given["outlier_sigma"] or header.drop_outliers or DEFAULT_OUTLIER_SIGMA,
+    )
+    return ChannelSpec(name, options, intake, windows={}, screening=screening)
 
 
-def analyze_file(file: str, output: str, plot: Path | None, **given: Any) -> None:
-    tau0 = None if given["tau0"] is None else seconds(given["tau0"], "tau0")
-    chosen = {key: given[key] for key in _ANALYSIS_KEYS}
+def _played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Channel]:
+    """The channel that was asked for, or a hat's three."""
+    key = "difference" if given["difference"] else "hat" if given["hat"] else None
+    with Recording(files) as recording:
+        if key is None:
+            parts, names = [understood(recording, given)], [""]
+        else:
+            parts = parts_of(recording, given, key, 2 if key == "difference" else 3)
+            names = [name.strip() for name in given[key].split(",")]
+        specs = [_spec(name, part, given) for name, part in zip(names, parts, strict=True)]
+        players = [
+            Player(recording, *own) for own in zip(specs, (p.found for p in parts), strict=True)
+        ]
+        channels = ChannelSet(player.channel for player in players)
+        wanted = [player.channel for player in players]
+        if key == "difference":
+            series, intake = (
+                tuple(spec.series for spec in specs),
+                difference_intake(specs[0].intake),
+            )
+            spec = replace(specs[0], name=" - ".join(names), intake=intake, difference=series)
+            wanted = [own for own in [channels.add(spec)] if isinstance(own, Channel)]
+        for _ in in_step({recording: players}, by_line=key == "difference"):
+            pass
+    beat = wanted[0].intake.beat
+    is_far_off = beat is not None and abs((beat.ratio or 1) - 1) > _CLOSE_ENOUGH
+    if beat and is_far_off and may_refine and recording.can_be_read_again:
+        true = f"{float(specs[0].intake.conversion.beat or 0) * (beat.ratio or 1):.5g}"
+        note(f"the wraps show a beat of {true} Hz, which is used")
+        return _played(files, given | {"beat": true}, may_refine=False)
+    for remark in dict.fromkeys(remark for part in parts for remark in part.remarks):
+        note(remark)
+    for name, player, part in zip(names, players, parts, strict=True):
+        player.finish(name and f"{name}: ")
+        part.check_the_input()
+    if key == "difference":
+        finish_a_difference(wanted[0])
+    for idle in _idle_options(given, players[0].channel):
+        note(f"warning: {idle}")
+    return wanted
+
+
+def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
+    options, used = channel.spec.options, channel.intake.decoder.parser.used
+    rows, input = options.estimators, channel.intake.options.conversion.input
+    has_an_fft = any(row.method == "fft" for row in rows)
+    shows_l_of_f = has_an_fft and given["output"] == "json"
+    needs_nominal = (
+        given["beat"] or given["wrap"] == "cycle" or channel.intake.options.conversion.unit != 1
+    )
+    idle = {
+        "gate": options.kind == "phase" and "the readings are no frequencies",
+        "field": "field" not in used and "no line is JSON",
+        "time_field": "field" not in used and "no line is JSON",
+        "nominal": input == "phase"
+        and not (shows_l_of_f or needs_nominal)
+        and "for phase it only gives L(f), in the JSON of an FFT estimator",
+        "noise": all(row.quantity == "time_error" for row in rows) and "no estimator has bounds",
+        "fft_detrend": given["fft_detrend"] != "linear"
+        and not has_an_fft
+        and "no estimator is by FFT",
+        "time": given["time"] not in ("auto", "none")
+        and channel.intake.newest_time() is None
+        and given["time"] != "index"
+        and "the rows have no time tags",
+    }
+    for key, why in idle.items():
+        if why and given[key]:
+            yield f"--{key.replace('_', '-')} has no effect: {why}"
+
+
+def _report(channels: list[Channel]) -> tuple[Report, AnalysisOptions, int]:
+    """Also how many outliers there are."""
+    for channel in channels:
+        while channel.step(None):
+            pass
+    options, outliers = channels[0].spec.options, sum(own.counts().outliers for own in channels)
+    if len(channels) == 1:
+        report = channels[0].full_report(channels[0].longest)
+    else:
+        options = replace(
+            options, estimators=tuple(row for row in options.estimators if row.incremental)
+        )
+        if not options.estimators:
+            raise OptionError("estimators", "a hat takes time-domain estimators, such as oadev")
+        report = hat_report([own.report(own.longest) for own in channels], options)
+    measured = (own for channel in channels for own in (channel, *channel.parents))
+    rejected = sum(own.intake.troubles.rejected.total() for own in measured)
+    return replace(report, rejected=rejected), options, outliers
+
+
+def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None:
+    tau0, chosen = given_tau0(given), {key: given[key] for key in _ANALYSIS_KEYS}
     if tau0 is None:
         chosen["taus"] = "octave"
     make_options(tau0=tau0 or 1, input="phase", **chosen)  # refuse bad options before reading
+    selection_of(given)
+    if given["difference"] and given["hat"]:
+        raise OptionError("hat", "give it or --difference, not both")
     if plot is not None:
         from stabvard.cli.plot import check_plot
 
         check_plot(plot)
-    selection = _selection(given)
-    with Recording(file) as recording:
-        with recording.blamed():
-            found = recording.sniffed(selection, find_format=given["format"] is None, tau0=tau0)
-            spec = _spec(found, tau0, given)
-        channel = Player(recording, spec, found).play()
-    intake, options, screening = channel.intake, spec.options, spec.screening
-    if not (given["input"] or found.header.input or intake.decoder.parser.default_input):
-        raise OptionError("input", INPUT_CHOICE)
-    ChannelSet([channel]).catch_up()
-    report = channel.full_report(channel.longest)
-    report = replace(report, rejected=intake.troubles.rejected.total())
-    outliers = channel.counts().outliers
+    channels = _played(files, given)
+    report, options, outliers = _report(channels)
     if outliers:
-        fate = "are now gaps" if screening.drop else "are kept; --outliers drop makes them gaps"
+        dropped = channels[0].spec.screening.drop
+        fate = "are now gaps" if dropped else "are kept; --outliers drop makes them gaps"
         note(f"{outliers} outlier(s) in the frequency data {fate}")
     if not report.points:
         note(f"{report.samples} sample(s) give no term at any of these taus")
-    if output == "json":
+    if given["output"] == "json":
         click.echo(json.dumps(report.to_dict() | {"outliers": outliers}, indent=1))
-    elif output == "csv":
+    elif given["output"] == "csv":
         click.echo(csv_text(POINT_COLUMNS, (point.to_dict() for point in report.points)), nl=False)
     else:
         from stabvard.cli.table import print_report
@@ -125,4 +172,6 @@ def analyze_file(file: str, output: str, plot: Path | None, **given: Any) -> Non
     if plot is not None:
         from stabvard.cli.plot import write_plot
 
-        write_plot(report, options, plot, "standard input" if file == "-" else Path(file).name)
+        write_plot(
+            report, options, plot, "standard input" if files[0] == "-" else Path(files[0]).name
+        )

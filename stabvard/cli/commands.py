@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import click
 
+from stabvard.cli.options import choice, reading_options
 from stabvard.errors import ConfigError, DataError, OptionError, StoreError
 from stabvard.stats.estimators import DEFAULT_ESTIMATORS, ESTIMATORS
 
@@ -17,10 +18,6 @@ _config = click.option(
     "--config", required=True, type=click.Path(path_type=Path), help="The configuration file."
 )
 _channel = click.option("--channel", required=True, metavar="NAME")
-
-
-def _choice(*names: str) -> click.Choice[str]:
-    return click.Choice(names)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -58,60 +55,57 @@ def demo(listen: str) -> None:
 
 
 @cli.command()
-@click.argument("file")
-@click.option(
-    "--input",
-    type=_choice("phase", "frequency", "period", "timestamp"),
-    help="What the numbers are, unless the file says.",
-)
-@click.option("--tau0", metavar="DURATION", help="[default: from the header or tags, else 1s]")
-@click.option("--unit", help="fs to s, mHz to THz, ppm, ppb, ppt, cycles, radians or degrees.")
-@click.option("--nominal", metavar="HZ", help="The signal's nominal frequency.")
-@click.option("--scale", default="1", help="Multiplies each sample, as 1/1000 for a mixer's gain.")
-@click.option("--wrap", metavar="DURATION", help="Where phase or timestamps wrap; or `cycle`.")
-@click.option(
-    "--format",
-    metavar="NAME",
-    help="columns, json, telegraf, influx, ticc, hp53131, kk, stable32, linuxptp, chrony, "
-    "ppstest or regex.  [default: recognised]",
-)
-@click.option("--column", metavar="N|NAME", help="Value column, from 1; time tags not counted.")
-@click.option("--select", metavar="LABEL", help="One of several interleaved series, as chA.")
-@click.option("--field", help="The field that holds the value, in JSON or line protocol.")
-@click.option("--time-field", help="The field that holds the time, in JSON.")
-@click.option("--pattern", metavar="REGEX", help="With a group (?P<value>...), for --format regex.")
-@click.option(
-    "--time",
-    type=_choice("auto", "seconds", "mjd", "index", "none"),
-    default="auto",
-    help="What the first column is.",
-)
-@click.option("--decimal", type=_choice("point", "comma"), help="[default: recognised]")
-@click.option("--free-running", is_flag=True, help="Take linuxptp offsets in servo state s0.")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@reading_options
+@click.option("--hat", metavar="AB,AC,BC", help="Clock A alone, from three columns or labels.")
 @click.option(
     "--estimators",
     metavar="A,B",
     default=",".join(DEFAULT_ESTIMATORS),
     help=f"Also {', '.join(name for name in ESTIMATORS if name not in DEFAULT_ESTIMATORS)}.",
 )
-@click.option("--taus", metavar="SPEC", default="octave", help="octave, decade or 1,10,1m.")
-@click.option("--fft-detrend", type=_choice("linear", "none", "circular"), default="linear")
+@click.option(
+    "--taus", metavar="SPEC", default="octave", help="octave, decade, many, all or 1,10,1m."
+)
+@click.option("--fft-detrend", type=choice("linear", "none", "circular"), default="linear")
 @click.option("--confidence", type=float, default=0.683, help="Of the lower and upper bounds.")
 @click.option("--noise", metavar="TYPE", help="Pin the noise type: white_fm and so on, or alpha.")
 @click.option("--remove-drift", is_flag=True, help="From the time-domain estimators too.")
-@click.option("--outliers", type=_choice("count", "drop"), help="[default: count]")
+@click.option("--outliers", type=choice("count", "drop"), help="[default: count]")
 @click.option("--outlier-sigma", type=click.FloatRange(min=3), help="[default: 6]")
-@click.option("--output", type=_choice("table", "json", "csv"), default="table")
+@click.option("--output", type=choice("table", "json", "csv"), default="table")
 @click.option("--plot", type=click.Path(path_type=Path), help="Also write a .png, .svg or .pdf.")
 def analyze(**options: Any) -> None:
-    """The stability of a recording. FILE may be gzipped, or - for standard input."""
-    from stabvard.cli.analyze import analyze_file
+    """The stability of a recording. FILE may be gzipped, or - for standard input.
 
-    analyze_file(**options)
+    Several files are one record, in the order of their time tags if they have any.
+    """
+    from stabvard.cli.analyze import analyze_files
+
+    analyze_files(**options)
 
 
 @cli.command()
-@click.argument("file", required=False)
+@click.argument("source", required=False)
+@click.option("--mqtt", metavar="HOST:PORT", help="A broker, in place of SOURCE.")
+@click.option("--topic", help="For --mqtt.")
+@click.option("--username", help="For --mqtt.")
+@click.option("--password-file", type=click.Path(path_type=Path), help="For --mqtt.")
+@click.option("--baud", type=click.IntRange(50, 12_000_000), default=115200, help="For a device.")
+@click.option("--duration", default="30s", help="The longest that it listens.")
+@reading_options
+def init(**options: Any) -> None:
+    """Print a configuration for a capture file, a serial device or an MQTT topic.
+
+    SOURCE is the file, the device, or mqtt://HOST:PORT/TOPIC. Nothing is written to it.
+    """
+    from stabvard.cli.init import print_configuration
+
+    print_configuration(**options)
+
+
+@cli.command()
+@click.argument("file", nargs=-1, metavar="FILE...")
 @_config
 @_channel
 @click.option(
@@ -121,7 +115,7 @@ def analyze(**options: Any) -> None:
     metavar="NAME=FILE",
     help="The recording of one of the channels that a difference or a hat is made from.",
 )
-def replay(file: str | None, config: Path, channel: str, files: tuple[str, ...]) -> None:
+def replay(file: tuple[str, ...], config: Path, channel: str, files: tuple[str, ...]) -> None:
     """Run a channel's alerts over a recording. Prints each change.
 
     For a difference or a hat, each channel that it is made from picks its own readings from FILE.
@@ -152,7 +146,7 @@ def export(**options: Any) -> None:
 @click.option("--tau0", default="1s", metavar="DURATION")
 @click.option("--count", type=click.IntRange(min=1), help="[default: 10000; endless for MQTT]")
 @click.option("--duration", metavar="DURATION", help="In place of --count.")
-@click.option("--input", type=_choice("phase", "frequency"), default="phase", help="What to write.")
+@click.option("--input", type=choice("phase", "frequency"), default="phase", help="What to write.")
 @click.option("--offset", type=float, default=0.0, help="Fractional frequency.")
 @click.option("--drift", type=float, default=0.0, help="Fractional frequency a day.")
 @click.option("--phase-step", multiple=True, metavar="TIME=SECONDS")

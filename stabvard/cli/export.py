@@ -15,7 +15,7 @@ import numpy as np
 
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.channel.state import ChannelState
-from stabvard.cli.recording import note
+from stabvard.cli.player import note
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.stable32 import BREAK_MARK, EXPORT_MARK, sample_lines

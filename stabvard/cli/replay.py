@@ -2,17 +2,19 @@
 
 import contextlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
 import click
 
-from stabvard.channel.channel import UNIX_TIME, Channel
+from stabvard.channel.channel import Channel
 from stabvard.channel.channels import ChannelSet, Member
 from stabvard.channel.spec import ChannelSpec
-from stabvard.cli.recording import Player, Recording, note, tell_troubles
+from stabvard.cli.files import blamed
+from stabvard.cli.player import Player, finish_a_difference, in_step, note
+from stabvard.cli.recording import Recording
 from stabvard.config.load import load_config
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.parser import Selection
@@ -21,7 +23,7 @@ from stabvard.intake.convert import Conversion
 from stabvard.units import plain
 
 Specs = Mapping[str, ChannelSpec]
-_LINES_BETWEEN_CATCHING_UP = 4096
+Files = tuple[str, ...]
 
 
 def _sniffed(recording: Recording, spec: ChannelSpec) -> Sniffed:
@@ -38,18 +40,24 @@ def _reading_from(found: Sniffed, spec: ChannelSpec) -> ChannelSpec:
         raise DataError(f"it holds {header.input}, which is not the channel's input")
     own = replace(own, selection=found.selection)
     if found.exported:
-        own = replace(own, selection=Selection("stable32", kind), conversion=Conversion(kind, tau0))
+        own = replace(
+            own,
+            selection=Selection("stable32", kind),
+            conversion=Conversion(kind, tau0),
+            timing="auto",
+            correction_shift=0,
+        )
     return replace(spec, intake=own, difference=())
 
 
-def _named_files(pairs: Sequence[str], specs: Specs, name: str) -> dict[str, str]:
+def _named_files(pairs: Sequence[str], specs: Specs, name: str) -> dict[str, Files]:
     known = [own for own in _lineage(specs, name, ()) if not specs[own].hat]
-    files = {}
+    files: dict[str, Files] = {}
     for pair in pairs:
         channel = max((own for own in known if pair.startswith(f"{own}=")), key=len, default=None)
         if channel is None:
             raise OptionError("file", f"write it as NAME=FILE, with one of {', '.join(known)}")
-        files[channel] = pair[len(channel) + 1 :]
+        files[channel] = (*files.get(channel, ()), pair[len(channel) + 1 :])
     return files
 
 
@@ -79,7 +87,7 @@ def _holds_the_difference_itself(recording: Recording, specs: Specs, name: str) 
 
 
 def _players(
-    stack: contextlib.ExitStack, specs: Specs, name: str, file: str | None, files: dict[str, str]
+    stack: contextlib.ExitStack, specs: Specs, name: str, file: Files, files: dict[str, Files]
 ) -> dict[Recording, list[Player]]:
     paths = dict.fromkeys([*files.values(), *filter(None, [file])])
     recordings = {path: stack.enter_context(Recording(path)) for path in paths}
@@ -93,42 +101,12 @@ def _players(
         raise OptionError("file", f"{', '.join(rest)} {why}; {remedy}")
     players: dict[Recording, list[Player]] = {}
     for own in (own for own in lineage if own in files or own in rest):
-        recording = recordings[files.get(own) or file or ""]
-        with recording.blamed():
-            found = _sniffed(recording, specs[own])
+        recording = recordings[files.get(own) or file]
+        found = _sniffed(recording, specs[own])
+        with blamed(recording.name):
             player = Player(recording, _reading_from(found, specs[own]), found)
         players.setdefault(recording, []).append(player)
     return players
-
-
-def _line_by_line(players: dict[Recording, list[Player]]) -> Iterator[None]:
-    """In the order in which the lines would have come, by their tags or else by their count."""
-
-    def progress(recording: Recording) -> float:
-        intake = players[recording][0].channel.intake
-        time = intake.newest_time() or 0.0
-        return time if time > UNIX_TIME else intake.timeline.head - intake.timeline.first
-
-    lines = {
-        own: (line for piece in own.pieces() for line in piece.splitlines(keepends=True))
-        for own in players
-    }
-    while lines:
-        for _ in range(_LINES_BETWEEN_CATCHING_UP):
-            recording = min(lines, key=progress)
-            if (line := next(lines[recording], None)) is None:
-                del lines[recording]
-                break
-            for player in players[recording]:
-                player.feed(line)
-        yield
-
-
-def _piece_by_piece(players: dict[Recording, list[Player]]) -> Iterator[None]:
-    [(recording, [player])] = players.items()
-    for piece in recording.pieces():
-        player.feed(piece)
-        yield
 
 
 def _print_news(watched: Member, first: int, tau0: Fraction) -> None:
@@ -150,11 +128,11 @@ def _print_news(watched: Member, first: int, tau0: Fraction) -> None:
         raise error
 
 
-def replay_files(file: str | None, path: Path, name: str, pairs: Sequence[str]) -> None:
+def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> None:
     configured = load_config(path).channels
     if name not in configured:
         raise OptionError("channel", f"{name!r} is unknown; choose from {', '.join(configured)}")
-    if file is None and not pairs:
+    if not file and not pairs:
         raise click.UsageError("Missing argument 'FILE'.")
     # Only one channel's alerts are asked for. The others keep the windows that theirs would need.
     specs = {
@@ -167,18 +145,12 @@ def replay_files(file: str | None, path: Path, name: str, pairs: Sequence[str]) 
         channels = ChannelSet(player.channel for player in everyone)
         lineage = _lineage(specs, name, list(channels.members))
         derived = [channels.add(specs[own]) for own in lineage if own not in channels.members]
-        for _ in _line_by_line(players) if derived else _piece_by_piece(players):
+        for _ in in_step(players, by_line=bool(derived)):
             channels.catch_up()
         for player in everyone:
             player.finish(f"{player.channel.spec.name}: " if derived else "")
     for difference in (own for own in derived if isinstance(own, Channel)):
-        difference.finish()
-        if not difference.intake.timeline.accepted:
-            parents = " and ".join(difference.spec.parents)
-            raise DataError(
-                f"no samples of {parents} have the same time, so there is no difference"
-            )
-        tell_troubles(difference.intake, f"{difference.spec.name}: ")
+        finish_a_difference(difference)
     channels.catch_up()
     watched = channels.members[name]
     slots = watched if isinstance(watched, Channel) else watched.parents[0]

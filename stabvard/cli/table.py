@@ -57,6 +57,9 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         for heading in headings + ["raw", ""] * corrected:
             table.add_column(heading, justify="left" if heading in ("noise", "") else "right")
         for point in curve:
-            extra = [f"{point.raw:.4e}", "" if point.reliable else "unreliable"] * corrected
+            extra = [
+                "" if point.raw is None else f"{point.raw:.4e}",
+                "" if point.reliable else "unreliable",
+            ] * corrected
             table.add_row(*_row(point), *extra, style=None if point.reliable else "dim")
         console.print(table)

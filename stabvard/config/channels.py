@@ -6,19 +6,20 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from stabvard.analysis.options import DEFAULT_CONFIDENCE, AnalysisOptions, make_options
+from stabvard.analysis.options import DEFAULT_CONFIDENCE, MAX_TAUS, AnalysisOptions, make_options
 from stabvard.analysis.screening import DEFAULT_OUTLIER_SIGMA
 from stabvard.channel.spec import DEFAULT_MAX_CHANNELS
 from stabvard.config.section import Probability, Seconds, Text
 from stabvard.config.sources import FormatKeys
 from stabvard.errors import OptionError
-from stabvard.formats.parser import Input, Selection, column_of
-from stabvard.intake.convert import Conversion
+from stabvard.formats.parser import COLUMN_KEYS, Input, Selection, column_of
 from stabvard.intake.options import (
     DEFAULT_HORIZON,
     MAX_HORIZON,
+    MAX_SHIFT,
     Averaging,
     IntakeOptions,
+    Timing,
     default_stale_after,
     make_intake_options,
 )
@@ -42,13 +43,18 @@ class ReadingKeys(FormatKeys):
     nominal: Text | None = None
     scale: Text = "1"
     wrap: Text | None = None
-    timing: Literal["auto", "arrival"] = "auto"
+    beat: Text | None = None
+    correction: Text | None = None
+    correction_unit: Text | None = None
+    correction_shift: int = 0
+    timing: Timing = "auto"
     gate: Seconds | None = None
     averaging: Averaging = "none"
 
 
 class ChannelKeys(ReadingKeys):
     difference: tuple[Text, Text] | None = None
+    shift: Annotated[int, Field(ge=-MAX_SHIFT, le=MAX_SHIFT)] = 0
     hat: tuple[Text, Text, Text] | None = None
     tau0: Seconds = Fraction(1)
     windows: Annotated[tuple[Text, ...], Field(min_length=1, max_length=MAX_WINDOWS)] = ("1d",)
@@ -65,7 +71,7 @@ class ChannelKeys(ReadingKeys):
     retention: Seconds | None = None
     alerts: dict[str, Any] = Field(default_factory=dict)
 
-    @field_validator("windows", "estimators", "taus", mode="before")
+    @field_validator("windows", "estimators", "taus", "difference", "hat", mode="before")
     @classmethod
     def _listed(cls, given: object) -> object:
         return [part.strip() for part in given.split(",")] if isinstance(given, str) else given
@@ -86,6 +92,8 @@ class ChannelKeys(ReadingKeys):
 
     def window_lengths(self, options: AnalysisOptions) -> dict[str, int]:
         lengths = {label: options.window_length(label) for label in self.windows}
+        if options.taus == "all" and max(lengths.values()) > 2 * MAX_TAUS:
+            raise OptionError("taus", f"all would be over {MAX_TAUS} for this window; use many")
         if len(set(lengths.values())) < len(self.windows):
             raise OptionError("windows", "two of them are the same length; remove one")
         return lengths
@@ -93,18 +101,19 @@ class ChannelKeys(ReadingKeys):
     def intake(self) -> IntakeOptions:
         names = {field.name for field in fields(Selection)}
         given = self.model_dump(include=names, exclude_none=True)
-        if self.column is not None:
-            given["column"] = column_of(self.column)
+        given |= {key: column_of(given[key], key) for key in COLUMN_KEYS if key in given}
         intake = make_intake_options(
             Selection(**given),
             self.tau0,
-            unit=self.unit,
             nominal=self.nominal,
             scale=self.scale,
             wrap=self.wrap,
+            beat=self.beat,
+            timing=self.timing,
+            correction_shift=self.correction_shift,
+            gate=self.gate,
         )
-        by_arrival = self.timing == "arrival"
-        return replace(intake, by_arrival=by_arrival, gate=self.gate, averaging=self.averaging)
+        return replace(intake, averaging=self.averaging)
 
     def timed(self, intake: IntakeOptions, longest: int) -> IntakeOptions:
         horizon = min(DEFAULT_HORIZON, max(longest // 2, 8))
@@ -116,10 +125,3 @@ class ChannelKeys(ReadingKeys):
             raise OptionError("stale_after", "every reading would be late; make it more than tau0")
         stale_after = float(self.stale_after or default_stale_after(self.tau0))
         return replace(intake, horizon=horizon, stale_after=stale_after)
-
-
-def difference_intake(first: IntakeOptions) -> IntakeOptions:
-    conversion = first.conversion
-    wrap = conversion.tau0 * abs(conversion.scale) if conversion.input == "timestamp" else None
-    own = Conversion(first.kind, conversion.tau0, wrap=wrap)
-    return IntakeOptions(Selection(input=first.kind), own, first.stale_after)

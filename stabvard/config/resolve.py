@@ -11,16 +11,21 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.screening import Screening
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.alerts import ALERT_KINDS, AlertConfig
-from stabvard.config.channels import ChannelKeys, ReadingKeys, difference_intake
+from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.document import Document, Key
 from stabvard.config.section import read_kind
 from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
 from stabvard.errors import OptionError
 from stabvard.formats.events import Notice
-from stabvard.intake.options import IntakeOptions
+from stabvard.formats.registry import parser_class
+from stabvard.intake.convert import mixer_gain
+from stabvard.intake.options import IntakeOptions, difference_intake
+from stabvard.units import SECONDS_PER_DAY, hertz, plain
 
 MAX_NAME_LENGTH = 200
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
+_OF_THE_PARTS = {*ReadingKeys.model_fields, "tau0", "stale_after", "horizon", "windows"}
+_FEWEST_SLOTS = 1000  # of the default window, where a day has hardly any
 _POLLED = Notice(
     "dead_time",
     "a frequency that is measured anew for each query has dead time, and may be averaged inside "
@@ -43,6 +48,7 @@ class Resolver:
 
     def resolve(self, channels: dict[str, Any]) -> dict[str, ChannelSpec]:
         """Channels come out after those that they are made from."""
+        channels = self._with_the_parts_of_differences(channels)
         own = {
             name: ChannelKeys.read(data or {}, self._document, ("channels", name))
             for name, data in channels.items()
@@ -58,6 +64,31 @@ class Resolver:
                 raise self._document.error(key, problem) from None
         return self._done
 
+    def _with_the_parts_of_differences(self, channels: dict[str, Any]) -> dict[str, Any]:
+        """A difference of two columns or labels of its own source gets a channel for each."""
+        result = dict(channels)
+        for name, data in channels.items():
+            own = ChannelKeys.read(data or {}, self._document, ("channels", name))
+            if not own.difference or not (own.source or self._defaults.get("source")):
+                continue
+            if own.source is None and any(part in channels for part in own.difference):
+                continue
+            source = self._sources.get(own.source or self._defaults["source"])
+            format = own.format or (source and source.format) or self._defaults.get("format")
+            is_a_table = format in (None, "columns", "stable32", "kk") and own.column is None
+            reading = {key: value for key, value in data.items() if key in _OF_THE_PARTS}
+            parts = [f"{name}.{part}" for part in own.difference]
+            for part, label in zip(parts, own.difference, strict=True):
+                if part in channels or set(own.topic or "") & set("+#"):
+                    problem = f"it needs a topic with no wildcard, and the name {part} for itself"
+                    raise self._document.error(("channels", name, "difference"), problem)
+                result[part] = reading | {"column" if is_a_table else "select": label}
+                result[part]["alerts"] = dict.fromkeys(self._defaults.get("alerts", ()))
+                self._document.lines["channels", part] = self._document.lines["channels", name]
+            kept = {k: v for k, v in data.items() if k not in ReadingKeys.model_fields}
+            result[name] = kept | {"difference": parts}
+        return result
+
     def _channel(self, name: str, data: dict[str, Any], own: ChannelKeys) -> ChannelSpec:
         if not is_name(name):
             raise OptionError("name", f"use 1 to {MAX_NAME_LENGTH} printable characters")
@@ -65,7 +96,15 @@ class Resolver:
             keys, intake = self._derived(data, own)
         else:
             keys, intake = self._measured(data, own)
+        if "windows" not in keys.model_fields_set and 2 * keys.tau0 > SECONDS_PER_DAY:
+            days = plain(_FEWEST_SLOTS * keys.tau0 / SECONDS_PER_DAY)
+            keys = keys.model_copy(update={"windows": (f"{days}d",)})
+        if own.shift and not own.difference:
+            raise OptionError("shift", "only a difference has a use for it; remove it")
         options = keys.options(intake.kind)
+        if own.difference:
+            first = self._done[own.difference[0]].options
+            options = replace(options, nominal=options.nominal or first.nominal)
         windows = keys.window_lengths(options)
         channel = ChannelSpec(
             name=name,
@@ -79,6 +118,7 @@ class Resolver:
             instrument=self._sources[keys.source].instrument() if keys.source else None,
             max_channels=keys.max_channels,
             difference=tuple(self._done[name].series for name in keys.difference or ()),
+            shift=own.shift,
             hat=tuple(self._done[name].series for name in keys.hat or ()),
             retention=ceil((keys.retention or 0) / keys.tau0),
         )
@@ -97,6 +137,11 @@ class Resolver:
         source = self._sources[name]
         given = source.channel_defaults()
         keys = ChannelKeys.read(self._defaults | given | data, self._document, ())
+        if "tau0" not in keys.model_fields_set:
+            usual = parser_class(keys.format or "columns").default_tau0 or keys.tau0
+            keys = keys.model_copy(
+                update={"tau0": 1 / hertz(keys.beat, "beat") if keys.beat else usual}
+            )
         if keys.tau0 != given.get("tau0", keys.tau0):
             raise OptionError("tau0", f"source {name} gives a reading each {given['tau0']} s")
         if isinstance(source, MqttConfig):
@@ -117,6 +162,7 @@ class Resolver:
         how = "hat" if own.hat else "difference"
         unused = {*ReadingKeys.model_fields, "difference" if own.hat else "hat"}
         unused |= _FROM_THE_PAIRS | {"horizon", "retention"} if own.hat else set()
+        unused -= {"beat", "nominal"} if own.difference and own.beat else set()
         for key in sorted(unused & own.model_fields_set):
             raise OptionError(key, f"a {how} has no use for it; remove it")
         names = own.hat or own.difference or ()
@@ -135,7 +181,13 @@ class Resolver:
         if own.hat:
             merged["estimators"] = [row.name for row in first.options.estimators if row.incremental]
         merged |= data | {"tau0": first.options.tau0}
-        return ChannelKeys.read(merged, self._document, ()), difference_intake(first.intake)
+        keys = ChannelKeys.read(merged, self._document, ())
+        if own.beat is None or first.intake.conversion.beat:
+            return keys, difference_intake(first.intake)
+        if first.intake.conversion.input != "timestamp":
+            raise OptionError("beat", "the two channels must have timestamps; remove it")
+        gain = mixer_gain(own.beat, keys.nominal)
+        return keys, difference_intake(first.intake, hertz(own.beat, "beat"), gain)
 
     def _joined_to_pairs(self, hat: ChannelSpec) -> ChannelSpec:
         taus = self._done[hat.parents[0]].options.taus

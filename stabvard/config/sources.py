@@ -9,7 +9,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from stabvard.config.section import Port, Positive, Seconds, SecondsOrZero, Section, Text
 from stabvard.errors import OptionError
-from stabvard.formats.parser import TimeColumn
+from stabvard.formats.parser import DateOrder, TimeColumn
 from stabvard.stats.powerlaw import alpha_of
 
 
@@ -22,6 +22,9 @@ class FormatKeys(Section):
     decimal: Literal["point", "comma"] | None = None
     field: Text | None = None
     time_field: Text | None = None
+    time_column: Text | None = None
+    timezone: Text | None = None
+    date_order: DateOrder | None = None
 
 
 class SourceConfig(FormatKeys):

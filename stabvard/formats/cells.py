@@ -1,14 +1,11 @@
 """Numbers and times as instruments, loggers and spreadsheets write them."""
 
-import re
 from datetime import UTC, datetime
 from math import isfinite, log10
 
 from stabvard.formats.events import GAP
-from stabvard.units import FREQUENCY_UNITS, SECONDS_PER_DAY, TIME_UNITS
+from stabvard.units import DURATION_UNITS, FREQUENCY_UNITS, SECONDS_PER_DAY, TIME_UNITS
 
-ISO_TIME = r"\d{4}[-/]\d\d[-/]\d\d(?:[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?(?:Z|UTC|[+-]\d\d:\d\d)|[+-]\d{4})?)?"  # noqa: E501
-_ISO_TIME = re.compile(ISO_TIME)
 _GAP_WORDS = {"", "na", "n/a", "#n/a", "null", "none"}
 _RESPELLED = str.maketrans("Dd\N{MINUS SIGN}", "ee-")
 _UNIX_EPOCH_MJD = 40587
@@ -29,30 +26,37 @@ def number(cell: str) -> str | None:
     return cell if cell.isascii() and "_" not in cell else None
 
 
-def seconds_of(cell: str, *, mjd: bool = False) -> float | None:
-    """A time tag in seconds. Unix time in ms, us or ns is known by its size; bare ISO is UTC."""
+def seconds_of(cell: str, unit: str = "auto") -> float | None:
+    """A number as a time tag in seconds. Unix time in ms, us or ns is known by its size."""
     try:
         time = float(cell)
     except ValueError:
         if (text := number(cell)) is None:
-            return _iso_seconds(cell)
+            return None
         time = float(text)
-    if mjd:
-        time = (time - _UNIX_EPOCH_MJD) * SECONDS_PER_DAY
+    if unit == "mjd":
+        time = unix_time_of_mjd(time)
+    elif unit in DURATION_UNITS:
+        time = time * DURATION_UNITS[unit].numerator / DURATION_UNITS[unit].denominator
     elif time > 1e11:
         time /= 1e9 if time > 1e17 else 1e6 if time > 1e14 else 1e3
     return time if isfinite(time) and abs(time) < 1e12 else None
 
 
-def _iso_seconds(cell: str) -> float | None:
-    if not _ISO_TIME.fullmatch(cell):
-        return None
-    text = re.sub(r"(?<=[T ])(\d:)", r"0\1", cell.replace("/", "-").replace("UTC", "Z"))
+def unix_time_of_mjd(day: float) -> float:
+    return (day - _UNIX_EPOCH_MJD) * SECONDS_PER_DAY
+
+
+def unix_time_of(
+    year: str, month: str, day: str, hour: str, minute: str, second: str
+) -> float | None:
+    """For a format that gives the fields in UTC, or in a time scale that is read as if it were."""
     try:
-        moment = datetime.fromisoformat(re.sub(r" (?=[Z+-])", "", text))
-    except ValueError:
+        midnight = datetime(int(year), int(month), int(day), tzinfo=UTC).timestamp()
+        time = midnight + int(hour) * 3600 + int(minute) * 60 + float(second)
+    except (ValueError, OverflowError):
         return None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return time if abs(time) < 1e12 else None
 
 
 def in_base_unit(value: str, unit: str) -> str | None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from stabvard.formats.cells import number, seconds_of
+from stabvard.formats.cells import number, unix_time_of
 from stabvard.formats.events import GAP, Event, Reading, unreadable
 from stabvard.formats.parser import Parser
 
@@ -38,5 +38,5 @@ class ChronyParser(Parser):
 
 
 def _reading(offset: str, date: str, text: str) -> Event:
-    value, time = number(offset), seconds_of(date)
+    value, time = number(offset), unix_time_of(*re.split("[- :]", date))
     return unreadable(text) if value is None or time is None else Reading(value, time)

@@ -33,13 +33,16 @@ def _crowded(text: str) -> bool:
 class Decoder:
     """Gives a parser whole lines. With `bulk`, runs of plain numbers come out as one event."""
 
-    def __init__(self, selection: Selection, *, encoding: str = "utf-8", bulk: bool = False):
+    def __init__(self, selection: Selection, *, bulk: bool = False):
         self.parser = make_parser(selection)
         self._bulk = bulk
-        self._text = codecs.getincrementaldecoder(encoding)(LENIENT)
+        self._text = codecs.getincrementaldecoder("utf-8")(LENIENT)
         self._partial = ""
         self._overlong = self._after_return = False
-        self.lines_read = 0
+        self.lines_read = self.passed_over = 0
+        """The second counts the lines that are no comment, and gave no reading."""
+        self.last_line = ""
+        """The newest of those."""
         self._recent: deque[str] = deque(maxlen=_LINES_TO_COMPARE)
         self._doubt_first = self._wait_for_second = False
         self._first: str | None = None
@@ -63,6 +66,8 @@ class Decoder:
                 Rejected("too_large", f"a message has over {MAX_MESSAGE_LINES} lines; split it"),
             )
         events = self.parser.document(text)
+        if events is not None and not any(type(event) is Reading for event in events):
+            self.passed_over, self.last_line = self.passed_over + 1, text[:200]
         return self._parsed(_lines(text)) if events is None else events
 
     def feed(self, data: bytes) -> list[Event]:
@@ -84,14 +89,20 @@ class Decoder:
         return events
 
     def finish(self) -> list[Event]:
-        """The end of a file."""
+        """The end of a recording."""
+        return [*self.end_of_file(), *self.parser.finish()]
+
+    def end_of_file(self) -> list[Event]:
+        """Another may follow, whose lines count from 1."""
         last, self._partial = self._partial.strip(_NOISE), ""
         earlier = [line.strip(_NOISE) for line in self._recent]
         events = self._one_by_one([last])
         if any(isinstance(e, Reading) for e in events) and lost_its_end(last, earlier):
             detail = f"the last line is cut short: {quoted(last)}"
             events = [Rejected("fragment", detail, self.lines_read)]
-        return [*events, *self.parser.finish()]
+        self._recent.clear()
+        self.lines_read = 0
+        return events
 
     def _fragment_dropped(self, lines: list[str]) -> list[Event]:
         if self._first is not None:
@@ -121,17 +132,23 @@ class Decoder:
 
     def _one_by_one(self, lines: list[str]) -> list[Event]:
         events: list[Event] = []
-        parse = self.parser.line
-        for line_number, line in enumerate(lines, self.lines_read + 1):
+        parse, numbered = self.parser.line, enumerate(lines, self.lines_read + 1)
+        needle = self.parser.needle()
+        for line_number, line in (
+            [own for own in numbered if needle in own[1]] if needle else numbered
+        ):
             text = line.strip(_NOISE)
             if not text or text.isspace():
                 continue
             # Only in a table does a tab at the end mean anything: an empty cell.
             text = text if self.parser.tabular else text.strip()
-            for event in parse(text) if len(line) <= MAX_LINE_LENGTH else (_TOO_LONG,):
-                events.append(
-                    event._replace(line=line_number) if type(event) is Rejected else event
-                )
+            found = parse(text) if len(line) <= MAX_LINE_LENGTH else (_TOO_LONG,)
+            if len(found) == 1 and type(found[0]) is Reading:
+                events += found
+                continue
+            if text[0] not in "#%;" and not any(type(event) is Reading for event in found):
+                self.passed_over, self.last_line = self.passed_over + 1, text[:200]
+            events += (e._replace(line=line_number) if type(e) is Rejected else e for e in found)
         self.lines_read += len(lines)
         self.parser.memory.has_begun |= any(lines)
         return events

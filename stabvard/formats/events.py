@@ -14,6 +14,9 @@ class Reading(NamedTuple):
     time: float | None = None
     modulus: int | None = None
     """Seconds after which the instrument's timestamps start again from zero."""
+    is_leap_second: bool = False
+    correction: float | None = None
+    """In the unit of the samples, to be taken off this reading or a neighbour."""
 
 
 class Run(NamedTuple):

@@ -8,6 +8,7 @@ from stabvard.formats.jsonlines import ABSENT, MetricParser
 
 _WORD = r"(?:[^\s,=\\]|\\.)++"
 _FIELD = re.compile(rf'({_WORD})=("(?:[^"\\]|\\.)*+"|[^\s,"]++)')
+_TAG = re.compile(f"({_WORD})=({_WORD})")
 _LINE = re.compile(
     rf"(?P<name>{_WORD})(?P<tags>(?:,{_WORD}={_WORD})*+) +"
     rf"(?P<fields>{_FIELD.pattern}(?:,{_FIELD.pattern})*+)(?: +(?P<time>-?\d+))?"
@@ -19,7 +20,7 @@ def _unescaped(word: str) -> str:
 
 
 class InfluxParser(MetricParser):
-    options = ("select", "field")
+    options = ("select", "field", "correction", "correction_unit")
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -30,7 +31,7 @@ class InfluxParser(MetricParser):
             return ()
         if (match := _LINE.fullmatch(text)) is None:
             return (unreadable(text, "not line protocol"),)
-        tags = {_unescaped(key): _unescaped(tag) for key, tag in _FIELD.findall(match["tags"])}
+        tags = {_unescaped(key): _unescaped(tag) for key, tag in _TAG.findall(match["tags"])}
         fields = {
             _unescaped(key): re.sub(r"(?<=\d)[iu]$", "", value)
             for key, value in _FIELD.findall(match["fields"])

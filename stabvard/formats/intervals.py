@@ -5,6 +5,10 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+CLOCK_ERROR = 2e-4  # of a poor crystal that makes the tags
+_PLAIN_UNITS = 86400, 3600, 60
+_SHARE_OF_A_SHORTER_STEP = 0.2  # from which it is the record's own, and the longer ones have gaps
+
 
 def typical_step(tags: NDArray[np.float64]) -> tuple[float, float]:
     """The usual interval between time tags, gaps and wild tags left out, and its uncertainty."""
@@ -24,10 +28,37 @@ def typical_step(tags: NDArray[np.float64]) -> tuple[float, float]:
     return float(usual.mean()), float(usual.std() * runs**0.5 / len(usual))
 
 
-def round_interval(step: float, error: float) -> Fraction | None:
-    """The simplest interval that the tags allow. Their clock may be 200 ppm out."""
-    slack = 4 * error + 2e-4 * step
-    candidates = [Fraction(f"{step:.{digits}e}") for digits in range(5)] if step > 0 else []
-    if 0 < step < 1:
-        candidates.insert(1, Fraction(1, round(1 / step)))
-    return next((value for value in candidates if abs(value - step) <= slack), None)
+def round_interval(step: float, error: float, tolerance: float = CLOCK_ERROR) -> Fraction | None:
+    """The simplest interval that the tags allow."""
+    if not step > 0:
+        return None
+    candidates = []
+    for decimals in range(5):
+        for unit in _PLAIN_UNITS:
+            count = Fraction(f"{step / unit:.{decimals}e}")
+            candidates += [count * unit] * (count.denominator == 1 and count < 1000)
+        candidates.append(Fraction(f"{step:.{decimals}e}"))
+        if step < 1 and not decimals:
+            candidates.append(Fraction(1, round(1 / step)))
+    slack = 4 * error + tolerance * step
+    return next((value for value in candidates if value and abs(value - step) <= slack), None)
+
+
+def guessed_interval(tags: NDArray[np.float64], tolerance: float = CLOCK_ERROR) -> Fraction | None:
+    """The usual step, rounded to the plain value that the tags support."""
+    step, error = typical_step(tags)
+    steps = np.diff(tags)
+    if not step > 0:
+        return None
+
+    def share_of(interval: Fraction) -> float:
+        return float(np.mean(np.abs(steps / float(interval) - 1) < 1e-3))
+
+    # A few odd steps move the mean, but not the value that most steps have exactly.
+    median = float(np.sort(steps)[(len(steps) - 1) // 2])
+    usual = round_interval(median, 0, tolerance)
+    is_plain = usual is not None and (usual % 60 == 0 or usual == Fraction(f"{median:.1e}"))
+    if usual is None or not is_plain or share_of(usual) < 0.6 or not 0.8 < median / step < 1.25:
+        return round_interval(step, error, tolerance)
+    half = usual / 2
+    return half if share_of(half) >= _SHARE_OF_A_SHORTER_STEP else usual

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from stabvard.formats.cells import number, seconds_of
+from stabvard.formats.cells import number
 from stabvard.formats.events import GAP, Event, Reading, Rejected, unreadable
 from stabvard.formats.parser import Parser
 
@@ -41,7 +41,7 @@ def as_json_lines(text: str) -> str | None:
         return None
     if not isinstance(records, list):
         return None
-    return "".join(json.dumps(r if isinstance(r, dict) else [r]) + "\n" for r in records)
+    return "".join(json.dumps(r if isinstance(r, dict | list) else [r]) + "\n" for r in records)
 
 
 class MetricParser(Parser):
@@ -56,26 +56,35 @@ class MetricParser(Parser):
         value = _lookup(fields, (field or "value").removeprefix("fields."))
         if value is ABSENT and field is not None:
             return ()
-        event = self.reading(value, time, text)
         names = [name, *(f"{key}={tag}" for key, tag in sorted(tags.items()))]
         if field is not None and self.selection.field is None:
             names.append(field)
-        return self.labelled(event, *names)
+        others = self.unless_followed(*names)
+        return self.reading(value, time, fields, text) if others is None else others
 
-    def reading(self, value: Any, time: Any, text: str) -> Event:
+    def reading(self, value: Any, time: Any, fields: dict[str, Any], text: str) -> Sequence[Event]:
+        self.used.add("field")
         if value is ABSENT:
-            return unreadable(text, f"no field {self.selection.field or 'value'!r}; set field")
+            return (unreadable(text, f"no field {self.selection.field or 'value'!r}; set field"),)
         digits = GAP if value is None else number(value) if isinstance(value, str) else None
         if digits is None:
-            return unreadable(text, "the value is not a number")
-        if time is ABSENT and self.selection.time_field is None:
-            return Reading(digits)
-        tag = seconds_of(time, mjd=self.selection.time == "mjd") if isinstance(time, str) else None
-        return unreadable(text, "no usable time") if tag is None else Reading(digits, tag)
+            return (unreadable(text, "the value is not a number"),)
+        events: Sequence[Event] | None = (Reading(digits),)
+        if time is not ABSENT or self.selection.time_field is not None:
+            events = self.timed(digits, time) if isinstance(time, str) else None
+        if events is None:
+            return (unreadable(text, "no usable time"),)
+        if self.selection.correction is None:
+            return events
+        cell = _lookup(fields, str(self.selection.correction))
+        return self.corrected(events, cell if isinstance(cell, str) else None, None)
 
 
 class JsonParser(MetricParser):
-    options = ("select", "field", "time_field", "time")
+    options = (
+        *("select", "field", "time_field", "time", "timezone", "date_order"),
+        *("correction", "correction_unit"),
+    )
 
     @classmethod
     def recognises(cls, line: str) -> bool:
@@ -104,7 +113,7 @@ class JsonParser(MetricParser):
     def _record(self, record: Any, text: str) -> Sequence[Event]:
         if not isinstance(record, dict):
             nested = record is None or isinstance(record, str)
-            return (self.reading(record, ABSENT, text) if nested else unreadable(text),)
+            return self.reading(record, ABSENT, {}, text) if nested else (unreadable(text),)
         time_field = self.selection.time_field or ("time" if "time" in record else "timestamp")
         time = _lookup(record, time_field)
         if isinstance(record.get("fields"), dict):
@@ -114,4 +123,4 @@ class JsonParser(MetricParser):
             pairs = (condition.partition("=") for condition in wanted.replace(",", " ").split())
             if any(_lookup(record, key) != value for key, _, value in pairs):
                 return ()
-        return (self.reading(_lookup(record, self.selection.field or "value"), time, text),)
+        return self.reading(_lookup(record, self.selection.field or "value"), time, record, text)

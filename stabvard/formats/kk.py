@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stabvard.formats.cells import number, seconds_of
+from stabvard.formats.cells import number, unix_time_of
 from stabvard.formats.events import Event, Reading, unreadable
 from stabvard.formats.parser import Memory, Parser
 
@@ -38,7 +38,7 @@ class KkParser(Parser):
         row = _ROW.fullmatch(text)
         if row is None:
             return (unreadable(text),) if text[0].isdigit() else ()
-        time = seconds_of("20{}-{}-{}T{}:{}:{}".format(*row.groups()))
+        time = unix_time_of(f"20{row[1]}", *row.groups()[1:6])
         values, column = row[7].split(), self.selection.column
         if column is None and len(values) > 1:
             return (unreadable(text, f"{len(values)} value columns, and no column is chosen"),)

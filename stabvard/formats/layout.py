@@ -4,31 +4,42 @@ import re
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from stabvard.errors import DataError
 from stabvard.formats.cells import number, seconds_of
-from stabvard.formats.columns import COMMENT_MARKS, split_cells
+from stabvard.formats.dates import MARK, take_moment
 from stabvard.formats.events import GAP, quoted
-from stabvard.formats.intervals import round_interval, typical_step
-from stabvard.formats.parser import Selection, TimeColumn
-from stabvard.units import FREQUENCY_UNITS, SECONDS_PER_DAY, TIME_UNITS
-
-_MJD_RANGE = 30_000, 100_000
-_TIME_NAME = re.compile(
-    r"(t|(unix.?|date.?)?time.?(stamp|tag)?|unix|epoch|elapsed|seconds|utc|date|mjd)"
-    r"([ _(\[/]+(m?s|utc)\W*)?",
-    re.I,
+from stabvard.formats.parser import Selection
+from stabvard.formats.rows import (
+    COMMENT_MARKS,
+    TIME_NAME,
+    aligned,
+    heading_names,
+    place_of,
+    split_cells,
+    unit_in,
+    without_trimmings,
 )
-_DATE = re.compile(r"\d+[-/.: ](\d+|[A-Za-z]{3,9})[-/.: ]\d.*|[A-Za-z]{3,9} \d+,? \d.*")
-_UNIT_SUFFIX = re.compile(r"(?:[(\[_/] *|\bin )([^\W\d_]+)[)\]]?$")
+from stabvard.formats.tag_columns import counts_up, date_order_of, kind_of_tags
+
+_LIKE_A_DATE = re.compile(
+    r"\d+[-/.: ](\d+|[A-Za-z]{3,9})[-/.: ]\d.*|[A-Za-z]{3,9} \d+,? \d.*|\d+:\d.*"
+)
+_USUAL_WIDTH = 0.1  # the share of rows from which a width is no accident
+
+
+class _Table(NamedTuple):
+    columns: list[tuple[str, ...]]
+    names: list[str]
 
 
 def _has_decimal_commas(rows: list[str]) -> bool:
     """Whether commas are decimal marks in rows that have no semicolon or tab to say so."""
-    plain = [row for row in rows if "," in row and not re.search(r'[;\t"]', row)]
-    if not plain or any(re.search(r"\.|, |,[-+,]|,$", row) for row in plain):
+    plain = [row for row in rows if "," in row and not re.search(r'[;\t"|]', row)]
+    if not plain or any(re.search(rf"\.|, |,[-+,{MARK}]|,$|{MARK},", row) for row in plain):
         return False
     if any(len(row.split()) > 1 for row in plain):
         return True
@@ -36,7 +47,7 @@ def _has_decimal_commas(rows: list[str]) -> bool:
         return False
     if any(re.search(r",0\d", row) for row in plain):
         return True
-    if len(plain) > 2 and _counts_up([row.partition(",")[0] for row in plain]):
+    if len(plain) > 2 and counts_up([row.partition(",")[0] for row in plain]):
         return False
     raise DataError(
         f"{quoted(plain[0])} may be one number with a decimal comma, or two columns; "
@@ -44,128 +55,207 @@ def _has_decimal_commas(rows: list[str]) -> bool:
     )
 
 
-def _counts_up(cells: list[str]) -> bool:
-    tags = np.array([tag for cell in cells if (tag := seconds_of(cell)) is not None])
-    if len(tags) < max(2, len(cells) / 2):
-        return False
-    steps = np.diff(tags)
-    step = typical_step(tags)[0]
-    even = np.mean(np.abs(np.diff(np.sort(tags)) - step) < step / 2) if step > 0 else 0
-    # A phase that ramps also counts up, but in far smaller steps than any clock is read in.
-    return bool(np.mean(steps >= 0) > 0.6 and step > 1e-6 and (even > 0.4 or tags[0] > 1e9))
+def _has_a_number(cells: list[str]) -> bool:
+    return any(number(cell) not in (None, GAP) for cell in cells)
 
 
-def _time_column(cells: list[str], name: str, tau0: Fraction | None) -> TimeColumn:
-    values = np.array(
-        [float(text) for c in cells if (text := number(c)) not in (None, GAP) and text]
-    )
-    if len(values) < len(cells) / 2:
-        return "seconds" if any(seconds_of(cell) is not None for cell in cells) else "none"
-    step = typical_step(values)[0] if len(values) > 1 else 0.0
-    if "mjd" in name.lower():
-        return "mjd"
-    could_be_mjd = _MJD_RANGE[0] < np.median(values) < _MJD_RANGE[1] and step > 0
-    if not _TIME_NAME.fullmatch(name) and not _counts_up(cells) and len(cells) > 1:
-        rising = could_be_mjd and np.mean(np.diff(values) >= 0) > 0.9 and step < 1e-6
-        return "mjd" if rising else "none"
-    if could_be_mjd:
-        if tau0 is not None:
-            return "mjd" if step * SECONDS_PER_DAY**0.5 < tau0 else "seconds"
-        if step < 0.9:
-            exact = round_interval(step, 0)
-            return "seconds" if exact and (1000 * exact).denominator == 1 else "mjd"
-        if values[0] > 45_000:
-            raise DataError(
-                f"the time tag {cells[0]} may be MJD or seconds; give --time mjd or --time seconds"
-            )
-    counted = step == 1 and values[0] in (0, 1) and not _TIME_NAME.fullmatch(name)
-    return "index" if counted and tau0 not in (None, 1) else "seconds"
+def _is_numeric(cells: tuple[str, ...]) -> bool:
+    return bool(np.mean([number(cell) is not None for cell in cells]) > 0.5) and any(cells)
+
+
+def _table(lines: list[str], rows: list[str], selection: Selection) -> _Table | None:
+    """The cells that every usual row has."""
+    table = [split_cells(row, selection.decimal == "comma") for row in rows]
+    if selection.select is not None:
+        table = [row for row in table if selection.select in row]
+    if not (table := [row for row in table if _has_a_number(row)]):
+        return None
+    widths = Counter(map(len, table))
+    usual = widths.most_common(1)[0][0]
+    often = (own for own, count in widths.items() if count >= max(_USUAL_WIDTH * len(table), 3))
+    width = min((own for own in (usual, *often) if own > 1), default=1) if usual > 1 else 1
+    table = [row for row in table if len(row) >= width] if width > 1 else table
+    first = next(row for row in table if len(row) in (width, usual))
+    columns = list(zip(*(row[:width] for row in table), strict=True))
+    while len(columns) > 1 and not any(columns[-1]):
+        columns.pop()
+    return _Table(columns, aligned(_heading(lines, first, selection), first))
+
+
+def _heading(lines: list[str], row: list[str], selection: Selection) -> list[str]:
+    """The row of words before the data that names the column, or else the last that fits."""
+    found: list[str] = []
+    for line in lines:
+        names, is_a_comment = heading_names(line), line[0] in COMMENT_MARKS
+        if isinstance(selection.column, str) and place_of(selection.column, names) is not None:
+            return names
+        if _has_a_number(names):
+            cells = split_cells(take_moment(line)[0], selection.decimal == "comma")
+            if not is_a_comment and len(cells) == len(row):
+                break
+        elif len(row) == 1 and not is_a_comment:
+            found = [line]
+        elif 0 <= len(names) - len(row) <= (MARK in row) and re.search(r"\w", line):
+            found = names
+    return found
 
 
 def table_layout(
     lines: list[str], selection: Selection, tau0: Fraction | None
-) -> tuple[Selection, str | None]:
-    """The selection with what the rows show filled in, and the unit that the heading gives."""
-    rows = [line for line in lines if line[0] not in COMMENT_MARKS and re.search(r"\d", line)]
-    numeric = [row for row in rows if re.match(r"[\"'+\-.\N{MINUS SIGN}]*\d", row)]
+) -> tuple[Selection, str]:
+    """The selection with what the rows show filled in, and the heading of its column."""
+    data = [line for line in lines if line[0] not in COMMENT_MARKS and re.search(r"\d", line)]
+    # The first rows show whether there are dates, which are slow to look for.
+    has_dates = any(take_moment(without_trimmings(row))[1] for row in (*data[:30], *data[-1:]))
+    marked = [
+        take_moment(without_trimmings(row)) if has_dates else (without_trimmings(row), None)
+        for row in data
+    ]
+    rows = [row for row, _ in marked]
+    numeric = [row for row in rows if re.match(rf"[\"'+\-.\N{{MINUS SIGN}}]*[\d{MARK}]", row)]
     free = selection.decimal == "point" and selection.time == "auto" and not selection.column
-    if free and _has_decimal_commas(numeric):
+    are_lists = bool(data) and data[-1][0] == "["
+    if free and not are_lists and _has_decimal_commas(numeric):
         selection = replace(selection, decimal="comma")
-    comma = selection.decimal == "comma"
-    table = [split_cells(row, comma) for row in rows]
-    if selection.select is not None:
-        table = [
-            [c for c in row if c != selection.select] for row in table if selection.select in row
-        ]
-    table = [row for row in table if any(number(cell) not in (None, GAP) for cell in row)]
-    if not table:
-        return selection, None
-    width = Counter(map(len, table)).most_common(1)[0][0]
-    columns = list(zip(*(row for row in table if len(row) == width), strict=True))
-    while len(columns) > 1 and not any(columns[-1]):
-        columns.pop()
-    names = _heading(lines, width, comma, selection.column) or [""] * width
-    if selection.time == "auto":
-        dated = width > 1 and len(columns) > 1
-        time = _time_column(list(columns[0]), names[0], tau0) if dated else "none"
-        if time == "none":
-            _check_no_tags(columns, names, selection)
-        selection = replace(selection, time=time if width > 1 else "auto")
-    skipped = width > 1 and selection.time != "none"
-    values = list(enumerate(columns[skipped:], 1))
-    numbers = [n for n, cells in values if np.mean([number(c) is not None for c in cells]) > 0.5]
-    if selection.column is None and width > 1 + skipped:
-        _check_one_series(numbers, [set(c) for n, c in values if n not in numbers], names[skipped:])
-        selection = replace(selection, column=numbers[0] if numbers else None)
-    column = selection.column or 1
-    if isinstance(column, str) and column.casefold() not in map(str.casefold, names):
+    if (table := _table(lines, rows, selection)) is None:
+        return selection, ""
+    if are_lists and not (selection.column or MARK in table.columns[0] or _starts_with_tags(table)):
+        return selection, ""  # each list is a batch of readings
+    selection, tags = _with_tags(table, selection, tau0)
+    if tags and MARK in table.columns[tags[0]]:
+        moments = [moment for _, moment in marked if moment]
+        selection = replace(selection, date_order=selection.date_order or date_order_of(moments))
+    return _with_a_column(table, selection, tags, force=are_lists)
+
+
+def _starts_with_tags(table: _Table) -> bool:
+    return (
+        len(table.columns) > 1 and len(table.columns[0]) > 2 and counts_up(list(table.columns[0]))
+    )
+
+
+def _place_of(column: int | str, names: list[str], places: list[int]) -> int | None:
+    if isinstance(column, int):
+        return places[column - 1] if column <= len(places) else None
+    if (place := place_of(column, names)) is None:
         raise DataError(f"no column is headed {column!r}; the headings are {names}")
-    name = column if isinstance(column, str) else "".join(names[column - 1 + skipped :][:1])
-    unit = _UNIT_SUFFIX.search(name)
-    known = unit[1] if unit and unit[1] in TIME_UNITS | FREQUENCY_UNITS else None
-    return selection, known
+    return place
 
 
-def _check_no_tags(columns: list[tuple[str, ...]], names: list[str], selection: Selection) -> None:
+def _with_tags(
+    table: _Table, selection: Selection, tau0: Fraction | None
+) -> tuple[Selection, list[int]]:
+    """Also the places of the cells that make up the tag."""
+    columns, names = table
+    marks = [place for place, cells in enumerate(columns) if 2 * cells.count(MARK) > len(cells)]
+    if selection.time == "none" or len(columns) == 1:
+        if selection.time == "auto":
+            _check_no_tags(table, selection)
+        ends_with_a_separator = len(names) > len(columns)
+        return replace(selection, time="none") if ends_with_a_separator else selection, []
+    if selection.time_column is not None:
+        place = _place_of(selection.time_column, names, list(range(len(columns))))
+        if place is None or place >= len(columns):
+            raise DataError(f"there is no time column {selection.time_column}")
+    elif selection.time == "auto":
+        place = _tag_place(table, marks, selection, tau0)
+    else:
+        place = 0
+    if place is None:
+        _check_no_tags(table, selection)
+        return replace(selection, time="none"), []
+    if place and selection.time_column is None:
+        selection = replace(selection, time_column=place + 1)
+    if place in marks:
+        return selection, marks
+    if selection.time == "auto":
+        kind = kind_of_tags(list(columns[place]), names[place], tau0)
+        selection = replace(selection, time="seconds" if kind == "none" else kind)
+    return selection, [place]
+
+
+def _tag_place(
+    table: _Table, marks: list[int], selection: Selection, tau0: Fraction | None
+) -> int | None:
+    """The first column, unless it only counts the rows or is no tag at all, and another one is."""
+    columns, names = table
+    if 0 in marks:
+        return 0
+    others = marks or [
+        place
+        for place, cells in enumerate(columns[1:], 1)
+        if _is_numeric(cells)
+        and selection.input != "timestamp"
+        and (TIME_NAME.fullmatch(names[place]) or _is_unix_time(cells))
+    ]
+    first, is_headed = columns[0], bool(TIME_NAME.fullmatch(names[0]))
+    # Beside one other number, a date is the tag, and the first column the value.
+    has_a_value_too = sum(map(_is_numeric, columns)) > (1 if marks else 2)
+    could_be_tags = _is_numeric(first) and (is_headed or counts_up(list(first)))
+    if others and (not could_be_tags or (marks and not has_a_value_too)):
+        return others[0]
+    only_counts = _is_an_index(first) and not is_headed and not isinstance(selection.column, int)
+    if others and only_counts and has_a_value_too:
+        return others[0]
+    return None if kind_of_tags(list(first), names[0], tau0) == "none" else 0
+
+
+def _is_unix_time(cells: tuple[str, ...]) -> bool:
+    return 1e9 < (seconds_of(cells[0]) or 0) < 4e9 and len(cells) > 2 and counts_up(list(cells))
+
+
+def _is_an_index(cells: tuple[str, ...]) -> bool:
+    if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
+        return False
+    return bool(np.mean(np.diff([float(cell) for cell in cells]) == 1) > 0.9)
+
+
+def _with_a_column(
+    table: _Table, selection: Selection, tags: list[int], *, force: bool
+) -> tuple[Selection, str]:
+    columns, names = table
+    places = [
+        place
+        for place, cells in enumerate(columns)
+        if place not in tags and cells[0] != selection.select
+    ]
+    if selection.correction is not None:
+        other = _place_of(selection.correction, names, places)
+        unit = None if other is None else unit_in(names[other])[0]
+        selection = replace(selection, correction_unit=selection.correction_unit or unit)
+    else:
+        other = None
+    if selection.column is None and (len(places) > 1 or force):
+        numbers = [place for place in places if _is_numeric(columns[place]) and place != other]
+        if len(numbers) > 1 and tags and tags[0] and _is_an_index(columns[numbers[0]]):
+            del numbers[0]
+        texts = [set(columns[place]) for place in places if not _is_numeric(columns[place])]
+        _check_one_series({places.index(own) + 1: names[own] for own in numbers}, texts)
+        selection = replace(selection, column=places.index(numbers[0]) + 1 if numbers else None)
+    place = _place_of(selection.column or 1, names, places)
+    return selection, "" if place is None else names[place]
+
+
+def _check_no_tags(table: _Table, selection: Selection) -> None:
     """Time tags that cannot be used must not be ignored, or analysed, in silence."""
-    for cells, name in zip(columns, names, strict=False):
-        headed = _TIME_NAME.fullmatch(name) and selection.input != "timestamp"
-        if headed and len(columns) == 1 and selection.column is None:
+    for cells, name in zip(*table, strict=False):
+        headed = TIME_NAME.fullmatch(name) and selection.input != "timestamp"
+        if headed and len(table.columns) == 1 and selection.column is None:
             raise DataError(f"only {quoted(name)} has numbers; give --column 1 if those are meant")
-        if len(columns) > 1 and (headed or _DATE.fullmatch(cells[0])):
+        if len(table.columns) > 1 and (headed or _LIKE_A_DATE.fullmatch(cells[0])):
             raise DataError(
-                f"{quoted(cells[0])} looks like a time tag, but tags must be the first column, in "
-                "seconds, MJD or ISO 8601; give --time none to read the rows as evenly spaced"
+                f"{quoted(cells[0])} looks like a time tag, but cannot be read as one; write it as "
+                "in 2026-03-14 10:15:00, or give --time none to read the rows as evenly spaced"
             )
 
 
-def _check_one_series(numbers: list[int], texts: list[set[str]], names: list[str]) -> None:
+def _check_one_series(numbers: dict[int, str], texts: list[set[str]]) -> None:
     if len(numbers) > 1:
-        listed = ", ".join(f"{n} {names[n - 1]}".strip() for n in numbers)
+        listed = ", ".join(f"{column} {name}".strip() for column, name in numbers.items())
         raise DataError(f"there are {len(numbers)} value columns ({listed}); choose with --column")
-    for labels in texts:
+    for labels in (own - {"", MARK} for own in texts):
         if len(labels) > 1:
             raise DataError(
                 f"rows are labelled {', '.join(map(quoted, sorted(labels)[:4]))}; choose with "
                 "--select, or give --column if they are all one series"
             )
-
-
-def _heading(
-    lines: list[str], width: int, comma: bool, column: int | str | None
-) -> list[str] | None:
-    """The row of words before the data that names `column`, or else the last that is as wide."""
-    found = None
-    for line in lines:
-        text = line.lstrip(COMMENT_MARKS).strip() or "-"
-        cells = split_cells(text, comma)
-        if any(number(cell) not in (None, GAP) for cell in cells):
-            if line[0] not in COMMENT_MARKS and len(cells) == width:
-                break
-        elif len(cells) == width and any(re.search(r"\w", cell) for cell in cells):
-            found = cells
-            if str(column).casefold() in map(str.casefold, cells):
-                break
-        elif width == 1 and line[0] not in COMMENT_MARKS:
-            found = [text]
-    return found

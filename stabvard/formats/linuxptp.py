@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected
 from stabvard.formats.parser import Memory, Parser
 
-_PREFIX = r"(?:\b(ptp4l|phc2sys|ts2phc)(?:\[\d+\]: )?|^)\[(\d+\.\d+)\]:? (.*?)"
+_PREFIX = r"(?:\b(ptp4l|phc2sys|ts2phc)(?:(?:\[\d+\])?: )?|^)\[(\d+\.\d+)\]:? (.*?)"
 _OFFSET = re.compile(
     _PREFIX + r"(?:\b(?:master|phc|sys|pps) )?\boffset +(-?\d+)(?: s(\d) freq\b.*| holdover)?$"
 )
@@ -31,12 +31,13 @@ class LinuxptpParser(Parser):
     inputs = ("phase",)
     unit = "ns"
     options = ("select", "free_running")
+    passes_over_lines = True
     remembers = _Memory
     memory: _Memory
 
     @classmethod
     def recognises(cls, line: str) -> bool:
-        return bool(re.search(r"\b(ptp4l|phc2sys|ts2phc)\[[\d.]+\]:", line))
+        return bool(re.search(r"\b(ptp4l|phc2sys|ts2phc)(\[[\d.]+\]:|: \[\d+\.\d+\])", line))
 
     def line(self, text: str) -> Sequence[Event]:
         text = text[:_LONGEST_LINE]

@@ -6,12 +6,21 @@ from fractions import Fraction
 from typing import Any, ClassVar, Literal
 
 from stabvard.errors import OptionError
-from stabvard.formats.events import Event, Reading, Rejected, Run, quoted
+from stabvard.formats.calendar import Calendar
+from stabvard.formats.cells import number, seconds_of
+from stabvard.formats.dates import Moment, moment_of
+from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted
 from stabvard.saved import checked
+from stabvard.units import RATIO_UNITS, TIME_UNITS
 
 Input = Literal["phase", "frequency", "period", "timestamp"]
-TimeColumn = Literal["auto", "seconds", "mjd", "index", "none"]
-_MAX_LABELS = 16
+TimeColumn = Literal["auto", "seconds", "ms", "us", "ns", "min", "h", "d", "mjd", "index", "none"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+MAX_LABELS = 512
+_SHOWN_LABELS = 16
+COLUMN_KEYS = ("column", "time_column", "correction")
+CORRECTION_UNITS = TIME_UNITS | RATIO_UNITS
+_VALUE_COLUMNS = "value columns count from 1, time tags not counted"
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Selection:
 
     format: str = "columns"
     input: Input | None = None
+    unit: str | None = None
     select: str | None = None
     column: int | str | None = None
     time: TimeColumn = "auto"
@@ -28,13 +38,19 @@ class Selection:
     field: str | None = None
     time_field: str | None = None
     free_running: bool = False
+    time_column: int | str | None = None
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+    correction: int | str | None = None
+    correction_unit: str | None = None
 
 
-def column_of(text: str) -> int | str:
+def column_of(text: str, key: str = "column") -> int | str:
     if not text.removeprefix("-").isdecimal():
         return text
     if not 1 <= float(text) <= 100_000:
-        raise OptionError("column", "value columns count from 1, time tags not counted")
+        what = "columns count from 1" if key == "time_column" else _VALUE_COLUMNS
+        raise OptionError(key, what)
     return int(text)
 
 
@@ -45,6 +61,11 @@ class Header:
     input: Input | None = None
     tau0: Fraction | None = None
     unit: str | None = None
+    unknown_unit: str | None = None
+    """What a heading has in the place of a unit, if it is none that we know."""
+    unit_is_plain: bool = True
+    """Whether it is written as `(ns)` is, so that a user cannot have allowed for it by `scale`."""
+    nominal: str | None = None
     first_slot: int = 0
     drop_outliers: float | None = None
 
@@ -60,6 +81,7 @@ class Memory:
     """Of several interleaved series, the first that `select` let through."""
     has_begun: bool = False
     """Whether it has been given a line, and so has no need of the stream's heading."""
+    calendar: Calendar = Calendar()  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -79,12 +101,21 @@ class Parser:
     options: ClassVar[tuple[str, ...]] = ()
     """The fields of `Selection` that the format obeys."""
     tabular: ClassVar[bool] = False
+    default_tau0: ClassVar[Fraction | None] = None
+    has_exact_tags: ClassVar[bool] = False
+    """Whether its tags are true times that may leave the grid."""
+    is_a_table: ClassVar[bool] = False
+    """Whether `columns` could read it too, and so should for one who gives a table's options."""
+    passes_over_lines: ClassVar[bool] = False
+    """Whether it is usual for most of its lines to give no reading."""
     remembers: ClassVar[type[Memory]] = Memory
 
     def __init__(self, selection: Selection) -> None:
         self.selection = selection
         self.header = Header()
-        self.labels: list[str] = []
+        self.labels: dict[str, None] = {}
+        self.used: set[str] = set()
+        """Those options that had something to act on, of the ones that may not."""
         self.memory = self.remembers()
         self._reads = " ".join(
             f"{key}={value}"
@@ -108,6 +139,15 @@ class Parser:
         """Whether this line could come from no other format."""
         return False
 
+    @classmethod
+    def recognises_the_start(cls, lines: list[str]) -> bool:
+        """Whether a file that begins with these lines can only be of this format."""
+        return False
+
+    def needle(self) -> str | None:
+        """Text without which a line is of no interest just now, to pass over it quickly."""
+        return None
+
     def line(self, text: str) -> Sequence[Event]:
         raise NotImplementedError
 
@@ -125,29 +165,69 @@ class Parser:
     def silence_hint(self) -> str | None:
         """The likely cause when lines come but readings do not."""
         if self.selection.select is not None and self.labels:
-            seen = ", ".join(map(quoted, self.labels))
-            return f"select is {self.selection.select!r}, and the lines are {seen}"
+            return f"select is {self.selection.select!r}, and the lines are {self.shown_labels()}"
         return None
+
+    def shown_labels(self) -> str:
+        more = len(self.labels) - _SHOWN_LABELS
+        shown = "; ".join(quoted(label)[1:-1] for label in list(self.labels)[:_SHOWN_LABELS])
+        return f"{shown} and {more} more" if more > 0 else shown
+
+    def timed(self, value: str, tag: str) -> Sequence[Event] | None:
+        """The reading, if `tag` is a number or a date."""
+        if (time := seconds_of(tag, self.selection.time)) is not None:
+            return (Reading(value, time),)
+        return None if (moment := moment_of(tag)) is None else self.dated(value, moment)
+
+    def dated(self, value: str, moment: Moment) -> Sequence[Event]:
+        selection, memory = self.selection, self.memory
+        if moment.date is not None:
+            if moment.utc_offset is None:
+                self.used.add("timezone")
+            if not moment.date[:4].isdigit():
+                self.used.add("date_order")
+        memory.calendar, events = memory.calendar.read(
+            moment, value, selection.timezone, selection.date_order
+        )
+        return events
+
+    def corrected(
+        self, events: Sequence[Event], cell: str | None, unit: str | None
+    ) -> Sequence[Event]:
+        """With the correction in `cell`. Where there is none, the reading will be a gap."""
+        name = self.selection.correction_unit or unit or self.selection.unit or "s"
+        size = float((cell is not None and number(cell)) or GAP) * float(
+            CORRECTION_UNITS.get(name, 1)
+        )
+        return [own._replace(correction=size) if type(own) is Reading else own for own in events]
 
     def labelled(self, reading: Event, *names: str) -> Sequence[Event]:
         """The reading, if it belongs to this channel. Two series are never mixed."""
+        others = self.unless_followed(*names)
+        return (reading,) if others is None else others
+
+    def unless_followed(self, *names: str) -> Sequence[Event] | None:
+        """None for this channel's series, and for any other what there is to say about it."""
         label = " ".join(names)
-        wanted = self.selection.select
-        if wanted is not None and not {*wanted.replace(",", " ").split()} <= {*label.split()}:
-            self._remember(label)
+        if len(self.labels) < MAX_LABELS:
+            self.labels[label] = None
+        if label == self.memory.followed:
+            return None
+        if self.selection.select is not None and not self.is_selected(self.selection.select, names):
             return ()
         if self.memory.followed is None:
             self.memory.followed = label
-        self._remember(label)
-        if label == self.memory.followed:
-            return (reading,)
+            return None
         followed = quoted(self.memory.followed)
         problem = f"{quoted(label)} is not {followed}, which this channel follows"
         return (Rejected("other_series", f"{problem}; choose one with select"),)
 
-    def _remember(self, label: str) -> None:
-        if label not in self.labels and len(self.labels) < _MAX_LABELS:
-            self.labels.append(label)
+    def is_selected(self, wanted: str, names: Sequence[str]) -> bool:
+        """Each part of `wanted` is a name, the value of a tag, or words that the names have."""
+        whole = {*names, *(name.partition("=")[2] for name in names)}
+        words = {word for name in names for word in name.split()}
+        parts = (part.strip().replace("\\ ", " ") for part in wanted.split(","))
+        return all(part in whole or {*part.split()} <= words for part in parts)
 
     def of_kind(self, reading: Reading, *kinds: Input) -> Event:
         """The reading, unless the line shows that it is not what the channel expects."""

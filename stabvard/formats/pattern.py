@@ -8,11 +8,11 @@ from stabvard.formats.cells import in_base_unit, number, seconds_of
 from stabvard.formats.events import Event, Reading, Rejected, quoted, unreadable
 from stabvard.formats.parser import Parser, Selection
 
-_GROUPS = ("value", "time", "mjd", "label", "unit")
+_GROUPS = ("value", "time", "mjd", "label", "unit", "correction")
 
 
 class RegexParser(Parser):
-    options = ("select", "pattern", "time", "decimal")
+    options = ("select", "pattern", "time", "decimal", "timezone", "date_order", "correction_unit")
 
     def __init__(self, selection: Selection) -> None:
         super().__init__(selection)
@@ -31,20 +31,23 @@ class RegexParser(Parser):
         if (match := self._pattern.search(text)) is None:
             return () if text[0] == "#" else (Rejected("unmatched", f"no match: {quoted(text)}"),)
         groups = {name: part.strip() for name, part in match.groupdict("").items()}
-        event = self._reading(groups) or unreadable(text)
-        return self.labelled(event, groups["label"]) if "label" in groups else (event,)
+        if "label" in groups and (others := self.unless_followed(groups["label"])) is not None:
+            return others
+        if (events := self._reading(groups)) is None:
+            return (unreadable(text),)
+        return (
+            self.corrected(events, groups["correction"], None) if "correction" in groups else events
+        )
 
-    def _reading(self, groups: dict[str, str]) -> Reading | None:
+    def _reading(self, groups: dict[str, str]) -> Sequence[Event] | None:
         comma = self.selection.decimal == "comma"
         value = number(groups["value"].replace(",", ".") if comma else groups["value"])
         if value is not None and "unit" in groups:
             value = in_base_unit(value, groups["unit"])
-        # With both groups, `time` is the second of the day.
-        parts = [
-            seconds_of(groups[name], mjd=name == "mjd" or self.selection.time == "mjd")
-            for name in ("time", "mjd")
-            if name in groups
-        ]
-        if value is None or None in parts:
+        if value is None:
             return None
-        return Reading(value, sum(filter(None, parts), 0.0) if parts else None)
+        if "mjd" not in groups:
+            return self.timed(value, groups["time"]) if "time" in groups else (Reading(value),)
+        # With both groups, `time` is the second of the day.
+        day, second = seconds_of(groups["mjd"], "mjd"), seconds_of(groups.get("time", "0"))
+        return None if day is None or second is None else (Reading(value, day + second),)

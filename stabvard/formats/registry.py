@@ -3,6 +3,8 @@
 from dataclasses import fields
 
 from stabvard.errors import OptionError
+from stabvard.formats.calendar import zone_of
+from stabvard.formats.cggtts import CggttsParser
 from stabvard.formats.chrony import ChronyParser
 from stabvard.formats.columns import ColumnsParser
 from stabvard.formats.hp53131 import Hp53131Parser
@@ -10,11 +12,17 @@ from stabvard.formats.influx import InfluxParser
 from stabvard.formats.jsonlines import JsonParser
 from stabvard.formats.kk import KkParser
 from stabvard.formats.linuxptp import LinuxptpParser
-from stabvard.formats.parser import Parser, Selection
+from stabvard.formats.moku import MokuParser
+from stabvard.formats.ntpd import NtpdParser
+from stabvard.formats.optical_link import OpticalLinkParser
+from stabvard.formats.parser import CORRECTION_UNITS, Parser, Selection
 from stabvard.formats.pattern import RegexParser
 from stabvard.formats.ppstest import PpstestParser
+from stabvard.formats.rinex import RinexParser
 from stabvard.formats.stable32 import Stable32Parser
+from stabvard.formats.tempo2 import Tempo2Parser
 from stabvard.formats.ticc import TiccParser
+from stabvard.formats.timelab import TimeLabParser
 
 FORMATS: dict[str, type[Parser]] = {
     "columns": ColumnsParser,
@@ -28,6 +36,13 @@ FORMATS: dict[str, type[Parser]] = {
     "linuxptp": LinuxptpParser,
     "chrony": ChronyParser,
     "ppstest": PpstestParser,
+    "ntpd": NtpdParser,
+    "timelab": TimeLabParser,
+    "moku": MokuParser,
+    "rinex": RinexParser,
+    "cggtts": CggttsParser,
+    "tempo2": Tempo2Parser,
+    "optical_link": OpticalLinkParser,
     "regex": RegexParser,
 }
 
@@ -41,9 +56,13 @@ def parser_class(name: str) -> type[Parser]:
 def make_parser(selection: Selection) -> Parser:
     """A setting that the format would ignore is an error: the user expects it to choose data."""
     name, kind = selection.format, parser_class(selection.format)
-    for field in fields(selection)[2:]:
+    for field in fields(selection)[3:]:
         if getattr(selection, field.name) != field.default and field.name not in kind.options:
             raise OptionError(field.name, f"the {name} format has no use for it; remove it")
     if selection.input is not None and selection.input not in kind.inputs:
         raise OptionError("input", f"the {name} format holds {' or '.join(kind.inputs)}")
+    if selection.timezone is not None:
+        zone_of(selection.timezone)
+    if selection.correction_unit not in (None, *CORRECTION_UNITS):
+        raise OptionError("correction_unit", f"use one of {', '.join(CORRECTION_UNITS)}")
     return kind(selection)

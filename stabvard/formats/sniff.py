@@ -6,17 +6,22 @@ from fractions import Fraction
 
 import numpy as np
 
+from stabvard.errors import OptionError
 from stabvard.formats.cells import number
-from stabvard.formats.columns import split_cells
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import GAP, Break, Reading, Rejected
-from stabvard.formats.intervals import round_interval, typical_step
+from stabvard.formats.intervals import CLOCK_ERROR, guessed_interval
 from stabvard.formats.layout import table_layout
 from stabvard.formats.parser import Header, Selection
-from stabvard.formats.registry import FORMATS
+from stabvard.formats.registry import FORMATS, make_parser
+from stabvard.formats.rows import has_a_plain_unit, split_cells, unit_in
 from stabvard.formats.stable32 import EXPORT_MARK
 
 _LINES = 1000
+_PIECE = 16384  # characters
+_SELDOM = 3600  # seconds; such a record is short, and its spacing may change over the years
+_ENOUGH_TAGS = 24
+_PULSE_ERROR = 2e-3  # timestamps are the measurement, and must not be rounded away with its error
 
 
 @dataclass(frozen=True)
@@ -29,46 +34,97 @@ class Sniffed:
     """Lines before this one are the file's title and headings."""
     exported: bool = False
     """Written by `stabvard export`."""
+    first_tag: float | None = None
+    labels: tuple[str, ...] = ()
+    wants_more: bool = False
+    """Whether it has seen too few readings to be sure."""
+
+
+def _first_lines(head: str) -> list[str]:
+    lines = re.split("[\r\n]", head, maxsplit=4 * _LINES)[: 4 * _LINES]
+    stripped = (line.strip(" \ufeff\0\x1a") for line in lines)
+    return [line for line in stripped if line and not line.isspace()][:_LINES]
 
 
 def _recognised(lines: list[str]) -> str:
+    for name, kind in FORMATS.items():
+        if lines and kind.recognises_the_start(lines):
+            return name
     votes = {name: sum(map(kind.recognises, lines)) for name, kind in FORMATS.items()}
     if votes["stable32"] or any(re.match(r"Tau: +\d", line) for line in lines[:20]):
         return "stable32"
     best = max(votes, key=votes.__getitem__)
+    if not votes[best]:
+        return "columns"
     tabular = sum(number(split_cells(line)[-1]) not in (None, GAP) for line in lines)
-    chatty = best in ("linuxptp", "ticc")
-    return best if votes[best] > (0 if chatty else tabular / 2) else "columns"
+    return best if best in ("linuxptp", "ticc") or votes[best] > tabular / 2 else "columns"
+
+
+def with_its_format(head: str, selection: Selection) -> Selection:
+    """A table that has a format of its own stays a table for one who gives a table's options."""
+    name = "regex" if selection.pattern else _recognised(_first_lines(head))
+    found, kind = replace(selection, format=name), FORMATS[name]
+    if kind.is_a_table:
+        try:
+            make_parser(found)
+        except OptionError:
+            return replace(selection, format="columns")
+        if kind.unit and selection.unit not in (None, kind.unit):
+            return replace(selection, format="columns")
+    return found
 
 
 def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
     """`head` is whole lines. What `selection` already says is kept."""
-    lines = [text for line in re.split("[\r\n]", head) if (text := line.strip(" \ufeff\0\x1a"))]
-    lines = [line for line in lines if not line.isspace()][:_LINES]
+    lines, heading = _first_lines(head), ""
     exported = bool(lines) and lines[0].startswith(EXPORT_MARK)
     if exported:
         selection = Selection("stable32", selection.input if find_format else None)
     elif find_format:
-        selection = replace(selection, format="regex" if selection.pattern else _recognised(lines))
-    unit = None
+        selection = with_its_format(head, selection)
     if selection.format == "columns":
-        selection, unit = table_layout(lines, selection, tau0)
+        selection, heading = table_layout(lines, selection, tau0)
     decoder = Decoder(selection)
-    parser, first_reading, title_ends = decoder.parser, 0, 0
+    parser = decoder.parser
+    first_reading, count, runs = _first_readings(head, decoder)
+    tags = max(runs, key=len)
+    input = selection.input or parser.header.input or parser.default_input
+    tolerance = _PULSE_ERROR if input == "timestamp" else CLOCK_ERROR
+    interval = guessed_interval(np.array(tags), tolerance) if len(tags) > 1 else None
+    header, (unit, unknown) = parser.header, unit_in(heading)
+    if header.unit in (None, unit) and (unit or unknown):
+        is_plain = has_a_plain_unit(heading)
+        header = replace(header, unit=unit, unknown_unit=unknown, unit_is_plain=is_plain)
+    return Sniffed(
+        selection,
+        header,
+        interval,
+        first_reading,
+        exported,
+        first_tag=next((run[0] for run in runs if run), None),
+        labels=tuple(parser.labels),
+        wants_more=count < _ENOUGH_TAGS and bool(parser.labels),
+    )
+
+
+def _first_readings(head: str, decoder: Decoder) -> tuple[int, int, list[list[float]]]:
+    """The line of the first, their number, and their tags from break to break."""
+    parser, first_reading, title_ends, count = decoder.parser, 0, 0, 0
     runs: list[list[float]] = [[]]
-    for line_number, line in enumerate(head.splitlines(keepends=True)[:_LINES], 1):
-        for event in decoder.feed(line.encode()):
+    for start in range(0, len(head), _PIECE):
+        for event in decoder.feed(head[start : start + _PIECE].encode()):
             if isinstance(event, Reading):
-                first_reading = first_reading or title_ends + 1
-                input = selection.input or parser.header.input or parser.default_input
+                first_reading, count = first_reading or title_ends + 1, count + 1
+                input = parser.selection.input or parser.header.input or parser.default_input
                 tag = float(event.value) if input == "timestamp" else event.time
                 if tag is not None and abs(tag) < 1e30:
                     runs[-1].append(tag)
             elif isinstance(event, Break):
                 runs.append([])
             elif isinstance(event, Rejected) and event.reason == "unreadable" and parser.tabular:
-                title_ends = line_number
-    tags = max(runs, key=len)
-    interval = round_interval(*typical_step(np.array(tags))) if len(tags) > 1 else None
-    header = replace(parser.header, unit=parser.header.unit or unit)
-    return Sniffed(selection, header, interval, first_reading, exported)
+                title_ends = event.line or title_ends
+        tags = runs[-1]
+        is_seldom = len(tags) > 1 and _SELDOM <= (tags[-1] - tags[0]) / len(tags) < 1e7
+        if count >= _LINES and not is_seldom:
+            break
+    return first_reading, count, runs

@@ -58,7 +58,7 @@ class Stable32Parser(ColumnsParser):
             else:
                 self.header.drop_outliers = float(exported[2])
         if field := _HEADER.fullmatch(text):
-            self.read_heading(text)
+            self.read_heading(text, is_a_comment=True)
             neutral = {"addend": r"0(\.0*)?(e.\d+)?", "multiplier": r"1(\.0*)?(e.0+)?"}
             if not re.fullmatch(neutral.get(field[1].lower(), ".*"), field[2], re.I):
                 return (Notice("scaling", f"the header's {field[1]} is not applied; use scale"),)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, quoted, unreadable
 from stabvard.formats.parser import Input, Memory, Parser, Selection
@@ -39,7 +39,7 @@ class TiccParser(Parser):
 
     def __init__(self, selection: Selection) -> None:
         if selection.select is not None and len(selection.select) == 1:
-            selection = Selection(selection.format, selection.input, f"ch{selection.select}")
+            selection = replace(selection, select=f"ch{selection.select}")
         super().__init__(selection)
 
     @classmethod

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stabvard.formats.intervals import typical_step
+from stabvard.stats.arrays import Floats
 
 _FIRST_CHECK, _LATER_CHECKS = 32, 512  # tags: soon for a new set-up, and then at little cost
 _TOLERANCE = 0.01  # far above any clock's error, and below a counter's usual dead time
@@ -10,9 +11,23 @@ _TOLERANCE = 0.01  # far above any clock's error, and below a counter's usual de
 
 def cadence_warning(what: str, step: float, tau0: float, is_frequency: bool) -> str:
     text = f"{what} {step:.4g} s apart, but tau0 is {tau0:g} s, so every tau is wrong"
+    for unit, size in (("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+        if abs(step / tau0 / size - 1) < 0.05:
+            return f"{text}; if they are in {unit}, give time as {unit}"
     if is_frequency and step > tau0:
         text += "; if tau0 is the gate time, there is dead time and this is not an Allan deviation"
     return text
+
+
+def _correlated(steps: Floats, changes: Floats, tau0: float) -> bool:
+    usual = (np.abs(steps / tau0 - 1) < 0.5) & ~np.isnan(changes)
+    if np.count_nonzero(usual) < _FIRST_CHECK // 2:
+        return False
+    # Differences once more, so that no slow wander of either counts.
+    jitter, moves = np.diff(steps[usual]), np.diff(changes[usual])
+    shared = float(jitter @ moves) ** 2 / max(float(jitter @ jitter) * float(moves @ moves), 1e-300)
+    is_uneven = int(np.count_nonzero(jitter)) >= _FIRST_CHECK // 4
+    return is_uneven and shared > 0.3 + 12 / len(jitter)
 
 
 class TagCadence:
@@ -21,24 +36,31 @@ class TagCadence:
     def __init__(self, tau0: float) -> None:
         self._tau0 = tau0
         self._tags: list[float] = []
+        self._values: list[float] = []
+        self.moves_with_the_tags = False
+        """Whether the values follow the tags' jitter, as a phase that is polled unevenly does."""
         self._due = _FIRST_CHECK
         self._doubt = 0
         """Checks that failed, less those that passed."""
         self.wrong_step: float | None = None
 
-    def add(self, time: float) -> None:
+    def add(self, time: float, value: float) -> None:
         self._tags.append(time)
+        self._values.append(value)
         if len(self._tags) >= self._due:
             self.check()
-            self._tags, self._due = [], _LATER_CHECKS
+            self._tags, self._values, self._due = [], [], _LATER_CHECKS
 
     def finish(self) -> None:
         if self._due == _FIRST_CHECK and len(self._tags) > 2:
             self.check()
 
     def check(self) -> None:
-        step, error = typical_step(np.array(self._tags))
-        if abs(step - self._tau0) > _TOLERANCE * self._tau0 + 4 * error:
+        tags = np.array(self._tags)
+        self.moves_with_the_tags = _correlated(np.diff(tags), np.diff(self._values), self._tau0)
+        step, error = typical_step(tags)
+        most_are_right = np.mean(np.abs(np.diff(tags) / self._tau0 - 1) < 1e-3) > 0.6
+        if abs(step - self._tau0) > _TOLERANCE * self._tau0 + 4 * error and not most_are_right:
             self.wrong_step, self._doubt = step, self._doubt + 1
         elif self._doubt > 1:
             self._doubt -= 1

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from decimal import Context, Decimal
 from fractions import Fraction
 from functools import cached_property
-from math import isnan, nan, pi
+from math import isnan, nan
 
 import numpy as np
 
@@ -12,12 +12,9 @@ from stabvard.errors import OptionError
 from stabvard.formats.parser import Input
 from stabvard.slots import MAX_MAGNITUDE, Kind
 from stabvard.stats.arrays import Floats
-from stabvard.units import FREQUENCY_UNITS, TIME_UNITS, hertz, seconds
+from stabvard.units import ANGLE_UNITS, FREQUENCY_UNITS, RATIO_UNITS, TIME_UNITS, hertz, seconds
 
 _EXACT = Context(prec=80)
-_ANGLES = {"cycles": Fraction(1), "radians": 1 / Fraction(2 * pi), "degrees": Fraction(1, 360)}
-_ANGLES |= {"rad": _ANGLES["radians"], "deg": _ANGLES["degrees"]}
-_RATIOS = {"ppm": Fraction(1, 10**6), "ppb": Fraction(1, 10**9), "ppt": Fraction(1, 10**12)}
 _NO_VALUE = 9.8e37, 1e38
 """SCPI instruments say "timed out" and "overload" with 9.91e37 and 9.9e37."""
 
@@ -42,6 +39,13 @@ class Conversion:
     nominal: Fraction | None = None
     scale: Fraction = Fraction(1)
     wrap: Fraction | None = None
+    beat: Fraction | None = None
+    """A dual mixer's rough beat frequency. Its gain is part of `scale`."""
+
+    @property
+    def beat_cycle(self) -> float | None:
+        """About where a dual mixer's phase samples wrap."""
+        return float(abs(self.scale) / self.beat) if self.beat and self.input == "phase" else None
 
     @property
     def cycle(self) -> float | None:
@@ -107,15 +111,15 @@ class Conversion:
 def _unit_factor(input: Input, unit: str | None, nominal: Fraction | None) -> Fraction:
     if unit is None:
         return Fraction(1)
-    choices = {"frequency": FREQUENCY_UNITS | _RATIOS, "phase": TIME_UNITS | _ANGLES}
+    choices = {"frequency": FREQUENCY_UNITS | RATIO_UNITS, "phase": TIME_UNITS | ANGLE_UNITS}
     known = choices.get(input, TIME_UNITS)
     if unit not in known:
         raise OptionError("unit", f"{unit!r} is no unit of {input}; use one of {', '.join(known)}")
-    if unit in _RATIOS and nominal is not None:
+    if unit in RATIO_UNITS and nominal is not None:
         raise OptionError("nominal", f"readings in {unit} are relative already; remove it")
-    if unit in _ANGLES | FREQUENCY_UNITS and nominal is None:
+    if unit in ANGLE_UNITS | FREQUENCY_UNITS and nominal is None:
         raise OptionError("nominal", f"readings in {unit} need the signal's frequency, as in 10e6")
-    return known[unit] / nominal if unit in _ANGLES and nominal else known[unit]
+    return known[unit] / nominal if unit in ANGLE_UNITS and nominal else known[unit]
 
 
 def make_conversion(
@@ -126,6 +130,7 @@ def make_conversion(
     nominal: str | None = None,
     scale: str = "1",
     wrap: str | None = None,
+    beat: str | None = None,
 ) -> Conversion:
     frequency = None if nominal is None else hertz(nominal, "nominal")
     try:
@@ -144,6 +149,18 @@ def make_conversion(
     if input == "timestamp" and modulus and (modulus % tau0 or modulus < 4 * tau0):
         raise OptionError("wrap", "timestamps must wrap at a multiple of tau0, 4 or more")
     factor = _unit_factor(input, unit, frequency)
-    return Conversion(
-        input, tau0, factor, frequency if input in ("frequency", "period") else None, gain, modulus
-    )
+    if beat is None:
+        carrier = frequency if input in ("frequency", "period") else None
+        return Conversion(input, tau0, factor, carrier, gain, modulus)
+    if kind_of(input) != "phase":
+        raise OptionError("beat", "a dual mixer gives intervals (phase) or timestamps; remove it")
+    if input == "phase" and wrap is not None:
+        raise OptionError("wrap", "beat sets it; remove it")
+    gain *= mixer_gain(beat, nominal)
+    return Conversion(input, tau0, factor, None, gain, modulus, hertz(beat, "beat"))
+
+
+def mixer_gain(beat: str, nominal: str | None) -> Fraction:
+    if nominal is None:
+        raise OptionError("nominal", "a dual mixer needs its signals' frequency, as in 10MHz")
+    return hertz(beat, "beat") / hertz(nominal, "nominal")

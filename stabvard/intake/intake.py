@@ -1,34 +1,32 @@
 """The front of a channel: bytes in, strips of samples on the time grid out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from hashlib import blake2b
-from math import isnan
+from math import isnan, nan
 from typing import Any
 
 from stabvard.errors import StateError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, quoted
+from stabvard.intake import doubts
+from stabvard.intake.beat import Beat, BeatState
 from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
+from stabvard.intake.correction import Corrector, Row
 from stabvard.intake.options import IntakeOptions
 from stabvard.intake.tagged import TaggedPlacer, TaggedState
 from stabvard.intake.timeline import Timeline, TimelineState
 from stabvard.intake.troubles import Troubles
 from stabvard.intake.untagged import UntaggedPlacer, UntaggedState
-from stabvard.slots import Strip
+from stabvard.slots import MAX_MAGNITUDE, Strip
 
 _REMEMBERED_BATCHES = 256
-_ABSURD_FREQUENCY = 1e3  # as a fraction: only readings in Hz are this large
-_FAR_FROM_NOMINAL = 0.01  # a hundred times the error of a poor crystal
+_FAR_BEYOND_THE_WRAP = 4
+_WILD_READINGS = 16  # more than the tame ones, before that is a warning
+_BEAT_ERROR = 0.01
 # How much of each tag's residual the grid follows. Timestamps are the measurement itself, and may
 # be far off frequency. Arrival times jitter, and other tags are steadier than either.
 _TIMESTAMP_GAIN, _ARRIVAL_GAIN, _TAG_GAIN = 1 / 4, 1 / 16, 1 / 256
-_AVERAGING = {
-    "lambda": "the counter averages inside its gate (Lambda type), so the Allan deviation reads "
-    "low at short tau and tends to the modified one",
-    "omega": "the counter fits a line inside its gate (Omega type), so the Allan deviation reads "
-    "low at short tau and tends to the parabolic one",
-}
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,8 @@ class IntakeState:
     parser: Any
     """The parser's memory, whose type it checks itself."""
     notices: dict[str, str]
+    beat: BeatState | None = None
+    uncorrected: tuple[Row, ...] = ()
 
 
 class Intake:
@@ -63,16 +63,22 @@ class Intake:
         self._tau0, self._stamps = tau0, conversion.input == "timestamp"
         self._modulus = float(conversion.wrap) if self._stamps and conversion.wrap else None
         self.timeline = Timeline(options.horizon, conversion.cycle, first_slot, memory)
-        gain = _ARRIVAL_GAIN if options.by_arrival else _TAG_GAIN
+        gain = _ARRIVAL_GAIN if options.by_arrival else 0 if options.carries_phase else _TAG_GAIN
         self._tagged = TaggedPlacer(
             self.timeline,
             self.troubles,
             tau0=tau0,
             slack=stale_after,
-            gain=_TIMESTAMP_GAIN if self._stamps else gain,
+            gain=_TIMESTAMP_GAIN if self._stamps or conversion.beat else gain,
         )
         self._untagged = UntaggedPlacer(self.timeline, tau0=tau0, stale_after=stale_after)
         self._tag_cadence, self._arrivals = TagCadence(tau0), ArrivalCadence(tau0, stale_after)
+        self.beat = Beat(conversion.beat_cycle, tau0) if conversion.beat_cycle else None
+        self._corrector = Corrector(options.correction_shift, tau0)
+        self._wrap = float(conversion.wrap / conversion.unit) if conversion.wrap else None
+        self._last_wrapped, self._wild_readings = 0.0, 0
+        self._passed_over, self._silence = 0, 0.0
+        """The decoder's count at the last reading, and the seconds since that."""
 
     def message(self, payload: bytes, arrival: float | None = None) -> None:
         events = self.decoder.message(payload)
@@ -110,8 +116,27 @@ class Intake:
             value = value if abs(time) < 1e12 else None
         if value is None:
             self.troubles.reject(Rejected("out_of_range", f"no reading is {quoted(reading.value)}"))
-        else:
-            self.place(value, time, arrival, self._modulus or reading.modulus)
+            return
+        self._passed_over, self._silence = self.decoder.passed_over, 0.0
+        if self._wrap and not self._stamps:
+            self._check_the_wrap(float(reading.value), self._wrap)
+        if reading.is_leap_second and time is not None:
+            self._tagged.leaps(time)
+        if reading.correction is not None:
+            self.decoder.parser.used.add("correction")
+            size = reading.correction * float(self._conversion.scale)
+            size = size if abs(size) <= MAX_MAGNITUDE else nan
+            if (corrected := self._corrector.add(Row(time, value, size))) is None:
+                return
+            time, value = corrected
+        self.place(value, time, arrival, self._modulus or reading.modulus)
+
+    def _check_the_wrap(self, reading: float, wrap: float) -> None:
+        is_wild = (
+            abs(reading) > _FAR_BEYOND_THE_WRAP * wrap and abs(reading - self._last_wrapped) > wrap
+        )
+        count = self._wild_readings + (1 if is_wild else -1)
+        self._last_wrapped, self._wild_readings = reading, min(max(count, 0), 2 * _WILD_READINGS)
 
     def place(
         self, value: float, time: float | None, arrival: float | None, modulus: float | None = None
@@ -119,12 +144,16 @@ class Intake:
         """Find the slot of a sample that needs no conversion."""
         if time is None and self.options.by_arrival:
             time = arrival
+        if self.beat is not None:
+            value = self.beat.unwrapped(value, time)
         if time is None:
             self._untagged.place(value, arrival)
             if arrival is not None:
                 self._arrivals.add(arrival)
         else:
-            self._tag_cadence.add(time)
+            if self.options.carries_phase:
+                self.decoder.parser.used.add("timing")
+            self._tag_cadence.add(time, value)
             self._tagged.place(time, value, arrival, modulus)
 
     def _break(self, event: Break) -> None:
@@ -132,7 +161,9 @@ class Intake:
         timeline = self.timeline
         if timeline.head > timeline.first and not timeline.broken:
             self.troubles.breaks.append(event.why)
-        timeline.broken = True
+        timeline.broken, self._corrector.rows = True, ()
+        if self.beat is not None:
+            self.beat.interrupted()
         if event.new_time_base:
             self._tagged.new_time_base()
             self._untagged.interrupted(backlog=False)
@@ -147,6 +178,7 @@ class Intake:
         self._untagged.nothing_waited()
 
     def tick(self, now: float) -> None:
+        self._silence = now - (self.timeline.last_arrival or now)
         self._tagged.tick(now)
         self._untagged.tick(now)
 
@@ -162,31 +194,41 @@ class Intake:
 
     def warnings(self) -> dict[str, str]:
         """Why the numbers may not be what they seem, by topic."""
-        options = self.options
+        options, decoder, timeline = self.options, self.decoder, self.timeline
         found = {topic: text for topic, text in options.notices if text} | self.troubles.notices
-        frequency = options.kind == "frequency"
+        found.update(self._about_the_timing())
+        found.update(doubts.about_the_counter(options))
+        found.update(doubts.about_the_heading(options, decoder))
+        unit_is_known = bool(decoder.parser.unit)
+        found.update(doubts.about_the_samples(options, timeline.newest(), unit_is_known))
+        if timeline.accepted:
+            found.update(doubts.about_idle_options(options, decoder.parser.used))
+        if not timeline.accepted or self._silence > options.stale_after:
+            found.update(doubts.about_the_lines(decoder, decoder.passed_over - self._passed_over))
+        if self._wild_readings >= _WILD_READINGS:
+            found["wrap"] = (
+                "the readings lie far outside wrap, and move by more than it; check it and unit, "
+                "or for a dual mixer give beat in its place"
+            )
+        if self.beat and abs((self.beat.ratio or 1) - 1) > _BEAT_ERROR:
+            true = float(self._conversion.beat or 0) * (self.beat.ratio or 1)
+            found["beat"] = (
+                f"the wraps show a beat of {true:.5g} Hz, so the scale is off; give that"
+            )
+        return found
+
+    def _about_the_timing(self) -> Iterator[doubts.Doubt]:
+        options, is_frequency = self.options, self.options.kind == "frequency"
         for what, step in (
             ("readings arrive", self._arrivals.wrong_step),
             ("the time tags are", self._tag_cadence.wrong_step),
         ):
-            if step is not None:
-                found["tau0"] = cadence_warning(what, step, self._tau0, frequency)
-        if frequency and (size := self.timeline.newest_size()) > _ABSURD_FREQUENCY:
-            found["nominal"] = (
-                f"a fractional frequency of {size:.3g} is absurd; readings in Hz need nominal"
-            )
-        elif frequency and self._conversion.nominal and size > _FAR_FROM_NOMINAL:
-            found["nominal"] = (
-                f"the readings are {100 * size:.3g} % from nominal; check it and unit"
-            )
-        if frequency and options.gate and options.gate < self._conversion.tau0:
-            found["dead_time"] = (
-                f"the gate is {float(options.gate):g} s of each {self._tau0:g} s, and with dead "
-                "time the result is not a true Allan deviation"
-            )
-        if frequency and options.averaging in _AVERAGING:
-            found["averaging"] = _AVERAGING[options.averaging]
-        return found
+            if step is not None and not (options.carries_phase and 0.7 < step / self._tau0 < 1.4):
+                yield "tau0", cadence_warning(what, step, self._tau0, is_frequency)
+        is_uncarried = self._conversion.input == "phase" and options.timing == "auto"
+        if is_uncarried and self._tag_cadence.moves_with_the_tags and not self.beat:
+            text = "the phase moves with the jitter of its time tags, which then passes for noise"
+            yield "timing", f"{text}; if the tags are the readings' true times, give timing exact"
 
     def state(self) -> IntakeState:
         return IntakeState(
@@ -195,6 +237,8 @@ class Intake:
             self._untagged.state(),
             self.decoder.parser.state(),
             dict(self.troubles.notices),
+            self.beat.state if self.beat else None,
+            self._corrector.rows,
         )
 
     def resume(self, strips: Iterable[Strip], state: IntakeState | None) -> bool:
@@ -203,6 +247,9 @@ class Intake:
             return False
         self._tagged.resume(state.tagged)
         self._untagged.resume(state.untagged)
+        self._corrector.rows = state.uncorrected
+        if self.beat is not None and state.beat is not None:
+            self.beat.state = state.beat
         try:
             if self.decoder.parser.resume(state.parser):
                 self.troubles.notices |= state.notices

@@ -14,6 +14,8 @@ from stabvard.slots import INPUT_CHOICE, Kind
 DEFAULT_HORIZON = 100  # slots; several of Telegraf's flushes at 1 Hz
 MAX_HORIZON = 1024  # slots; the running sums are redone from each late reading on
 Averaging = Literal["none", "lambda", "omega"]
+Timing = Literal["auto", "arrival", "exact"]
+MAX_SHIFT = 100  # slots
 
 
 def default_stale_after(tau0: Fraction) -> float:
@@ -28,11 +30,25 @@ class IntakeOptions:
     stale_after: float
     horizon: int = DEFAULT_HORIZON
     """Slots by which a tagged reading may be late or early."""
-    by_arrival: bool = False
+    timing: Timing = "auto"
+    correction_shift: int = 0
     gate: Fraction | None = None
     averaging: Averaging = "none"
     notices: tuple[Notice, ...] = ()
     """What the set-up itself shows to be doubtful."""
+
+    @property
+    def by_arrival(self) -> bool:
+        return self.timing == "arrival"
+
+    @property
+    def carries_phase(self) -> bool:
+        return self.timing == "exact" and self.conversion.input == "phase"
+
+    @property
+    def takes_runs(self) -> bool:
+        """Whether plain numbers need no more than a factor, and so may come many at once."""
+        return self.conversion.plain and not self.conversion.beat
 
     @property
     def kind(self) -> Kind:
@@ -43,12 +59,15 @@ def make_intake_options(
     selection: Selection,
     tau0: Fraction,
     *,
-    unit: str | None = None,
     nominal: str | None = None,
     scale: str = "1",
     wrap: str | None = None,
+    beat: str | None = None,
+    timing: Timing = "auto",
+    correction_shift: int = 0,
+    gate: Fraction | None = None,
 ) -> IntakeOptions:
-    parser = parser_class(selection.format)
+    parser, unit = parser_class(selection.format), selection.unit
     input = selection.input or parser.default_input
     if input is None:
         raise OptionError("input", INPUT_CHOICE)
@@ -60,6 +79,28 @@ def make_intake_options(
     if native and unit not in (None, native):
         raise OptionError("unit", f"the {selection.format} format sets the unit itself; remove it")
     conversion = make_conversion(
-        input, tau0, unit=native or unit, nominal=nominal, scale=scale, wrap=wrap
+        input, tau0, unit=native or unit, nominal=nominal, scale=scale, wrap=wrap, beat=beat
     )
-    return IntakeOptions(selection, conversion, default_stale_after(tau0))
+    if abs(correction_shift) > MAX_SHIFT:
+        raise OptionError("correction_shift", f"make it from -{MAX_SHIFT} to {MAX_SHIFT}")
+    return IntakeOptions(
+        selection,
+        conversion,
+        default_stale_after(tau0),
+        timing="exact" if timing == "auto" and parser.has_exact_tags else timing,
+        correction_shift=correction_shift,
+        gate=gate,
+    )
+
+
+def difference_intake(
+    first: IntakeOptions, beat: Fraction | None = None, gain: Fraction = Fraction(1)
+) -> IntakeOptions:
+    """`beat` and `gain` are a dual mixer's, if the two channels do not say so themselves."""
+    parent = first.conversion
+    own = Conversion(first.kind, parent.tau0)
+    if parent.input == "timestamp" and (beat or parent.beat):
+        own = replace(own, scale=gain * abs(parent.scale), beat=beat or parent.beat)
+    elif parent.input == "timestamp":
+        own = replace(own, wrap=parent.tau0 * abs(parent.scale))
+    return IntakeOptions(Selection(input=first.kind), own, first.stale_after)

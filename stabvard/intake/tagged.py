@@ -1,11 +1,13 @@
 """Finds the slot of a reading that has a time tag, and does not believe one wild tag."""
 
 from dataclasses import dataclass
-from math import isnan
+from math import floor, isnan
 from typing import NamedTuple
 
 from stabvard.formats.events import Rejected
+from stabvard.intake.carrying import Slope
 from stabvard.intake.fingerprints import Match
+from stabvard.intake.leaps import is_at_a_leap
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
 
@@ -13,6 +15,8 @@ CONFIRMATIONS = 3
 """Tags that must agree on a jump. One may be garbled, and two may be one garbled message."""
 _MAX_DOUBTED = 10_000  # bounds the memory that a backfill takes
 _WILD_FIRST_TAG = 100_000  # slots; a lone first tag this far behind is from a clock not yet set
+_ROUNDING = 1e-6  # seconds; tags that lie just between two slots must all go the same way
+_LEAP_APART = 10  # seconds
 
 
 class Tagged(NamedTuple):
@@ -30,13 +34,16 @@ class TaggedState:
     doubted: tuple[Tagged, ...]
     maybe_backfill: bool = False
     last_filled: int = -2
+    leap: float | None = None
+    slope: Slope = Slope()  # noqa: RUF009
 
 
 class TaggedPlacer:
     """Keeps the grid of slots against the time tags, and places each reading on it.
 
     The grid follows the tags by `gain` of each residual, for the tagging clock drifts too. `slack`
-    is how many seconds a reading may be delayed on its way.
+    is how many seconds a reading may be delayed on its way. With a gain of 0 the tags are true
+    times, and each reading is a phase to be carried to its slot.
     """
 
     def __init__(
@@ -44,6 +51,7 @@ class TaggedPlacer:
     ) -> None:
         self._timeline, self._troubles = timeline, troubles
         self._tau0, self._slack, self._gain = tau0, slack, gain
+        self._half = 0.5 + _ROUNDING / max(tau0, 1)
         self._origin: float | None = None
         """The tag of `_origin_slot`."""
         self._origin_slot = 0
@@ -54,6 +62,9 @@ class TaggedPlacer:
         self._last_filled = -2
         self._pace: tuple[float, float] | None = None
         """Arrival time less time tag, and the arrival time since which that has held."""
+        self._leap: float | None = None
+        """The tag at which the latest leap second began."""
+        self._slope = Slope()
 
     def state(self) -> TaggedState:
         return TaggedState(
@@ -64,12 +75,15 @@ class TaggedPlacer:
             tuple(self._doubted),
             self._maybe_backfill,
             self._last_filled,
+            self._leap,
+            self._slope,
         )
 
     def resume(self, state: TaggedState) -> None:
         self._origin, self._origin_slot, self._shift = state.origin, state.origin_slot, state.shift
         self._pace, self._doubted = state.pace, list(state.doubted)
         self._maybe_backfill, self._last_filled = state.maybe_backfill, state.last_filled
+        self._leap, self._slope = state.leap, state.slope
 
     def time_of(self, slot: int) -> float | None:
         if self._origin is None:
@@ -94,23 +108,52 @@ class TaggedPlacer:
         if modulus:
             horizon = max(min(horizon, int(modulus / self._tau0 / 10)), 1)
             time = self._unwrapped(time, arrival, modulus, horizon * self._tau0)
-        position = (time - self._origin) / self._tau0 - self._shift
-        offset = round(position)
+        before_the_leap = self._leap is not None and time < self._leap - self._tau0 / 2
+        position = (time - before_the_leap - self._origin) / self._tau0 - self._shift
+        offset = floor(position + self._half)
         slot = self._origin_slot + offset
         ahead = slot - timeline.head
+        if ahead < 0 and self.leaps(time, value):
+            self.place(time, value, arrival)
+            return
         if ahead == 0 or (0 < ahead < horizon and not self._clock_stepped(ahead + 1, arrival)):
             if self._doubted:
                 self._reject_doubted()
             self._shift += self._gain * (position - offset)
-            timeline.put(slot, value, time, arrival)
+            self._put(slot, time, value, arrival)
             if arrival is not None:
                 lag = arrival - time
                 if self._pace is None or abs(lag - self._pace[0]) > self._slack:
                     self._pace = lag, arrival
         elif ahead > 0:
             self._doubt(Tagged(time, value, arrival))
-        else:
+        elif self._gain or ahead < -1:
+            value -= self._slope.rate * (position - offset) * self._tau0
             self._place_behind(slot, Tagged(time, value, arrival))
+        else:
+            self._troubles.reject(Rejected("surplus", f"a slot has a reading before {time:.12g}"))
+
+    def leaps(self, time: float, value: float | None = None) -> bool:
+        """Give a leap second its slot, once. With a `value`, only if that reading shows one."""
+        timeline, newest = self._timeline, self.time_of(self._timeline.head - 1)
+        if self._origin is None or newest is None or abs(time - (self._leap or 0)) < _LEAP_APART:
+            return False
+        if value is not None:
+            if not is_at_a_leap(time, newest, self._tau0):
+                return False
+            slot = timeline.head - 1 + round((time - newest) / self._tau0)
+            if timeline.match(slot, value) is Match.SAME:
+                return False
+        self._origin, self._leap = self._origin - 1, time
+        return True
+
+    def _put(self, slot: int, time: float, value: float, arrival: float | None) -> None:
+        timeline = self._timeline
+        if not self._gain:
+            before = self._slope._replace(last=None) if timeline.broken else self._slope
+            self._slope, due = before.after(time, value, timeline.cycle), self.time_of(slot) or 0.0
+            time, value = due, value - self._slope.rate * (time - due)
+        timeline.put(slot, value, time, arrival)
 
     def tick(self, now: float) -> None:
         """Old readings are a backfill if current ones go on, and otherwise a new time base."""
@@ -144,8 +187,9 @@ class TaggedPlacer:
         timeline = self._timeline
         slot = timeline.head + max(round(self._silence(reading.arrival) / self._tau0) - 1, 0)
         self._origin, self._origin_slot, self._shift, self._pace = reading.time, slot, 0.0, None
+        self._leap = None
         timeline.broken = True
-        timeline.put(slot, reading.value, reading.time, reading.arrival)
+        self._put(slot, *reading)
 
     def _place_behind(self, slot: int, reading: Tagged) -> None:
         timeline = self._timeline
@@ -187,7 +231,7 @@ class TaggedPlacer:
         slots = round(jump / self._tau0)
         wild_start = timeline.head - timeline.first == 1 and slots > _WILD_FIRST_TAG
         if slots > 0 and not wild_start and not self._clock_stepped(slots, first.arrival):
-            timeline.put(timeline.head - 1 + slots, first.value, first.time, first.arrival)
+            self._put(timeline.head - 1 + slots, *first)
         else:
             self._troubles.breaks.append(f"the time tags stepped by {jump - self._tau0:+.6g} s")
             self._anchor(first)

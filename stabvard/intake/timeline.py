@@ -14,7 +14,7 @@ from stabvard.stats.arrays import Floats, count_present
 _LONGEST_STRIP = 65536  # slots; a list of Python floats is four times the size of an array
 _CLOSE_TOGETHER = 256  # slots; closing them one by one would cost a NumPy call each
 _SLOPE_MEMORY = 16  # samples; enough to average a counter's noise, and few enough to follow a drift
-_FEW_SAMPLES = 5
+_LOOKED_AT = 64
 
 
 class Placed(NamedTuple):
@@ -158,10 +158,9 @@ class Timeline:
             self._close_before(self.head - 1 - self.horizon)
         return self._fingerprints.match(slot, value)
 
-    def newest_size(self) -> float:
-        """The least magnitude of the last few samples, so that one wild one does not count."""
-        newest = self._values[-min(_FEW_SAMPLES, self.horizon) :]
-        return min((abs(value) for value in newest if not isnan(value)), default=0.0)
+    def newest(self) -> Floats:
+        """The samples that are still open."""
+        return np.array(self._values[-min(self.horizon, _LOOKED_AT) :], dtype=float)
 
     def take(self) -> list[Strip | Correction]:
         """All that has been placed since the last call, in the order in which it happened."""

@@ -17,7 +17,6 @@ from stabvard.formats.table import csv_text
 from stabvard.serve import documents
 from stabvard.serve.metrics import CONTENT_TYPE, Exporter
 from stabvard.serve.views import ChannelView, Snapshot
-from stabvard.units import seconds
 
 MAX_TARGET_LENGTH = 4096
 _PAGE = Path(__file__).parent / "page"
@@ -127,7 +126,7 @@ class Server:
             raise _not_found("there is no such channel; /api/v1/channels lists them")
         spec, asked = view.spec, request.query.get("window")
         try:
-            length = seconds(asked) / spec.options.tau0 if asked else max(spec.windows.values())
+            length = spec.options.window_length(asked) if asked else max(spec.windows.values())
         except OptionError:
             length = 0
         for label in view.windows:

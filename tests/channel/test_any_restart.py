@@ -1,6 +1,7 @@
 """A restart or a reload, at any point of any stream, changes no number and no alert."""
 
 from copy import deepcopy
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -17,11 +18,14 @@ EVERY_KIND = {
     "offset": {"kind": "offset", "window": 400, "max": 2e-11},
     "ageing": {"kind": "drift", "window": 1000, "max_per_day": 3e-10},
 }
+CORRECTED = {"correction": 2, "correction_shift": 1}
 CHANNELS = {
     "a": {"select": "a", "input": "phase", "outliers": "drop", "alerts": EVERY_KIND},
     "b": {"select": "b", "input": "phase", "wrap": "1us"},
     "c": {"select": "c", "input": "phase"},
     "y": {"select": "y", "input": "frequency", "alerts": {"worse": WORSE | {"accept_after": 300}}},
+    "e": {"select": "e", "input": "phase", "timing": "exact", "column": 1, **CORRECTED},
+    "m": {"select": "m", "input": "phase", "nominal": "1MHz", "beat": "1Hz", "timezone": "UTC"},
     "ab": {"difference": ["a", "b"], "alerts": EVERY_KIND},
     "ac": {"difference": ["a", "c"]},
     "bc": {"difference": ["b", "c"]},
@@ -49,6 +53,8 @@ def clock_lines(rng, name, count):
     values[rng.random(count) < 0.001] = np.nan
     if name == "b":
         values = (values - 2e-9) % 1e-6
+    if name == "m":
+        values = (1e6 * values + 0.004 * slots) % 1.002
     tags = T0 + slots + rng.uniform(-0.1, 0.1, count)
     stepped = since()
     tags[stepped & (slots < np.argmax(stepped) + 300)] += rng.choice([-5000, 5000])
@@ -57,7 +63,15 @@ def clock_lines(rng, name, count):
     sent = rng.random(count) > 0.003
     for length in (8, 150):
         sent[rng.integers(count) :][:length] = False
-    lines = [(arrivals[k], f"{tags[k]:.3f} {name} {float(values[k])!r}") for k in slots[sent]]
+    texts = [f"{tag:.3f} {name} {x!r}" for tag, x in zip(tags, values.tolist(), strict=True)]
+    if name == "e":
+        texts = [f"{text} {1e-12 * rng.integers(9):.1e}" for text in texts]
+    if name == "m":
+        dates = (f"{datetime.fromtimestamp(tag, UTC):%d/%m/%YT%T.%f}" for tag in tags)
+        texts = [
+            f"{date} {text.partition(' ')[2]}" for date, text in zip(dates, texts, strict=True)
+        ]
+    lines = [(arrivals[k], texts[k]) for k in slots[sent]]
     again = lines[rng.integers(count // 2) :][:40]
     return lines + [(again[-1][0] + 200, line) for _, line in again]
 
@@ -96,7 +110,7 @@ def news_of(run, name):
 def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
     """The longest stream outlasts the history that a restart reads."""
     rng = np.random.default_rng(seed)
-    lines = sorted(line for name in "abcy" for line in clock_lines(rng, name, count))
+    lines = sorted(line for name in "abcyem" for line in clock_lines(rng, name, count))
     steady, troubled = (Run(tmp_path / name, document(CHANNELS, **DEFAULTS)) for name in "st")
     mishaps = [
         troubled.restart,

@@ -35,6 +35,15 @@ def mjd(time):
     return f"{time / 86400 + 40587:.8f}"
 
 
+def spelled(time, spelling):
+    return datetime.fromtimestamp(time, UTC).strftime(spelling)
+
+
+DATE_SPELLINGS = [
+    *("%d.%m.%Y %H:%M:%S", "%d/%m/%Y %H:%M:%S", "%-m/%-d/%Y %-I:%M:%S %p", "%d %b %Y %H:%M:%S"),
+    *("%Y/%m/%d,%H:%M:%S", "%Y%m%dT%H%M%S", "%a %b %e %H:%M:%S %Y", "%d-%b-%y %H:%M:%S.000"),
+    *("%b %d %H:%M:%S", "%H:%M:%S", "%Y-%m-%d %H:%M:%S UTC", '"%B %-d, %Y %H:%M:%S"'),
+]
 CLEAN, TAGGED = rows("{x}\n"), rows("{t} {x}\n")
 UNTAGGED_FILES = {
     "clean": CLEAN,
@@ -71,6 +80,13 @@ TAGGED_FILES = {
     "json": rows('{{"time": {t}, "value": {x}}}\n'),
     "json document": "[\n" + rows(' {{"time": {t},\n  "value": {x}}},\n')[:-2] + "\n]\n",
     "line protocol": rows("tic phase={x} {t}000000000\n"),
+    "tags in a later column": "phase,time\n" + rows("{x},{t}\n"),
+    "a name before the date": rows("cs1,{t},{x}\n", time=iso),
+    "elapsed in ms": "time (ms),x\n" + rows("{t}000,{x}\n", time=lambda t: t - TIMES[0]),
+    **{
+        spelling: rows("{t},{x}\n", time=lambda t, own=spelling: spelled(t, own))
+        for spelling in DATE_SPELLINGS
+    },
     "header": "# tau0: 10 s\n" + CLEAN,
 }
 
@@ -137,10 +153,10 @@ def test_choosing_a_column(cli, content, column):
         (rows("{t},7,{x}\n"), "--column"),
         ("5,25\n3,75\n4,5\n", "--decimal comma"),
         ("time,phase\n" + rows("{t},\n"), "only 'time' has numbers"),
-        ("phase,time\n" + rows("{x},{t}\n"), "must be the first column"),
         ("61103 1\n61104 2\n61105 1\n", "--time mjd"),
         (rows("{x} ChA\n{x} ChB\n"), "--select"),
-        ("04.03.2026 1\n05.03.2026 2\n", "ISO 8601"),
+        ("04/03/2026 1\n05/03/2026 2\n", "--date-order dmy or --date-order mdy"),
+        (rows("{t} {x}\n{t} 1{x}\n", value=lambda x: x.lstrip("-")), "two series took turns"),
     ],
 )
 def test_what_cannot_be_read_is_an_error_that_names_the_cause(cli, content, words):

@@ -8,6 +8,8 @@ from tests.formats.test_parsers import STREAMS
 from tests.support.channels import Driven, close
 from tests.support.processes import ROOT
 
+MIXED = [97e-9, 98e-9, 99e-9, 100e-9, 101e-9]
+
 
 @pytest.mark.parametrize(
     ("example", "name", "lines", "samples"),
@@ -18,6 +20,8 @@ from tests.support.processes import ROOT
         ("linuxptp", "ptp", *STREAMS["ptp4l through syslog"][2:]),
         ("chrony", "system-clock", *STREAMS["chrony refclocks"][2:]),
         ("ppstest", "pps0", *STREAMS["ppstest"][2:]),
+        ("gnss-sawtooth", "gnss", ["7,1.5,500", "8,2.5,-300", "9,0.7,0"], [None, 2e-9, 1e-9]),
+        ("dual-mixer", "intervals", ["0.097", "0.098", "0.099", "0", "0.001"], MIXED),
         ("regex", "picpet", *STREAMS["picpet"][2:]),
         ("regex", "fa2", ["   F:0010000000.001234567"], [1.234567e-10]),
         ("regex", "tinypfa", ["1.234567890123e-09 ChA", "5e-09 ChB"], [1.234567890123e-9]),

@@ -20,6 +20,11 @@ def path(relative):
     return DATA / relative
 
 
+def case(name):
+    """A simulated file that stands for one kind of misreading."""
+    return path(f"../cases/{name}")
+
+
 def lines(name):
     text = path(f"{name}/{FILES[name]}").read_text()
     return [line for line in text.splitlines() if not line.startswith("#")]

@@ -1,0 +1,220 @@
+"""`init`."""
+
+import json
+import re
+import stat
+import urllib.parse
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import click
+
+from stabvard.channel.channel import Channel
+from stabvard.channel.channels import ChannelSet
+from stabvard.cli.listening import Capture, listen
+from stabvard.cli.player import note
+from stabvard.cli.reading import Given, Understanding, given_tau0, parts_of, understood
+from stabvard.cli.recording import Recording
+from stabvard.config.document import parse_document
+from stabvard.config.load import config_from, listen_address
+from stabvard.config.sources import MqttConfig, SerialConfig
+from stabvard.errors import DataError, OptionError
+from stabvard.formats.decoder import Decoder
+from stabvard.formats.events import Reading, quoted
+from stabvard.formats.intervals import round_interval
+from stabvard.formats.parser import Selection
+from stabvard.formats.registry import parser_class
+from stabvard.units import DURATION_UNITS, plain, seconds
+
+Keys = dict[str, Any]
+_MOST_CHANNELS = 16
+_ARRIVAL_JITTER = 0.05  # seconds
+_SHORT_WINDOW, _LONG_WINDOW = 600, 86400  # seconds
+_FEWEST_SLOTS, _MOST_SLOTS = 100, 4_000_000  # of the short window, and of the long one
+_REMARKS = {
+    "input": "what the numbers are: phase, frequency, period or timestamp",
+    "tau0": "the time between readings",
+    "select": "one of the series that take turns in the lines",
+    "column": "time tags are not counted",
+    "unit": "of the readings",
+    "nominal": "the signal's frequency",
+    "windows": "the curves are of the newest samples, over each of these",
+}
+
+
+def _scalar(value: object) -> str:
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    return text if re.fullmatch(r"[\w/.][\w/.+-]*", text) and text != "null" else json.dumps(text)
+
+
+def _duration(value: Fraction) -> str:
+    for unit in ("d", "h", "m"):
+        if value % DURATION_UNITS[unit] == 0:
+            return f"{value // DURATION_UNITS[unit]}{unit}"
+    return f"{plain(value)}s" if Fraction(plain(value)) == value else f"{value}s"
+
+
+def _source(source: str | None, given: Given) -> tuple[Keys, str | None]:
+    """Its keys, and the topic."""
+    broker, topic = given["mqtt"], given["topic"]
+    if source is not None and source.startswith("mqtt://"):
+        broker, _, topic = source.removeprefix("mqtt://").partition("/")
+        source, topic = None, urllib.parse.unquote(topic) or given["topic"]
+    if (source is None) == (broker is None):
+        raise click.UsageError("Give a file, a serial device, or --mqtt HOST:PORT with --topic.")
+    if source is not None:
+        path = Path(source)
+        if path.exists() and stat.S_ISCHR(path.stat().st_mode):
+            return {"kind": "serial", "device": source, "baud": given["baud"]}, None
+        if source == "-" or source.endswith(".gz"):
+            note("the daemon can follow only a plain file; put its path in the configuration")
+        return {"kind": "file", "path": str(path.absolute())}, None
+    try:
+        host, port = listen_address(broker if re.search(r":\d+$", broker) else f"{broker}:1883")
+    except OptionError:
+        raise OptionError("mqtt", "write the broker as HOST:PORT") from None
+    if not topic:
+        raise OptionError("topic", "a broker needs one")
+    keys = {"kind": "mqtt", "host": host, "port": port, "username": given["username"]}
+    keys["password_file"] = given["password_file"] and str(given["password_file"].absolute())
+    return {key: value for key, value in keys.items() if value is not None}, topic
+
+
+def _pace(capture: Capture, part: Understanding) -> Fraction:
+    """Of untagged readings, by when they came."""
+    decoder = Decoder(part.intake.selection)
+    counts = [
+        (arrival, count)
+        for arrival, data in capture.pieces
+        if (count := sum(type(event) is Reading for event in decoder.feed(data)))
+    ]
+    span, readings = counts[-1][0] - counts[0][0] if counts else 0, sum(n for _, n in counts[1:])
+    pace = round_interval(span / readings, _ARRIVAL_JITTER / readings, 0.01) if span > 1 else None
+    if pace is None:
+        raise OptionError("tau0", "too few readings came to tell; give it, or a longer --duration")
+    return pace
+
+
+def _reading_keys(part: Understanding, given: Given) -> Keys:
+    selection, parser = part.intake.selection, parser_class(part.intake.selection.format)
+    keys = {
+        key: value for key, value in vars(selection).items() if value != getattr(Selection, key)
+    }
+    if keys.get("time") == "seconds":
+        del keys["time"]
+    if parser.unit is not None:
+        keys.pop("unit", None)
+    keys["tau0"] = _duration(part.intake.conversion.tau0)
+    usual = {"scale": "1", "timing": "auto", "correction_shift": 0}
+    for key in ("nominal", "beat", "wrap", "gate", *usual):
+        if given[key] != usual.get(key):
+            keys[key] = given[key]
+    if "nominal" not in keys and part.found.header.nominal:
+        keys["nominal"] = part.found.header.nominal
+    return keys
+
+
+def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, Keys]:
+    def parts(chosen: Given) -> list[Understanding]:
+        if chosen["difference"]:
+            return parts_of(recording, chosen, "difference", 2)
+        return [understood(recording, chosen)]
+
+    first = parts(given)[0]
+    if not first.found.first_reading:
+        example = quoted(recording.head.strip())
+        raise DataError(f"no line is a reading, such as {example}; give --format, or --pattern")
+    if capture and not (given_tau0(given) or first.found.header.tau0 or first.found.tau0):
+        given = given | {"tau0": _pace(capture, first)}
+    found = parts(given)
+    for remark in found[0].remarks:
+        note(remark)
+    keys, labels = _reading_keys(found[0], given), found[0].found.labels
+    if given["difference"]:
+        way = (
+            "select"
+            if found[0].intake.selection.select != found[1].intake.selection.select
+            else "column"
+        )
+        if way == "select" and keys.get("format") is None:
+            keys.setdefault("column", 1)
+        del keys[way]
+        return {"clock": keys | {"difference": given["difference"]}}
+    if given["select"] is not None or len(labels) < 2:
+        return {"clock": keys}
+    if len(labels) > _MOST_CHANNELS:
+        raise OptionError(
+            "select", f"there are {len(labels)} series, from {labels[0]} on; name one"
+        )
+    each = {label: understood(recording, given | {"select": label}) for label in labels}
+    return {
+        label: _reading_keys(own, given) for label, own in each.items() if own.found.first_reading
+    }
+
+
+def _channel_text(name: str, keys: Keys) -> str:
+    tau0 = seconds(keys["tau0"])
+    short = max(Fraction(_SHORT_WINDOW), _FEWEST_SLOTS * tau0)
+    long = max(Fraction(_LONG_WINDOW), 12 * short)
+    if long > _MOST_SLOTS * tau0:
+        long = Fraction(3600 if _MOST_SLOTS * tau0 >= 3600 else max(int(_MOST_SLOTS * tau0), 12))
+        short = long / 12
+    first, second = _duration(short), _duration(long)
+    lines = [(key, _scalar(value)) for key, value in keys.items()] + [
+        ("windows", f"[{first}, {second}]")
+    ]
+    text = "".join(
+        f"    {f'{key}: {value}':<28} # {_REMARKS[key]}\n"
+        if key in _REMARKS
+        else f"    {key}: {value}\n"
+        for key, value in lines
+    )
+    return (
+        f"  {_scalar(name)}:\n{text}    alerts:\n"
+        f"      # The last {first} against this clock's own past.\n"
+        f"      worse: {{kind: degradation, window: {first}, baseline: {second}}}\n"
+        "      # Steps in phase or frequency, and glitches.\n      steps: {kind: jump}\n"
+        "      # For limits of your own, see mask, drift and offset in docs/alerts.md.\n"
+    )
+
+
+def _try_it(text: str, recording: Recording) -> None:
+    """The capture must give samples under the very configuration that is printed."""
+    specs = config_from(parse_document(text, Path("stabvard.yaml"))).channels.values()
+    channels = ChannelSet()
+    members = [channels.add(spec) for spec in specs]
+    for member in members:
+        if isinstance(member, Channel) and not member.parents:
+            member.feed(recording.head.encode())
+    for member in (own for own in members if isinstance(own, Channel)):
+        member.finish()
+        warnings = list(member.intake.warnings().values())
+        if not member.intake.timeline.accepted:
+            raise DataError("; ".join([f"channel {member.spec.name} gets no sample", *warnings]))
+        for warning in warnings:
+            note(f"warning: channel {member.spec.name}: {warning}")
+
+
+def print_configuration(source: str | None, duration: str, **given: Any) -> None:
+    (keys, topic), capture = _source(source, given), None
+    if keys["kind"] != "file":
+        patience = float(seconds(duration, "duration"))
+        note(f"listening for up to {patience:g} s")
+        config = (SerialConfig if topic is None else MqttConfig).model_validate(keys)
+        capture = listen(config, topic or "", patience)
+    with Recording([source or topic or ""], capture.content if capture else None) as recording:
+        channels = _channels(recording, capture, given)
+        own = {"source": "input"} | ({"topic": topic} if topic else {})
+        pairs = ", ".join(f"{key}: {_scalar(value)}" for key, value in keys.items())
+        text = (
+            "# Check it with `stabvard check --config FILE`, and start it with `stabvard run`.\n"
+            "# docs/configuration.md has every key.\n\nsources:\n"
+            + "  # The daemon follows this file as it grows. For a live port, see kind: serial.\n"
+            * (capture is None)
+            + f"  input: {{{pairs}}}\n"
+            + "\nchannels:\n"
+            + "".join(_channel_text(name, own | reading) for name, reading in channels.items())
+        )
+        _try_it(text, recording)
+    click.echo(text, nl=False)

@@ -1,0 +1,88 @@
+"""Listens to a serial device or an MQTT topic for a short while. It sends neither anything."""
+
+import asyncio
+import contextlib
+import time
+from dataclasses import dataclass, field
+
+import aiomqtt
+
+from stabvard.config.sources import MqttConfig, SerialConfig
+from stabvard.errors import DataError
+from stabvard.sources.links import serial_link
+from stabvard.sources.mqtt_client import connection_settings
+from stabvard.sources.source import SourceError
+
+_ENOUGH_LINES, _ENOUGH_SECONDS = 12, 3.0
+_MOST_BYTES = 1 << 20
+
+
+@dataclass
+class Capture:
+    pieces: list[tuple[float, bytes]] = field(default_factory=list)
+    """Each with its arrival."""
+    _readings: int = 0
+    _bytes: int = 0
+
+    def add(self, data: bytes) -> bool:
+        """Whether that is enough."""
+        self.pieces.append((time.monotonic(), data))
+        self._readings += sum(line[:1] != b"#" for line in data.split(b"\n")[:-1] if line.strip())
+        self._bytes += len(data)
+        elapsed = self.pieces[-1][0] - self.pieces[0][0]
+        is_enough = self._readings >= _ENOUGH_LINES and elapsed >= _ENOUGH_SECONDS
+        return is_enough or self._bytes > _MOST_BYTES
+
+    @property
+    def content(self) -> bytes:
+        return b"".join(data for _, data in self.pieces)
+
+
+async def _from_a_device(config: SerialConfig, capture: Capture) -> None:
+    async with serial_link(config.device, config) as (reader, _):
+        opened, line = time.monotonic(), await reader.readline()
+        if time.monotonic() - opened > 0.1 or line[:1] in b"#%":  # or it may be the end of a line
+            capture.add(line)
+        while (line := await reader.readline()) and not capture.add(line):
+            pass
+
+
+async def _from_a_broker(config: MqttConfig, topic: str, capture: Capture) -> None:
+    """Under a wildcard, the first topic that speaks stands for all."""
+    async with aiomqtt.Client(**connection_settings(config)) as client:
+        await client.subscribe(topic)
+        first = None
+        async for message in client.messages:
+            if message.retain or (first := first or message.topic) != message.topic:
+                continue
+            payload = bytes(message.payload).strip()
+            is_a_document = payload[:1] in (b"{", b"[") and b"}\n{" not in payload
+            if capture.add((payload.replace(b"\n", b" ") if is_a_document else payload) + b"\n"):
+                return
+
+
+def listen(config: SerialConfig | MqttConfig, topic: str, seconds: float) -> Capture:
+    capture, is_a_device = Capture(), isinstance(config, SerialConfig)
+
+    async def for_a_while() -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                if isinstance(config, SerialConfig):
+                    await _from_a_device(config, capture)
+                else:
+                    await _from_a_broker(config, topic, capture)
+
+    try:
+        asyncio.run(for_a_while())
+    except (SourceError, aiomqtt.MqttError) as error:
+        raise OSError(str(error)) from None
+    except ValueError:
+        raise DataError("it sends no lines; check --baud") from None
+    if not capture.content.strip():
+        remedy = (
+            "--baud, and that it talks unasked" if is_a_device else "the topic and access rules"
+        )
+        raise DataError(
+            f"nothing came in {seconds:g} s; check {remedy}, or give a longer --duration"
+        )
+    return capture

@@ -1,0 +1,71 @@
+"""The options that say how readings are written, which several commands share."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names)
+
+
+_READING = (
+    click.option(
+        "--input",
+        type=choice("phase", "frequency", "period", "timestamp"),
+        help="What the numbers are, unless the file says.",
+    ),
+    click.option("--tau0", metavar="DURATION", help="[default: from the header or tags, else 1s]"),
+    click.option("--unit", help="fs to s, mHz to THz, ppm, ppb, ppt, cycles, radians or degrees."),
+    click.option("--nominal", metavar="HZ", help="The signal's nominal frequency."),
+    click.option("--scale", default="1", help="Multiplies each sample, as -1 for the other sign."),
+    click.option("--wrap", metavar="DURATION", help="Where phase or timestamps wrap; or `cycle`."),
+    click.option("--beat", metavar="HZ", help="A dual mixer's rough beat; give --nominal too."),
+    click.option("--gate", metavar="DURATION", help="A frequency counter's gate time."),
+    click.option(
+        "--format",
+        metavar="NAME",
+        help="columns, json, telegraf, influx, ticc, hp53131, kk, stable32, linuxptp, chrony, "
+        "ppstest, ntpd, timelab, moku, rinex, cggtts, tempo2, optical_link or regex.  "
+        "[default: recognised]",
+    ),
+    click.option("--column", metavar="N|NAME", help="Value column, from 1; time tags not counted."),
+    click.option("--select", metavar="LABEL", help="One of several interleaved series, as chA."),
+    click.option("--difference", metavar="B,A", help="Two columns or labels: B less A."),
+    click.option("--correction", metavar="N|NAME", help="A column to take off each reading."),
+    click.option("--correction-unit", metavar="UNIT", help="[default: the heading's, or --unit]"),
+    click.option(
+        "--correction-shift",
+        type=int,
+        default=0,
+        help="With 1, each row's correction belongs to the next reading.",
+    ),
+    click.option("--field", help="The field that holds the value, in JSON or line protocol."),
+    click.option("--time-field", help="The field that holds the time, in JSON."),
+    click.option("--pattern", metavar="REGEX", help="With a group (?P<value>...)."),
+    click.option(
+        "--time",
+        type=choice("auto", "seconds", "ms", "us", "ns", "min", "h", "d", "mjd", "index", "none"),
+        default="auto",
+        help="What the time tags are.",
+    ),
+    click.option("--time-column", metavar="N|NAME", help="[default: the date's, or the first]"),
+    click.option("--timezone", metavar="ZONE", help="Of tags that have none.  [default: UTC]"),
+    click.option("--date-order", type=choice("dmy", "mdy", "ymd"), help="If they could be either."),
+    click.option(
+        "--timing",
+        type=choice("auto", "exact"),
+        default="auto",
+        help="exact: the tags are the true times of uneven readings.",
+    ),
+    click.option("--decimal", type=choice("point", "comma"), help="[default: recognised]"),
+    click.option("--free-running", is_flag=True, help="Take linuxptp offsets in servo state s0."),
+)
+
+
+def reading_options(command: F) -> F:
+    return reduce(lambda own, option: option(own), reversed(_READING), command)

@@ -1,0 +1,85 @@
+"""`init` prints a configuration under which the real daemon gets the same readings."""
+
+import contextlib
+import threading
+
+import pytest
+import yaml
+
+from tests.support import oracle
+from tests.support.channels import close, curve
+from tests.support.daemons import PHASE, tagged
+from tests.support.instruments import Port
+
+
+@contextlib.contextmanager
+def repeating(send):
+    """Calls it with 0, 1, 2 and so on, ten times a second."""
+    stop = threading.Event()
+
+    def run():
+        count = 0
+        while not stop.wait(0.1):
+            send(count)
+            count += 1
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+def printed(cli, *arguments):
+    assert cli("init", *arguments) == 0, cli.err
+    return yaml.safe_load(cli.out)
+
+
+def test_a_capture_file(cli, lab):
+    rows = [f"14.03.2026;10:{k:02}:00;{1e9 * PHASE[k]}".replace(".", ",") for k in range(60)]
+    path = cli.file(["Datum;Zeit;Phase (ns)", *(row.replace(",", ".", 2) for row in rows)])
+    assert cli("init", path) == 2
+    assert "--input" in cli.err
+    config = printed(cli, path, "--input", "phase")
+    assert {own["kind"] for own in config["channels"]["clock"]["alerts"].values()} == {
+        "degradation",
+        "jump",
+    }
+    report = lab.daemon(**config).report("clock", 60)
+    assert curve(report)[60] == close(oracle.naive(PHASE[:60], "phase", "oadev", 1, tau0=60)[0])
+
+
+def test_a_serial_device_gets_a_channel_for_each_input_and_is_not_written_to(cli, lab):
+    def pulse(count):
+        port.send(f"{count / 10 + late:.11f} ch{name}" for name, late in (("A", 0.01), ("B", 0.02)))
+
+    with contextlib.closing(Port(lab.folder / "ticc")) as port:
+        with repeating(pulse):
+            config = printed(cli, port.path)
+        assert port.received() == b""
+        assert {name: own["tau0"] for name, own in config["channels"].items()} == {
+            "chA": "0.1s",
+            "chB": "0.1s",
+        }
+        daemon = lab.daemon(**config).until("source_up", 1)
+        for count in range(100, 110):
+            pulse(count)
+        assert daemon.report("chB", 10)["missing"] == 0
+
+
+def test_an_mqtt_topic(cli, lab):
+    broker = lab.broker()
+    with broker.client() as client, repeating(lambda k: client.publish("t", tagged([k])[0])):
+        config = printed(cli, f"mqtt://127.0.0.1:{broker.port}/t", "--input", "phase")
+    daemon = lab.daemon(**config).until("source_up", 1)
+    broker.publish("t", tagged(range(50)))
+    assert curve(daemon.report("clock", 50))[1] == close(
+        oracle.naive(PHASE[:50], "phase", "oadev", 1)[0]
+    )
+
+
+@pytest.mark.parametrize("content", ["hello\nworld\n", "# only a comment\n"])
+def test_a_capture_with_no_reading_prints_nothing(cli, content):
+    assert (cli("init", cli.file(content), "--input", "phase"), cli.out) == (65, "")
