@@ -16,7 +16,7 @@ BENCHMARKS = {
         service.mqtt,
         service.scrape,
         fleets.fleets,
-        fleets.restart,
+        fleets.long_windows,
         numerics.paper_tables,
     )
 }

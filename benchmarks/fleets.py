@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 import stabvard
 from benchmarks.measure import Row, best, same
 from stabvard.channel.channel import Channel
+from stabvard.channel.channels import ChannelSet
 from stabvard.channel.state import History
-from stabvard.cli.check import BYTES_PER_SERIES, PASS_BYTES_PER_SLOT, peak_memory
 from stabvard.config.load import load_config
+from stabvard.config.sizes import BYTES_PER_SERIES, PASS_BYTES_PER_SLOT, peak_memory
 from stabvard.store.store import Store
 from tests.support.processes import eventually, fetch, temporary_lab
 
@@ -68,7 +70,7 @@ def _with_history(lab: Any, fleet: Fleet, broker: Any) -> tuple[Any, float]:
 
 
 def _memory(daemon: Any) -> str:
-    estimate = peak_memory(load_config(daemon.config))
+    estimate = peak_memory(load_config(daemon.config).channels.values())
     return f"{daemon.memory() / 1e6:.0f} MB (`check` says {estimate / 1e6:.0f})"
 
 
@@ -127,7 +129,40 @@ def fleets() -> Iterator[Row]:
         yield Row(str(fleet), cost.text, growth, f"10x, {budget / 1e6:.0f} MB", met)
 
 
-def restart() -> Iterator[Row]:
+def _long_start(window: str, tau0: Fraction) -> tuple[float, float, str]:
+    """The seconds to start with a full window, and the peak memory after its first pass."""
     with temporary_lab() as lab:
-        daemon, seconds = _with_history(lab, Fleet(1, days=30), lab.broker())
-        yield Row("Start with a full 30-day window", f"{seconds:.1f} s, {_memory(daemon)}", "")
+        keys = {"input": "phase", "tau0": str(tau0), "windows": [window], "topic": "t"}
+        keys |= {"retention": "30d" if tau0 == 1 else "30m"}
+        config = {"sources": {"s": lab.broker().source}, "channels": {"c": {"source": "s", **keys}}}
+        loaded, rng = load_config(lab.configure(**config)), np.random.default_rng(0)
+        spec, phase = loaded.channels["c"], np.zeros(1)
+        channels = ChannelSet([channel := Channel(spec, History())])
+        channel.feed(f"{T0} 0\n".encode())
+        with closing(Store(loaded.state_dir)) as store:
+            while (left := spec.windows[window] + 1 - channel.position.head) > 0:
+                phase = phase[-1] + 1e-11 * rng.standard_normal(min(left, 1 << 20)).cumsum()
+                channel.extend(phase)
+                channels.catch_up()
+                store.update(channels.take_updates())
+                store.commit()
+        started = time.perf_counter()
+        daemon = lab.daemon(**config)
+        eventually(lambda: "serving" in daemon.log, 600)
+        seconds = time.perf_counter() - started
+        eventually(lambda: daemon.metric("sigma_y", estimator="f_oadev"))
+        assert daemon.api("channels/c")["samples"] == spec.windows[window] + 1
+        return seconds, daemon.memory(), f"{seconds:.1f} s, {_memory(daemon)}"
+
+
+def long_windows() -> Iterator[Row]:
+    month, _, text = _long_start("30d", Fraction(1))
+    yield Row("Start with a full 30-day window at 1 Hz, which is exact", text, "")
+    seconds, year, text = _long_start("365d", Fraction(1))
+    met = seconds < 3 * month and year < 400e6
+    yield Row("The same with 365 days", text, f"{seconds / month:.1f}x the time", "3x, 400 MB", met)
+    _, day, text = _long_start("1d", Fraction(1, 1000))
+    yield Row("The same with a day at 1 kHz", text, "", "400 MB", day < 400e6)
+    _, decade, text = _long_start("3650d", Fraction(1))
+    ratio = f"{decade / year:.2f}x a year's memory"
+    yield Row("The same with ten years at 1 Hz", text, ratio, "1.3x", decade <= 1.3 * year)

@@ -38,6 +38,7 @@ DURATION_UNITS = {
     "h": Fraction(3600),
     "d": Fraction(SECONDS_PER_DAY),
     "w": Fraction(7 * SECONDS_PER_DAY),
+    "y": Fraction(365 * SECONDS_PER_DAY),
 }
 _QUANTITY = re.compile(
     r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)(?:/(\d{1,9}(?:\.\d+)?))?\s*([^\d\s]*)\s*"

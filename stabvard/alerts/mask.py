@@ -7,7 +7,7 @@ from stabvard.alerts.rule import LimitRule, Subject, Verdict, at_tau, too_few
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Point, Report
 from stabvard.stats.bounds import bound_ratios
-from stabvard.stats.estimators import ESTIMATORS
+from stabvard.stats.estimators import ESTIMATORS, Estimator
 
 DEFAULT_MASK_CONFIDENCE = 0.999  # every tau is tested at every look; see the `alerts` study
 _CLEARING_CONFIDENCE = 0.9  # narrower, so that a wavering edf cannot make the alert flap
@@ -40,8 +40,8 @@ class MaskRule(LimitRule):
     confidence: float = DEFAULT_MASK_CONFIDENCE
 
     @property
-    def needs_pass(self) -> bool:
-        return not ESTIMATORS[self.estimator].incremental
+    def reads_points_of(self) -> Estimator:
+        return ESTIMATORS[self.estimator]
 
     def measures(self, options: AnalysisOptions) -> dict[str, str]:
         return super().measures(options) | {"estimator": self.estimator, "window": str(self.window)}
@@ -49,7 +49,7 @@ class MaskRule(LimitRule):
     def look(
         self, subject: Subject, memory: MaskMemory, *, firing: bool
     ) -> tuple[Verdict, MaskMemory]:
-        report, limits = subject.report(self.window, passed=self.needs_pass), dict(self.limits)
+        report, limits = subject.report(self.window, passed=True), dict(self.limits)
         if unsure := too_few(report, _FEWEST_SAMPLES):
             return unsure, memory
         points = {

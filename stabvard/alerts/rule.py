@@ -32,7 +32,7 @@ class Subject(Protocol):
     def first(self) -> int: ...
 
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
-        """With `passed` it has every estimator, which only a rule that `needs_pass` may ask."""
+        """With `passed` it has what a pass adds, for a rule that `reads_points_of` one."""
 
     def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
         """Of the window that ended `ago` slots before the head."""
@@ -84,8 +84,9 @@ class Rule:
         return ()
 
     @property
-    def needs_pass(self) -> bool:
-        return False
+    def reads_points_of(self) -> Estimator | None:
+        """If it does, it is given a pass over its first window wherever one would add to them."""
+        return None
 
     def measures(self, options: AnalysisOptions) -> dict[str, str]:
         """The settings that its state rests on. If one of them changes, it starts afresh."""

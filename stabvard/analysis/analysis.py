@@ -1,5 +1,6 @@
 """The back of a channel: strips in, screened for outliers, and reports out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import isclose
 from typing import NamedTuple
@@ -9,12 +10,14 @@ import numpy as np
 from stabvard.analysis.character import Character
 from stabvard.analysis.levels import Level, levels_of_blocks, levels_of_samples
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.passes import WindowPass
+from stabvard.analysis.passes import Pass
 from stabvard.analysis.report import Report
 from stabvard.analysis.screening import RECENT_SLOTS, Screen, Screening
 from stabvard.analysis.summary import Summary
-from stabvard.analysis.variances import family_of, layout_for
-from stabvard.running.accumulator import Accumulator
+from stabvard.analysis.thinned_pass import pass_over
+from stabvard.analysis.variances import accumulator_for, family_of
+from stabvard.running.digest import Digest, Thinning
+from stabvard.running.thinned import ThinnedAccumulator
 from stabvard.slots import Strip
 from stabvard.stats.arrays import count_present
 from stabvard.stats.estimators import Estimator
@@ -36,14 +39,25 @@ class Analysis:
     """The statistics of one series, over any window up to `longest` intervals."""
 
     def __init__(
-        self, options: AnalysisOptions, longest: int, screening: Screening, first_slot: int
+        self,
+        options: AnalysisOptions,
+        longest: int,
+        screening: Screening,
+        first_slot: int,
+        thinning: Thinning | None = None,
+        digests: Sequence[Digest] = (),
     ) -> None:
+        """`digests` stand for the samples before `first_slot`, and may reach beyond it."""
         self.options = options
-        self.first = first_slot
+        self.first = min([first_slot, *(digest.first for digest in digests)])
         self.samples = 0
         self._longest, self._drops = longest, screening.drop
         self._screen = Screen(screening, options.kind, first_slot)
-        self._accumulator = Accumulator(layout_for(options, longest), first_slot)
+        self._accumulator = accumulator_for(options, longest, first_slot, thinning, digests)
+        self.unsaved_digests: dict[int, Digest] = {}
+        """By era, those that have changed. Whoever stores them empties it."""
+        if isinstance(self._accumulator, ThinnedAccumulator):
+            self._accumulator.unsaved = self.unsaved_digests
         self._summaries: dict[int, Summary] = {}
         self._fits: dict[int, _Fit] = {}
 
@@ -53,13 +67,13 @@ class Analysis:
 
     @property
     def outliers(self) -> int:
-        self._fold()
+        self.fold()
         return self._screen.outlier_count
 
     def add(self, strip: Strip) -> None:
         """The strip lies beyond the head, or else corrects some of the newest slots."""
         if strip.first - self.head > RECENT_SLOTS:
-            self._fold()
+            self.fold()
             self._accumulator.add_gap(strip.first - self.head)
             self._screen.skip_to(strip.first)
         self.samples += count_present(strip.values)
@@ -68,7 +82,7 @@ class Analysis:
         self._summaries.clear()
         self._screen.write(strip)
         if self._screen.unscreened > _SCREEN_AFTER:
-            self._fold()
+            self.fold()
 
     def recent(self, start: int, stop: int) -> Strip:
         """Samples as read, outliers included. Only the newest RECENT_SLOTS are there."""
@@ -81,10 +95,10 @@ class Analysis:
 
     def stretch(self, start: int, stop: int) -> Strip:
         """Samples as they are analysed. Those that neither a window nor `recent` has are gaps."""
-        oldest, recent = self.head - self._longest - 1, self.head - RECENT_SLOTS
+        oldest, recent = self.head - self._accumulator.exact - 1, self.head - RECENT_SLOTS
         if max(start, oldest) >= recent and not self._drops:
             return self.recent(start, stop)
-        self._fold()
+        self.fold()
         held = self._accumulator.strip(max(start, oldest), stop)
         gaps = Strip(start, np.full(stop - start, np.nan))
         return gaps.overlaid(held) if len(held.values) else gaps
@@ -95,10 +109,13 @@ class Analysis:
         if length <= _LONGEST_BY_SAMPLE:
             strip = self.stretch(stop - length - (options.kind == "phase"), stop)
             return levels_of_samples(options, estimator, length, strip)
-        self._fold()
-        accumulator, held = self._accumulator, min(length, self._longest - ago)
-        sums = accumulator.blocks(family_of(estimator), max(held, 0), ago)
-        return levels_of_blocks(options, estimator, length, sums, accumulator.block)
+        self.fold()
+        exact = self._accumulator.exact
+        held = min(length, (exact if length <= exact else self._longest) - ago)
+        if held <= exact < length + ago:  # a thinned window's past is there whole or not at all
+            held *= length <= exact
+        sums = self._accumulator.blocks(family_of(estimator), max(held, 0), ago if held > 0 else 0)
+        return levels_of_blocks(options, estimator, length, sums)
 
     def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
         """Of the running sums, and so without the estimators that need a pass.
@@ -115,17 +132,26 @@ class Analysis:
         self._fits[length] = _Fit(self.head, summary.shortest_variance, summary.character)
         return summary.report
 
-    def window_pass(self, length: int) -> WindowPass:
-        summary = self._with_evidence(length)
-        return WindowPass(self._accumulator.record(length), summary)
+    def is_holed(self, length: int) -> bool:
+        return self._summary(length).is_holed
 
-    def _fold(self) -> None:
+    def window_pass(self, length: int) -> Pass:
+        return pass_over(self._accumulator, self._with_evidence(length))
+
+    def full_report(self, length: int) -> Report:
+        """With a pass over the window made here and now, if it would add anything."""
+        report = self.report(length)
+        if not (self.options.needs_pass or self.is_holed(length)):
+            return report
+        return self.window_pass(length).run().joined_to(report, self.options.estimators)
+
+    def fold(self) -> None:
         if self._screen.unscreened:
             self._accumulator.write(self._screen.screened(self._accumulator.first_slot))
 
     def _summary(self, length: int) -> Summary:
         if length not in self._summaries:
-            self._fold()
+            self.fold()
             window = self._accumulator.window(length)
             self._summaries[length] = Summary(self.options, length, window)
         return self._summaries[length]

@@ -144,7 +144,7 @@ def _hinted_walk(noise: NoiseModel, observations: Sequence[Observation]) -> tupl
     usable = [own for own in observations if own.filter.modified and own.terms >= 2 * own.factor]
     if not usable:
         return 0.0, 1.0
-    row, factor, measured, _ = last = usable[-1]
+    row, factor, measured, *_ = last = usable[-1]
     left = max(measured - true_variance(noise.levels_at(factor), row, factor), 0)
     return left / float(unit_variances(row, factor)[RANDOM_WALK]), last.rough_edf
 
@@ -165,7 +165,7 @@ def _observations(
             for row, sums in ((MODIFIED, modified.get(factor)), (HADAMARD, hadamard.get(factor)))
             if sums
         ]
-        if any(added_variance(lines, row, m) > _NEGLIGIBLE_SHARE * v for row, m, v, _ in measured):
+        if any(added_variance(lines, row, m) > _NEGLIGIBLE_SHARE * v for row, m, v, *_ in measured):
             bands = [line for line in lines if line.wanders]
             observations += (
                 own

@@ -32,13 +32,13 @@ class Level(NamedTuple):
 
 
 def _levels(
-    options: AnalysisOptions, estimator: Estimator, length: int, sums: BlockSums, cell: int
+    options: AnalysisOptions, estimator: Estimator, length: int, sums: BlockSums
 ) -> list[Level]:
-    factors, squares, counts = sums
+    factors, squares, counts, block = sums
     if not squares.size:
         return []
     spans = np.array([estimator.span(factor) for factor in factors.tolist()])
-    widths = (spans + int(_SETTLING * length)) // cell + 2
+    widths = (spans + int(_SETTLING * length)) // block + 2
     steady, kept = without_events(squares, counts, widths)
     terms, taus = counts.sum(axis=1), factors * float(options.tau0)
     units = (options.scale / factors) ** 2 / estimator.filter.norm
@@ -51,11 +51,11 @@ def _levels(
 
 
 def levels_of_blocks(
-    options: AnalysisOptions, estimator: Estimator, length: int, sums: BlockSums, block: int
+    options: AnalysisOptions, estimator: Estimator, length: int, sums: BlockSums
 ) -> list[Level]:
     wanted = np.isin(sums.factors, options.factors(estimator, length))
-    own = BlockSums(sums.factors[wanted], sums.squares[wanted], sums.counts[wanted])
-    return _levels(options, estimator, length, own, block)
+    own = BlockSums(sums.factors[wanted], sums.squares[wanted], sums.counts[wanted], sums.block)
+    return _levels(options, estimator, length, own)
 
 
 def levels_of_samples(
@@ -72,7 +72,7 @@ def levels_of_samples(
             own[span:][origins[span:] != origins[:-span]] = np.nan
     present = ~np.isnan(terms)
     sums = BlockSums(np.array(factors), np.where(present, terms, 0) ** 2, present.astype(float))
-    levels = _levels(options, estimator, length, sums, 1)
+    levels = _levels(options, estimator, length, sums)
     if digit := _coarse_digit(options, strip.values):
         return [own._replace(floor=_floor(options, estimator, digit, own.tau)) for own in levels]
     return levels

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stabvard.analysis.options import DEFAULT_CONFIDENCE, Taus, make_options
-from stabvard.analysis.passes import WindowPass
 from stabvard.analysis.report import Report
 from stabvard.analysis.samples import checked_samples, converter
 from stabvard.analysis.summary import Summary
-from stabvard.analysis.variances import layout_for
+from stabvard.analysis.thinned_pass import pass_over
+from stabvard.analysis.variances import accumulator_for
 from stabvard.errors import OptionError
 from stabvard.running.accumulator import Accumulator
+from stabvard.running.digest import thinning_for
 from stabvard.slots import MAX_MAGNITUDE
 from stabvard.units import Duration, plain
 
@@ -28,6 +29,7 @@ class Monitor:
     confidence: of `lower` and `upper`. None skips noise type, bias and bounds.
     noise: pins the noise type, by name or alpha, instead of identifying it.
     remove_drift: takes the fitted drift out of the time-domain estimators too.
+    thin: keeps windows of over 2^22 samples in bounded memory, by thinning their long taus.
 
     Samples are `tau0` apart, and NaN is a gap. Not thread-safe.
     """
@@ -45,6 +47,7 @@ class Monitor:
         confidence: float | None = DEFAULT_CONFIDENCE,
         noise: int | str | None = None,
         remove_drift: bool = False,
+        thin: bool = True,
     ) -> None:
         kind, self._convert = converter(input, tau0, nominal)
         self.options = options = make_options(
@@ -63,7 +66,9 @@ class Monitor:
         self.lengths = [options.window_length(window) for window in windows]
         if not self.lengths:
             raise OptionError("windows", "give at least one, such as [86400]")
-        self._accumulator = Accumulator(layout_for(options, max(self.lengths)), 0)
+        longest = max(self.lengths)
+        thinning = thinning_for(self.lengths) if options.thins(longest, thin) else None
+        self._accumulator = accumulator_for(options, longest, 0, thinning)
         self._singles: list[float] = []
 
     def add(self, values: ArrayLike) -> None:
@@ -101,9 +106,9 @@ class Monitor:
             known = ", ".join(plain(own * options.tau0) for own in self.lengths)
             raise OptionError("window", f"{window} is not one of this monitor's: {known} s")
         summary = Summary(options, length, accumulator.window(length)).with_evidence(accumulator)
-        if not options.needs_pass:
+        if not (options.needs_pass or summary.is_holed):
             return summary.report
-        result = WindowPass(accumulator.record(length), summary).run()
+        result = pass_over(accumulator, summary).run()
         return result.joined_to(summary.report, options.estimators)
 
     def _up_to_date(self) -> Accumulator:

@@ -23,6 +23,7 @@ def analyze(
     confidence: float | None = DEFAULT_CONFIDENCE,
     noise: int | str | None = None,
     remove_drift: bool = False,
+    thin: bool = False,
 ) -> Report:
     """The stability of a whole record, by the code that the daemon runs. See `Monitor`."""
     samples = as_samples(values)
@@ -37,6 +38,7 @@ def analyze(
         confidence=confidence,
         noise=noise,
         remove_drift=remove_drift,
+        thin=thin,
     )
     monitor.add(samples)
     return monitor.report()

@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import Literal, cast, get_args
 
 from stabvard.errors import OptionError
+from stabvard.running.digest import MOST_EXACT_SLOTS
 from stabvard.slots import Kind
 from stabvard.stats.estimators import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
 from stabvard.stats.powerlaw import alpha_of
@@ -17,11 +18,10 @@ Taus = str | Iterable[Duration]
 Spacing = Literal["octave", "decade", "many", "all"]
 DEFAULT_CONFIDENCE = 0.683
 MAX_TAUS = 2000
-MOST_OF_ALL_TAUS = (
-    30_000  # each costs a pass over the record, and a few milliseconds for its bounds
-)
+MOST_OF_ALL_TAUS = 30_000  # each costs a pass over the record, and milliseconds for its bounds
 _MANY_IN_A_DECADE = 20
 MAX_WINDOW_SLOTS = 500_000_000
+MAX_THINNED_SLOTS = 400_000_000_000  # ten years at 1 kHz
 
 
 def octaves(longest: int) -> list[int]:
@@ -73,13 +73,21 @@ class AnalysisOptions:
     def window_length(self, window: Duration) -> int:
         """In whole intervals."""
         length = max(round(seconds(window, "windows") / self.tau0), 1)
-        if length > MAX_WINDOW_SLOTS:
-            raise OptionError(
-                "windows",
-                f"{window} holds {length:,} samples and the limit is {MAX_WINDOW_SLOTS:,}; "
-                "shorten it or raise tau0",
-            )
+        if length > MAX_THINNED_SLOTS:
+            problem = f"{window} holds {length:,} samples and the limit is {MAX_THINNED_SLOTS:,}"
+            raise OptionError("windows", f"{problem}; shorten it or raise tau0")
         return length
+
+    def thins(self, length: int, allowed: bool) -> bool:
+        """Whether a window of this length is thinned. A time error needs every sample."""
+        if allowed and all(row.quantity != "time_error" for row in self.estimators):
+            return length > MOST_EXACT_SLOTS
+        if length > MAX_WINDOW_SLOTS:
+            problem = (
+                f"one holds {length:,} samples, and unthinned the limit is {MAX_WINDOW_SLOTS:,}"
+            )
+            raise OptionError("windows", f"{problem}; shorten it, or let it be thinned")
+        return False
 
     @property
     def needs_pass(self) -> bool:

@@ -1,9 +1,12 @@
 """The estimators that need a pass over the window. They work on a copy, in any thread."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from stabvard.analysis.formulas import FORMULAS
+from stabvard.analysis.holes import Mending
+from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.points import Estimate, make_points
 from stabvard.analysis.report import Point, Report
 from stabvard.analysis.summary import Summary
@@ -12,6 +15,7 @@ from stabvard.analysis.window import WindowCopy
 from stabvard.running.ring import Record
 from stabvard.stats.bounds import Quality, bound_ratios
 from stabvard.stats.estimators import ESTIMATORS, Estimator
+from stabvard.stats.noise import NoiseModel
 from stabvard.stats.spectral import Spectrum
 
 # An FFT value is distrusted when its bounds lie wholly above its twin's, with this margin. They are
@@ -29,10 +33,35 @@ class PassResult:
     spectrum: Spectrum | None = None
     trace: Trace | None = None
 
+    noise_model: Mapping[int, float] | None = None
+    """If the pass has seen taus that the running sums lack."""
+
     def joined_to(self, report: Report, order: tuple[Estimator, ...]) -> Report:
+        """Where both have a point, the pass has the better one."""
         rank = {estimator.name: index for index, estimator in enumerate(order)}
-        points = sorted(report.points + self.points, key=lambda point: rank[point.estimator])
-        return replace(report, points=tuple(points), spectrum=self.spectrum)
+        points = {(rank[own.estimator], own.tau): own for own in report.points + self.points}
+        return replace(
+            report,
+            points=tuple(points[key] for key in sorted(points)),
+            spectrum=self.spectrum,
+            noise_model=self.noise_model or report.noise_model,
+        )
+
+
+class Pass(Protocol):
+    def run(self, *, for_display: bool = False) -> PassResult:
+        """With `for_display`, add the trace, and the spectrum even if no estimator needs it."""
+
+
+def _estimates(window: WindowCopy, estimators: Iterable[Estimator]) -> list[Estimate]:
+    by_method: dict[str, list[Estimator]] = {}
+    for estimator in estimators:
+        by_method.setdefault(estimator.method, []).append(estimator)
+    return [own for method, rows in by_method.items() for own in FORMULAS[method](window, rows)]
+
+
+def removes_drift(options: AnalysisOptions, estimator: Estimator) -> bool:
+    return options.fft_detrend != "none" if estimator.method == "fft" else options.remove_drift
 
 
 def _beside(estimate: Estimate, twin: Estimate, *, has_lines: bool) -> Quality | None:
@@ -53,44 +82,58 @@ def _beside(estimate: Estimate, twin: Estimate, *, has_lines: bool) -> Quality |
 class WindowPass:
     """One pass over one window, ready to run. It shares nothing that the channel will change."""
 
-    def __init__(self, record: Record, summary: Summary) -> None:
-        self._record = record
-        self._summary = summary
+    def __init__(self, record: Record, summary: Summary, shortest: int = 1) -> None:
+        """Below the factor `shortest`, the record does not follow the noise's power laws."""
+        self._record, self._summary, self._shortest = record, summary, shortest
         self._options = summary.options
 
     def run(self, *, for_display: bool = False) -> PassResult:
-        """With `for_display`, add the trace, and the spectrum even if no estimator needs it."""
         options, window = self._options, WindowCopy(self._record, self._summary)
-        by_method: dict[str, list[Estimator]] = {}
-        for estimator in options.estimators:
-            if not estimator.incremental:
-                by_method.setdefault(estimator.method, []).append(estimator)
-        estimates = [
-            estimate
-            for method, estimators in by_method.items()
-            for estimate in FORMULAS[method](window, estimators)
-        ]
-        twins = self._twins(detrended=False)
-        estimates = list(self._no_surer_than_their_twins(estimates))
-        points = tuple(
-            self._seam_checked(make_points(estimates, options, self._summary.noise), twins)
-        )
+        rows = [estimator for estimator in options.estimators if not estimator.incremental]
+        estimates = list(self._no_surer_than_their_twins(_estimates(window, rows)))
+        mended, noise = self._mended(window, estimates)
+        made = make_points(estimates, options, self._summary.noise)
+        points = (*self._seam_checked(made, self._twins(detrended=False)), *mended)
         spectrum = None
-        if ("fft" in by_method or for_display) and window.periodogram:
+        has_an_fft = any(row.method == "fft" for row in rows)
+        if (has_an_fft or for_display) and window.periodogram:
             spectrum = window.periodogram.tapered(float(options.tau0)).log_binned()
             spectrum = spectrum.for_a_carrier(options.nominal) if options.nominal else spectrum
         del window  # its scratch need not lie beside the trace's
         trace = make_trace(self._record, options) if for_display else None
-        return PassResult(points, spectrum, trace)
+        return PassResult(points, spectrum, trace, noise.h(float(options.tau0)) if noise else None)
+
+    def _mended(
+        self, window: WindowCopy, estimates: list[Estimate]
+    ) -> tuple[list[Point], NoiseModel | None]:
+        """The points that holes have spoilt or taken, and the noise model that they rest on."""
+        options, sums = self._options, self._summary.window
+        if options.confidence is None or sums.samples == sums.slots:
+            return [], None
+        is_frequency = options.kind == "frequency"
+        rows = [
+            row
+            for row in options.estimators
+            if not row.incremental and row.quantity != "time_error"
+            if is_frequency or (row.biased and len(window.stretches) > 1)
+        ]
+        if not (rows or self._summary.is_holed):
+            return [], None
+        mending = Mending(window, self._shortest)
+        whole = {(own.estimator, own.factor): own for own in estimates}
+        found = list(mending.time_domain())
+        for own in _estimates(mending.filled, rows) if rows and mending.filled else ():
+            if mending.prefers(whole.get((own.estimator, own.factor)), own):
+                detrended = removes_drift(options, own.estimator)
+                found += filter(None, [mending.calibrated(own, removes_drift=detrended)])
+        noise = mending.character.noise if found and mending.character else None
+        return make_points(found, options, noise), noise
 
     def _twins(self, *, detrended: bool) -> Twins:
         """For each estimate that joins or reflects the record's ends, the plain one."""
 
         def drift_of(row: Estimator) -> float:
-            takes_it_out = self._options.remove_drift
-            if row.method == "fft":
-                takes_it_out = self._options.fft_detrend != "none"
-            return self._summary.fitted_drift if detrended and takes_it_out else 0.0
+            return self._summary.fitted_drift * (detrended and removes_drift(self._options, row))
 
         return {
             (row.name, self._options.tau(twin.factor)): twin

@@ -39,8 +39,13 @@ def make_points(
         if bias is not None and bias < 1e-6:
             points.append(Point(estimator.name, tau, raw, raw, terms, reliable=False))
             continue
-        value = raw / sqrt(bias or 1)
+        value = raw / sqrt((bias or 1) * quality.calibration)
         low, high = refined(quality, confidence, float(lows[index]), float(highs[index]))
+        is_reliable = bias is None or 1 / MAX_BIAS_RATIO <= bias <= MAX_BIAS_RATIO
+        if quality.holes and variance:
+            measured = variance / quality.calibration
+            low, high = quality.holes.widened(sqrt(measured / (bias or 1)), bias or 1, low, high)
+            is_reliable &= not quality.holes.may_dominate(measured, quality.edf)
         points.append(
             Point(
                 estimator.name,
@@ -52,8 +57,8 @@ def make_points(
                 upper=value * high,
                 edf=quality.edf,
                 alpha=alphas[factor],
-                bias_ratio=bias,
-                reliable=bias is None or 1 / MAX_BIAS_RATIO <= bias <= MAX_BIAS_RATIO,
+                bias_ratio=bias and bias * quality.calibration,
+                reliable=is_reliable,
                 edf_source="scatter" if quality.from_scatter else "model",
             )
         )

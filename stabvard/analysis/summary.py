@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 
 from stabvard.analysis.character import Character, Evidence, character_of, evidence_of
 from stabvard.analysis.options import AnalysisOptions, octaves
@@ -17,6 +18,13 @@ from stabvard.stats.edf_time import TermLayout
 from stabvard.stats.estimators import ALLAN, Estimator, Filter
 from stabvard.stats.noise import NoiseModel
 from stabvard.units import SECONDS_PER_DAY
+
+
+def is_scant(sums: TermSums | None, family: Family, factor: int, length: int, share: float) -> bool:
+    """Whether holes have taken most of the terms that `share` of a record's samples should give."""
+    possible = length - family.filter.span(factor) + 1
+    kept = sums.layout.size * (factor if family.decimated else 1) if sums else 0
+    return 2 * kept < share * possible
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,20 @@ class Summary:
         sums = self.window.terms.get(Family(ALLAN), {}).get(1)
         return sums.mean_square if sums else 0.0
 
+    @property
+    def is_holed(self) -> bool:
+        """Whether holes in frequency data have taken taus away, which a pass can give back."""
+        window, options = self.window, self.options
+        if options.kind == "phase" or options.confidence is None or window.samples == window.slots:
+            return False
+        share = window.samples / window.slots
+        return any(
+            is_scant(window.terms[family_of(row)].get(m), family_of(row), m, window.slots, share)
+            for row in options.estimators
+            if row.incremental
+            for m in options.factors(row, window.intervals)
+        )
+
     def variance(self, row: Filter, factor: int, sums: TermSums, drift: float = 0.0) -> float:
         return variance_of(self.window, self.scale, row, factor, sums, drift)
 
@@ -95,9 +117,13 @@ class Summary:
         if self.character is None:
             return [None] * len(factors)
         from_phase = self.options.kind == "phase" if drift_removed else None
-        return self.character.qualities(
+        qualities = self.character.qualities(
             estimator, factors, layouts, self.window.intervals, drift_from_phase=from_phase
         )
+        for index, factor in enumerate(factors):
+            if (most := self.window.most_edf.get(factor, inf)) < qualities[index].edf:
+                qualities[index] = qualities[index]._replace(edf=most, cubes=0.0)
+        return qualities
 
     def _lawful_taus(self) -> tuple[float, float] | None:
         if self.noise is None or not self.noise.departures:

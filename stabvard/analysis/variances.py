@@ -1,8 +1,12 @@
 """Which running sums an analysis needs, and the variances that they give."""
 
+from collections.abc import Sequence
+
 from stabvard.analysis.options import AnalysisOptions, octaves
-from stabvard.running.accumulator import Layout, WindowSums
+from stabvard.running.accumulator import Accumulator, Layout, WindowSums
+from stabvard.running.digest import Digest, Thinning
 from stabvard.running.sums import Family, TermSums
+from stabvard.running.thinned import ThinnedAccumulator
 from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
 
 NOISE_FAMILIES = (Family(ALLAN), Family(HADAMARD), Family(MODIFIED))
@@ -32,6 +36,23 @@ def layout_for(options: AnalysisOptions, longest: int) -> Layout:
         tuple(dict.fromkeys(families or [Family(ALLAN)])),
         (ALLAN, MODIFIED) if needs_means else (),
     )
+
+
+def thinned_layout(options: AnalysisOptions, thinning: Thinning) -> Layout:
+    """With every short tau, since a digest outlasts the windows that it was made for."""
+    return layout_for(options, max(thinning.longest, thinning.exact))
+
+
+def accumulator_for(
+    options: AnalysisOptions,
+    longest: int,
+    first_slot: int,
+    thinning: Thinning | None,
+    digests: Sequence[Digest] = (),
+) -> Accumulator:
+    if thinning is None:
+        return Accumulator(layout_for(options, longest), first_slot)
+    return ThinnedAccumulator(thinned_layout(options, thinning), thinning, first_slot, digests)
 
 
 def variance_of(

@@ -21,13 +21,16 @@ from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event
 from stabvard.intake.intake import Intake
 from stabvard.intake.timeline import Placed
+from stabvard.running.digest import Digest
 from stabvard.slots import Correction, Position, Strip
 from stabvard.stats.arrays import Floats, count_present
 from stabvard.stats.estimators import Estimator
+from stabvard.times import UNIX_TIME, Anchor
 
 MAX_WATCHED_BACKLOG = 3_000_000
 """With more samples than this waiting, alerts skip ahead to the newest."""
-UNIX_TIME = 1e9  # a smaller tag is an elapsed time, since 1e9 s was in 2001
+_TAG_SLACK, _ARRIVAL_SLACK = 0.2, 2.0
+"""Slots by which time may stray from the last anchor. By arrival, as many seconds at least."""
 
 
 class Follower(Protocol):
@@ -58,7 +61,7 @@ class _View:
 
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
         report = self._analysis.report(length, bounds=bounds)
-        if passed:
+        if passed and length in self._passes:
             return self._passes[length].result().joined_to(report, self.options.estimators)
         return report
 
@@ -96,6 +99,7 @@ class Channel(Watched):
         self.parents = parents
         self.followers: list[Follower] = []
         self.intake = Intake(spec.intake, decoder, history.first, spec.recognised_slots)
+        self._digests = list({digest.era: digest for digest in history.digests}.values())
         self._first = history.first
         self._passes: dict[int, PassJob] = {}
         self._accepted = 0
@@ -103,13 +107,14 @@ class Channel(Watched):
         is_new = not strips and saved.intake is None
         self.is_whole = is_new or self.intake.resume(strips, saved.intake)
         """Whether it carries on exactly where its history ends."""
-        self.intake.batches = saved.batches
+        self.intake.batches, self._anchor = saved.batches, saved.anchor
         self._stored_to = self.position
         self._counts_at_start: Counts | None = None
         progress = (self.is_whole and saved.progress) or Progress(self.position.head)
         self._backlog = Backlog(history.first, strips, progress, self.position)
         lost = saved.intake is not None and saved.intake.timeline.head > self.position.head
-        self._resume_alerts(history.first, progress.watched, samples_were_lost=lost)
+        earliest = min([history.first, *(digest.first for digest in self._digests)])
+        self._resume_alerts(earliest, progress.watched, samples_were_lost=lost)
         if not self.is_whole:
             self.notes.append("its saved time grid does not fit its samples, so there is a break")
         self._provenance = Provenance(spec.origin, str(spec.intake.conversion.wrap))
@@ -220,8 +225,10 @@ class Channel(Watched):
 
     @cached_property
     def analysis(self) -> Analysis:
-        spec = self.spec
-        return Analysis(spec.options, self.longest, spec.screening, self._first)
+        spec, digests, self._digests = self.spec, self._digests, []
+        thinning = spec.thinning(digests[0].stride if digests else None, self.longest)
+        digests = digests if thinning else []
+        return Analysis(spec.options, self.longest, spec.screening, self._first, thinning, digests)
 
     @cached_property
     def longest(self) -> int:
@@ -271,8 +278,10 @@ class Channel(Watched):
 
     def _pass_for_alerts(self) -> PassJob | None:
         for alert in self.alerts:
-            if alert.due <= self.analysis.head and alert.rule.needs_pass:
+            if alert.due <= self.analysis.head and (estimator := alert.rule.reads_points_of):
                 length = alert.rule.lengths[0]
+                if estimator.incremental and not self.analysis.is_holed(length):
+                    continue
                 if length not in self._passes:
                     self._passes[length] = PassJob(self.analysis.window_pass(length))
                 if not self._passes[length].is_done:
@@ -296,11 +305,7 @@ class Channel(Watched):
         return self.analysis.report(length, bounds=bounds, refit=refit)
 
     def full_report(self, length: int) -> Report:
-        """With a pass over the window made here and now, if an estimator needs one."""
-        report, options = self.analysis.report(length), self.spec.options
-        if not options.needs_pass:
-            return report
-        return self.analysis.window_pass(length).run().joined_to(report, options.estimators)
+        return self.analysis.full_report(length)
 
     def _totals(self) -> Counts:
         analysis = self.analysis
@@ -337,20 +342,48 @@ class Channel(Watched):
             provenance=self._provenance,
             intake=self.intake.state(),
             batches=self.intake.batches,
+            anchor=self._anchor,
             progress=self._backlog.progress(),
             pairing=pairing.state() if pairing else None,
             unpaired=pairing.pages() if pairing else {},
         )
 
+    def _new_anchors(self) -> list[Anchor]:
+        timeline, tau0 = self.intake.timeline, float(self.spec.options.tau0)
+        newest, old = Anchor(timeline.head - 1, self.time_of(timeline.head - 1)), self._anchor
+        if not timeline.accepted or newest.time < UNIX_TIME or (old and old.slot == newest.slot):
+            return []
+        is_tagged = (self.intake.newest_time() or 0) > UNIX_TIME and not self.spec.intake.by_arrival
+        slack = _TAG_SLACK * tau0 if is_tagged else _ARRIVAL_SLACK * max(tau0, 1)
+        if old and abs(newest.time - old.time - (newest.slot - old.slot) * tau0) < slack:
+            return []
+        if old and old.slot < timeline.origin:  # the new time base began at the break
+            newest = Anchor(timeline.origin, self.time_of(timeline.origin))
+        self._anchor = newest
+        return [newest]
+
     def take_update(self) -> Update | None:
+        anchors = [] if self._is_saved else self._new_anchors()
         if (update := super().take_update()) is None:
             return None
         strips, self._unsaved = self._unsaved or [], []
-        spec = self.spec
+        spec, digests = self.spec, list(self._unsaved_digests().values())
+        self._unsaved_digests().clear()
         # Samples that wait for the alerts are kept too, so that a restart can show them.
         kept = spec.needed_slots + min(self._backlog.slots, MAX_WATCHED_BACKLOG)
-        return update._replace(strips=strips, kept_slots=max(kept, spec.retained_slots))
+        return update._replace(
+            strips=strips,
+            kept_slots=max([kept, spec.retained_slots] if spec.lengths else [kept]),
+            digests=digests,
+            kept_thinned=spec.retained_thinned_slots if digests else 0,
+            anchors=anchors,
+        )
+
+    def _unsaved_digests(self) -> dict[int, Digest]:
+        return self.analysis.unsaved_digests if "analysis" in vars(self) else {}
 
     def bequeathed(self, stored: History) -> History:
-        history = super().bequeathed(stored)
-        return replace(history, strips=[*stored.strips, *(self._unsaved or ())])
+        history, strides = super().bequeathed(stored), {own.stride for own in stored.digests}
+        newer = (own for own in self._unsaved_digests().values() if own.stride in strides)
+        strips = [*stored.strips, *(self._unsaved or ())]
+        return replace(history, strips=strips, digests=[*stored.digests, *newer])

@@ -10,6 +10,7 @@ from stabvard.alerts.rule import Rule
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.screening import CONTEXT_SLOTS, RECENT_SLOTS, Screening
 from stabvard.intake.options import IntakeOptions
+from stabvard.running.digest import Thinning, thinning_for
 from stabvard.units import plain
 
 DEFAULT_MAX_CHANNELS = 64
@@ -46,10 +47,17 @@ class ChannelSpec:
     hat_lengths: frozenset[int] = frozenset()
     """The windows that hats need of this channel."""
     retention: int = 0
+    thin: bool = False
+    """Whether its longest windows may be thinned."""
+    thinned_retention: int = 0
 
     @property
     def parents(self) -> list[str]:
         return [series.channel for series in self.hat or self.difference]
+
+    @property
+    def has_samples(self) -> bool:
+        return not self.hat
 
     @cached_property
     def lengths(self) -> list[int]:
@@ -59,12 +67,32 @@ class ChannelSpec:
     @property
     def retained_slots(self) -> int:
         """The history that the user has asked for."""
-        return max(self.retention, *self.lengths) + (self.options.kind == "phase")
+        asked = max(self.retention, self.exact_length) if self.retention else max(self.lengths)
+        return asked + (self.options.kind == "phase")
+
+    @property
+    def retained_thinned_slots(self) -> int:
+        return max(self.thinned_retention, self.retention, *self.lengths)
+
+    def thinning(self, stride: int | None = None, whole_record: int = 0) -> Thinning | None:
+        """`stride` is that of its stored digests, if it has any."""
+        longest = max(self.lengths or [whole_record])
+        if self.options.thins(longest, self.thin):
+            return thinning_for(self.lengths or [whole_record], stride)
+        if not self.thinned_retention:
+            return None
+        for_the_store = thinning_for([], stride)
+        return for_the_store._replace(exact=max(for_the_store.exact, longest))
+
+    @cached_property
+    def exact_length(self) -> int:
+        """The longest window that is held at the full rate."""
+        return thinning.exact if (thinning := self.thinning()) else max(self.lengths, default=0)
 
     @cached_property
     def needed_slots(self) -> int:
         """How far back the samples go that any report or alert depends on."""
-        return max([RECENT_SLOTS, *(length + 1 for length in self.lengths)]) + CONTEXT_SLOTS
+        return max(RECENT_SLOTS, self.exact_length + 1) + CONTEXT_SLOTS
 
     @property
     def recognised_slots(self) -> int:

@@ -1,6 +1,6 @@
 """Everything that a channel needs, beside its samples, to carry on as if it had never stopped."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self, get_args, get_origin, get_type_hints
 
@@ -11,8 +11,10 @@ from stabvard.channel.pairing import PairingState, Unpaired
 from stabvard.channel.spec import Series
 from stabvard.errors import StateError
 from stabvard.intake.intake import IntakeState
+from stabvard.running.digest import Digest
 from stabvard.saved import checked
 from stabvard.slots import Position, Strip
+from stabvard.times import Anchor
 
 VERSION = 2
 """A change to any part needs a new version, and a step in `store.migrations`."""
@@ -53,6 +55,8 @@ class ChannelState:
     progress: Progress | None = None
     pairing: PairingState | None = None
     unpaired: dict[str, tuple[Unpaired, ...]] = field(default_factory=dict)
+    anchor: Anchor | None = None
+    """The newest that the store has."""
     plan: HatPlan | None = None
     stale: StaleState = field(default_factory=StaleState)
     alerts: dict[str, AlertState] = field(default_factory=dict)
@@ -101,16 +105,21 @@ class History:
     """A strip has the last word over those before it."""
     parts: Mapping[str, object] = field(default_factory=dict)
     """Of the state, as `json.loads` gives them."""
+    digests: list[Digest] = field(default_factory=list)
+    """The thinned record, all of one stride. Again, the later has the last word."""
 
 
 class Update(NamedTuple):
-    """What a channel has that the store does not. Both must be written together."""
+    """What a channel has that the store does not. All must be written together."""
 
     series: Series
-    strips: list[Strip]
-    kept_slots: int
     parts: dict[str, object]
     """None for a part that is no more."""
+    strips: Sequence[Strip] = ()
+    kept_slots: int = 0
+    digests: Sequence[Digest] = ()
+    kept_thinned: int = 0
+    anchors: Sequence[Anchor] = ()
 
 
 def watched_to(parts: Mapping[str, object]) -> int | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from stabvard.alerts.alert import Alert, AlertStatus, Change
 from stabvard.alerts.rule import Subject
 from stabvard.alerts.stale import STALE_ALERT, Now, Staleness
-from stabvard.analysis.passes import PassResult, WindowPass
+from stabvard.analysis.passes import Pass, PassResult
 from stabvard.analysis.report import Report
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Update
@@ -31,8 +31,8 @@ class News(NamedTuple):
 class PassJob:
     """A pass that an alert waits for. It may be run in any thread."""
 
-    def __init__(self, window_pass: WindowPass) -> None:
-        self._pass: WindowPass | None = window_pass
+    def __init__(self, window_pass: Pass) -> None:
+        self._pass: Pass | None = window_pass
         self._outcome: PassResult | Exception = PassResult()
 
     @property
@@ -170,7 +170,7 @@ class Watched:
         }
         self._in_the_store, self._is_saved = parts, True
         gone = dict.fromkeys(stored.keys() - parts.keys())
-        return Update(self.spec.series, [], 0, changed | gone)
+        return Update(self.spec.series, changed | gone)
 
     def bequeathed(self, stored: History) -> History:
         """`stored` and what has not been saved since, for the channel that takes over."""

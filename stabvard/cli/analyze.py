@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -15,6 +15,7 @@ from stabvard.analysis.screening import DEFAULT_OUTLIER_SIGMA, Screening
 from stabvard.channel.channel import Channel
 from stabvard.channel.channels import ChannelSet
 from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.state import History
 from stabvard.cli.player import Player, finish_a_difference, in_step, note
 from stabvard.cli.reading import (
     Given,
@@ -25,9 +26,11 @@ from stabvard.cli.reading import (
     understood,
 )
 from stabvard.cli.recording import Recording
+from stabvard.cli.stretches import Kept, is_asked_for
 from stabvard.errors import OptionError
 from stabvard.formats.table import csv_text
 from stabvard.intake.options import difference_intake
+from stabvard.running.digest import MOST_EXACT_SLOTS
 
 _ANALYSIS_KEYS = ("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift")
 _CLOSE_ENOUGH = 0.005  # of the beat, which makes the deviations right to a per cent
@@ -47,12 +50,13 @@ def _spec(name: str, part: Understanding, given: Given) -> ChannelSpec:
         or (given["outliers"] is None and header.drop_outliers is not None),
         sigma=given["outlier_sigma"] or header.drop_outliers or DEFAULT_OUTLIER_SIGMA,
     )
-    return ChannelSpec(name, options, intake, windows={}, screening=screening)
+    return ChannelSpec(name, options, intake, windows={}, screening=screening, thin=given["thin"])
 
 
-def _played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Channel]:
+def _played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Kept]:
     """The channel that was asked for, or a hat's three."""
     key = "difference" if given["difference"] else "hat" if given["hat"] else None
+    keeps = is_asked_for(given)
     with Recording(files) as recording:
         if key is None:
             parts, names = [understood(recording, given)], [""]
@@ -61,7 +65,8 @@ def _played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> l
             names = [name.strip() for name in given[key].split(",")]
         specs = [_spec(name, part, given) for name, part in zip(names, parts, strict=True)]
         players = [
-            Player(recording, *own) for own in zip(specs, (p.found for p in parts), strict=True)
+            Player(recording, spec, part.found, keeps=keeps)
+            for spec, part in zip(specs, parts, strict=True)
         ]
         channels = ChannelSet(player.channel for player in players)
         wanted = [player.channel for player in players]
@@ -71,9 +76,15 @@ def _played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> l
                 difference_intake(specs[0].intake),
             )
             spec = replace(specs[0], name=" - ".join(names), intake=intake, difference=series)
-            wanted = [own for own in [channels.add(spec)] if isinstance(own, Channel)]
+            wanted = [
+                own
+                for own in [channels.add(spec, History() if keeps else None)]
+                if isinstance(own, Channel)
+            ]
+        kept = [Kept(channel) for channel in wanted]
         for _ in in_step({recording: players}, by_line=key == "difference"):
-            pass
+            for own in kept if keeps else ():
+                own.collect()
     beat = wanted[0].intake.beat
     is_far_off = beat is not None and abs((beat.ratio or 1) - 1) > _CLOSE_ENOUGH
     if beat and is_far_off and may_refine and recording.can_be_read_again:
@@ -89,7 +100,7 @@ def _played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> l
         finish_a_difference(wanted[0])
     for idle in _idle_options(given, players[0].channel):
         note(f"warning: {idle}")
-    return wanted
+    return kept
 
 
 def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
@@ -101,6 +112,7 @@ def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
         given["beat"] or given["wrap"] == "cycle" or channel.intake.options.conversion.unit != 1
     )
     idle = {
+        "thin": channel.intake.timeline.head <= MOST_EXACT_SLOTS and "the record is short enough",
         "gate": options.kind == "phase" and "the readings are no frequencies",
         "field": "field" not in used and "no line is JSON",
         "time_field": "field" not in used and "no line is JSON",
@@ -121,24 +133,48 @@ def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
             yield f"--{key.replace('_', '-')} has no effect: {why}"
 
 
-def _report(channels: list[Channel]) -> tuple[Report, AnalysisOptions, int]:
-    """Also how many outliers there are."""
-    for channel in channels:
-        while channel.step(None):
-            pass
-    options, outliers = channels[0].spec.options, sum(own.counts().outliers for own in channels)
-    if len(channels) == 1:
-        report = channels[0].full_report(channels[0].longest)
-    else:
-        options = replace(
-            options, estimators=tuple(row for row in options.estimators if row.incremental)
-        )
-        if not options.estimators:
-            raise OptionError("estimators", "a hat takes time-domain estimators, such as oadev")
-        report = hat_report([own.report(own.longest) for own in channels], options)
-    measured = (own for channel in channels for own in (channel, *channel.parents))
+class _Result(NamedTuple):
+    start: float
+    report: Report
+    outliers: int
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.report.to_dict() | {"outliers": self.outliers}
+
+
+def _whole(channel: Channel) -> Iterator[_Result]:
+    while channel.step(None):
+        pass
+    yield _Result(0.0, channel.full_report(channel.longest), channel.counts().outliers)
+
+
+def _results(kept: list[Kept], options: AnalysisOptions, given: Given) -> Iterator[_Result]:
+    def of_one(own: Kept) -> Iterator[_Result]:
+        if not is_asked_for(given):
+            return _whole(own.channel)
+        stretches = own.stretches(given)
+        return (_Result(start, part.report(), part.analysis.outliers) for start, part in stretches)
+
+    measured = (own for one in kept for own in (one.channel, *one.channel.parents))
     rejected = sum(own.intake.troubles.rejected.total() for own in measured)
-    return replace(report, rejected=rejected), options, outliers
+    for results in zip(*map(of_one, kept), strict=False):
+        reports = [result.report for result in results]
+        report = hat_report(reports, options) if given["hat"] else reports[0]
+        report = replace(report, rejected=0 if is_asked_for(given) else rejected)
+        yield _Result(results[0].start, report, sum(result.outliers for result in results))
+
+
+def _print_segments(results: list[_Result], options: AnalysisOptions, output: str) -> None:
+    if output == "json":
+        segments = [{"start": result.start} | result.to_dict() for result in results]
+        click.echo(json.dumps({"segments": segments}, indent=1))
+    elif output == "csv":
+        rows = ({"start": own.start} | p.to_dict() for own in results for p in own.report.points)
+        click.echo(csv_text(["start", *POINT_COLUMNS], rows), nl=False)
+    else:
+        from stabvard.cli.table import print_segments
+
+        print_segments({result.start: result.report for result in results}, options)
 
 
 def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None:
@@ -149,20 +185,33 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None
     selection_of(given)
     if given["difference"] and given["hat"]:
         raise OptionError("hat", "give it or --difference, not both")
+    if plot is not None and given["segment"] is not None:
+        raise OptionError("plot", "it draws one report; give it or --segment, not both")
     if plot is not None:
         from stabvard.cli.plot import check_plot
 
         check_plot(plot)
-    channels = _played(files, given)
-    report, options, outliers = _report(channels)
-    if outliers:
-        dropped = channels[0].spec.screening.drop
-        fate = "are now gaps" if dropped else "are kept; --outliers drop makes them gaps"
+    kept = _played(files, given)
+    spec = kept[0].channel.spec
+    options = spec.options
+    if given["hat"]:
+        rows = tuple(row for row in options.estimators if row.incremental)
+        if not (options := replace(options, estimators=rows)).estimators:
+            raise OptionError("estimators", "a hat takes time-domain estimators, such as oadev")
+    results = list(_results(kept, options, given))
+    if outliers := sum(result.outliers for result in results):
+        fate = (
+            "are now gaps" if spec.screening.drop else "are kept; --outliers drop makes them gaps"
+        )
         note(f"{outliers} outlier(s) in the frequency data {fate}")
+    if given["segment"] is not None:
+        _print_segments(results, options, given["output"])
+        return
+    report = results[0].report
     if not report.points:
         note(f"{report.samples} sample(s) give no term at any of these taus")
     if given["output"] == "json":
-        click.echo(json.dumps(report.to_dict() | {"outliers": outliers}, indent=1))
+        click.echo(json.dumps(results[0].to_dict(), indent=1))
     elif given["output"] == "csv":
         click.echo(csv_text(POINT_COLUMNS, (point.to_dict() for point in report.points)), nl=False)
     else:

@@ -17,6 +17,11 @@ EXIT_FAILURE, EXIT_USAGE, EXIT_DATA, EXIT_CONFIG = 1, 2, 65, 78
 _config = click.option(
     "--config", required=True, type=click.Path(path_type=Path), help="The configuration file."
 )
+_state_dir = click.option(
+    "--state-dir", type=click.Path(path_type=Path), help="[default: as configured]"
+)
+_from = click.option("--from", "start", metavar="TIME", help="ISO 8601 or Unix time.")
+_to = click.option("--to", "stop", metavar="TIME", help="It is included.")
 _channel = click.option("--channel", required=True, metavar="NAME")
 
 
@@ -73,12 +78,19 @@ def demo(listen: str) -> None:
 @click.option("--remove-drift", is_flag=True, help="From the time-domain estimators too.")
 @click.option("--outliers", type=choice("count", "drop"), help="[default: count]")
 @click.option("--outlier-sigma", type=click.FloatRange(min=3), help="[default: 6]")
+@_from
+@_to
+@click.option("--segment", metavar="DURATION", help="A report for each stretch of this length.")
+@click.option(
+    "--thin", is_flag=True, help="Thin the long taus of over 2^22 samples, as `run` does."
+)
 @click.option("--output", type=choice("table", "json", "csv"), default="table")
 @click.option("--plot", type=click.Path(path_type=Path), help="Also write a .png, .svg or .pdf.")
 def analyze(**options: Any) -> None:
     """The stability of a recording. FILE may be gzipped, or - for standard input.
 
     Several files are one record, in the order of their time tags if they have any.
+    --from and --to may also be durations from its start.
     """
     from stabvard.cli.analyze import analyze_files
 
@@ -132,12 +144,41 @@ def replay(file: tuple[str, ...], config: Path, channel: str, files: tuple[str, 
 @click.option("--all", "everything", is_flag=True, help="All that is still stored.")
 @click.option("--list", "listing", is_flag=True, help="List the channel's stored series.")
 @click.option("--series", type=int, help="One from --list, in place of the current one.")
-@click.option("--state-dir", type=click.Path(path_type=Path), help="[default: as configured]")
+@_from
+@_to
+@_state_dir
 def export(**options: Any) -> None:
     """Print a channel's stored samples. Stable32 and analyze read them."""
     from stabvard.cli.export import export_channel
 
     export_channel(**options)
+
+
+@cli.command("import")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@_config
+@_channel
+@click.option("--start", metavar="TIME", help="Of the first reading, if the files have no dates.")
+@_state_dir
+def import_(**options: Any) -> None:
+    """Load old logs into a channel's history. The daemon must not be running.
+
+    They are read as the channel reads its source. No stored sample is changed.
+    """
+    from stabvard.cli.importing import import_files
+
+    import_files(**options)
+
+
+@cli.command()
+@_config
+@click.option("--remove", type=int, metavar="NUMBER", help="Delete this one for good.")
+@_state_dir
+def series(**options: Any) -> None:
+    """List the stored series with their sizes, or remove one."""
+    from stabvard.cli.series import list_or_remove
+
+    list_or_remove(**options)
 
 
 @cli.command()

@@ -52,6 +52,8 @@ def run_daemon(path: Path) -> None:
         config = load_config(path)
         for error in config.missing_files().values():
             raise error
+        for warning in config.warnings:
+            log.warning("%s", warning)
         return config
 
     config = load()

@@ -2,11 +2,9 @@
 
 import json
 import pickle
-import sqlite3
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import closing
+from collections.abc import Iterable
 from fractions import Fraction
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -14,16 +12,17 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from stabvard.channel.spec import ChannelSpec, Series
-from stabvard.channel.state import ChannelState
+from stabvard.channel.stretch import without_leading_gap
 from stabvard.cli.player import note
+from stabvard.cli.series import store_of
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.stable32 import BREAK_MARK, EXPORT_MARK, sample_lines
 from stabvard.intake.convert import kind_of
 from stabvard.slots import Strip
-from stabvard.store import files
-from stabvard.store.reader import Reader
-from stabvard.store.schema import FILE_NAME, owner_of
+from stabvard.store.past import reading, slots_between
+from stabvard.store.reader import Reader, Stored
+from stabvard.times import unix_time
 from stabvard.units import plain, slots_in
 
 _SPOOLED_IN_MEMORY = 64 << 20  # bytes
@@ -61,14 +60,6 @@ def _chosen(reader: Reader, config: Config, name: str, number: int | None) -> _C
     return (fitting or own)[-1]
 
 
-def _without_leading_gap(strips: Iterator[Strip]) -> Iterator[Strip]:
-    """Stable32 would take a zero in the first place for a sample."""
-    for strip in strips:
-        if len(present := np.flatnonzero(~np.isnan(strip.values))):
-            yield strip.part(strip.first + int(present[0]), strip.end)
-            yield from strips
-
-
 def _write_samples(strips: Iterable[Strip]) -> int:
     """Returns the number of breaks."""
     write, breaks, end = sys.stdout.write, 0, None
@@ -86,30 +77,36 @@ def _write_samples(strips: Iterable[Strip]) -> int:
     return breaks
 
 
-def _spool(
-    reader: Reader, choice: _Choice, window: str | None, everything: bool, spool: IO[bytes]
-) -> tuple[str, int]:
+class _Extent(NamedTuple):
+    window: str | None
+    everything: bool
+    interval: tuple[float | None, float | None]
+
+
+def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) -> tuple[str, int]:
     """Copy the samples out of the store. Returns the file's header, and how many strips follow."""
     (series, number, spec), meaning = choice, json.loads(choice.series.meaning)
     tau0, phase = Fraction(meaning["tau0"]), kind_of(meaning["input"]) == "phase"
-    start, end = reader.extent(number) or (0, 0)
-    if window is not None:
-        start = max(start, end - slots_in(window, tau0, "window") - phase)
-    elif spec is not None and not everything:
-        start = max(start, end - spec.retained_slots)
+    slots, times = range(*reader.extent(number) or (0, 0)), reader.times(Stored(number, series, 0))
+    if asked.interval != (None, None):
+        slots = slots_between(times, *asked.interval, slots)
+    elif asked.window is not None:
+        slots = slots[-slots_in(asked.window, tau0, "window") - phase :]
+    elif spec is not None and not asked.everything:
+        slots = slots[-spec.retained_slots :]
     firsts = []
-    for strip in _without_leading_gap(reader.strips(number, start)):
+    for strip in without_leading_gap(reader.strips(number, slots.start, slots.stop)):
         pickle.dump(strip, spool)
         firsts.append(strip.first)
     if not firsts:
         raise DataError(f"{series.channel!r} has only gaps in that time")
-    state, _ = ChannelState.from_parts(reader.state(owner_of(series)))
     header = {
         "channel": series.channel,
         "Type": "Phase" if phase else "Freq",
         "Tau": plain(tau0),
         "first_slot": firsts[0],
-        "last_sample_unix_time": state.stale.last_sample,
+        "first_sample_unix_time": times and times.time_of(firsts[0]),
+        "last_sample_unix_time": times and times.time_of(slots[-1]),
         "drop_outliers": spec.screening.sigma if spec and spec.screening.drop else None,
     }
     lines = (f"# {key}: {value}\n" for key, value in header.items() if value is not None)
@@ -135,28 +132,25 @@ def export_channel(
     listing: bool,
     series: int | None,
     state_dir: Path | None,
+    start: str | None,
+    stop: str | None,
 ) -> None:
+    interval = unix_time(start, "from") if start else None, unix_time(stop, "to") if stop else None
+    if (start or stop) and (window or everything):
+        raise OptionError("from" if start else "to", "give it or --window or --all, not both")
     if window and everything:
         raise OptionError("all", "give it or --window, not both")
     settings = load_config(config)
-    path = (state_dir or settings.state_dir) / FILE_NAME
-    if not path.exists():
-        raise DataError(f"there is no {path}; if the daemon's state_dir differs, give --state-dir")
-    files.check_header(path)
+    path = store_of(settings, state_dir)
     # All is read before anything is printed. While a reader stays, the daemon's log cannot be
     # emptied, and a pager may stay for days.
     with tempfile.SpooledTemporaryFile(_SPOOLED_IN_MEMORY) as spool:
-        try:
-            with closing(files.open_to_read(path)) as connection:
-                connection.execute("BEGIN")  # one moment of a store that is being written
-                reader = Reader(connection)
-                if listing:
-                    text, strips = _listing(reader, settings, channel), 0
-                else:
-                    choice = _chosen(reader, settings, channel, series)
-                    text, strips = _spool(reader, choice, window, everything, spool)
-        except sqlite3.Error as error:
-            raise DataError(f"{path} cannot be read: {error}") from None
+        with reading(path) as reader:
+            if listing:
+                text, strips = _listing(reader, settings, channel), 0
+            else:
+                choice = _chosen(reader, settings, channel, series)
+                text, strips = _spool(reader, choice, _Extent(window, everything, interval), spool)
         sys.stdout.write(text)
         spool.seek(0)
         breaks = _write_samples(pickle.load(spool) for _ in range(strips))

@@ -2,20 +2,26 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count as counting
 
 import click
 
 from stabvard.analysis.options import MAX_WINDOW_SLOTS
-from stabvard.channel.channel import UNIX_TIME, Channel
+from stabvard.channel.channel import Channel
 from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.state import History
 from stabvard.cli.files import blamed
 from stabvard.cli.recording import NextFile, Recording
 from stabvard.errors import DataError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Rejected
+from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed
+from stabvard.intake.convert import Conversion
 from stabvard.intake.intake import Intake
+from stabvard.times import UNIX_TIME
+from stabvard.units import plain
 
 _LONGEST_TITLE = 20  # lines
 _LINES_BETWEEN_PAUSES = 4096
@@ -34,11 +40,40 @@ def as_options(text: str) -> str:
     return _KEYS.sub(lambda key: f"give --{key[1].replace('_', '-')}", text)
 
 
+def sniffed_for(recording: Recording, spec: ChannelSpec) -> Sniffed:
+    return recording.sniffed(spec.intake.selection, find_format=False, tau0=spec.options.tau0)
+
+
+def reading_from(found: Sniffed, spec: ChannelSpec) -> ChannelSpec:
+    """An export holds samples that the channel's unit and nominal have been applied to already."""
+    own, header = spec.intake, found.header
+    kind, tau0 = own.kind, own.conversion.tau0
+    if header.tau0 not in (None, tau0):
+        raise DataError(f"its tau0 is {plain(header.tau0 or 0)} s, which is not the channel's")
+    if header.input not in (None, kind if found.exported else own.conversion.input):
+        raise DataError(f"it holds {header.input}, which is not the channel's input")
+    own = replace(own, selection=found.selection)
+    if found.exported:
+        own = replace(
+            own,
+            selection=Selection("stable32", kind),
+            conversion=Conversion(kind, tau0),
+            timing="auto",
+            correction_shift=0,
+        )
+    return replace(spec, intake=own, difference=())
+
+
 class Player:
-    def __init__(self, recording: Recording, spec: ChannelSpec, found: Sniffed) -> None:
+    def __init__(
+        self, recording: Recording, spec: ChannelSpec, found: Sniffed, *, keeps: bool = False
+    ) -> None:
+        """With `keeps`, the channel's updates have its samples."""
         self._recording = recording
         self._decoder = Decoder(spec.intake.selection, bulk=spec.intake.takes_runs)
-        self.channel = Channel(spec, decoder=self._decoder, first_slot=found.header.first_slot)
+        first = found.header.first_slot
+        history = History(first) if keeps else None
+        self.channel = Channel(spec, history, decoder=self._decoder, first_slot=first)
         self._title = 0
 
     def feed(self, piece: bytes | NextFile) -> None:

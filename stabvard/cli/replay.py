@@ -13,41 +13,20 @@ from stabvard.channel.channel import Channel
 from stabvard.channel.channels import ChannelSet, Member
 from stabvard.channel.spec import ChannelSpec
 from stabvard.cli.files import blamed
-from stabvard.cli.player import Player, finish_a_difference, in_step, note
+from stabvard.cli.player import (
+    Player,
+    finish_a_difference,
+    in_step,
+    note,
+    reading_from,
+    sniffed_for,
+)
 from stabvard.cli.recording import Recording
 from stabvard.config.load import load_config
 from stabvard.errors import DataError, OptionError
-from stabvard.formats.parser import Selection
-from stabvard.formats.sniff import Sniffed
-from stabvard.intake.convert import Conversion
-from stabvard.units import plain
 
 Specs = Mapping[str, ChannelSpec]
 Files = tuple[str, ...]
-
-
-def _sniffed(recording: Recording, spec: ChannelSpec) -> Sniffed:
-    return recording.sniffed(spec.intake.selection, find_format=False, tau0=spec.options.tau0)
-
-
-def _reading_from(found: Sniffed, spec: ChannelSpec) -> ChannelSpec:
-    """An export holds samples that the channel's unit and nominal have been applied to already."""
-    own, header = spec.intake, found.header
-    kind, tau0 = own.kind, own.conversion.tau0
-    if header.tau0 not in (None, tau0):
-        raise DataError(f"its tau0 is {plain(header.tau0 or 0)} s, which is not the channel's")
-    if header.input not in (None, kind if found.exported else own.conversion.input):
-        raise DataError(f"it holds {header.input}, which is not the channel's input")
-    own = replace(own, selection=found.selection)
-    if found.exported:
-        own = replace(
-            own,
-            selection=Selection("stable32", kind),
-            conversion=Conversion(kind, tau0),
-            timing="auto",
-            correction_shift=0,
-        )
-    return replace(spec, intake=own, difference=())
 
 
 def _named_files(pairs: Sequence[str], specs: Specs, name: str) -> dict[str, Files]:
@@ -75,7 +54,7 @@ def _can_be_told_apart(specs: Sequence[ChannelSpec]) -> bool:
 def _holds_the_difference_itself(recording: Recording, specs: Specs, name: str) -> bool:
     def has_readings(spec: ChannelSpec) -> bool:
         with contextlib.suppress(DataError):
-            return bool(_sniffed(recording, spec).first_reading)
+            return bool(sniffed_for(recording, spec).first_reading)
         return False
 
     measured = [specs[own] for own in _lineage(specs, name, ()) if not specs[own].parents]
@@ -102,9 +81,9 @@ def _players(
     players: dict[Recording, list[Player]] = {}
     for own in (own for own in lineage if own in files or own in rest):
         recording = recordings[files.get(own) or file]
-        found = _sniffed(recording, specs[own])
+        found = sniffed_for(recording, specs[own])
         with blamed(recording.name):
-            player = Player(recording, _reading_from(found, specs[own]), found)
+            player = Player(recording, reading_from(found, specs[own]), found)
         players.setdefault(recording, []).append(player)
     return players
 

@@ -63,3 +63,17 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
             ] * corrected
             table.add_row(*_row(point), *extra, style=None if point.reliable else "dim")
         console.print(table)
+
+
+def print_segments(reports: dict[float, Report], options: AnalysisOptions) -> None:
+    """A row for each segment, by its start, and a column for each tau."""
+    for estimator in options.estimators:
+        curves = {start: report.curve(estimator.name) for start, report in reports.items()}
+        taus = sorted({point.tau for curve in curves.values() for point in curve})
+        console = Console(highlight=False, markup=False, width=20 + 12 * len(taus))
+        console.print(f"\n{estimator.title} ({estimator.name}), by tau/s", style="bold")
+        table = Table("start/s", *map(plain, taus), box=box.SIMPLE_HEAD, show_edge=False)
+        for start, curve in curves.items():
+            values = {point.tau: f"{point.value:.2e}" for point in curve if point.reliable}
+            table.add_row(plain(start), *(values.get(tau, "") for tau in taus))
+        console.print(table)

@@ -69,6 +69,8 @@ class ChannelKeys(ReadingKeys):
     stale_after: Seconds | None = None
     horizon: Seconds | None = None
     retention: Seconds | None = None
+    thin: bool = True
+    thinned_retention: Seconds | None = None
     alerts: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("windows", "estimators", "taus", "difference", "hat", mode="before")

@@ -10,12 +10,11 @@ from typing import Any
 
 from pydantic import ByteSize, Field
 
-from stabvard.analysis.screening import RECENT_SLOTS
-from stabvard.analysis.variances import layout_for
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.document import Document, read_document
 from stabvard.config.resolve import Resolver, is_name
 from stabvard.config.section import Seconds, Section, Text, read_kind
+from stabvard.config.sizes import copies, peak_memory, request_memory, window_memory
 from stabvard.config.sources import SOURCE_KINDS, SourceConfig, located
 from stabvard.errors import ConfigError, OptionError
 
@@ -49,6 +48,7 @@ class Config:
     commit_interval: float
     sources: Mapping[str, SourceConfig]
     channels: Mapping[str, ChannelSpec]
+    warnings: tuple[str, ...] = ()
 
     def missing_files(self) -> dict[Path, ConfigError]:
         return {
@@ -59,18 +59,6 @@ class Config:
             for key, path in source.files().items()
             if not os.access(path, os.R_OK)
         }
-
-
-def copies(channel: ChannelSpec) -> int:
-    return channel.max_channels if channel.is_template else 1
-
-
-def window_memory(channel: ChannelSpec) -> int:
-    """Bytes for the samples and sums, with every window full."""
-    if channel.hat:
-        return 0
-    own = layout_for(channel.options, max(channel.lengths)).bytes_needed() + 8 * RECENT_SLOTS
-    return own * copies(channel)
 
 
 def listen_address(text: str) -> tuple[str, int]:
@@ -103,17 +91,25 @@ def _sources(top: TopKeys, document: Document, folder: Path) -> dict[str, Source
     return sources
 
 
-def _check_size(top: TopKeys, channels: Mapping[str, ChannelSpec], document: Document) -> None:
-    if not 1 <= (count := sum(map(copies, channels.values()))) <= MAX_CHANNELS:
+def _checked_size(
+    top: TopKeys, channels: Mapping[str, ChannelSpec], document: Document
+) -> tuple[str, ...]:
+    """Returns the warnings. What the first release's rougher count let run is not refused."""
+    specs = channels.values()
+    if not 1 <= (count := sum(map(copies, specs))) <= MAX_CHANNELS:
         problem = f"there are {count}; one daemon takes from 1 to {MAX_CHANNELS}"
         raise document.error(("channels",), problem)
-    if (memory := sum(map(window_memory, channels.values()))) > top.memory_limit:
-        largest = max(channels.values(), key=window_memory).name
-        raise document.error(
-            ("channels", largest, "windows"),
-            f"all windows together need {memory / 1e6:,.0f} MB of memory, and memory_limit is "
-            f"{top.memory_limit / 1e6:,.0f} MB; shorten them or raise it",
-        )
+    if (memory := peak_memory(specs) + request_memory(specs)) <= top.memory_limit:
+        return ()
+    error = document.error(
+        ("channels", max(specs, key=window_memory).name, "windows"),
+        f"all windows together need {memory / 1e6:,.0f} MB of memory, and memory_limit is "
+        f"{top.memory_limit / 1e6:,.0f} MB; shorten them or raise it",
+    )
+    unthinned = sum(window_memory(own, unthinned=True) for own in specs)
+    if unthinned > top.memory_limit or not all(own.thin for own in specs):
+        raise error
+    return (str(error),)
 
 
 def config_from(document: Document) -> Config:
@@ -128,7 +124,6 @@ def config_from(document: Document) -> Config:
         raise document.error((error.key,), error.problem) from None
     sources = _sources(top, document, folder)
     channels = Resolver(document, top.defaults, sources).resolve(top.channels)
-    _check_size(top, channels, document)
     return Config(
         document=document,
         listen=listen,
@@ -139,6 +134,7 @@ def config_from(document: Document) -> Config:
         commit_interval=float(top.commit_interval),
         sources=sources,
         channels=channels,
+        warnings=_checked_size(top, channels, document),
     )
 
 

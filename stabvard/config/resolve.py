@@ -121,8 +121,11 @@ class Resolver:
             shift=own.shift,
             hat=tuple(self._done[name].series for name in keys.hat or ()),
             retention=ceil((keys.retention or 0) / keys.tau0),
+            thin=keys.thin,
+            thinned_retention=ceil((keys.thinned_retention or 0) / keys.tau0),
         )
-        if 0 < channel.retention < max(channel.lengths):
+        exact = (own for own in channel.lengths if not options.thins(own, keys.thin))
+        if 0 < channel.retention < max(exact, default=0):
             raise OptionError("retention", "it is shorter than a window; lengthen or remove it")
         return self._joined_to_pairs(channel) if channel.hat else channel
 
@@ -161,7 +164,9 @@ class Resolver:
     def _derived(self, data: dict[str, Any], own: ChannelKeys) -> tuple[ChannelKeys, IntakeOptions]:
         how = "hat" if own.hat else "difference"
         unused = {*ReadingKeys.model_fields, "difference" if own.hat else "hat"}
-        unused |= _FROM_THE_PAIRS | {"horizon", "retention"} if own.hat else set()
+        unused |= (
+            _FROM_THE_PAIRS | {"horizon", "retention", "thinned_retention"} if own.hat else set()
+        )
         unused -= {"beat", "nominal"} if own.difference and own.beat else set()
         for key in sorted(unused & own.model_fields_set):
             raise OptionError(key, f"a {how} has no use for it; remove it")

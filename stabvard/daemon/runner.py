@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any, Protocol
 
-from stabvard.analysis.passes import PassResult, WindowPass
+from stabvard.analysis.passes import Pass, PassResult
 from stabvard.analysis.report import Report
 from stabvard.channel.channel import Channel
 from stabvard.channel.channels import ChannelSet, Member
@@ -232,7 +232,7 @@ class Runner:
             await self._shared.take_turn()
 
     async def _pass(self, channel: Channel, window: Window) -> None:
-        def run_and_release(held: list[WindowPass]) -> PassResult:
+        def run_and_release(held: list[Pass]) -> PassResult:
             result = held.pop().run(for_display=True)  # or the executor would keep the copy
             memory.release_scratch()
             return result

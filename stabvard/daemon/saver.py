@@ -45,7 +45,7 @@ class Saver:
         return await self._call(self._store.state, owner)
 
     async def history(self, spec: ChannelSpec) -> History:
-        return await self._call(self._store.history, spec.series, spec.needed_slots)
+        return await self._call(self._store.history, spec)
 
     async def close(self) -> None:
         await self._call(self._store.close)

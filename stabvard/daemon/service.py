@@ -11,6 +11,7 @@ from typing import Any
 
 from stabvard.config.load import Config
 from stabvard.daemon import clock
+from stabvard.daemon.archive import Archive
 from stabvard.daemon.fleet import Fleet
 from stabvard.daemon.notify import notify, watchdog_interval
 from stabvard.daemon.saver import Saver
@@ -37,7 +38,7 @@ class Service:
         self._load = load
         self._saver = Saver(store)
         self._fleet = Fleet(config, self._saver, self._spawn)
-        self._server = Server(self.snapshot)
+        self._server = Server(self.snapshot, Archive(store.path))
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping, self._reloading = asyncio.Event(), asyncio.Event()
         self._failure: BaseException | None = None

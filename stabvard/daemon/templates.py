@@ -31,6 +31,22 @@ def captured_by(pattern: str, topic: str) -> str | None:
     return "/".join(level for want, level in pairs if want in ("+", "#"))
 
 
+def instance_named(template: ChannelSpec, name: str) -> ChannelSpec | None:
+    """The channel of this name that the template would make, if it could."""
+    before, _, after = (template.name + "-{}" * ("{}" not in template.name)).partition("{}")
+    if not (name.startswith(before) and name.endswith(after)):
+        return None
+    captured = name.removeprefix(before).removesuffix(after)
+    levels = captured.split("/")
+    wanted = (template.topic or "").split("/")
+    topic = "/".join(
+        "/".join(levels) if own == "#" else levels.pop(0) if own == "+" and levels else own
+        for own in wanted
+    )
+    fits = captured_by(template.topic or "", topic) == captured
+    return template.instance(topic, captured) if fits else None
+
+
 class Templates:
     """Remembers the topics of each template, so that a restart makes the same channels again."""
 

@@ -38,6 +38,9 @@ class ThrottledLog:
             causes = "; ".join(dict.fromkeys(troubles.breaks))
             log.warning("%s has a break, which no term will span: %s", self.subject, causes)
             troubles.breaks.clear()
+        if troubles.joins and self.may_tell("join"):
+            log.info("%s is joined across a gap: %s", self.subject, "; ".join(troubles.joins))
+            troubles.joins.clear()
         for topic in warnings.keys() - self._warned:
             if self.may_tell(f"warning {topic}"):
                 self._warned.add(topic)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from stabvard.analysis.passes import PassResult
 from stabvard.config.load import Config
+from stabvard.running.digest import MOST_EXACT_SLOTS
 
 _PASSES_PER_WINDOW = 720  # two minutes for a day, in which the values move in their fourth digit
 _PASS_SLOTS_PER_SECOND = 20_000  # keeps passes to about a hundredth of a core
@@ -51,7 +52,7 @@ class Window:
         # Samples that come faster than the clock, as a backlog does, bring the pass forward.
         moved = max(waited, (now.head - self.passed.head) * self.tau0)
         due = quiet or moved > slots * self.tau0 / _PASSES_PER_WINDOW
-        return due and waited > slots / _PASS_SLOTS_PER_SECOND
+        return due and waited > min(slots, MOST_EXACT_SLOTS) / _PASS_SLOTS_PER_SECOND
 
 
 def _by_next(now: Mark, then: Mark, config: Config) -> float:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from stabvard.formats.cells import number, seconds_of
 from stabvard.formats.events import Event, Notice, Reading, unreadable
 from stabvard.formats.parser import Memory, Parser
-from stabvard.formats.rows import heading_names, split_cells, unit_in
+from stabvard.formats.rows import split_cells, unit_in
 from stabvard.units import ANGLE_UNITS
 
 _RATE = re.compile(r"Acquisition rate: *(\d[\d.]{0,20}(?:[eE][+-]?\d\d?)?) *Hz")
@@ -33,6 +33,7 @@ class _Input(NamedTuple):
 class _Memory(Memory):
     inputs: tuple[_Input, ...] = ()
     width: int = 0
+    time: int = 0
 
 
 class MokuParser(Parser):
@@ -46,15 +47,15 @@ class MokuParser(Parser):
 
     @classmethod
     def recognises_the_start(cls, lines: list[str]) -> bool:
-        return bool(re.match(r"[%#] *Moku\S* +Phasemeter", lines[0]))
+        return bool(re.match(r"\"?[%#] *Moku\S* +Phasemeter", lines[0]))
 
     def line(self, text: str) -> Sequence[Event]:
-        if text[0] in "%#" or text.startswith("Time"):
+        if text.lstrip('"')[:1] in "%#" or "set frequency" in text.lower():
             return self._comment(text)
         cells = split_cells(text)
         if not self.memory.inputs:
             return (unreadable(text, "no heading with a set frequency and a phase came before"),)
-        if len(cells) < self.memory.width or (time := seconds_of(cells[0])) is None:
+        if len(cells) < self.memory.width or (time := seconds_of(cells[self.memory.time])) is None:
             return (unreadable(text),)
         events = list[Event]()
         for own in self.memory.inputs:
@@ -75,19 +76,23 @@ class MokuParser(Parser):
         if rate := _RATE.search(text):
             with suppress(ValueError, ZeroDivisionError):
                 self.header.tau0 = Fraction(f"{1 / float(rate[1]):.9g}")
-        inputs, frequency, names = list[_Input](), None, heading_names(text)
-        for place, name in enumerate(names if names and names[0].startswith("Time") else ()):
-            if "set frequency" in name.lower():
-                frequency = place
-            elif (
-                "phase" in name.lower() and frequency and (unit := unit_in(name)[0]) in ANGLE_UNITS
-            ):
-                label = re.search(r"\d+", name)
-                own = label[0] if label else str(len(inputs) + 1)
-                inputs.append(_Input(own, frequency, place, float(ANGLE_UNITS[unit or ""])))
-        if inputs:
-            self.memory.inputs, self.memory.width = tuple(inputs), len(names)
+        if "set frequency" in text.lower():
+            self._heading([name.strip("%# ") for name in split_cells(text)])
         return (_RESETTING,) if _RESETS.search(text) else ()
+
+    def _heading(self, names: list[str]) -> None:
+        frequencies, phases, time = dict[str, int](), dict[str, tuple[int, float]](), 0
+        for place, name in enumerate(names):
+            label = found[0] if (found := re.search(r"\d+", name)) else None
+            if "set frequency" in name.lower():
+                frequencies[label or str(len(frequencies) + 1)] = place
+            elif "phase" in name.lower() and (unit := unit_in(name.lower())[0]) in ANGLE_UNITS:
+                phases[label or str(len(phases) + 1)] = place, float(ANGLE_UNITS[unit or ""])
+            elif name.lower().startswith("time"):
+                time = place
+        labels = sorted(frequencies.keys() & phases.keys())
+        if inputs := tuple(_Input(own, frequencies[own], *phases[own]) for own in labels):
+            self.memory.inputs, self.memory.width, self.memory.time = inputs, len(names), time
 
     def is_selected(self, wanted: str, names: Sequence[str]) -> bool:
         return re.sub(r"^(input|in|channel|ch) *", "", wanted.lower()) == names[0]

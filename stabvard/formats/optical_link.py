@@ -1,12 +1,19 @@
 """The optical link exchange format: an MJD, a comparator's frequency output, and a flag."""
 
+import re
 from collections.abc import Sequence
 
 from stabvard.formats.cells import number, seconds_of
 from stabvard.formats.events import GAP, Event, Reading, unreadable
 from stabvard.formats.parser import Parser
+from stabvard.formats.rows import split_cells
 
 _INVALID = 0
+
+
+def _cells(line: str) -> list[str]:
+    row = line.partition("#")[0]
+    return split_cells(row) if row.strip(' "') else []
 
 
 class OpticalLinkParser(Parser):
@@ -16,13 +23,14 @@ class OpticalLinkParser(Parser):
 
     @classmethod
     def recognises_the_start(cls, lines: list[str]) -> bool:
-        rows = [line.split() for line in lines if not line.startswith("#")]
-        flagged = sum(len(row) > 2 and row[2] in ("0", "1", "2") for row in rows)
-        return lines[0].startswith("# Data for ") and flagged > len(rows) / 2
+        if not re.match(r'"?#\W*Data\W+for\W', lines[0]):
+            return False
+        rows = list(filter(None, map(_cells, lines)))
+        flagged = sum(len(row) > 2 and bool(re.fullmatch(r"[012](\.0*)?", row[2])) for row in rows)
+        return flagged > len(rows) / 2
 
     def line(self, text: str) -> Sequence[Event]:
-        cells = text.partition("#")[0].split()
-        if not cells:
+        if not (cells := _cells(text)):
             return ()
         if len(cells) < 3 or (time := seconds_of(cells[0], "mjd")) is None:
             return (unreadable(text),)

@@ -67,6 +67,8 @@ class Header:
     """Whether it is written as `(ns)` is, so that a user cannot have allowed for it by `scale`."""
     nominal: str | None = None
     first_slot: int = 0
+    start: float | None = None
+    """The Unix time of that slot."""
     drop_outliers: float | None = None
 
 

@@ -17,7 +17,7 @@ _TRUE_ZERO = 1e-99
 _HEADER = re.compile(
     r"(File|Date|Type|Points|Tau|Addend|Multiplier|Tag Scale|Tag Offset) *: *(.*)", re.I
 )
-_EXPORTED = re.compile(r"# (first_slot|drop_outliers): (\d{1,18}(?:\.\d+)?)")
+_EXPORTED = re.compile(r"# (\w+): (-?\d{1,18}(?:\.\d+)?)")
 
 
 def sample_lines(values: NDArray[np.float64]) -> str:
@@ -55,7 +55,9 @@ class Stable32Parser(ColumnsParser):
         if exported := _EXPORTED.fullmatch(text):
             if exported[1] == "first_slot":
                 self.header.first_slot = int(exported[2].partition(".")[0])
-            else:
+            elif exported[1] == "first_sample_unix_time":
+                self.header.start = float(exported[2])
+            elif exported[1] == "drop_outliers":
                 self.header.drop_outliers = float(exported[2])
         if field := _HEADER.fullmatch(text):
             self.read_heading(text, is_a_comment=True)

@@ -71,7 +71,10 @@ class Intake:
             slack=stale_after,
             gain=_TIMESTAMP_GAIN if self._stamps or conversion.beat else gain,
         )
-        self._untagged = UntaggedPlacer(self.timeline, tau0=tau0, stale_after=stale_after)
+        self._joins = options.kind == "phase" and not conversion.beat
+        self._untagged = UntaggedPlacer(
+            self.timeline, self.troubles, tau0=tau0, stale_after=stale_after, joins=self._joins
+        )
         self._tag_cadence, self._arrivals = TagCadence(tau0), ArrivalCadence(tau0, stale_after)
         self.beat = Beat(conversion.beat_cycle, tau0) if conversion.beat_cycle else None
         self._corrector = Corrector(options.correction_shift, tau0)
@@ -186,6 +189,7 @@ class Intake:
         """The end of a recording."""
         self.take(self.decoder.finish())
         self._tagged.finish()
+        self._untagged.release()
         self._tag_cadence.finish()
 
     def newest_time(self) -> float | None:
@@ -243,6 +247,7 @@ class Intake:
 
     def resume(self, strips: Iterable[Strip], state: IntakeState | None) -> bool:
         """Carry on after an earlier run. Without a state that fits its samples, that is a break."""
+        self.timeline.keeps_a_trail = self._joins and bool(state and state.tagged.origin is None)
         if not self.timeline.resume(strips, state.timeline if state else None) or state is None:
             return False
         self._tagged.resume(state.tagged)

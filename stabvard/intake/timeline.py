@@ -15,6 +15,7 @@ _LONGEST_STRIP = 65536  # slots; a list of Python floats is four times the size 
 _CLOSE_TOGETHER = 256  # slots; closing them one by one would cost a NumPy call each
 _SLOPE_MEMORY = 16  # samples; enough to average a counter's noise, and few enough to follow a drift
 _LOOKED_AT = 64
+_TRAIL = 16384  # slots; enough to forecast the phase across some hours at 1 Hz
 
 
 class Placed(NamedTuple):
@@ -65,6 +66,8 @@ class Timeline:
         """Whether the next sample has a new origin."""
         self.placed: list[Placed] | None = None
         """Each sample is added to this list, if there is one."""
+        self.keeps_a_trail = False
+        self._trail = Strip(first, np.empty(0))
         self._memory = memory
         self._fingerprints = Fingerprints(cycle)
         self._sealed: list[Strip | Correction] = []
@@ -162,6 +165,20 @@ class Timeline:
         """The samples that are still open."""
         return np.array(self._values[-min(self.horizon, _LOOKED_AT) :], dtype=float)
 
+    def trail(self) -> Floats:
+        """The newest samples since the last break, if it keeps them."""
+        self._seal()
+        return self._trail.part(self.origin, self.head).values
+
+    def _add_to_the_trail(self, strip: Strip) -> None:
+        if self.keeps_a_trail:
+            start = strip.end - min(_TRAIL, self._memory)
+            old, new = (own.part(start, own.end) for own in (self._trail, strip))
+            self._trail = old.overlaid(new)
+
+    def can_unwrap_across(self, gap: int) -> bool:
+        return not (self.cycle and gap) or abs(self._slope) * (gap + 1) <= self.cycle / 4
+
     def take(self) -> list[Strip | Correction]:
         """All that has been placed since the last call, in the order in which it happened."""
         self._seal()
@@ -195,6 +212,7 @@ class Timeline:
         """Hold a strip that is sealed already, or as much of it as is still open."""
         still_open = strip.part(strip.end - self.horizon - 1, strip.end)
         self._skip_to(strip.first)
+        self._add_to_the_trail(strip)
         if still_open.first > strip.first:
             self._close_before(strip.first)
             closed = strip.values[: still_open.first - strip.first]
@@ -218,6 +236,7 @@ class Timeline:
             values = np.array(self._values[self._sealed_to - self._base :], dtype=float)
             breaks = tuple(slot for slot in self._breaks if slot >= self._sealed_to)
             self._sealed.append(Strip(self._sealed_to, values, breaks))
+            self._add_to_the_trail(Strip(self._sealed_to, values))
             self._sealed_to = self.head
         if len(self._values) > self.horizon + _CLOSE_TOGETHER:
             self._close_before(self.head - 1 - self.horizon)
@@ -265,7 +284,7 @@ class Timeline:
             value = self._nearest_branch(value, before)
             if slots == 1:
                 self._slope += (value - before - self._slope) / _SLOPE_MEMORY
-            elif abs(self._slope) * slots > cycle / 4:
+            elif not self.can_unwrap_across(slots - 1):
                 self.broken = True  # the cycles that passed during the gap cannot be counted
         self._last = slot, value
         return value

@@ -17,6 +17,8 @@ class Troubles:
         self.notices: dict[str, str] = {}
         self.breaks: deque[str] = deque(maxlen=_KEPT_CAUSES)
         """The causes of the latest breaks."""
+        self.joins: deque[str] = deque(maxlen=_KEPT_CAUSES)
+        """Why the latest gaps in untagged phase are no breaks."""
 
     def reject(self, rejection: Rejected, count: int = 1) -> None:
         self.rejected[rejection.reason] += count

@@ -3,10 +3,16 @@
 from dataclasses import dataclass
 from math import inf
 
+import numpy as np
+
 from stabvard.intake.timeline import Timeline
+from stabvard.intake.troubles import Troubles
+from stabvard.stats.joining import AVERAGED, across
 
 _SETTLE = 2.0
 """A backlog is over when it has not gained on the clock for this many seconds, and slots."""
+_DOUBT_SECONDS, _DOUBT_SLOTS = 0.75, 1.25
+"""By how much arrival times may misjudge a gap: a busy host's delay, or the rounding to slots."""
 
 
 @dataclass(frozen=True)
@@ -19,11 +25,21 @@ class UntaggedState:
 class UntaggedPlacer:
     """Counts readings into slots, and tells a backlog from a loss after the source was away.
 
-    A measured gap may be a slot out, which would read as a phase step, so it is a break too.
+    A measured gap may be a slot out, and the counter may have been reset in it. So the phase is
+    joined across it only where the phase itself shows that it ran on.
     """
 
-    def __init__(self, timeline: Timeline, *, tau0: float, stale_after: float) -> None:
+    def __init__(
+        self,
+        timeline: Timeline,
+        troubles: Troubles,
+        *,
+        tau0: float,
+        stale_after: float,
+        joins: bool,
+    ) -> None:
         self._timeline, self._tau0, self._stale_after = timeline, tau0, stale_after
+        self._troubles, self._joins = troubles, joins
         self._interrupted = False
         self._patience = -inf
         """The longest silence that a backlog may yet fill."""
@@ -50,18 +66,24 @@ class UntaggedPlacer:
 
     def place(self, value: float, arrival: float | None) -> None:
         timeline = self._timeline
+        if self._joins and arrival is not None:
+            timeline.keeps_a_trail = True
         if self._held and arrival is not None:
             self.tick(arrival)
         slot, last = timeline.head, timeline.last_arrival
         if arrival is not None and last is not None:
-            if self._held or (self._interrupted and arrival - last <= self._patience):
+            was_away = self._interrupted or arrival - last > self._stale_after
+            if self._held or self._may_be_a_backlog(arrival - last) or (was_away and self._joins):
                 self._hold(value, arrival, last)
                 return
-            if self._interrupted or arrival - last > self._stale_after:
+            if was_away:
                 slot += max(round((arrival - last) / self._tau0) - 1, 0)
                 timeline.broken = True
         self._interrupted = False
         timeline.put(slot, value, None, arrival)
+
+    def _may_be_a_backlog(self, silence: float) -> bool:
+        return self._interrupted and silence <= self._patience
 
     def tick(self, now: float) -> None:
         if self._held and now - self._held[self._caught_up_at][1] > _SETTLE * max(self._tau0, 1):
@@ -74,17 +96,53 @@ class UntaggedPlacer:
             self._least_lag, self._caught_up_at = lag, len(self._held)
         self._held.append((value, arrival))
         if lag < 0.5:
-            self._least_lag = 0
+            self._least_lag = max(lag, -0.5)
             self.release()
 
     def release(self) -> None:
         if not self._held:
             return
+        timeline, caught_up_at, lost = self._timeline, self._caught_up_at, self._least_lag
+        is_backlog = self._may_be_a_backlog(self._held[0][1] - (timeline.last_arrival or 0.0))
         held, self._held, self._interrupted = self._held, [], False
-        timeline, lost = self._timeline, round(self._least_lag)
+        values = [value for value, _ in held]
         for index, (value, arrival) in enumerate(held):
-            # The loss may lie before the backlog or after it, so neither side joins it.
-            if lost and index in (0, self._caught_up_at):
-                timeline.broken = True
-            slot = timeline.head + (lost if index == self._caught_up_at else 0)
-            timeline.put(slot, value, None, arrival)
+            gap = 0
+            if index == 0 and is_backlog and lost < 0.5:
+                lost = 0  # every reading has come
+            elif index == 0 or (index == caught_up_at and lost >= 0.5):
+                # The loss may lie before a backlog or after it.
+                lengths = [lost] if index == caught_up_at or lost < 0.5 else [lost, 0.0]
+                gap = self._gap_before(values[index:], lengths)
+                lost = 0 if gap else lost
+            timeline.put(timeline.head + gap, value, None, arrival)
+
+    def _gap_before(self, values: list[float], lengths: list[float]) -> int:
+        """The first of these lengths that the phase bears out; or else the last, with a break."""
+        timeline, last = self._timeline, max(round(lengths[-1]), 0)
+        if timeline.broken or not self._joins:
+            timeline.broken = True
+            return last
+        past, new = timeline.trail(), np.array(values[: 2 * AVERAGED])
+        if timeline.cycle and len(known := past[~np.isnan(past)]):
+            new += timeline.cycle * np.round((known[-1] - new) / timeline.cycle)
+        doubt = max(_DOUBT_SECONDS / self._tau0, _DOUBT_SLOTS)
+        forecasts = [across(past, new, length, doubt) for length in lengths]
+        if found := next((own for own in forecasts if own and own.ran_on), None):
+            if timeline.can_unwrap_across(found.gap):
+                self._troubles.joins.append(
+                    f"after {found.gap} lost slot(s) the phase is {found.miss:+.2g} s from its "
+                    f"forecast, which is within the {found.tolerance:.2g} s that its past allows"
+                )
+                return found.gap
+            why = "a wrapped phase may have turned any number of times in it"
+        elif found := forecasts[0]:
+            why = (
+                f"the phase is {found.miss:+.3g} s from its forecast, and its past allows "
+                f"{found.tolerance:.2g} s"
+            )
+        else:
+            why = "too little came before it to tell whether the phase ran on"
+        self._troubles.breaks.append(f"about {max(round(lengths[0]), 0)} slot(s) were lost; {why}")
+        timeline.broken = True
+        return last

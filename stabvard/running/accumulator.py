@@ -1,6 +1,7 @@
 """A ring of samples together with the sums that are kept of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,12 @@ class Layout(NamedTuple):
     factors: frozenset[int]
     families: tuple[Family, ...]
     means: tuple[Filter, ...]
+    fixed_block: int | None = None
 
     @property
     def block(self) -> int:
         """A report adds up the whole blocks and redoes two, which is least near sqrt(window)."""
-        return min(max(1 << (self.longest.bit_length() + 1) // 2, 16), 1024)
+        return self.fixed_block or min(max(1 << (self.longest.bit_length() + 1) // 2, 16), 1024)
 
     @property
     def appended_at_once(self) -> int:
@@ -54,6 +56,8 @@ class WindowSums(NamedTuple):
     terms: dict[Family, dict[int, TermSums]]
     trend: Trend
     occupancy: Occupancy
+    most_edf: Mapping[int, float] = MappingProxyType({})
+    """By factor, where thinning has left less than the noise would allow."""
 
 
 class Accumulator:
@@ -155,8 +159,9 @@ class Accumulator:
         return self._sums.blocks(family, self._window_start(length + ago), self._ring.end - ago)
 
     @property
-    def block(self) -> int:
-        return self._layout.block
+    def exact(self) -> int:
+        """The longest window whose samples it holds."""
+        return self._layout.longest
 
     def strip(self, start: int, stop: int) -> Strip:
         """The samples themselves, as far as the longest window has them."""

@@ -53,6 +53,8 @@ class BlockSums(NamedTuple):
     factors: Ints
     squares: Floats
     counts: Floats
+    block: int = 1
+    """Slots in each."""
 
 
 class RunningSums:
@@ -176,10 +178,7 @@ class RunningSums:
         stored_blocks = {w: self._part_block(factors, heads[w], is_open=False) for w in widths}
         oldest = int(heads[widths[0]].min()) + 1
         numbers, within = np.arange(oldest, self._next), np.arange(block)
-        stored = np.concatenate(
-            [own[:, :, :count].take(numbers, 3, mode="wrap") for own in (self._sums, self._counts)],
-            axis=1,
-        )
+        stored = self._stored(count, numbers)
         result = {}
         for index, family in enumerate(self._families):
             width, firsts = 2 if family.filter == ALLAN else 3, start + self._spans[index, :count]
@@ -202,10 +201,8 @@ class RunningSums:
                     block_sums(own[:, None], part, holes=holes, total=total, inside=inside[:, None])
                 totals += part[..., 0]
                 crowding += part[COUNT, :, 0] ** 2 / np.maximum(high - low, 1)
-            if family.filter.modified:
-                totals[SQUARES] /= factors.astype(float) ** 2
-                totals[TOTAL] /= factors
-            result[family] = _by_factor(factors, totals, crowding, family.decimated)
+            _per_term(totals, family, factors)
+            result[family] = by_factor(factors, totals, crowding, family.decimated)
         return result
 
     def blocks(self, family: Family, start: int, stop: int) -> BlockSums:
@@ -218,7 +215,21 @@ class RunningSums:
         counts = self._counts[index, 0, rows].take(numbers, 1, mode="wrap") * inside
         if family.filter.modified:
             squares /= self.factors[rows, None].astype(float) ** 2
-        return BlockSums(self.factors[rows], squares, counts.astype(float))
+        return BlockSums(self.factors[rows], squares, counts.astype(float), block)
+
+    def totals(self, start: int, stop: int, rows: int) -> Floats:
+        """By family, factor and field, of the terms that end in these whole blocks."""
+        numbers = np.arange(start // self._block, stop // self._block)
+        inside = numbers * self._block >= self._ring.first + self._spans[:, :rows, None]
+        totals = np.vecdot(self._stored(rows, numbers), inside[:, None])
+        for own, family in zip(totals, self._families, strict=True):
+            _per_term(own, family, self.factors[:rows])
+        return np.asarray(totals.swapaxes(1, 2))
+
+    def _stored(self, rows: int, numbers: Ints) -> Floats:
+        """By family, field, factor and block."""
+        tables = self._sums, self._counts
+        return np.concatenate([own[:, :, :rows].take(numbers, 3, mode="wrap") for own in tables], 1)
 
     def _part_block(
         self, factors: Ints, numbers: Ints, *, is_open: bool
@@ -241,7 +252,13 @@ class RunningSums:
         return terms, found.holes
 
 
-def _by_factor(
+def _per_term(totals: Floats, family: Family, factors: Ints) -> None:
+    if family.filter.modified:
+        totals[SQUARES] /= factors.astype(float) ** 2
+        totals[TOTAL] /= factors
+
+
+def by_factor(
     factors: Ints, totals: Floats, crowding: Floats, decimated: bool
 ) -> dict[int, TermSums]:
     result = {}

@@ -12,11 +12,14 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from stabvard.analysis.report import POINT_COLUMNS
-from stabvard.errors import OptionError
+from stabvard.errors import DataError, OptionError
 from stabvard.formats.table import csv_text
 from stabvard.serve import documents
 from stabvard.serve.metrics import CONTENT_TYPE, Exporter
-from stabvard.serve.views import ChannelView, Snapshot
+from stabvard.serve.views import Busy, ChannelView, Interval, PastViews, Snapshot, WindowView
+from stabvard.stats.estimators import ESTIMATORS
+from stabvard.times import unix_time
+from stabvard.units import seconds
 
 MAX_TARGET_LENGTH = 4096
 _PAGE = Path(__file__).parent / "page"
@@ -47,8 +50,8 @@ def _file(path: Path) -> Handler:
 
 
 class Server:
-    def __init__(self, snapshot: Callable[[], Snapshot]) -> None:
-        self._snapshot = snapshot
+    def __init__(self, snapshot: Callable[[], Snapshot], past: PastViews) -> None:
+        self._snapshot, self._past = snapshot, past
         self._exporter = Exporter()
         self._rendering = asyncio.Lock()
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
@@ -61,6 +64,7 @@ class Server:
             "/api/v1/channels": self._channels,
             "/api/v1/channels/{name:.+}": self._report,
             "/api/v1/traces/{name:.+}": self._trace,
+            "/api/v1/history/{name:.+}": self._history,
             "/api/v1/alerts": self._alerts,
         }.items():
             app.router.add_get(path, handler)
@@ -89,7 +93,14 @@ class Server:
         if len(request.raw_path) > MAX_TARGET_LENGTH:
             self._exporter.refused_requests += 1
             raise web.HTTPRequestURITooLong(text=f"at most {MAX_TARGET_LENGTH} characters\n")
-        response = await handler(request)
+        try:
+            response = await handler(request)
+        except (OptionError, DataError) as error:
+            status = 400 if isinstance(error, OptionError) else 404
+            response = web.json_response({"error": str(error)}, status=status)
+        except Busy:
+            problem = {"error": "too many requests for the past are waiting; try again"}
+            response = web.json_response(problem, status=429, headers={"Retry-After": "5"})
         response.headers.update(_HEADERS)
         return response
 
@@ -110,26 +121,64 @@ class Server:
         return web.json_response(documents.alerts(self._snapshot()))
 
     async def _trace(self, request: web.Request) -> web.Response:
-        return web.json_response(documents.trace(*self._window(request)))
+        view, _, window, _ = await self._asked_for(request)
+        return web.json_response(documents.trace(view, window))
 
     async def _report(self, request: web.Request) -> web.Response:
-        view, label = self._window(request)
+        view, label, window, span = await self._asked_for(request)
         if request.query.get("format") != "csv":
-            return web.json_response(documents.report(view, label))
+            return web.json_response(documents.report(view, label, window) | span)
         own = {"channel": view.spec.name, "window": label}
-        rows = (own | point.to_dict() for point in view.windows[label].report.points)
+        rows = (own | point.to_dict() for point in window.report.points)
         return web.Response(text=csv_text([*own, *POINT_COLUMNS], rows), content_type="text/csv")
 
-    def _window(self, request: web.Request) -> tuple[ChannelView, str]:
+    async def _history(self, request: web.Request) -> web.Response:
+        spec, query = self._stored(request).spec, request.query
+        if (estimator := ESTIMATORS.get(query.get("estimator", "oadev"))) is None:
+            raise OptionError("estimator", f"choose from {', '.join(ESTIMATORS)}")
+        asked = query.get("segment")
+        length = max(round(seconds(asked, "segment") / spec.options.tau0), 1) if asked else None
+        views = await self._past.history(spec, _interval(request), estimator, length)
+        text = await asyncio.to_thread(lambda: json.dumps(documents.history(spec, views)))
+        return web.json_response(text=text)
+
+    def _channel(self, request: web.Request) -> ChannelView:
         view = self._snapshot().channels.get(request.match_info["name"])
         if view is None:
             raise _not_found("there is no such channel; /api/v1/channels lists them")
-        spec, asked = view.spec, request.query.get("window")
+        return view
+
+    def _stored(self, request: web.Request) -> ChannelView:
+        if not (view := self._channel(request)).spec.has_samples:
+            raise DataError(f"it has no samples; ask for one of {', '.join(view.spec.parents)}")
+        return view
+
+    async def _asked_for(
+        self, request: web.Request
+    ) -> tuple[ChannelView, str | None, WindowView, dict[str, float]]:
+        """A live window with its label, or else a stored stretch with its first and last time."""
+        if (interval := _interval(request)) != (None, None):
+            if "window" in request.query:
+                raise OptionError("window", "give it or from and to, not both")
+            view = self._stored(request)
+            found = await self._past.stretch(view.spec, interval)
+            window = WindowView(found.report, found.trace, found.end)
+            return view, None, window, {"from": found.start, "to": found.end}
+        view, asked = self._channel(request), request.query.get("window")
+        spec = view.spec
         try:
             length = spec.options.window_length(asked) if asked else max(spec.windows.values())
         except OptionError:
             length = 0
-        for label in view.windows:
+        for label, window in view.windows.items():
             if spec.windows[label] == length:
-                return view, label
+                return view, label, window, {}
         raise _not_found(f"there is no such window; the channel has {', '.join(spec.windows)}")
+
+
+def _interval(request: web.Request) -> Interval:
+    query = request.query
+    start, stop = (unix_time(query[key], key) if key in query else None for key in ("from", "to"))
+    if start is not None and stop is not None and stop < start:
+        raise OptionError("to", "it is before from")
+    return start, stop

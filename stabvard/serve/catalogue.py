@@ -1,9 +1,5 @@
 """Every metric family. The names are API: add to them, and never change one."""
 
-from stabvard.alerts.mask import MaskRule
-from stabvard.channel.spec import ChannelSpec
-from stabvard.stats.powerlaw import ALPHAS
-
 FAMILIES = {
     "sigma_y": "Deviation of fractional frequency, corrected for known bias.",
     "sigma_y_lower": "Lower confidence bound of stabvard_sigma_y.",
@@ -51,21 +47,3 @@ FAMILIES = {
     "http_refused_requests_total": "Requests that were too long or malformed.",
     "build_info": "Always 1; the version is the label.",
 }
-_HEALTH_SERIES = 12
-_TREND_SERIES = 5
-
-
-def most_series(channel: ChannelSpec) -> int:
-    """How many series a channel exports at most, with full windows and clean, textbook input."""
-    options = channel.options
-    count = _HEALTH_SERIES + 2 * len(channel.rules)
-    count += sum(len(r.limits) for r in channel.rules.values() if isinstance(r, MaskRule))
-    for length in channel.windows.values():
-        taus: set[int] = set()
-        for estimator in options.estimators:
-            factors = options.factors(estimator, length)
-            taus.update(factors)
-            corrected = estimator.biased or options.remove_drift
-            count += len(factors) * (1 if estimator.quantity == "time_error" else 4 + corrected)
-        count += len(taus) + _TREND_SERIES + len(ALPHAS)
-    return count

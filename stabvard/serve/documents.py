@@ -7,7 +7,8 @@ import numpy as np
 
 from stabvard.alerts.alert import AlertStatus
 from stabvard.alerts.mask import MaskRule
-from stabvard.serve.views import ChannelView, Snapshot
+from stabvard.channel.spec import ChannelSpec
+from stabvard.serve.views import ChannelView, Snapshot, StretchView, WindowView
 from stabvard.stats.arrays import Floats
 from stabvard.stats.estimators import ESTIMATORS
 
@@ -65,9 +66,9 @@ def alerts(snapshot: Snapshot) -> dict[str, Any]:
     }
 
 
-def report(view: ChannelView, label: str) -> dict[str, Any]:
+def report(view: ChannelView, label: str | None, window: WindowView) -> dict[str, Any]:
     spec = view.spec
-    result = replace(view.windows[label].report, rejected=sum(view.rejected.values()))
+    result = replace(window.report, rejected=sum(view.rejected.values()) if label else 0)
     masks = [
         {
             "alert": name,
@@ -93,8 +94,20 @@ def _with_nulls(extremes: Floats) -> dict[str, list[float | None]]:
     return {"min": low, "max": high}
 
 
-def trace(view: ChannelView, label: str) -> dict[str, Any]:
-    window = view.windows[label]
+def history(spec: ChannelSpec, views: list[StretchView]) -> dict[str, Any]:
+    segments = [
+        {
+            "start": own.start - views[0].start,
+            "from": own.start,
+            "to": own.end,
+            **own.report.to_dict(),
+        }
+        for own in views
+    ]
+    return {"channel": spec.name, "segments": segments}
+
+
+def trace(view: ChannelView, window: WindowView) -> dict[str, Any]:
     found, end = window.trace, window.trace_end
     events = {"findings": list(view.findings), "changes": list(view.changes)}
     if found is None or end is None:

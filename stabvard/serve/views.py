@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from stabvard.alerts.alert import AlertStatus
 from stabvard.analysis.report import Report
 from stabvard.analysis.trace import Trace
 from stabvard.channel.spec import ChannelSpec
+from stabvard.stats.estimators import Estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,33 @@ class WindowView:
     trace: Trace | None = None
     trace_end: float | None = None
     """Unix time of the trace's newest sample."""
+
+
+@dataclass(frozen=True)
+class StretchView:
+    """Of the stored samples between two Unix times."""
+
+    report: Report
+    start: float
+    end: float
+    trace: Trace | None = None
+
+
+Interval = tuple[float | None, float | None]
+
+
+class Busy(Exception):
+    """Too many requests for the past wait already."""
+
+
+class PastViews(Protocol):
+    """Makes views from the store, on request."""
+
+    async def stretch(self, spec: ChannelSpec, interval: Interval) -> StretchView: ...
+
+    async def history(
+        self, spec: ChannelSpec, interval: Interval, estimator: Estimator, length: int | None
+    ) -> list[StretchView]: ...
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,29 @@ MAX_BIAS_RATIO = 3.0
 _SKEW_THAT_MATTERS = 0.08  # less moves the coverage by under half a point
 
 
+class HoleNoise(NamedTuple):
+    """Holes turn phase noise into white frequency noise, which can pass for the clock's own."""
+
+    added: float
+    """The variance that this adds to an estimate."""
+    other_bias: float
+    """The bias ratio without it."""
+    phase_noise: float
+    """The true variance of the phase noise alone."""
+
+    def widened(self, value: float, bias: float, low: float, high: float) -> tuple[float, float]:
+        """Bounds over a deviation, which also hold if `added` is taken off and not divided out."""
+        below, above = (
+            (bias * ratio**2 - self.added / value**2) / self.other_bias for ratio in (low, high)
+        )
+        least = max(below, low**2 * self.phase_noise / value**2)
+        return min(low, sqrt(least)), max(high, sqrt(max(above, 0)))
+
+    def may_dominate(self, measured: float, edf: float) -> bool:
+        least = measured * float(bound_ratios(edf, 0.99)[0]) ** 2
+        return self.added > least * (1 - 1 / MAX_BIAS_RATIO)
+
+
 class Quality(NamedTuple):
     """How a variance estimate scatters: edf = 2 mean^2 / variance, and mean / true variance."""
 
@@ -28,6 +51,9 @@ class Quality(NamedTuple):
     headroom: float = 0.0
     """A share of the estimate whose level the record barely shows, having only `headroom_edf`."""
     headroom_edf: float = 1.0
+    calibration: float = 1.0
+    """A further bias that was measured on the record itself, and so is no cause for doubt."""
+    holes: HoleNoise | None = None
 
 
 def bound_ratios(edf: ArrayLike, confidence: float) -> tuple[Floats, Floats]:

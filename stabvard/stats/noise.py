@@ -46,6 +46,8 @@ class Observation(NamedTuple):
     factor: int
     variance: float
     terms: int
+    gains: tuple[float, ...] = (1.0,) * len(ALPHAS)
+    """How many times its true variance each noise gives, where the terms have holes."""
 
     @property
     def rough_edf(self) -> float:
@@ -110,8 +112,9 @@ class _Problem:
     def __init__(self, observations: Sequence[Observation]) -> None:
         # The last column is a steady drift, which the Hadamard variance does not see.
         design = np.empty((len(observations), len(_TERM_COST)))
-        design[:, :-1] = [_column_variances(row, factor) for row, factor, _, _ in observations]
-        design[:, -1] = [factor**2 * (row.order == 1) for row, factor, _, _ in observations]
+        design[:, :-1] = [_column_variances(row, factor) for row, factor, *_ in observations]
+        design[:, :-1] *= [observation.gains for observation in observations]
+        design[:, -1] = [factor**2 * (row.order == 1) for row, factor, *_ in observations]
         measured = np.array([observation.variance for observation in observations])
         self.unit = measured.max()
         # A periodic signal can null a variance exactly, and a zero has no likelihood.
@@ -208,7 +211,7 @@ def fit_noise(
         return NoiseModel(levels, {}, long_term)
     lawful = max(_lawful_start(observations), _lawful_start(observations[::-1]), key=_information)
     departures, last = {}, max(own.factor for own in observations)
-    for row, factor, measured, _ in (own for own in observations if own not in lawful):
+    for row, factor, measured, *_ in (own for own in observations if own not in lawful):
         departures[factor] = long_term
         if factor in lag1 and measured > 0:
             alone = pure(lag1[factor])

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from stabvard.stats.arrays import Bools, Floats, Ints, true_runs
+from stabvard.stats.arrays import Bools, Floats, Ints
+from stabvard.stats.holes import filled
 
 
 @dataclass(frozen=True)
@@ -32,29 +33,11 @@ class Sketch:
         It is linear in `means`, so a model goes through just what the data went through.
         """
         if self.origins is None:
-            return _filled(means, ~self.present)
+            return filled(means, ~self.present)
         if self.present.all():
-            return _filled(np.diff(means) / self.stride, np.diff(self.origins) != 0)
+            return filled(np.diff(means) / self.stride, np.diff(self.origins) != 0)
         known = np.flatnonzero(self.present)
         bridged = np.interp(np.arange(len(means)), known, means[known])
         widths, unknown = np.diff(known), np.ones(len(means) - 1, dtype=bool)
         unknown[known[0] : known[-1]] = np.repeat(np.diff(self.origins[known]) != 0, widths)
-        return _filled(np.diff(bridged) / self.stride, unknown)
-
-
-def _filled(values: Floats, unknown: Bools) -> Floats:
-    """A hole gets the mean of as many values on each side as it is long.
-
-    Its nearest neighbours alone would turn white noise into red, and the overall mean would turn
-    red noise into spikes.
-    """
-    if not unknown.any():
-        return values
-    filled = np.where(unknown, 0.0, values)
-    totals, counts = np.append(0, filled.cumsum()), np.append(0, (~unknown).cumsum())
-    starts, stops = true_runs(unknown)
-    lengths = stops - starts
-    low, high = np.maximum(starts - lengths, 0), np.minimum(stops + lengths, len(values))
-    around = (totals[high] - totals[low]) / np.maximum(counts[high] - counts[low], 1)
-    filled[unknown] = np.repeat(around, lengths)
-    return filled
+        return filled(np.diff(bridged) / self.stride, unknown)

@@ -27,6 +27,14 @@ def old_meaning(meaning: str) -> str:
 
 def to_format_2(connection: sqlite3.Connection) -> None:
     connection.execute("ALTER TABLE series ADD COLUMN inherited INTEGER NOT NULL DEFAULT 0")
+    is_in_memory = connection.execute("SELECT 1 FROM sqlite_temp_schema").fetchone()
+    for table in (
+        "digests (series INTEGER NOT NULL, stride INTEGER NOT NULL, era INTEGER NOT NULL, "
+        "content BLOB NOT NULL, crc INTEGER NOT NULL, UNIQUE (series, stride, era))",
+        "anchors (series INTEGER NOT NULL, slot INTEGER NOT NULL, time REAL NOT NULL, "
+        "UNIQUE (series, slot))",
+    ):
+        connection.execute(f"CREATE {'TEMP' if is_in_memory else ''} TABLE {table}")
     owners: dict[str, dict[str, str]] = defaultdict(dict)
     for owner, key, text in connection.execute("SELECT owner, key, value FROM state").fetchall():
         owners[owner][key] = text

@@ -1,20 +1,25 @@
-"""Reads series back, for a daemon that starts and for `export`."""
+"""Reads series back, for a daemon that starts and for whoever asks about the past."""
 
 import json
 import logging
 import sqlite3
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stabvard.channel.spec import Series
+from stabvard.channel.state import ChannelState
+from stabvard.running.digest import CELLS_IN_AN_ERA, Digest
 from stabvard.slots import Strip
 from stabvard.store.format1 import UNCLAIMED, old_meaning
-from stabvard.store.schema import CHUNK, decoded
+from stabvard.store.schema import CHUNK, decoded, decoded_digest, owner_of
+from stabvard.times import UNIX_TIME, Anchor, TimeMap
 
 log = logging.getLogger(__name__)
 _CHUNKS_PER_STRIP = 256
+_LAST_SLOT = 1 << 62
 
 
 class Stored(NamedTuple):
@@ -77,12 +82,59 @@ class Reader:
         last = self._connection.execute(f"{query} DESC LIMIT 1", (number,)).fetchone()
         return (first[0] * CHUNK, last[0] * CHUNK + last[1] // 8) if first else None
 
-    def strips(self, number: int, start: int) -> Iterator[Strip]:
-        """From slot `start` on. A row that fails its checksum reads as a gap."""
+    def size(self, number: int) -> int:
+        """Bytes of samples and digests."""
+        return sum(
+            self._connection.execute(
+                f"SELECT coalesce(sum(length({column})), 0) FROM {table} WHERE series = ?",
+                (number,),
+            ).fetchone()[0]
+            for table, column in (("chunks", "samples"), ("digests", "content"))
+        )
+
+    def has_samples(self, number: int, start: int, stop: int) -> bool:
+        query = "SELECT 1 FROM chunks WHERE series = ? AND number BETWEEN ? AND ?"
+        chunks = start // CHUNK, (stop - 1) // CHUNK
+        return self._connection.execute(query, (number, *chunks)).fetchone() is not None
+
+    def thinned_extents(self, number: int) -> dict[int, int]:
+        """For each stride that has digests, the first slot that they cover."""
+        query = (
+            "SELECT stride, min(era), content, crc FROM digests WHERE series = ? GROUP BY stride"
+        )
+        oldest = (decoded_digest(*row) for row in self._connection.execute(query, (number,)))
+        return {digest.stride: digest.first for digest in oldest if digest}
+
+    def digests(self, number: int, stride: int, start: int, stop: int) -> list[Digest]:
+        """Of the eras that have any of these slots. One that is damaged is left out."""
+        era = CELLS_IN_AN_ERA * stride
+        rows = self._connection.execute(
+            "SELECT stride, era, content, crc FROM digests "
+            "WHERE series = ? AND stride = ? AND era BETWEEN ? AND ? ORDER BY era",
+            (number, stride, start // era, (stop - 1) // era),
+        )
+        return [digest for row in rows if (digest := decoded_digest(*row))]
+
+    def times(self, stored: Stored) -> TimeMap | None:
+        """Format 1 kept no anchors, but its state has the time of the newest sample."""
+        query = "SELECT slot, time FROM anchors WHERE series = ?"
+        anchors = [Anchor(*row) for row in self._connection.execute(query, (stored.number,))]
+        tau0 = float(Fraction(json.loads(stored.series.meaning)["tau0"]))
+        if not anchors:
+            state, _ = ChannelState.from_parts(self.state(owner_of(stored.series)))
+            tagged = state.intake and state.intake.tagged
+            if tagged and tagged.origin and tagged.origin > UNIX_TIME:
+                anchors = [Anchor(tagged.origin_slot, tagged.origin + tagged.shift * tau0)]
+            elif state.stale.last_sample and (extent := self.extent(stored.number)):
+                anchors = [Anchor(extent[1] - 1, state.stale.last_sample)]
+        return TimeMap(anchors, tau0) if anchors else None
+
+    def strips(self, number: int, start: int, stop: int = _LAST_SLOT) -> Iterator[Strip]:
+        """From slot `start` to before `stop`. A row that fails its checksum reads as a gap."""
         rows = self._connection.execute(
             "SELECT number, samples, breaks, crc FROM chunks "
-            "WHERE series = ? AND number >= ? ORDER BY number",
-            (number, start // CHUNK),
+            "WHERE series = ? AND number BETWEEN ? AND ? ORDER BY number",
+            (number, start // CHUNK, (stop - 1) // CHUNK),
         )
         run: list[Strip] = []
         for row in rows:
@@ -92,11 +144,11 @@ class Reader:
                 # A break may have been lost with them.
                 chunk = Strip(row[0] * CHUNK, np.full(CHUNK, np.nan), (row[0] * CHUNK,))
             if run and (run[-1].end != chunk.first or len(run) == _CHUNKS_PER_STRIP):
-                yield _joined(run).part(start, run[-1].end)
+                yield _joined(run).part(start, stop)
                 run = []
             run.append(chunk)
         if run:
-            yield _joined(run).part(start, run[-1].end)
+            yield _joined(run).part(start, stop)
 
 
 def _joined(chunks: list[Strip]) -> Strip:

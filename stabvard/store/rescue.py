@@ -10,6 +10,7 @@ from typing import Any
 
 from stabvard.store.files import connect
 from stabvard.store.migrations import VERSION, migrate, version_of
+from stabvard.store.schema import SERIES_TABLES
 
 log = logging.getLogger(__name__)
 _LAST_ROWID = 1 << 40
@@ -65,8 +66,9 @@ def _copy(path: Path, new: sqlite3.Connection) -> int:
         migrate(new, min(version, VERSION) or VERSION)
         new.execute("BEGIN")
         if version and _copy_table(old, new, "series"):
-            _copy_table(old, new, "chunks")
-            new.execute("DELETE FROM chunks WHERE series NOT IN (SELECT id FROM series)")
+            for table in SERIES_TABLES if version > 1 else ["chunks"]:
+                _copy_table(old, new, table)
+                new.execute(f"DELETE FROM {table} WHERE series NOT IN (SELECT id FROM series)")
             _copy_table(old, new, "state")
         new.execute("COMMIT")
     return int(new.execute("SELECT count(*) FROM chunks").fetchone()[0])

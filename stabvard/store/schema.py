@@ -1,17 +1,24 @@
 """The file format. docs/operating.md describes it, and `migrations` makes its tables."""
 
+import json
 import sqlite3
 import zlib
 
 import numpy as np
 
 from stabvard.channel.spec import Series
+from stabvard.running.cells import CELL_FIELDS
+from stabvard.running.digest import Digest
+from stabvard.running.sums import Family
+from stabvard.running.terms import FIELDS
 from stabvard.slots import Strip
+from stabvard.stats.estimators import Filter
 
 FILE_NAME = "stabvard.db"
 APPLICATION_ID = 0x53544256  # "STBV"
 CHUNK = 240
 """Slots in a row. Two rows fill a page."""
+SERIES_TABLES = ("chunks", "digests", "anchors")
 
 
 def owner_of(series: Series) -> str:
@@ -37,6 +44,30 @@ def decoded(number: int, samples: object, breaks: object, crc: object) -> Strip 
         return None
     first = number * CHUNK
     return Strip(first, np.frombuffer(samples, "<f8"), tuple(first + offset for offset in breaks))
+
+
+def encoded_digest(digest: Digest) -> tuple[bytes, int]:
+    """A line of JSON, and then the cells and the totals as doubles."""
+    keys = [[*family.filter, family.decimated, factor] for family, factor in digest.keys]
+    heading = json.dumps({"first": digest.first, "keys": np.array(keys, dtype=int).tolist()})
+    numbers = np.append(digest.cells, digest.totals).astype("<f8").tobytes()
+    content = zlib.compress(f"{heading}\n".encode() + numbers, 1)
+    return content, zlib.crc32(content)
+
+
+def decoded_digest(stride: int, era: int, content: object, crc: object) -> Digest | None:
+    """None if the row is damaged."""
+    if not isinstance(content, bytes) or zlib.crc32(content) != crc:
+        return None
+    line, _, rest = zlib.decompress(content).partition(b"\n")
+    heading, numbers = json.loads(line), np.frombuffer(rest, "<f8")
+    keys = tuple(
+        (Family(Filter(order, bool(modified)), bool(decimated)), factor)
+        for order, modified, decimated, factor in heading["keys"]
+    )
+    cells, totals = np.split(numbers, [len(numbers) - len(FIELDS) * len(keys)])
+    cells, totals = cells.reshape(len(CELL_FIELDS), -1), totals.reshape(-1, len(FIELDS))
+    return Digest(stride, era, heading["first"], cells, keys, totals)
 
 
 def is_damage(error: sqlite3.Error) -> bool:

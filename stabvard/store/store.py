@@ -1,58 +1,42 @@
 """Writes samples and state together, and keeps them in memory for as long as the disk fails."""
 
+import contextlib
 import json
 import logging
 import sqlite3
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
-from stabvard.channel.spec import Series
+from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.channel.state import History, Update, watched_to
 from stabvard.errors import StoreError
+from stabvard.running.digest import Digest
 from stabvard.saved import as_json
 from stabvard.slots import Strip
 from stabvard.store import files, rescue
+from stabvard.store.digests import made_up, stored_thinning
 from stabvard.store.format1 import CLAIMED, UNCLAIMED
 from stabvard.store.migrations import version_of
 from stabvard.store.reader import Reader
-from stabvard.store.schema import CHUNK, FILE_NAME, decoded, encoded, is_damage, owner_of
+from stabvard.store.schema import (
+    CHUNK,
+    FILE_NAME,
+    SERIES_TABLES,
+    is_damage,
+    owner_of,
+)
+from stabvard.store.writing import write_anchors, write_chunks, write_digests
+from stabvard.times import Anchor
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 _SPARE_CHUNKS = 4
-_PRUNED_PER_NEW = 2
-"""A shortened retention shrinks the history gradually, which leaves time to notice a mistake."""
 _RESCUE_EFFORT = 0.05
 """The share of the time that tries at a rescue may take: each writes until the disk is full."""
 _LARGEST_IN_MEMORY = 512 << 20  # a damaged file that waits for room; half of a small computer
-
-
-def _write_chunks(
-    connection: sqlite3.Connection, series: int, parts: dict[int, list[Strip]], kept: int
-) -> None:
-    """At most `kept` parts. Old rows go first, so that even a burst reuses their pages."""
-    query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
-    rows = {number: connection.execute(query, (series, number)).fetchone() for number in parts}
-    if new := sum(row is None for row in rows.values()):
-        connection.execute(
-            "DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE series = :series "
-            "AND number <= (SELECT number FROM chunks WHERE series = :series "
-            "ORDER BY number DESC LIMIT 1 OFFSET :staying) ORDER BY number LIMIT :most)",
-            {"series": series, "staying": kept - new, "most": _PRUNED_PER_NEW * new},
-        )
-    for number, row in rows.items():
-        old = (decoded(*row) if row else None) or Strip(number * CHUNK, np.empty(0))
-        connection.execute(
-            "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
-            "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
-            (series, number, *encoded(reduce(Strip.overlaid, parts[number], old))),
-        )
 
 
 def _slots_in(chunks: Iterable[list[Strip]]) -> int:
@@ -75,6 +59,9 @@ class Store:
         self._states: dict[Series | str, dict[str, str | None]] = defaultdict(dict)
         """JSON by owner and part, and None for a part to be deleted."""
         self._kept_chunks: dict[Series, int] = {}
+        self._digests: dict[Series, dict[tuple[int, int], Digest]] = defaultdict(dict)
+        self._kept_thinned: dict[Series, int] = {}
+        self._anchors: dict[Series, list[Anchor]] = defaultdict(list)
         self._numbers: dict[Series, int] = {}
         self._rescue_at: float | None = None
         """When to try next, while the file is damaged."""
@@ -110,10 +97,16 @@ class Store:
             self._states[owner][name] = None if part is None else as_json(part)
 
     def update(self, updates: Iterable[Update]) -> None:
-        for series, strips, kept_slots, parts in updates:
-            if strips:
-                self.add(series, strips, kept_slots)
-            self.set_state(series, parts)
+        for update in updates:
+            series = update.series
+            if update.strips:
+                self.add(series, update.strips, update.kept_slots)
+            if update.digests:
+                self._digests[series] |= {(own.stride, own.era): own for own in update.digests}
+                self._kept_thinned[series] = update.kept_thinned
+            if update.anchors:
+                self._anchors[series] += update.anchors
+            self.set_state(series, update.parts)
 
     @property
     def pending_slots(self) -> int:
@@ -126,7 +119,7 @@ class Store:
         try:
             if self._connection is None:
                 self._connection = files.open_to_write(self.path)
-            if self._pending or self._states:
+            if any(self._unwritten()):
                 self._write(self._connection)
         except sqlite3.Error as error:
             self._failed(str(error), "cannot be written")
@@ -137,9 +130,12 @@ class Store:
             log.info("%s is being written again", self.path)
         self.problem = None
         self._stop_reading()
-        self._pending.clear()
-        self._states.clear()
+        for unwritten in self._unwritten():
+            unwritten.clear()
         return True
+
+    def _unwritten(self) -> list[dict[Any, Any]]:
+        return [self._pending, self._digests, self._anchors, self._states]
 
     def _rescued(self) -> bool:
         if self._rescue_at is None:
@@ -173,7 +169,12 @@ class Store:
             kept, ordered = self._kept_chunks[series], sorted(chunks.items())
             for start in range(0, len(ordered), kept):
                 batch = dict(ordered[start : start + kept])
-                _write_chunks(connection, self._number_of(connection, series), batch, kept)
+                write_chunks(connection, self._number_of(connection, series), batch, kept)
+        for series, digests in self._digests.items():
+            number = self._number_of(connection, series)
+            write_digests(connection, number, digests.values(), self._kept_thinned[series])
+        for series, anchors in self._anchors.items():
+            write_anchors(connection, self._number_of(connection, series), anchors)
         rows = []
         for owner, parts in self._states.items():
             if isinstance(owner, Series):
@@ -247,9 +248,10 @@ class Store:
                 parts[name] = json.loads(text)
         return parts
 
-    def history(self, series: Series, slots: int) -> History:
-        """The samples that the alerts have yet to see and the `slots` before, committed or not."""
-        parts = self.state(series)
+    def history(self, spec: ChannelSpec) -> History:
+        """The samples that the alerts have yet to see and all they rest on, committed or not."""
+        series, slots, parts = spec.series, spec.needed_slots, self.state(spec.series)
+        digests: list[Digest] = []
         unsaved = [
             own for _, parts in sorted(self._pending.get(series, {}).items()) for own in parts
         ]
@@ -261,11 +263,56 @@ class Store:
             watched = watched_to(parts)
             end = extent[1] if watched is None else min(extent[1], watched)
             start = max(end - slots, extent[0])
+            digests.extend(self._thinned(reader, found.number, spec, range(start, end)))
             return start, list(reader.strips(found.number, start))
 
         nothing: tuple[int, list[Strip]] = min((own.first for own in unsaved), default=0), []
         first, strips = self._read(stored, nothing)
-        return History(first, strips + unsaved, parts)
+        return History(first, strips + unsaved, parts, digests)
+
+    def _thinned(self, reader: Reader, number: int, spec: ChannelSpec, read: range) -> list[Digest]:
+        """The digests up to where the samples that are `read` can make the rest."""
+        if (thinning := stored_thinning(reader, number, spec)) is None:
+            return []
+        series, start = spec.series, read.stop - max(thinning.longest, len(read)) - thinning.era
+        unsaved = self._digests.get(series, {}).values()
+        known = reader.digests(number, thinning.stride, start, read.stop + 1)
+        known += (digest for digest in unsaved if digest.stride == thinning.stride)
+        if reader.has_samples(number, start, read.start - CHUNK) or known:
+            before = range(start, min(read.start + thinning.lookback, read.stop))
+            made = list(made_up(reader, number, spec, before, known))
+            self.update(
+                [Update(series, {}, digests=made, kept_thinned=spec.retained_thinned_slots)]
+            )
+            known += made
+        return known
+
+    def reader(self) -> Reader:
+        """Of what has been committed. It raises unless the store can be written."""
+        return Reader(self._writable())
+
+    def _writable(self) -> sqlite3.Connection:
+        if not self.commit() or self._connection is None:
+            raise OSError(f"{self.path} cannot be written: {self.problem}")
+        return self._connection
+
+    def prune(self, number: int, start: int) -> None:
+        """Remove the samples before this slot at once."""
+        query = "DELETE FROM chunks WHERE series = ? AND number < ?"
+        self._writable().execute(query, (number, start // CHUNK))
+
+    def remove(self, series: Series, number: int) -> None:
+        """With its state, and give its room back to the disk if there is room to."""
+        connection = self._writable()
+        connection.execute("BEGIN IMMEDIATE")
+        for table in SERIES_TABLES:
+            connection.execute(f"DELETE FROM {table} WHERE series = ?", (number,))
+        connection.execute("DELETE FROM state WHERE owner = ?", (owner_of(series),))
+        connection.execute("DELETE FROM series WHERE id = ?", (number,))
+        connection.execute("COMMIT")
+        self._numbers.clear()
+        with contextlib.suppress(sqlite3.OperationalError):
+            connection.execute("VACUUM")
 
     def close(self) -> None:
         self._stop_reading()

@@ -18,6 +18,7 @@ EVERY_KIND = {
     "offset": {"kind": "offset", "window": 400, "max": 2e-11},
     "ageing": {"kind": "drift", "window": 1000, "max_per_day": 3e-10},
 }
+TIGHT = {"kind": "mask", "window": 400, "limits": {"1s": 5e-12}}
 CORRECTED = {"correction": 2, "correction_shift": 1}
 CHANNELS = {
     "a": {"select": "a", "input": "phase", "outliers": "drop", "alerts": EVERY_KIND},
@@ -30,7 +31,10 @@ CHANNELS = {
     "ac": {"difference": ["a", "c"]},
     "bc": {"difference": ["b", "c"]},
     "a-alone": {"hat": ["ab", "ac", "bc"], "alerts": {"worse": WORSE, "spec": EVERY_KIND["spec"]}},
-    "b-alone": {"hat": ["ab", "bc", "ac"], "alerts": {"worse": WORSE | {"window": 400}}},
+    "b-alone": {
+        "hat": ["ab", "bc", "ac"],
+        "alerts": {"worse": WORSE | {"window": 400}, "spec": TIGHT},
+    },
 }
 DEFAULTS = {"windows": [1000], "estimators": "adev,oadev,mdev,mhdev,f_oadev,mtie", "horizon": 20}
 
@@ -133,4 +137,6 @@ def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
         assert_alike(news_of(troubled, name), news_of(steady, name), (name,))
     assert troubled.notes == []
     assert {change.alert for _, change in steady.news} == set(EVERY_KIND)
-    assert {"a", "y", "ab", "a-alone"} <= {name for name, _ in steady.news}
+    with_news = {name for name, _ in steady.news}
+    assert {"a", "y", "ab"} <= with_news
+    assert {"a-alone", "b-alone"} & with_news

@@ -1,5 +1,6 @@
 import sqlite3
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,10 @@ from stabvard.store.schema import CHUNK
 from stabvard.store.store import Store
 
 SERIES = Series("c", "{}")
+
+
+def needing(slots):
+    return SimpleNamespace(series=SERIES, needed_slots=slots, thinning=lambda: None)
 
 
 def flattened(strips):
@@ -33,7 +38,7 @@ def filled(folder, count=50_000):
 
 def stored(folder):
     with closing(Store(folder)) as store:
-        return store.history(SERIES, 10**12).strips
+        return store.history(needing(10**12)).strips
 
 
 @settings(max_examples=30)
@@ -54,7 +59,7 @@ def test_what_is_added_comes_back_committed_or_not(tmp_path_factory, steps, seed
             strips.append(Strip(first, values, (first + int(rng.integers(len(values))),)))
             store.add(SERIES, strips[-1:], 10**6)
             assert not commit or store.commit()
-        assert flattened(store.history(SERIES, 10**9).strips) == flattened(strips)
+        assert flattened(store.history(needing(10**9)).strips) == flattened(strips)
         store.commit()
     assert flattened(stored(folder)) == flattened(strips)
 
@@ -63,7 +68,7 @@ def test_a_late_sample_leaves_its_stored_neighbours_alone(tmp_path):
     filled(tmp_path, 100)
     with closing(Store(tmp_path)) as store:
         store.add(SERIES, [Strip(100, np.array([100.0])), Strip(90, np.array([0.5]))], 1000)
-        uncommitted = flattened(store.history(SERIES, 1000).strips)
+        uncommitted = flattened(store.history(needing(1000)).strips)
         store.commit()
     assert flattened(stored(tmp_path)) == uncommitted == ([*range(90), 0.5, *range(91, 101)], [])
 

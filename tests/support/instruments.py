@@ -16,6 +16,26 @@ TICC_BOOT = (
 TICC_START = "\r\n# timestamp (seconds with 11 decimal places)\r\n"
 
 
+@contextlib.contextmanager
+def paced(send, interval):
+    """Calls it with 0, 1, 2 and so on, and keeps time however late a call is."""
+    stop, started = threading.Event(), time.monotonic()
+
+    def run():
+        count = 0
+        while not stop.wait(started + (count + 1) * interval - time.monotonic()):
+            send(count)
+            count += 1
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
 class Port:
     """A pseudo-terminal under a name that stays the same, as udev gives a USB adapter."""
 

@@ -32,8 +32,7 @@ class Run:
         self._specs = configured(document).channels
         with closing(Store(self._folder)) as store:
             stored = {
-                spec.name: store.history(spec.series, spec.needed_slots)
-                for spec in self.channels.outdated(self._specs)
+                spec.name: store.history(spec) for spec in self.channels.outdated(self._specs)
             }
         self.channels.apply(self._specs, stored)
         self._document = document

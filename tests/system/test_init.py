@@ -1,7 +1,6 @@
 """`init` prints a configuration under which the real daemon gets the same readings."""
 
 import contextlib
-import threading
 
 import pytest
 import yaml
@@ -9,27 +8,7 @@ import yaml
 from tests.support import oracle
 from tests.support.channels import close, curve
 from tests.support.daemons import PHASE, tagged
-from tests.support.instruments import Port
-
-
-@contextlib.contextmanager
-def repeating(send):
-    """Calls it with 0, 1, 2 and so on, ten times a second."""
-    stop = threading.Event()
-
-    def run():
-        count = 0
-        while not stop.wait(0.1):
-            send(count)
-            count += 1
-
-    thread = threading.Thread(target=run)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
+from tests.support.instruments import Port, paced
 
 
 def printed(cli, *arguments):
@@ -56,7 +35,7 @@ def test_a_serial_device_gets_a_channel_for_each_input_and_is_not_written_to(cli
         port.send(f"{count / 10 + late:.11f} ch{name}" for name, late in (("A", 0.01), ("B", 0.02)))
 
     with contextlib.closing(Port(lab.folder / "ticc")) as port:
-        with repeating(pulse):
+        with paced(pulse, 0.1):
             config = printed(cli, port.path)
         assert port.received() == b""
         assert {name: own["tau0"] for name, own in config["channels"].items()} == {
@@ -71,7 +50,7 @@ def test_a_serial_device_gets_a_channel_for_each_input_and_is_not_written_to(cli
 
 def test_an_mqtt_topic(cli, lab):
     broker = lab.broker()
-    with broker.client() as client, repeating(lambda k: client.publish("t", tagged([k])[0])):
+    with broker.client() as client, paced(lambda k: client.publish("t", tagged([k])[0]), 0.1):
         config = printed(cli, f"mqtt://127.0.0.1:{broker.port}/t", "--input", "phase")
     daemon = lab.daemon(**config).until("source_up", 1)
     broker.publish("t", tagged(range(50)))

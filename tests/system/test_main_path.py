@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 from stabvard.config.load import load_config
-from stabvard.serve.catalogue import most_series
+from stabvard.config.sizes import most_series
 from tests.support import oracle, recordings
 from tests.support.channels import close, curve
 from tests.support.instruments import Port

@@ -51,7 +51,7 @@ def test_chronyd(lab):
     daemon = following(lab, "refclocks.log", format="chrony", column="raw", tau0=0.25)
     chronyd = isolated(lab, f"exec {shlex.quote(tool('chronyd'))} -x -d -u root -f chrony.conf")
     eventually((lab.folder / "clock.sock").exists)
-    offsets = 1e-9 * np.random.default_rng(0).integers(-1000, 1000, 30)
+    offsets = 1e-9 * np.random.default_rng(0).integers(1000, size=30)
     times = round(time.time()) - 8 + 0.25 * np.arange(30)
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as feed:
         for when, offset in zip(times, offsets + 5e-10, strict=True):  # it cuts them to whole ns

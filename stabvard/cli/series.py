@@ -1,0 +1,64 @@
+"""`series`."""
+
+import json
+from contextlib import closing
+from pathlib import Path
+
+import click
+
+from stabvard.channel.spec import Series
+from stabvard.cli.player import note
+from stabvard.config.load import Config, load_config
+from stabvard.errors import DataError, OptionError
+from stabvard.store.past import reading
+from stabvard.store.reader import Reader, Stored
+from stabvard.store.schema import FILE_NAME
+from stabvard.store.store import Store
+from stabvard.times import iso
+
+
+def store_of(config: Config, state_dir: Path | None) -> Path:
+    path = (state_dir or config.state_dir) / FILE_NAME
+    if not path.exists():
+        raise DataError(f"there is no {path}; if the daemon's state_dir differs, give --state-dir")
+    return path
+
+
+def _is_in_use(reader: Reader, config: Config, series: Series, number: int) -> bool:
+    specs = (
+        own for own in config.channels.values() if own.is_template or own.name == series.channel
+    )
+    found = (reader.find(Series(series.channel, spec.series.meaning)) for spec in specs)
+    return any(own and own.number == number for own in found)
+
+
+def _row(reader: Reader, config: Config, series: Series, number: int) -> list[str]:
+    start, end = reader.extent(number) or (0, 0)
+    start = min([start, *reader.thinned_extents(number).values()])
+    times, facts = reader.times(Stored(number, series, 0)), json.loads(series.meaning)
+    span = [iso(times.time_of(slot)) if times else "-" for slot in (start, end - 1)]
+    use = "current" if _is_in_use(reader, config, series, number) else "unused"
+    meaning = ", ".join(f"{key} {fact}" for key, fact in facts.items() if key != "parents")
+    size = f"{reader.size(number) / 1e6:.2f}"
+    return [str(number), series.channel, use, str(end - start), size, *span, meaning]
+
+
+def list_or_remove(config: Path, remove: int | None, state_dir: Path | None) -> None:
+    settings = load_config(config)
+    path = store_of(settings, state_dir)
+    if remove is None:
+        with reading(path) as reader:
+            rows = [_row(reader, settings, *own) for own in reader.series().items()]
+        rows.insert(0, ["number", "channel", "use", "slots", "MB", "from", "to", "meaning"])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in rows:
+            click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+        return
+    with closing(Store(path.parent)) as store:
+        known = {number: series for series, number in store.reader().series().items()}
+        if remove not in known:
+            raise OptionError(
+                "remove", f"there is no series {remove}; `stabvard series` lists them"
+            )
+        store.remove(known[remove], remove)
+    note(f"series {remove}, of channel {known[remove].channel}, is removed")

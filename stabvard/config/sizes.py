@@ -1,0 +1,83 @@
+"""The memory and the disk that a configuration will need, with every window full."""
+
+from collections.abc import Collection
+
+from stabvard.alerts.mask import MaskRule
+from stabvard.analysis.screening import RECENT_SLOTS
+from stabvard.analysis.variances import layout_for, thinned_layout
+from stabvard.channel.spec import ChannelSpec
+from stabvard.intake.fingerprints import Fingerprints
+from stabvard.running.digest import MOST_EXACT_SLOTS, NEWEST_SLOTS
+from stabvard.running.thinned import layouts_of
+from stabvard.stats.powerlaw import ALPHAS
+
+# Fitted to the fleets of docs/performance.md.
+_BASE_MEMORY = 120e6
+BYTES_PER_SERIES = 600
+PASS_BYTES_PER_SLOT = 110
+_DISK_BYTES_PER_SLOT = 9.1
+_MEMORY_PER_CELL, _DISK_PER_CELL = 100, 24  # the first has its copies for a report
+_HEALTH_SERIES, _TREND_SERIES = 12, 5
+
+
+def copies(channel: ChannelSpec) -> int:
+    return channel.max_channels if channel.is_template else 1
+
+
+def window_memory(channel: ChannelSpec, *, unthinned: bool = False) -> int:
+    """Bytes for the samples and sums."""
+    if not channel.has_samples:
+        return 0
+    if (thinning := channel.thinning()) and not unthinned:
+        layouts = layouts_of(thinned_layout(channel.options, thinning), thinning)
+        own = sum(layout.bytes_needed() for layout in layouts)
+        own += _MEMORY_PER_CELL * thinning.longest // thinning.stride
+    else:
+        own = layout_for(channel.options, max(channel.lengths)).bytes_needed()
+    return (own + 8 * RECENT_SLOTS) * copies(channel)
+
+
+def _passed_slots(channel: ChannelSpec) -> int:
+    if (thinning := channel.thinning()) is None or not thinning.longest:
+        return max(channel.lengths)
+    return max(thinning.exact, NEWEST_SLOTS + thinning.longest // thinning.stride)
+
+
+def peak_memory(channels: Collection[ChannelSpec]) -> float:
+    """All of it, but for `request_memory`."""
+    sampled = [own for own in channels if own.has_samples]
+    scratch = PASS_BYTES_PER_SLOT * max(map(_passed_slots, sampled))
+    prints = sum(Fingerprints.bytes_needed(own.recognised_slots) * copies(own) for own in sampled)
+    windows, series = sum(map(window_memory, sampled)), sum(map(most_series, channels))
+    return _BASE_MEMORY + windows + prints + scratch + BYTES_PER_SERIES * series
+
+
+def request_memory(channels: Collection[ChannelSpec]) -> float:
+    """What a request for a stretch of the past can take for a while."""
+    longest = min(max(own.retained_slots for own in channels), MOST_EXACT_SLOTS)
+    return (PASS_BYTES_PER_SLOT + 25) * longest
+
+
+def disk_space(channel: ChannelSpec) -> float:
+    if not channel.has_samples:
+        return 0
+    size = max(channel.retained_slots, channel.needed_slots) * _DISK_BYTES_PER_SLOT
+    if thinning := channel.thinning():
+        size += channel.retained_thinned_slots / thinning.stride * _DISK_PER_CELL
+    return size * copies(channel)
+
+
+def most_series(channel: ChannelSpec) -> int:
+    """How many series a channel exports at most, with full windows and clean, textbook input."""
+    options = channel.options
+    count = _HEALTH_SERIES + 2 * len(channel.rules)
+    count += sum(len(r.limits) for r in channel.rules.values() if isinstance(r, MaskRule))
+    for length in channel.windows.values():
+        taus: set[int] = set()
+        for estimator in options.estimators:
+            factors = options.factors(estimator, length)
+            taus.update(factors)
+            corrected = estimator.biased or options.remove_drift
+            count += len(factors) * (1 if estimator.quantity == "time_error" else 4 + corrected)
+        count += len(taus) + _TREND_SERIES + len(ALPHAS)
+    return count * copies(channel)

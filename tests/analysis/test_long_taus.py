@@ -1,0 +1,78 @@
+"""Holes and thinning leave the long taus in place."""
+
+import numpy as np
+import pytest
+
+import stabvard
+from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED
+from stabvard.stats.holes import HoledRecord
+from tests.support import oracle
+from tests.support.channels import Driven, close
+from tests.validation import long_taus
+
+RNG = np.random.default_rng(5)
+FREQUENCY = 1e-11 * RNG.standard_normal(20_000)
+
+
+def points(report, estimator="oadev"):
+    return {point.tau: point for point in report.curve(estimator)}
+
+
+def test_a_few_lost_readings_keep_every_tau_and_change_little():
+    holed = FREQUENCY + 1e-7
+    holed[[3000, 9000, 9001, 15_000]] = np.nan
+    names = ["oadev", "mdev", "hdev", "mhdev", "f_oadev", "f_ohdev", "totdev", "pdev"]
+    before, after = (
+        stabvard.analyze(own, input="frequency", estimators=names) for own in (FREQUENCY, holed)
+    )
+    assert [(p.estimator, p.tau) for p in after.points] == [
+        (p.estimator, p.tau) for p in before.points
+    ]
+    for name in names:
+        assert points(after, name)[4096].value == close(points(before, name)[4096].value, 0.05)
+    assert points(after)[16].value == close(oracle.naive(holed, "frequency", "oadev", 16)[0], 1e-6)
+
+
+def test_raw_is_the_allan_deviation_of_the_readings_that_exist():
+    holed = np.where(RNG.random(2000) < 0.2, np.nan, FREQUENCY[:2000])
+    means = np.array([np.nanmean(holed[k : k + 64]) for k in range(len(holed) - 63)])
+    expected = np.mean((means[64:] - means[:-64]) ** 2 / 2) ** 0.5
+    point = points(stabvard.analyze(holed, input="frequency"))[64]
+    assert (point.raw, point.bias_ratio) == (close(expected, 2e-3), close(1 / 0.8, 0.03))
+
+
+@pytest.mark.parametrize(
+    ("row", "name"), [(ALLAN, "oadev"), (MODIFIED, "mdev"), (HADAMARD, "ohdev")]
+)
+def test_the_gain_of_each_noise_is_that_of_the_dense_quadratic_form(row, name):
+    lost = np.random.default_rng(1).random(60) < 0.3
+    unit_responses = [HoledRecord(np.where(lost, np.nan, own)).terms(row, 8) for own in np.eye(60)]
+    weights = np.array(unit_responses)[:, 7]
+    gains = HoledRecord(np.where(lost, np.nan, 0)).gains(row, 8, np.array([7])).ratios[0]
+    for gain, alpha in zip(gains, (2, 1, 0, -1, -2), strict=False):
+        variance = np.sum((weights @ np.diff(oracle.noise_matrix(alpha, 61), axis=0)) ** 2)
+        assert gain == close(variance / row.norm / oracle.true_variance(name, alpha, 8), 0.01)
+
+
+def test_a_point_that_the_holes_dominate_is_not_reliable():
+    white_phase = np.diff(FREQUENCY)
+    white_phase[RNG.random(len(white_phase)) < 0.05] = np.nan
+    found = points(stabvard.analyze(white_phase, input="frequency"))
+    assert [found[tau].reliable for tau in (4, 16, 256, 4096)] == [True, True, False, False]
+
+
+def test_a_mask_sees_a_long_tau_across_holes():
+    holed = np.where(RNG.random(20_000) < 0.05, np.nan, FREQUENCY)
+    mask = {"kind": "mask", "limits": {"256s": 2e-13, "512s": 1e-13}}
+    channel = Driven(input="frequency", windows=[20_000], estimators="oadev", alerts={"m": mask})
+    assert channel.add(holed[:6000]).changes() == [("m", "firing")]
+
+
+@pytest.mark.parametrize(
+    ("alpha", "kind", "taus"), [(0, "frequency", "octave"), (2, "phase", "decade")]
+)
+def test_thinned_values_are_within_a_third_of_their_error_bar(alpha, kind, taus):
+    names = "oadev,mdev,ohdev" + ",f_oadev" * (alpha == 0)
+    errors = long_taus.thinning_errors(alpha, kind, taus=taus, estimators=names)
+    assert len(errors) > 50
+    assert {key: error for key, error in errors.items() if error > 1 / 3} == {}
