@@ -8,22 +8,27 @@ from stabvard.errors import DataError, OptionError, StabvardError
 if TYPE_CHECKING:
     from stabvard.analysis.monitor import Monitor
     from stabvard.analysis.offline import analyze
-    from stabvard.analysis.report import Line, Point, Report
+    from stabvard.analysis.report import Forecast, HoldoverLimit, Line, Point, Report, Sensitivity
 
 __all__ = [
     "DataError",
+    "Forecast",
+    "HoldoverLimit",
     "Line",
     "Monitor",
     "OptionError",
     "Point",
     "Report",
+    "Sensitivity",
     "StabvardError",
     "analyze",
 ]
 
 # Loaded on first use, so that the command line starts without NumPy.
 _HOMES = {"Monitor": "monitor", "analyze": "offline"}
-_HOMES |= dict.fromkeys(("Line", "Point", "Report"), "report")
+_HOMES |= dict.fromkeys(
+    ("Forecast", "HoldoverLimit", "Line", "Point", "Report", "Sensitivity"), "report"
+)
 
 
 def __getattr__(name: str) -> Any:

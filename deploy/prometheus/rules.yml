@@ -3,7 +3,10 @@ groups:
     rules:
       # The daemon has applied the hold time and hysteresis, so these two need no `for`.
       - alert: ClockAlert
-        expr: stabvard_alert_firing{kind!="stale"} == 1
+        # A channel in a group also gets the labels `group` and `role`.
+        expr: |
+          (stabvard_alert_firing{kind!="stale"} == 1) * on (instance, channel) group_left (group, role) stabvard_group_info
+            or on (instance, channel, alert) (stabvard_alert_firing{kind!="stale"} == 1)
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.channel }}: {{ $labels.kind }} alert {{ $labels.alert }} is firing"
@@ -13,6 +16,19 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.channel }} is getting no samples"
+      - alert: ClockFollowsItsEnvironment
+        expr: stabvard_sensitivity_explained_ratio > 0.5 and stabvard_sensitivity_significant == 1
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.channel }} mostly follows sensor {{ $labels.sensor }} over {{ $labels.window }}"
+      - alert: ClockHoldoverShort
+        # An hour is an example: put in what your outages need.
+        expr: max without (window) (stabvard_holdover_time_seconds) < 3600
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.channel }} would keep within {{ $labels.error }} s for under an hour"
       - alert: ClockDataRejected
         expr: |
           sum without (reason) (rate(stabvard_rejected_samples_total{reason!~"duplicate|unmatched"}[15m]))

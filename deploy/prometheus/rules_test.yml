@@ -3,6 +3,37 @@ rule_files: [rules.yml]
 tests:
   - interval: 1m
     input_series:
+      - series: stabvard_alert_firing{instance="a:1",channel="lab.maser",alert="worse",kind="degradation"}
+        values: 1+0x70
+      - series: stabvard_group_info{instance="a:1",channel="lab.maser",group="lab",role="reference"}
+        values: 1+0x70
+      - series: stabvard_holdover_time_seconds{instance="a:1",channel="rb",window="1d",error="0.000001"}
+        values: 900+0x70
+      - series: stabvard_sensitivity_explained_ratio{instance="a:1",channel="rb",window="1d",sensor="room"}
+        values: 0.8+0x70
+      - series: stabvard_sensitivity_significant{instance="a:1",channel="rb",window="1d",sensor="room"}
+        values: 1+0x70
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: ClockAlert
+        exp_alerts:
+          - exp_labels: {instance: "a:1", channel: lab.maser, alert: worse, kind: degradation, severity: critical, group: lab, role: reference}
+            exp_annotations:
+              summary: "lab.maser: degradation alert worse is firing"
+              description: "The numbers are at http://a:1/api/v1/alerts"
+      - eval_time: 65m
+        alertname: ClockHoldoverShort
+        exp_alerts:
+          - exp_labels: {instance: "a:1", channel: rb, error: "0.000001", severity: info}
+            exp_annotations: {summary: rb would keep within 0.000001 s for under an hour}
+      - eval_time: 65m
+        alertname: ClockFollowsItsEnvironment
+        exp_alerts:
+          - exp_labels: {instance: "a:1", channel: rb, window: 1d, sensor: room, severity: info}
+            exp_annotations: {summary: rb mostly follows sensor room over 1d}
+
+  - interval: 1m
+    input_series:
       - series: stabvard_alert_firing{instance="a:1",channel="cs1",alert="worse",kind="degradation"}
         values: 0 0 1 1 0
       - series: stabvard_alert_firing{instance="a:1",channel="cs1",alert="stale",kind="stale"}

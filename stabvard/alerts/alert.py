@@ -48,6 +48,8 @@ class AlertState:
     turning_since: int | None = None
     informed: bool = False
     text: str = "there has been no look yet"
+    cause: str = ""
+    """What was found to explain it, when it fired."""
 
 
 class Alert:
@@ -85,7 +87,7 @@ class Alert:
             firing=state.firing,
             pending=not state.firing and state.turning_since is not None,
             informed=state.informed and not failed,
-            text=self._failure or state.text,
+            text=self._failure or state.text + state.cause,
             failed=failed,
         )
 
@@ -109,7 +111,14 @@ class Alert:
                 news = "firing" if firing else "resolved"
         shown = old if firing and verdict.clear else verdict  # while it fires, keep saying why
         self.state = AlertState(
-            old.measures, memory, due, firing, turning_since, shown.informed, shown.text
+            old.measures,
+            memory,
+            due,
+            firing,
+            turning_since,
+            shown.informed,
+            shown.text,
+            old.cause * firing,
         )
         told = [(news, verdict.text, verdict.details or {})] if news else []
         told += [("noted", verdict.remark, {})] if verdict.remark else []

@@ -35,6 +35,15 @@ class DegradationMemory:
     """The end of the last window that was learned, or passed over as part of a fault."""
     firing_since: int | None = None
     offences: tuple[Offence, ...] = ()
+    present: tuple[tuple[float, float], ...] = ()
+    """Each tau and its variance, while it is at fault."""
+
+    def curves(self) -> dict[str, list[dict[str, float]]]:
+        usual = [(own.tau, own.variance) for own in self.baseline.curve]
+        return {
+            name: [{"tau": tau, "value": sqrt(variance)} for tau, variance in own if variance > 0]
+            for name, own in (("baseline", usual), ("present", self.present))
+        }
 
 
 class _Comparison(NamedTuple):
@@ -78,7 +87,7 @@ class DegradationRule(Rule):
         if is_accepted and memory.learned_to is not None and memory.learned_to > now:
             memory = DegradationMemory(learned_to=since)
         if not firing or is_accepted:
-            memory = self._learned(subject, replace(memory, offences=()))
+            memory = self._learned(subject, replace(memory, offences=(), present=()))
         if is_accepted:
             verdict = Verdict("the change has lasted, and is the new normal", clear=True)
             return verdict, replace(memory, firing_since=since)
@@ -86,7 +95,8 @@ class DegradationRule(Rule):
         verdict = self._verdict(comparisons, memory, float(subject.options.tau0))
         offences = with_offenders(memory.offences, (c.level for c in comparisons if c.excess > 1))
         if firing or verdict.bad:  # no window that holds any of the fault is learned
-            memory = replace(memory, learned_to=now + self.window)
+            present = tuple((own.level.tau, own.level.variance) for own in comparisons)
+            memory = replace(memory, learned_to=now + self.window, present=present)
         return verdict, replace(memory, firing_since=since, offences=offences)
 
     def _learned(self, subject: Subject, memory: DegradationMemory) -> DegradationMemory:

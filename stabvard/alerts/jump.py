@@ -63,6 +63,7 @@ class JumpRule(Rule):
     ) -> tuple[Verdict, JumpMemory]:
         options = subject.options
         found, search = searched(subject, memory.search, self.sigma)
+        found = [own for own in found if subject.is_to_blame(own.slot)]
         if search.noise is None:
             memory = JumpMemory(memory.findings, search)
             return Verdict("the noise is still being learned", clear=True), memory

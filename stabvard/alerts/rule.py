@@ -43,6 +43,9 @@ class Subject(Protocol):
     def stretch(self, start: int, stop: int) -> Strip:
         """Any samples that a window still holds, less the outliers if they are dropped."""
 
+    def is_to_blame(self, slot: int) -> bool:
+        """For an event that its samples show. In a group, it may be another clock's."""
+
 
 class Verdict(NamedTuple):
     """What one look found. Between `bad` and `clear` lies the hysteresis."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stabvard.analysis.character import Character
+from stabvard.analysis.environment import Sensor, WithSensors
 from stabvard.analysis.levels import Level, levels_of_blocks, levels_of_samples
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.passes import Pass
@@ -17,6 +18,7 @@ from stabvard.analysis.summary import Summary
 from stabvard.analysis.thinned_pass import pass_over
 from stabvard.analysis.variances import accumulator_for, family_of
 from stabvard.running.digest import Digest, Thinning
+from stabvard.running.ring import Record
 from stabvard.running.thinned import ThinnedAccumulator
 from stabvard.slots import Strip
 from stabvard.stats.arrays import count_present
@@ -135,15 +137,27 @@ class Analysis:
     def is_holed(self, length: int) -> bool:
         return self._summary(length).is_holed
 
-    def window_pass(self, length: int) -> Pass:
-        return pass_over(self._accumulator, self._with_evidence(length))
+    def held(self, length: int) -> range:
+        """The slots of as much of a window as is kept at the full rate."""
+        count = min(length, self._accumulator.exact) + (self.options.kind == "phase")
+        return range(max(self.head - count, self._accumulator.first_slot), self.head)
 
-    def full_report(self, length: int) -> Report:
+    def record(self, length: int) -> Record:
+        """A copy of those."""
+        self.fold()
+        return self._accumulator.record(min(length, self._accumulator.exact))
+
+    def window_pass(self, length: int, sensors: Sequence[Sensor] = ()) -> Pass:
+        """The sensors' times count from the start of `record`."""
+        plain = pass_over(self._accumulator, summary := self._with_evidence(length))
+        return WithSensors(plain, self.record(length), summary, sensors) if sensors else plain
+
+    def full_report(self, length: int, sensors: Sequence[Sensor] = ()) -> Report:
         """With a pass over the window made here and now, if it would add anything."""
         report = self.report(length)
-        if not (self.options.needs_pass or self.is_holed(length)):
+        if not (sensors or self.options.needs_pass or self.is_holed(length)):
             return report
-        return self.window_pass(length).run().joined_to(report, self.options.estimators)
+        return self.window_pass(length, sensors).run().joined_to(report, self.options.estimators)
 
     def fold(self) -> None:
         if self._screen.unscreened:

@@ -1,15 +1,19 @@
 """How each method in the table of estimators is computed from a copy of the window."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 
 import numpy as np
 
 from stabvard.analysis.points import Estimate
+from stabvard.analysis.theo import TheoRecord
 from stabvard.analysis.window import WindowCopy
 from stabvard.running.sums import TermSums
 from stabvard.stats.arrays import Floats, mean_square
+from stabvard.stats.bounds import Quality
+from stabvard.stats.edf_runs import HTOT, MTOT, run_quality
 from stabvard.stats.edf_time import TermLayout, layout_of
-from stabvard.stats.estimators import Estimator
+from stabvard.stats.estimators import ESTIMATORS, HADAMARD, Estimator, Filter
 from stabvard.stats.spectral import Detrend, centred_index, detrended
 from stabvard.stats.timedomain import (
     excursions,
@@ -17,7 +21,9 @@ from stabvard.stats.timedomain import (
     parabolic_terms,
     repeated_differences,
     total_variance,
+    variance,
 )
+from stabvard.stats.total import total_mean_square
 
 Formula = Callable[[WindowCopy, list[Estimator]], Iterator[Estimate]]
 """It is given all the rows of its method at once, so that they can share their work."""
@@ -40,8 +46,8 @@ def _with_qualities(
     summary, layouts = window.summary, [layout for _, layout in measured.values()]
     drift_removed = bool(summary.removed_drift)
     qualities = summary.qualities(estimator, list(measured), layouts, drift_removed=drift_removed)
-    for (factor, (variance, layout)), quality in zip(measured.items(), qualities, strict=True):
-        yield Estimate(estimator, factor, variance, layout.size, quality)
+    for (factor, (mean, layout)), quality in zip(measured.items(), qualities, strict=True):
+        yield Estimate(estimator, factor, mean, layout.size, quality)
 
 
 @formula("overlapping")
@@ -57,8 +63,8 @@ def overlapping(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Est
                 terms = window.without_breaks(moving_mean(terms, factor), row.span(factor))
             if len(kept := _present(terms)):
                 sums = TermSums(mean_square(kept), float(kept.mean()), layout_of(~np.isnan(terms)))
-                variance = summary.variance(row, factor, sums, summary.removed_drift)
-                measured[factor] = variance, sums.layout
+                mean = summary.variance(row, factor, sums, summary.removed_drift)
+                measured[factor] = mean, sums.layout
         yield from _with_qualities(window, estimator, measured)
 
 
@@ -73,9 +79,15 @@ def by_fft(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate
     variances = window.periodogram.variances(filters, max(wanted, key=len))
     quality = window.spectral_quality(window.options.fft_detrend, reflected=False)
     for estimator, factors, own in zip(estimators, wanted, variances.tolist(), strict=True):
-        for factor, variance in zip(factors, own, strict=False):
+        for factor, mean in zip(factors, own, strict=False):
             judged = quality.at(estimator.filter, factor, bridged) if quality else None
-            yield Estimate(estimator, factor, variance, length, judged)
+            yield Estimate(estimator, factor, mean, length, judged)
+
+
+def _unbroken_phase(window: WindowCopy) -> Floats:
+    """Of the longest stretch, in units of tau0, and less its drift if that is asked for."""
+    detrend: Detrend = "linear" if window.options.remove_drift else "none"
+    return np.append(0, np.cumsum(detrended(window.longest[0], detrend)))
 
 
 @formula("total")
@@ -86,11 +98,48 @@ def total(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]
     if not factors:
         return
     detrend: Detrend = "linear" if window.options.remove_drift else "none"
-    phase = np.append(0, np.cumsum(detrended(frequency, detrend)))
+    phase = _unbroken_phase(window)
     quality = window.spectral_quality(detrend, reflected=True)
     for factor in factors:
         judged = quality.at(estimator.filter, factor, bridged) if quality else None
         yield Estimate(estimator, factor, total_variance(phase, factor), len(frequency) - 1, judged)
+
+
+@formula("runs")
+def total_over_runs(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """MTOT of the phase and HTOT of the frequency, on the longest unbroken stretch."""
+    if (intervals := len(window.longest[0])) < 2:
+        return
+    phase, noise = _unbroken_phase(window), window.summary.noise
+
+    @cache
+    def estimate(row: Filter, factor: int) -> tuple[float, int, Quality | None]:
+        values = phase if row.modified else np.diff(phase)
+        runs = len(values) - 3 * factor + 1
+        if row == HADAMARD and factor == 1:  # by definition the plain one
+            layouts = [TermLayout(runs)]
+            plain = window.summary.qualities(ESTIMATORS["ohdev"], [1], layouts, drift_removed=False)
+            return variance(phase, 1, order=2), runs, plain[0]
+        measured = total_mean_square(values, factor) / (row.norm * factor ** (2 * row.modified))
+        form = MTOT if row.modified else HTOT
+        return (
+            measured,
+            runs,
+            run_quality(form, factor, runs, noise.levels_at(factor)) if noise else None,
+        )
+
+    for estimator in estimators:
+        for factor in window.options.factors(estimator, intervals):
+            yield Estimate(estimator, factor, *estimate(estimator.filter, factor))
+
+
+@formula("theo")
+def theo(window: WindowCopy, estimators: list[Estimator]) -> Iterator[Estimate]:
+    """Theo1, and TheoH, on the longest unbroken stretch."""
+    if len(window.longest[0]) >= 2:
+        record = TheoRecord(_unbroken_phase(window), window.summary)
+        for estimator in estimators:
+            yield from (record.hybrid if 1.0 in estimator.tau_ratios else record.plain)(estimator)
 
 
 @formula("parabolic")

@@ -9,9 +9,9 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Point, Report
 from stabvard.stats.bounds import bound_ratios
 
-_LIKE_TERMS = 0.9
+LIKE_TERMS = 0.9
 """The least ratio of the pairs' numbers of terms. Ordinary losses stay above it."""
-_CHANCE_SIGMAS = 8  # as for the other alerts, and more since trimming leaves fewer terms
+CHANCE_SIGMAS = 8  # as for the other alerts, and more since trimming leaves fewer terms
 
 
 def hat_report(pairs: Sequence[Report], options: AnalysisOptions) -> Report:
@@ -45,12 +45,12 @@ def hat_levels(pairs: Sequence[list[Level]], options: AnalysisOptions) -> list[L
     for tau in (tau for tau in tables[0] if all(tau in table for table in tables)):
         ab, ac, bc = (table[tau] for table in tables)
         terms = sorted(pair.terms for pair in (ab, ac, bc))
-        if terms[0] >= _LIKE_TERMS * terms[-1]:
+        if terms[0] >= LIKE_TERMS * terms[-1]:
             own = (ab.steady + ac.steady - bc.steady) / 2
             a, b, c = (max(clock, 0) for clock in (own, ab.steady - own, ac.steady - own))
             chance = sqrt((a * b + a * c + b * c) * tau / float(options.tau0) / terms[0])
             variance = (ab.variance + ac.variance - bc.variance) / 2
-            floor = max(_CHANCE_SIGMAS * chance, ab.floor, ac.floor)
+            floor = max(CHANCE_SIGMAS * chance, ab.floor, ac.floor)
             levels.append(Level(tau, variance, own, terms[0], floor))
     return levels
 
@@ -63,7 +63,7 @@ def _hat_point(pairs: list[Point], confidence: float | None) -> Point:
     if a <= 0:
         return point
     # Pairs that cover different stretches of time do not cancel.
-    alike = min(terms) >= _LIKE_TERMS * max(terms) and all(pair.reliable for pair in pairs)
+    alike = min(terms) >= LIKE_TERMS * max(terms) and all(pair.reliable for pair in pairs)
     point = replace(point, value=sqrt(a), raw=sqrt(a), reliable=alike)
     if confidence is None or not all(pair.edf for pair in pairs):
         return point

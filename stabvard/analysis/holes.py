@@ -53,7 +53,7 @@ class Mending:
         """The noise is fitted from the factor `shortest` on."""
         self._summary, self._options, self._shortest = window.summary, window.options, shortest
         self._is_frequency = window.options.kind == "frequency"
-        steps = window.record.steps() if self._is_frequency else _steps_across_gaps(window.record)
+        steps = window.record.steps() if self._is_frequency else steps_across_gaps(window.record)
         known = np.flatnonzero(~np.isnan(steps))
         steps = steps[known[0] : known[-1] + 1] if len(known) else steps[:0]
         self._length = len(steps)
@@ -201,7 +201,7 @@ class Mending:
             (own.bias_ratio or 1) * (holed.bias_ratio or 1),
             holes=holed.holes,
             from_scatter=twin.quality.from_scatter,
-            calibration=of_filled * self._summary.scale**2 / twin.variance,
+            calibration=own.calibration * of_filled * self._summary.scale**2 / twin.variance,
         )
         return estimate._replace(quality=quality) if of_filled else None
 
@@ -212,7 +212,7 @@ class Mending:
         return self._is_frequency and 2 * whole.terms < self._share * other.terms
 
 
-def _steps_across_gaps(record: Record) -> Floats:
+def steps_across_gaps(record: Record) -> Floats:
     """Along straight lines across the gaps in a phase. A break stays NaN."""
     phase = record.phase()
     known = np.flatnonzero(~np.isnan(phase))

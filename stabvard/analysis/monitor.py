@@ -1,20 +1,28 @@
 """The streaming analyser: samples on an even grid in, reports for sliding windows out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stabvard.analysis.options import DEFAULT_CONFIDENCE, Taus, make_options
+from stabvard.analysis.environment import LEAD, Sensor, WithSensors
+from stabvard.analysis.options import (
+    DEFAULT_CONFIDENCE,
+    Durations,
+    Taus,
+    make_options,
+    sensor_options,
+)
+from stabvard.analysis.passes import Pass
 from stabvard.analysis.report import Report
 from stabvard.analysis.samples import checked_samples, converter
 from stabvard.analysis.summary import Summary
 from stabvard.analysis.thinned_pass import pass_over
-from stabvard.analysis.variances import accumulator_for
+from stabvard.analysis.variances import accumulator_for, layout_for
 from stabvard.errors import OptionError
 from stabvard.running.accumulator import Accumulator
 from stabvard.running.digest import thinning_for
-from stabvard.slots import MAX_MAGNITUDE
+from stabvard.slots import MAX_MAGNITUDE, Strip
 from stabvard.units import Duration, plain
 
 _SINGLES_PER_FOLD = 2048  # enough to spread the cost of NumPy's calls thin
@@ -30,6 +38,9 @@ class Monitor:
     noise: pins the noise type, by name or alpha, instead of identifying it.
     remove_drift: takes the fitted drift out of the time-domain estimators too.
     thin: keeps windows of over 2^22 samples in bounded memory, by thinning their long taus.
+    holdover: how long after the last sample the phase is forecast.
+    holdover_limit: time errors, for each of which the report says how long it will hold.
+    environment: the names of sensors, whose readings `add` takes with the samples.
 
     Samples are `tau0` apart, and NaN is a gap. Not thread-safe.
     """
@@ -48,6 +59,9 @@ class Monitor:
         noise: int | str | None = None,
         remove_drift: bool = False,
         thin: bool = True,
+        holdover: Durations = None,
+        holdover_limit: Durations = None,
+        environment: Iterable[str] = (),
     ) -> None:
         kind, self._convert = converter(input, tau0, nominal)
         self.options = options = make_options(
@@ -60,6 +74,8 @@ class Monitor:
             noise=noise,
             remove_drift=remove_drift,
             nominal=nominal,
+            holdover=holdover,
+            holdover_limit=holdover_limit,
         )
         if isinstance(windows, str) or not isinstance(windows, Iterable):
             windows = [windows]
@@ -69,10 +85,15 @@ class Monitor:
         longest = max(self.lengths)
         thinning = thinning_for(self.lengths) if options.thins(longest, thin) else None
         self._accumulator = accumulator_for(options, longest, 0, thinning)
+        layout = layout_for(sensor_options(tau0), round((1 + LEAD) * self._accumulator.exact))
+        names = [environment] if isinstance(environment, str) else environment
+        self._sensors = {name: Accumulator(layout, 0) for name in names}
         self._singles: list[float] = []
 
-    def add(self, values: ArrayLike) -> None:
-        """Append one sample or an array of them."""
+    def add(self, values: ArrayLike, environment: Mapping[str, ArrayLike] | None = None) -> None:
+        """Append one sample or an array of them, and as many readings of any sensors."""
+        if environment:
+            self._add_readings(len(checked_samples(values)), environment)
         if isinstance(values, float) and not (abs(values) > MAX_MAGNITUDE or self._convert):
             self._singles.append(values)
             if len(self._singles) >= _SINGLES_PER_FOLD:
@@ -80,6 +101,29 @@ class Monitor:
             return
         samples = checked_samples(values)
         self._up_to_date().add(self._convert(samples) if self._convert else samples)
+
+    def _add_readings(self, count: int, environment: Mapping[str, ArrayLike]) -> None:
+        readings = {name: checked_samples(own) for name, own in environment.items()}
+        for name, own in readings.items():
+            if name not in self._sensors or len(own) != count:
+                problem = (
+                    "name it when the monitor is made, and give a reading or NaN for each sample"
+                )
+                raise OptionError("environment", f"{name!r}: {problem}")
+        slot = self._up_to_date().next_slot
+        for name, own in readings.items():
+            sensor = self._sensors[name]
+            sensor.add_gap(max(slot - sensor.next_slot, 0))
+            sensor.write(Strip(slot, own))
+
+    def _with_sensors(self, plain: Pass, summary: Summary) -> Pass:
+        accumulator, sensors = self._accumulator, []
+        record = accumulator.record(min(summary.length, accumulator.exact))
+        first = accumulator.next_slot - record.parts.shape[1] + (self.options.kind == "frequency")
+        for name, sensor in self._sensors.items():
+            strip = sensor.strip(0, sensor.next_slot)
+            sensors.append(Sensor(name, strip.values, strip.first - first, 1.0))
+        return WithSensors(plain, record, summary, sensors)
 
     def add_gap(self, count: int) -> None:
         """Append `count` missing samples, at no more cost than one window of them."""
@@ -106,9 +150,10 @@ class Monitor:
             known = ", ".join(plain(own * options.tau0) for own in self.lengths)
             raise OptionError("window", f"{window} is not one of this monitor's: {known} s")
         summary = Summary(options, length, accumulator.window(length)).with_evidence(accumulator)
-        if not (options.needs_pass or summary.is_holed):
+        if not (self._sensors or options.needs_pass or summary.is_holed):
             return summary.report
-        result = pass_over(accumulator, summary).run()
+        plain = pass_over(accumulator, summary)
+        result = (self._with_sensors(plain, summary) if self._sensors else plain).run()
         return result.joined_to(summary.report, options.estimators)
 
     def _up_to_date(self) -> Accumulator:

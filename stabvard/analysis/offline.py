@@ -1,11 +1,11 @@
 """A whole record at once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from numpy.typing import ArrayLike
 
 from stabvard.analysis.monitor import Monitor
-from stabvard.analysis.options import DEFAULT_CONFIDENCE, Taus
+from stabvard.analysis.options import DEFAULT_CONFIDENCE, Durations, Taus
 from stabvard.analysis.report import Report
 from stabvard.analysis.samples import as_samples
 from stabvard.units import Duration, seconds
@@ -24,6 +24,9 @@ def analyze(
     noise: int | str | None = None,
     remove_drift: bool = False,
     thin: bool = False,
+    holdover: Durations = None,
+    holdover_limit: Durations = None,
+    environment: Mapping[str, ArrayLike] | None = None,
 ) -> Report:
     """The stability of a whole record, by the code that the daemon runs. See `Monitor`."""
     samples = as_samples(values)
@@ -39,6 +42,9 @@ def analyze(
         noise=noise,
         remove_drift=remove_drift,
         thin=thin,
+        holdover=holdover,
+        holdover_limit=holdover_limit,
+        environment=list(environment or ()),
     )
-    monitor.add(samples)
+    monitor.add(samples, environment)
     return monitor.report()

@@ -1,7 +1,7 @@
 """What to compute, checked once and then trusted."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Literal, cast, get_args
 
@@ -15,11 +15,12 @@ from stabvard.units import Duration, hertz, seconds, slots_in
 
 Taus = str | Iterable[Duration]
 
+Durations = Duration | Iterable[Duration] | None
 Spacing = Literal["octave", "decade", "many", "all"]
 DEFAULT_CONFIDENCE = 0.683
 MAX_TAUS = 2000
 MOST_OF_ALL_TAUS = 30_000  # each costs a pass over the record, and milliseconds for its bounds
-_MANY_IN_A_DECADE = 20
+_MANY_IN_A_DECADE, _MOST_FORECASTS = 20, 32
 MAX_WINDOW_SLOTS = 500_000_000
 MAX_THINNED_SLOTS = 400_000_000_000  # ten years at 1 kHz
 
@@ -42,6 +43,8 @@ class AnalysisOptions:
     remove_drift: bool
     nominal: float | None = None
     """Of the carrier in Hz, for its phase noise."""
+    holdover: tuple[float, ...] = ()
+    holdover_limits: tuple[float, ...] = ()
 
     @property
     def scale(self) -> float:
@@ -91,7 +94,8 @@ class AnalysisOptions:
 
     @property
     def needs_pass(self) -> bool:
-        return not all(estimator.incremental for estimator in self.estimators)
+        forecasts = bool(self.holdover or self.holdover_limits)
+        return forecasts or not all(estimator.incremental for estimator in self.estimators)
 
 
 def _estimators(names: str | Iterable[str]) -> tuple[Estimator, ...]:
@@ -119,6 +123,20 @@ def _taus(taus: Taus, tau0: Fraction) -> Spacing | tuple[int, ...]:
     return tuple(factors)
 
 
+def _durations(given: Durations, key: str, confidence: float | None) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    listed = given.split(",") if isinstance(given, str) else given
+    found = {
+        float(seconds(own, key)) for own in (listed if isinstance(listed, Iterable) else [listed])
+    }
+    if found and confidence is None:
+        raise OptionError(key, "it needs the noise model; give a confidence")
+    if len(found) > _MOST_FORECASTS:
+        raise OptionError(key, f"list at most {_MOST_FORECASTS}")
+    return tuple(sorted(found))
+
+
 def make_options(
     *,
     tau0: Duration,
@@ -130,6 +148,8 @@ def make_options(
     noise: int | str | None = None,
     remove_drift: bool = False,
     nominal: float | str | None = None,
+    holdover: Durations = None,
+    holdover_limit: Durations = None,
 ) -> AnalysisOptions:
     if fft_detrend not in DETRENDS:
         raise OptionError("fft_detrend", f"{fft_detrend!r} is not one of {', '.join(DETRENDS)}")
@@ -146,4 +166,11 @@ def make_options(
         noise=None if noise in (None, "auto") else alpha_of(noise),
         remove_drift=remove_drift,
         nominal=None if nominal is None else float(hertz(nominal, "nominal")),
+        holdover=_durations(holdover, "holdover", confidence),
+        holdover_limits=_durations(holdover_limit, "holdover_limit", confidence),
     )
+
+
+def sensor_options(tau0: Duration) -> AnalysisOptions:
+    """A sensor's samples are only kept."""
+    return replace(make_options(tau0=tau0, input="frequency", confidence=None), estimators=())

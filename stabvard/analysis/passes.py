@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from stabvard.analysis.formulas import FORMULAS
+from stabvard.analysis.holdover import Holdover
 from stabvard.analysis.holes import Mending
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.points import Estimate, make_points
-from stabvard.analysis.report import Point, Report
+from stabvard.analysis.report import Forecast, HoldoverLimit, Point, Report, Sensitivity
 from stabvard.analysis.summary import Summary
 from stabvard.analysis.trace import Trace, make_trace
 from stabvard.analysis.window import WindowCopy
@@ -35,13 +36,26 @@ class PassResult:
 
     noise_model: Mapping[int, float] | None = None
     """If the pass has seen taus that the running sums lack."""
+    holdover: tuple[Forecast, ...] = ()
+    holdover_limits: tuple[HoldoverLimit, ...] = ()
+    sensitivities: tuple[Sensitivity, ...] = ()
+    compensation: Mapping[tuple[str, float], float] | None = None
+    """By estimator and tau, the share of a deviation that is left without the sensors' effect."""
 
     def joined_to(self, report: Report, order: tuple[Estimator, ...]) -> Report:
         """Where both have a point, the pass has the better one."""
         rank = {estimator.name: index for index, estimator in enumerate(order)}
         points = {(rank[own.estimator], own.tau): own for own in report.points + self.points}
+        for key, point in points.items() if self.compensation else ():
+            if point.value and (
+                share := (self.compensation or {}).get((point.estimator, point.tau))
+            ):
+                points[key] = replace(point, compensated=point.value * share)
         return replace(
             report,
+            holdover=self.holdover,
+            holdover_limits=self.holdover_limits,
+            sensitivities=self.sensitivities,
             points=tuple(points[key] for key in sorted(points)),
             spectrum=self.spectrum,
             noise_model=self.noise_model or report.noise_model,
@@ -75,8 +89,9 @@ def _beside(estimate: Estimate, twin: Estimate, *, has_lines: bool) -> Quality |
     measured = estimate.variance / twin.variance * (known.bias_ratio or 1)
     if has_lines:
         return known._replace(bias_ratio=measured)
-    spread = max(2 / known.edf + (1 - (own.bias_ratio or 1) / measured) ** 2, 2 / own.edf)
-    return Quality(max(2 / spread, 1.0), own.bias_ratio, from_scatter=known.from_scatter)
+    miss = 1 - (own.bias_ratio or 1) * own.calibration / measured
+    spread = max(2 / known.edf + miss**2, 2 / own.edf)
+    return own._replace(edf=max(2 / spread, 1.0), cubes=0.0, from_scatter=known.from_scatter)
 
 
 class WindowPass:
@@ -100,8 +115,23 @@ class WindowPass:
             spectrum = window.periodogram.tapered(float(options.tau0)).log_binned()
             spectrum = spectrum.for_a_carrier(options.nominal) if options.nominal else spectrum
         del window  # its scratch need not lie beside the trace's
-        trace = make_trace(self._record, options) if for_display else None
-        return PassResult(points, spectrum, trace, noise.h(float(options.tau0)) if noise else None)
+        trace = (
+            make_trace(self._record, options, self._summary.window.trend) if for_display else None
+        )
+        model = noise.h(float(options.tau0)) if noise else None
+        return PassResult(points, spectrum, trace, model, *self._forecasts(noise))
+
+    def _forecasts(
+        self, noise: NoiseModel | None
+    ) -> tuple[tuple[Forecast, ...], tuple[HoldoverLimit, ...]]:
+        options, character = self._options, self._summary.character
+        if character is None or not (options.holdover or options.holdover_limits):
+            return (), ()
+        holdover = Holdover(
+            self._record, options, replace(character, noise=noise or character.noise)
+        )
+        forecasts = tuple(filter(None, map(holdover.after, options.holdover)))
+        return forecasts, tuple(map(holdover.within, options.holdover_limits))
 
     def _mended(
         self, window: WindowCopy, estimates: list[Estimate]
@@ -115,7 +145,7 @@ class WindowPass:
             row
             for row in options.estimators
             if not row.incremental and row.quantity != "time_error"
-            if is_frequency or (row.biased and len(window.stretches) > 1)
+            if is_frequency or ((row.biased or row.method == "theo") and len(window.stretches) > 1)
         ]
         if not (rows or self._summary.is_holed):
             return [], None

@@ -18,6 +18,7 @@ class Estimate(NamedTuple):
     """Of fractional frequency, or for a time error its square in s^2."""
     terms: int
     quality: Quality | None = None
+    tau_ratio: float = 1.0
 
 
 def make_points(
@@ -28,8 +29,8 @@ def make_points(
     lows, highs = bound_ratios(degrees, confidence)
     alphas = {m: model.alpha(m) for m in {e.factor for e in estimates}} if model else {}
     points = []
-    for index, (estimator, factor, variance, terms, quality) in enumerate(estimates):
-        tau = options.tau(factor)
+    for index, (estimator, factor, variance, terms, quality, ratio) in enumerate(estimates):
+        tau = options.tau(factor) * ratio
         raw = sqrt(variance) * (tau / sqrt(3) if estimator.quantity == "sigma_x" else 1)
         if quality is None:
             points.append(Point(estimator.name, tau, raw, raw, terms, alpha=alphas.get(factor)))

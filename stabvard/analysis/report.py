@@ -9,6 +9,7 @@ from stabvard.stats.spectral import Spectrum
 POINT_COLUMNS = (
     *("estimator", "tau", "value", "raw", "lower", "upper"),
     *("edf", "alpha", "terms", "bias_ratio", "reliable", "edf_source"),
+    "compensated",
 )
 
 
@@ -30,6 +31,8 @@ class Point:
     reliable: bool = True
     edf_source: Literal["model", "scatter"] | None = None
     """`scatter` where the record scatters more than its noise model allows."""
+    compensated: float | None = None
+    """`value` with the effect of the channel's sensors taken out."""
 
     def to_dict(self) -> dict[str, Any]:
         return {column: getattr(self, column) for column in POINT_COLUMNS}
@@ -42,6 +45,38 @@ class Line:
     period: float
     amplitude: float
     amplitude_uncertainty: float
+
+
+@dataclass(frozen=True, slots=True)
+class Forecast:
+    """The phase so many seconds after the last sample, with its standard uncertainty."""
+
+    after: float
+    phase: float
+    uncertainty: float
+
+
+@dataclass(frozen=True, slots=True)
+class HoldoverLimit:
+    """For how many seconds the phase stays within `error` of its forecast, at two uncertainties."""
+
+    error: float
+    after: float
+    is_at_least: bool = False
+    """Whether the record is too short to tell how much longer."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sensitivity:
+    """Fractional frequency for each unit of a sensor, so many seconds later."""
+
+    name: str
+    coefficient: float
+    uncertainty: float
+    lag: float
+    explained: float
+    """The share of the frequency's variance, less its drift."""
+    significant: bool
 
 
 @dataclass(frozen=True)
@@ -69,6 +104,9 @@ class Report:
     """Strongest first."""
     noise_model_taus: tuple[float, float] | None = None
     """The first and last tau that the noise model describes, if it does not describe all."""
+    holdover: tuple[Forecast, ...] = ()
+    holdover_limits: tuple[HoldoverLimit, ...] = ()
+    sensitivities: tuple[Sensitivity, ...] = ()
 
     def curve(self, estimator: str) -> list[Point]:
         """One estimator's points, by rising tau."""
@@ -95,6 +133,9 @@ class Report:
             "noise_model": [{"alpha": alpha, "h": h} for alpha, h in self.noise_model.items()],
             "noise_model_taus": self.noise_model_taus and list(self.noise_model_taus),
             "lines": [asdict(line) for line in self.lines],
+            "holdover": [asdict(own) for own in self.holdover],
+            "holdover_limits": [asdict(own) for own in self.holdover_limits],
+            "sensitivities": [asdict(own) for own in self.sensitivities],
             "points": [point.to_dict() for point in self.points],
             "spectrum": spectrum,
         }

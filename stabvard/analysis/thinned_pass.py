@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from math import sqrt
 
 import numpy as np
@@ -73,7 +74,9 @@ class ThinnedPass:
         for estimator in self._options.estimators:
             points += self._long_points(estimator, found)
         spectrum = self._joined(long.spectrum, short.spectrum)
-        return PassResult(tuple(points), spectrum, long.trace)
+        return replace(
+            short, points=tuple(points), spectrum=spectrum, trace=long.trace, noise_model=None
+        )
 
     def _over_the_newest(self) -> PassResult:
         (record, sums), options = self._newest, self._options
@@ -87,6 +90,7 @@ class ThinnedPass:
         wanted = {m for row in options.estimators for m in self._factors(row, long=True)}
         factors = {own for m in wanted for own in neighbours(m, stride)[:2]}
         options = replace(options, tau0=options.tau0 * stride, taus=tuple(sorted(factors)))
+        options = replace(options, holdover=(), holdover_limits=())
         character = self._summary.character and _in_cells(self._summary.character, stride)
         summary = Summary(options, sums.intervals, sums, known=character)
         return WindowPass(record, summary, CELLS_IN_A_LONG_TAU).run(for_display=for_display)
@@ -115,12 +119,17 @@ class ThinnedPass:
     ) -> Iterator[Point]:
         options, stride = self._options, self._thinning.stride
         like = MODIFIED if row.method == "parabolic" else row.filter
-        for factor in self._factors(row, long=True):
+        for factor, tau_ratio in product(self._factors(row, long=True), row.tau_ratios):
             *cells, share = neighbours(factor, stride)
-            below, above = (found.get((row.name, options.tau(own * stride))) for own in cells)
+            below, above = (
+                found.get((row.name, options.tau(own * stride) * tau_ratio)) for own in cells
+            )
             if not (below and below.value and above and above.value):
                 continue
-            tau, unit = options.tau(factor), options.scale**2 / (like.norm * factor**2)
+            tau, unit = (
+                options.tau(factor) * tau_ratio,
+                options.scale**2 / (like.norm * (factor * tau_ratio) ** 2),
+            )
             unit *= tau**2 / 3 if row.in_seconds else 1
             of_cells = (below.value ** (1 - share) * above.value**share) ** 2
             variance = of_cells + unit * self._leftover.added(like, factor)

@@ -7,6 +7,8 @@ import numpy as np
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.running.ring import Record
 from stabvard.stats.arrays import Floats
+from stabvard.stats.spectral import centred_index
+from stabvard.stats.trend import Trend
 
 _BUCKETS = 800
 _MOST_BREAKS = 100
@@ -20,9 +22,12 @@ class Trace:
     phase: Floats
     frequency: Floats
     breaks: Floats
+    less_offset: Floats
+    less_drift: Floats
+    """The phase without the fitted offset, and without the drift too."""
 
 
-def make_trace(record: Record, options: AnalysisOptions) -> Trace | None:
+def make_trace(record: Record, options: AnalysisOptions, trend: Trend) -> Trace | None:
     tau0, summed = float(options.tau0), options.kind == "frequency"
     steps = record.steps()
     if not len(steps):
@@ -41,9 +46,24 @@ def make_trace(record: Record, options: AnalysisOptions) -> Trace | None:
     def extremes(values: Floats) -> Floats:
         return np.array([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
 
+    def residual(drift: float) -> Floats:
+        """Each unbroken stretch about its own mean."""
+        slots, offset = centred_index(len(phase)), trend.offset or 0.0
+        if summed:
+            rest = np.nancumsum(frequency - offset - drift * slots) + 0 * frequency
+        else:
+            rest = phase - (offset + drift / 2 * slots) * slots
+        origins = np.zeros(len(rest), int) if summed or record.segments is None else record.segments
+        origins, present = (origins - origins[0]).astype(int), ~np.isnan(rest)
+        totals, counts = (np.bincount(origins, own) for own in (np.nan_to_num(rest), present))
+        rest -= (totals / np.maximum(counts, 1))[origins]
+        return extremes(rest) * (tau0 if summed else 1)
+
     return Trace(
         age=np.maximum(len(phase) - 1 - starts - (width - 1) / 2, 0) * tau0,
         phase=extremes(phase) * (tau0 if summed else 1),
         frequency=extremes(frequency) / (1 if summed else tau0),
         breaks=breaks * tau0,
+        less_offset=residual(0.0),
+        less_drift=residual(trend.drift or 0.0),
     )

@@ -1,21 +1,25 @@
 """A channel with samples: measured, or the difference of two others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from math import isnan
 from typing import NamedTuple, Protocol
 
-from stabvard.alerts.findings import Finding
-from stabvard.alerts.jump import JumpMemory
+from stabvard.alerts.alert import Change
+from stabvard.alerts.causes import explanation
+from stabvard.alerts.rule import Rule
 from stabvard.alerts.stale import Now
 from stabvard.analysis.analysis import Analysis
-from stabvard.analysis.levels import Level
-from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.environment import Environment, Sensor
+from stabvard.analysis.passes import Pass
 from stabvard.analysis.report import Report
 from stabvard.channel.backlog import Backlog, Progress, flattened
 from stabvard.channel.pairing import Pairing, PairingState, inferred_state
+from stabvard.channel.sensors import readings_of
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Provenance, Update
+from stabvard.channel.view import View
 from stabvard.channel.watched import PassJob, Watched
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event
@@ -24,11 +28,11 @@ from stabvard.intake.timeline import Placed
 from stabvard.running.digest import Digest
 from stabvard.slots import Correction, Position, Strip
 from stabvard.stats.arrays import Floats, count_present
-from stabvard.stats.estimators import Estimator
 from stabvard.times import UNIX_TIME, Anchor
 
 MAX_WATCHED_BACKLOG = 3_000_000
 """With more samples than this waiting, alerts skip ahead to the newest."""
+_LONGEST_EXPLAINED = 1 << 18  # slots; an alert that fires waits some 0.1 s for the sensors' fit
 _TAG_SLACK, _ARRIVAL_SLACK = 0.2, 2.0
 """Slots by which time may stray from the last anchor. By arrival, as many seconds at least."""
 
@@ -47,32 +51,6 @@ class Counts(NamedTuple):
     samples: int
     missing: int
     outliers: int
-
-
-@dataclass(frozen=True)
-class _View:
-    """The analysis as the alerts see it."""
-
-    _analysis: Analysis
-    _passes: dict[int, PassJob]
-    options: AnalysisOptions
-    first: int
-    head: int
-
-    def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
-        report = self._analysis.report(length, bounds=bounds)
-        if passed and length in self._passes:
-            return self._passes[length].result().joined_to(report, self.options.estimators)
-        return report
-
-    def recent(self, start: int, stop: int) -> Strip:
-        return self._analysis.recent(start, stop)
-
-    def stretch(self, start: int, stop: int) -> Strip:
-        return self._analysis.stretch(start, stop)
-
-    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
-        return self._analysis.levels(estimator, length, ago)
 
 
 class Channel(Watched):
@@ -97,6 +75,7 @@ class Channel(Watched):
         history = history or History(first_slot)
         super().__init__(spec, history)
         self.parents = parents
+        self.sensors: list[Channel] = []
         self.followers: list[Follower] = []
         self.intake = Intake(spec.intake, decoder, history.first, spec.recognised_slots)
         self._digests = list({digest.era: digest for digest in history.digests}.values())
@@ -290,7 +269,7 @@ class Channel(Watched):
 
     def _look_now(self) -> bool:
         analysis, passes, self._passes = self.analysis, self._passes, {}
-        self._look(_View(analysis, passes, analysis.options, analysis.first, analysis.head))
+        self._look(View(analysis, passes, analysis.options, analysis.first, analysis.head))
         return True
 
     def _collect(self) -> None:
@@ -305,7 +284,30 @@ class Channel(Watched):
         return self.analysis.report(length, bounds=bounds, refit=refit)
 
     def full_report(self, length: int) -> Report:
-        return self.analysis.full_report(length)
+        return self.analysis.full_report(length, self._readings(length))
+
+    def window_pass(self, length: int) -> Pass:
+        return self.analysis.window_pass(length, self._readings(length))
+
+    def _readings(self, length: int) -> list[Sensor]:
+        return [readings_of(own, self, self.analysis.held(length)) for own in self.sensors]
+
+    def _explained(self, change: Change, rule: Rule) -> Change:
+        if change.state != "firing" or not self.sensors:
+            return change
+        length, options = min(self.longest, _LONGEST_EXPLAINED), self.spec.options
+        environment = Environment(self.analysis.record(length), options, self._readings(length))
+        window = rule.lengths[0] if rule.lengths else length
+        cause = explanation(change, window, environment, float(options.tau0))
+        return change._replace(text=change.text + cause)
+
+    def reading(self) -> float | None:
+        """A sensor's newest."""
+        head = self.analysis.head
+        if not self.spec.is_a_sensor or head == self.analysis.first:
+            return None
+        value = float(self.analysis.recent(head - 1, head).values[0])
+        return None if isnan(value) else value
 
     def _totals(self) -> Counts:
         analysis = self.analysis
@@ -318,10 +320,6 @@ class Channel(Watched):
             return Counts(0, 0, 0)
         pairs = zip(self._totals(), self._counts_at_start, strict=True)
         return Counts(*(now - then for now, then in pairs))
-
-    def findings(self) -> list[Finding]:
-        memories = (alert.state.memory for alert in self.alerts)
-        return [found for own in memories if isinstance(own, JumpMemory) for found in own.findings]
 
     def time_of(self, slot: int) -> float:
         timeline, newest = self.intake.timeline, self.intake.newest_time()

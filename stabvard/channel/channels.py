@@ -4,12 +4,13 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from stabvard.alerts.stale import Now
 from stabvard.channel.channel import Channel, Follower
+from stabvard.channel.group import Group, GroupClock
 from stabvard.channel.hat import Hat
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import History, Update
 from stabvard.channel.watched import PassJob
 
-Member = Channel | Hat
+Member = Channel | Hat | Group | GroupClock
 
 
 class ChannelSet:
@@ -56,7 +57,7 @@ class ChannelSet:
     def add(self, spec: ChannelSpec, history: History | None = None) -> Member:
         """One more, whose parents are here already."""
         member = self.members[spec.name] = _made(spec, history, self.members)
-        if spec.parents:
+        if spec.parents or spec.sensors:
             self._join()
         return member
 
@@ -64,9 +65,19 @@ class ChannelSet:
         followers: dict[Member, list[Follower]] = {}
         self._families = {}
         for member in self.members.values():
+            if isinstance(member, GroupClock):
+                member.group.clocks.append(member)
+                self._families[member.spec.name] = family = self._families[member.group.spec.name]
+                family.append(member)
+                continue
             for parent in member.parents:
                 followers.setdefault(parent, []).append(member)
-            if isinstance(member, Hat):
+            if isinstance(member, Group):
+                member.clocks = []
+            if isinstance(member, Channel):
+                sensors = (self.members.get(name) for name in member.spec.sensors)
+                member.sensors = [own for own in sensors if isinstance(own, Channel)]
+            else:
                 joined = (self.family(pair.spec.name) for pair in member.parents)
                 family = [*dict.fromkeys(kin for own in joined for kin in own), member]
                 self._families |= {kin.spec.name: family for kin in family}
@@ -76,7 +87,7 @@ class ChannelSet:
                 member.set_followers(own, of_samples=any(isinstance(f, Channel) for f in own))
 
     def family(self, name: str) -> list[Member]:
-        """The channels that hats tie to this one, which can only advance together."""
+        """The channels that hats and groups tie to this one, which can only advance together."""
         return self._families.get(name) or [self.members[name]]
 
     def advance(self, name: str) -> Iterator[PassJob | None]:
@@ -85,6 +96,8 @@ class ChannelSet:
         A job must be run before the next item is asked for.
         """
         family = self.family(name)
+        for sensor in {own for kin in family if isinstance(kin, Channel) for own in kin.sensors}:
+            yield from self.advance(sensor.spec.name)
         limits = [kin.position if isinstance(kin, Channel) else None for kin in family]
         busy = True
         while busy:
@@ -113,5 +126,9 @@ class ChannelSet:
 
 def _made(spec: ChannelSpec, history: History | None, members: Mapping[str, Member]) -> Member:
     """A channel of whichever kind `spec` describes. Its parents must be among `members`."""
+    if spec.group and isinstance(group := members[spec.group.channel], Group):
+        return GroupClock(spec, history or History(), group)
     parents = [parent for name in spec.parents if isinstance(parent := members[name], Channel)]
-    return Hat(spec, history or History(), parents) if spec.hat else Channel(spec, history, parents)
+    if spec.has_samples:
+        return Channel(spec, history, parents)
+    return (Hat if spec.hat else Group)(spec, history or History(), parents)

@@ -34,6 +34,9 @@ class _View:
 
     stretch = recent
 
+    def is_to_blame(self, slot: int) -> bool:
+        return True
+
     def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
         pairs = [pair.analysis.levels(estimator, length, ago) for pair in self._hat.parents]
         return hat_levels(pairs, self.options)

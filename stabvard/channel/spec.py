@@ -1,10 +1,11 @@
 """What a channel is to be, checked and with nothing left to default."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from hashlib import blake2b
+from typing import Any, Literal, NamedTuple
 
 from stabvard.alerts.rule import Rule
 from stabvard.analysis.options import AnalysisOptions
@@ -15,6 +16,9 @@ from stabvard.units import plain
 
 DEFAULT_MAX_CHANNELS = 64
 _MOST_FINGERPRINTS = 1 << 22  # 8 MB, and seven weeks at 1 Hz
+
+
+Role = Literal["member", "clock", "reference"]
 
 
 class Series(NamedTuple):
@@ -44,8 +48,18 @@ class ChannelSpec:
     difference: tuple[Series, ...] = ()
     shift: int = 0
     hat: tuple[Series, ...] = ()
-    hat_lengths: frozenset[int] = frozenset()
-    """The windows that hats need of this channel."""
+    members: tuple[Series, ...] = ()
+    """For a group, whose rules only set its pace: its channels."""
+    is_a_covariance_hat: bool = False
+    """For a group whose members are the three pairs of a hat."""
+    group: Series | None = None
+    clock: int = 0
+    """For a group's clock: which member it is measured by. The reference comes after the last."""
+    role: tuple[str, Role] | None = None
+    """The group that it belongs to, and as what."""
+    sensors: tuple[str, ...] = ()
+    needed_lengths: frozenset[int] = frozenset()
+    """The windows that other channels need of this one."""
     retention: int = 0
     thin: bool = False
     """Whether its longest windows may be thinned."""
@@ -53,16 +67,24 @@ class ChannelSpec:
 
     @property
     def parents(self) -> list[str]:
-        return [series.channel for series in self.hat or self.difference]
+        return [series.channel for series in self._made_from]
+
+    @property
+    def _made_from(self) -> tuple[Series, ...]:
+        return (self.group,) if self.group else self.hat or self.difference or self.members
+
+    @property
+    def is_a_sensor(self) -> bool:
+        return self.intake.conversion.input == "environment"
 
     @property
     def has_samples(self) -> bool:
-        return not self.hat
+        return not (self.hat or self.members or self.group)
 
     @cached_property
     def lengths(self) -> list[int]:
         for_rules = (length for rule in self.rules.values() for length in rule.lengths)
-        return sorted({*self.windows.values(), *for_rules, *self.hat_lengths})
+        return sorted({*self.windows.values(), *for_rules, *self.needed_lengths})
 
     @property
     def retained_slots(self) -> int:
@@ -143,6 +165,25 @@ class ChannelSpec:
         meaning: dict[str, Any] = {
             key: str(fact) for key, fact in facts.items() if fact is not None
         }
-        if parents := self.hat or self.difference:
+        if self.members or self.group:  # a digest, since each of its clocks would repeat them all
+            digest = blake2b(json.dumps([self._made_from, self.clock]).encode(), digest_size=12)
+            meaning["group"] = digest.hexdigest()
+        elif parents := self.hat or self.difference:
             meaning["parents"] = {parent.channel: json.loads(parent.meaning) for parent in parents}
         return Series(self.name, json.dumps(meaning))
+
+
+def clocks_of(group: ChannelSpec, names: Sequence[str]) -> list[ChannelSpec]:
+    """The channels of a group's clocks, in the order of its members and then the reference."""
+    alone = replace(group, members=(), is_a_covariance_hat=False, group=group.series)
+    roles: list[Role] = ["clock" for _ in group.members]
+    roles.append("reference")
+    return [
+        replace(
+            alone,
+            name=name,
+            clock=index,
+            role=None if group.is_a_covariance_hat else (group.name, role),
+        )
+        for index, (name, role) in enumerate(zip(names, roles, strict=False))
+    ]

@@ -41,6 +41,37 @@ class HatPlan:
     """Those that the pairs have yet to reach."""
 
 
+class Offset(NamedTuple):
+    """One channel's slots less the group's."""
+
+    slots: int
+    since: int | None
+    """Its own slot from which that holds, if not always."""
+    origin: int
+    is_doubted: bool = False
+
+
+Offsets = tuple[Offset | None, ...]
+"""None for a channel that has had no sample."""
+
+
+class PlannedLook(NamedTuple):
+    head: int
+    positions: tuple[Position, ...]
+    offsets: Offsets
+
+
+@dataclass(frozen=True)
+class GroupPlan:
+    """Slots are the group's, and positions its channels'."""
+
+    offsets: Offsets
+    head: int
+    due: int | None = None
+    """Where it will plan again."""
+    looks: tuple[PlannedLook, ...] = ()
+
+
 @dataclass(frozen=True)
 class ChannelState:
     """A channel's one saved state. Each field is a part, and so is each entry of a dict.
@@ -58,6 +89,7 @@ class ChannelState:
     anchor: Anchor | None = None
     """The newest that the store has."""
     plan: HatPlan | None = None
+    group: GroupPlan | None = None
     stale: StaleState = field(default_factory=StaleState)
     alerts: dict[str, AlertState] = field(default_factory=dict)
     changes: tuple[dict[str, Any], ...] = ()

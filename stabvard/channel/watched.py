@@ -7,7 +7,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from stabvard.alerts.alert import Alert, AlertStatus, Change
-from stabvard.alerts.rule import Subject
+from stabvard.alerts.degradation import DegradationMemory, DegradationRule
+from stabvard.alerts.findings import Finding
+from stabvard.alerts.jump import JumpMemory
+from stabvard.alerts.rule import Rule, Subject
 from stabvard.alerts.stale import STALE_ALERT, Now, Staleness
 from stabvard.analysis.passes import Pass, PassResult
 from stabvard.analysis.report import Report
@@ -103,6 +106,19 @@ class Watched:
     def statuses(self) -> tuple[AlertStatus, ...]:
         return *(alert.status() for alert in self.alerts), self.staleness.status
 
+    def findings(self) -> list[Finding]:
+        memories = (alert.state.memory for alert in self.alerts)
+        return [found for own in memories if isinstance(own, JumpMemory) for found in own.findings]
+
+    def comparisons(self) -> list[dict[str, Any]]:
+        """For each degradation alert that fires, its baseline and the present curve."""
+        return [
+            {"alert": alert.name, "estimator": alert.rule.estimator, **memory.curves()}
+            for alert in self.alerts
+            if isinstance(alert.rule, DegradationRule) and alert.state.firing
+            if isinstance(memory := alert.state.memory, DegradationMemory)
+        ]
+
     def step(self, limit: Position | None) -> PassJob | bool:
         """Do one short piece of the work that waits, up to `limit`. False if there is none.
 
@@ -132,7 +148,21 @@ class Watched:
                     self.error_count += 1
                     continue
                 for change in changes:
-                    self._tell(change, self.time_of(change.slot))
+                    self._tell(self._with_its_cause(alert, change), self.time_of(change.slot))
+
+    def _with_its_cause(self, alert: Alert, change: Change) -> Change:
+        try:
+            explained = self._explained(change, alert.rule)
+        except Exception as error:  # the change must be told all the same
+            self.errors.append(error)
+            self.error_count += 1
+            return change
+        if explained.text != change.text:
+            alert.state = replace(alert.state, cause=explained.text.removeprefix(change.text))
+        return explained
+
+    def _explained(self, change: Change, rule: Rule) -> Change:
+        return change
 
     def _tell(self, change: Change, when: float) -> None:
         self._is_saved = False

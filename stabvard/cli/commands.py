@@ -64,6 +64,13 @@ def demo(listen: str) -> None:
 @reading_options
 @click.option("--hat", metavar="AB,AC,BC", help="Clock A alone, from three columns or labels.")
 @click.option(
+    "--method", type=choice("variance", "covariance"), default="variance", help="For --hat."
+)
+@click.option("--group", metavar="A,B,C", help="Each clock alone, and their reference; or all.")
+@click.option("--environment", metavar="COLUMN", help="Sensors, whose effect is fitted.")
+@click.option("--holdover", metavar="1h,1d", help="Forecast the phase that long after the end.")
+@click.option("--holdover-limit", metavar="1us", help="Say for how long that error will hold.")
+@click.option(
     "--estimators",
     metavar="A,B",
     default=",".join(DEFAULT_ESTIMATORS),

@@ -62,7 +62,7 @@ def run_daemon(path: Path) -> None:
 
 def _preload(config: Config, store: Store) -> None:
     """Store what the simulated clocks would have sent, up to where their sources take over."""
-    for spec in config.channels.values():
+    for spec in (own for own in config.channels.values() if own.has_samples):
         source = config.sources[spec.source or ""]
         assert isinstance(source, SimulatedConfig) and source.epoch
         lines, channel = SimulatedLog(source, source.epoch), Channel(spec, History())
@@ -76,11 +76,11 @@ def _preload(config: Config, store: Store) -> None:
 
 def run_demo(listen: str) -> None:
     address = listen_address(listen)
-    text = _DEMO.read_text().replace("EPOCH", str(round(time.time()) - _DEMO_HISTORY))
+    text = _DEMO.read_text("utf-8").replace("EPOCH", str(round(time.time()) - _DEMO_HISTORY))
     with tempfile.TemporaryDirectory(prefix="stabvard-demo-") as folder:
         config = config_from(parse_document(text, _DEMO))
         config = replace(config, listen=address, state_dir=Path(folder))
-        log.info("simulating a day of history for %d clocks", len(config.channels))
+        log.info("simulating a day of history for %d sources", len(config.sources))
         store = Store(config.state_dir)
         _preload(config, store)
         all_is_saved = _serve(config, lambda: store, lambda: config)

@@ -1,31 +1,41 @@
 # What `stabvard demo` runs. EPOCH becomes the Unix time of one day ago.
 refresh: 1s
-fft_refresh: 3s
+fft_refresh: 10s
 
 sources:
   caesium:
-    {kind: simulated, epoch: EPOCH, seed: 1, offset: 2e-13,
-     adev: {white_pm: 2e-12, white_fm: 3.5e-12, flicker_fm: 1e-14}}
+    kind: simulated
+    epoch: EPOCH
+    seed: 1
+    offset: 2e-13
+    adev: {white_pm: 2e-12, white_fm: 3.5e-12, flicker_fm: 1e-14}
+    reference: &standard
+      # Three clocks are measured against it. Its noise grows fivefold, 20 s after the start.
+      {kind: simulated, seed: 7, noise_steps: [[86420, 5]], adev: {white_fm: 4e-12}}
   ocxo:
-    {kind: simulated, epoch: EPOCH, seed: 2, offset: 3e-10, drift_per_day: 5e-11,
+    {kind: simulated, epoch: EPOCH, seed: 2, offset: 3e-10, drift_per_day: 5e-11, reference: *standard,
      adev: {white_pm: 2e-12, flicker_fm: 6e-13, random_walk_fm: 1.5e-14}}
   rubidium:
-    # Its noise grows fourfold, 15 s after the start.
-    {kind: simulated, epoch: EPOCH, seed: 3, offset: -4e-12, noise_steps: [[86415, 4]],
-     adev: {white_fm: 1e-11, flicker_fm: 8e-14}}
+    {kind: simulated, epoch: EPOCH, seed: 3, offset: -4e-12, reference: *standard,
+     adev: {white_fm: 7e-12, flicker_fm: 8e-14}}
   gnss:
     {kind: simulated, epoch: EPOCH, seed: 4, sawtooth: 8ns, steering: 3h,
      adev: {white_pm: 5e-10, white_fm: 5e-11}}
-  room:
-    # An air conditioner that runs every 20 minutes.
+  thermometer: &room
+    # Degrees, under an air conditioner that runs every 20 minutes.
+    {kind: simulated, epoch: EPOCH, seed: 6, output: environment, offset: 22,
+     cycles: [[20m, 0.4]], adev: {random_walk_fm: 2e-3}}
+  warm:
     {kind: simulated, epoch: EPOCH, seed: 5, offset: 2e-11, drift_per_day: 1e-11,
-     cycles: [[20m, 3e-12]], adev: {white_fm: 1e-11}}
+     adev: {white_fm: 1e-11}, room: *room, sensitivity: 1e-11, lag: 2m}
 
 defaults:
   windows: [1m, 1h, 1d]
-  estimators: [oadev, mdev, ohdev, f_oadev, f_ohdev, tdev, mtie]
+  estimators: [oadev, mdev, ohdev, f_oadev, tdev]
+  holdover: [1h]
+  holdover_limit: [100ns]
   alerts:
-    worse: {kind: degradation, window: 1m, baseline: 1d}
+    worse: &worse {kind: degradation, window: 1m, baseline: 1d}
     steps: {kind: jump}
 
 channels:
@@ -42,7 +52,16 @@ channels:
     source: rubidium
   simulated-gnss:
     source: gnss
+    estimators: [oadev, tdev, mtie]
   simulated-cycling-room:
-    source: room
-    alerts:
-      ageing: {kind: drift, window: 1d, max_per_day: 1e-10}
+    source: warm
+    environment: [simulated-thermometer]
+  simulated-thermometer:
+    source: thermometer
+    unit: °C
+
+groups:
+  lab:
+    channels: [simulated-caesium, simulated-ocxo, simulated-rubidium]
+    windows: [1h, 1d]
+    alerts: {worse: *worse, steps: {kind: jump}}

@@ -41,7 +41,7 @@ def _read(
     files: Sequence[str], spec: ChannelSpec, scratch: Store
 ) -> tuple[Series, float | None, str]:
     """Into a store of their own. Also the time that they say they begin at, and their digest."""
-    bare = replace(spec, windows={"": _SHORT_WINDOW}, rules={}, hat_lengths=frozenset())
+    bare = replace(spec, windows={"": _SHORT_WINDOW}, rules={}, needed_lengths=frozenset())
     bare, digest = replace(bare, retention=1 << 60, thinned_retention=0), hashlib.blake2b()
     with Recording(files) as recording:
         found = sniffed_for(recording, spec)

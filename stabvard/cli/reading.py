@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from stabvard.cli.files import blamed
 from stabvard.cli.recording import Recording
 from stabvard.errors import DataError, OptionError
+from stabvard.formats.layout import series_of_a_table
 from stabvard.formats.parser import COLUMN_KEYS, Selection, column_of
 from stabvard.formats.registry import make_parser, parser_class
-from stabvard.formats.sniff import Sniffed
+from stabvard.formats.sniff import Sniffed, first_lines
 from stabvard.intake.options import IntakeOptions, make_intake_options
 from stabvard.slots import INPUT_CHOICE
 from stabvard.units import TIME_UNITS, hertz, plain, seconds
@@ -52,6 +53,8 @@ def understood(recording: Recording, given: Given) -> Understanding:
     found = recording.sniffed(selection_of(given), find_format=given["format"] is None, tau0=tau0)
     header, selection = found.header, found.selection
     parser = parser_class(selection.format)
+    if selection.input == "environment":
+        header = replace(header, input=None, unit=None)
     if header.input and selection.input not in (None, header.input):
         with blamed(recording.name):
             raise DataError(
@@ -117,3 +120,22 @@ def parts_of(recording: Recording, given: Given, key: str, count: int) -> list[U
     raise DataError(
         f"{recording.name}: read as {format}, it has no readings of {' and '.join(names)}"
     )
+
+
+def sensor_in(recording: Recording, given: Given, name: str) -> Understanding:
+    """It shares the way in which the lines are written, and nothing of what the clock's mean."""
+    of_the_clock = "unit", "nominal", "wrap", "beat", "gate", "correction", "correction_unit"
+    own = given | dict.fromkeys((*of_the_clock, "column", "select", "field"))
+    own |= {"input": "environment", "scale": "1", "timing": "auto", "correction_shift": 0}
+    return parts_of(recording, own | {"environment": name}, "environment", 1)[0]
+
+
+def series_in(recording: Recording, given: Given) -> list[str]:
+    """The labels that take turns in its lines, or else its value columns."""
+    selection = replace(
+        selection_of(given), format=given["format"] or recording.format_for(selection_of(given))
+    )
+    if parser_class(selection.format).tabular:
+        with blamed(recording.name):
+            return series_of_a_table(first_lines(recording.head), selection, given_tau0(given))
+    return list(recording.sniffed(selection, find_format=False, tau0=None).labels)

@@ -4,13 +4,13 @@ import contextlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from pathlib import Path
 
 import click
 
 from stabvard.channel.channel import Channel
 from stabvard.channel.channels import ChannelSet, Member
+from stabvard.channel.group import GroupClock
 from stabvard.channel.spec import ChannelSpec
 from stabvard.cli.files import blamed
 from stabvard.cli.player import (
@@ -30,7 +30,8 @@ Files = tuple[str, ...]
 
 
 def _named_files(pairs: Sequence[str], specs: Specs, name: str) -> dict[str, Files]:
-    known = [own for own in _lineage(specs, name, ()) if not specs[own].hat]
+    known = [own for own in _lineage(specs, name, ()) if specs[own].has_samples]
+    known += specs[name].sensors
     files: dict[str, Files] = {}
     for pair in pairs:
         channel = max((own for own in known if pair.startswith(f"{own}=")), key=len, default=None)
@@ -79,7 +80,9 @@ def _players(
         remedy = "give each its own, as " + " ".join(f"--file {own}=FILE" for own in rest)
         raise OptionError("file", f"{', '.join(rest)} {why}; {remedy}")
     players: dict[Recording, list[Player]] = {}
-    for own in (own for own in lineage if own in files or own in rest):
+    sources = {specs[own].source for own in rest if not specs[own].topic}
+    sensors = [own for own in specs[name].sensors if own in files or specs[own].source in sources]
+    for own in (*sensors, *(own for own in lineage if own in files or own in rest)):
         recording = recordings[files.get(own) or file]
         found = sniffed_for(recording, specs[own])
         with blamed(recording.name):
@@ -88,7 +91,8 @@ def _players(
     return players
 
 
-def _print_news(watched: Member, first: int, tau0: Fraction) -> None:
+def _print_news(watched: Member, first: int, *, with_its_name: bool) -> None:
+    tau0, name = watched.spec.options.tau0, watched.spec.name
     for change, _ in watched.news:
         elapsed, details = float((change.slot - first) * tau0), dict(change.details)
         if "slot" in details:
@@ -98,9 +102,12 @@ def _print_news(watched: Member, first: int, tau0: Fraction) -> None:
             note(f"at {elapsed:g} s, {whose}: {change.text}")
             continue
         line = {"elapsed": elapsed, "alert": change.alert, "state": change.state}
+        line |= {"channel": name} if with_its_name else {}
         click.echo(json.dumps(line | {"message": change.text} | details))
     for status in (alert.status() for alert in watched.alerts):
-        note(f"at the end {status.name} is {status.state}: {status.text}")
+        note(
+            f"at the end {f'{name} ' * with_its_name}{status.name} is {status.state}: {status.text}"
+        )
     if not watched.alerts:
         note(f"channel {watched.spec.name} has no alerts")
     for error in watched.errors:
@@ -114,17 +121,20 @@ def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> No
     if not file and not pairs:
         raise click.UsageError("Missing argument 'FILE'.")
     # Only one channel's alerts are asked for. The others keep the windows that theirs would need.
+    clocks = [own for own, spec in configured.items() if spec.group and spec.group.channel == name]
     specs = {
-        own: spec if own == name else replace(spec, rules={}, hat_lengths=frozenset(spec.lengths))
+        own: spec
+        if own in (name, *clocks) or spec.members
+        else replace(spec, rules={}, needed_lengths=frozenset(spec.lengths))
         for own, spec in configured.items()
     }
     with contextlib.ExitStack() as stack:
         players = _players(stack, specs, name, file, _named_files(pairs, specs, name))
         everyone = [player for own in players.values() for player in own]
         channels = ChannelSet(player.channel for player in everyone)
-        lineage = _lineage(specs, name, list(channels.members))
+        lineage = _lineage(specs, name, list(channels.members)) + clocks
         derived = [channels.add(specs[own]) for own in lineage if own not in channels.members]
-        for _ in in_step(players, by_line=bool(derived)):
+        for _ in in_step(players, by_line=bool(derived) or len(players) > 1):
             channels.catch_up()
         for player in everyone:
             player.finish(f"{player.channel.spec.name}: " if derived else "")
@@ -132,5 +142,9 @@ def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> No
         finish_a_difference(difference)
     channels.catch_up()
     watched = channels.members[name]
-    slots = watched if isinstance(watched, Channel) else watched.parents[0]
-    _print_news(watched, slots.intake.timeline.first, watched.spec.options.tau0)
+    for own in [channels.members[clock] for clock in clocks] or [watched]:
+        if isinstance(own, GroupClock):
+            first = own.group.first
+        else:
+            first = (own if isinstance(own, Channel) else own.parents[0]).intake.timeline.first
+        _print_news(own, first, with_its_name=bool(clocks))

@@ -41,6 +41,18 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
     for line in report.lines:
         amplitude = f"{line.amplitude:.3e} +/- {line.amplitude_uncertainty:.1e}"
         console.print(f"periodic          {amplitude} peak, every {line.period:.5g} s")
+    for own in report.sensitivities:
+        size = _with_uncertainty(own.coefficient, own.uncertainty)
+        verdict = f"explains {100 * own.explained:.0f} %" if own.significant else "not significant"
+        console.print(
+            f"sensor {own.name:<10} {size} for each unit, {own.lag:.0f} s later; {verdict}"
+        )
+    for forecast in report.holdover:
+        phase = _with_uncertainty(forecast.phase, forecast.uncertainty)
+        console.print(f"phase forecast    {phase} s after {plain(forecast.after)} s")
+    for limit in report.holdover_limits:
+        more = " at least" * limit.is_at_least
+        console.print(f"holdover          within {limit.error:g} s for {limit.after:.3g} s{more}")
     if report.noise_model_taus:
         first, last = map(plain, report.noise_model_taus)
         console.print(f"a sum of power laws describes it only from {first} s to {last} s")
@@ -54,6 +66,7 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         corrected = any(point.bias_ratio or not point.reliable for point in curve)
         headings = ["tau/s", "value", "lower", "upper", "edf", "noise", "terms"]
+        headings += ["compensated"] * bool(report.sensitivities)
         for heading in headings + ["raw", ""] * corrected:
             table.add_column(heading, justify="left" if heading in ("noise", "") else "right")
         for point in curve:
@@ -61,6 +74,8 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
                 "" if point.raw is None else f"{point.raw:.4e}",
                 "" if point.reliable else "unreliable",
             ] * corrected
+            if report.sensitivities:
+                extra.insert(0, f"{point.compensated:.4e}" if point.compensated else "")
             table.add_row(*_row(point), *extra, style=None if point.reliable else "dim")
         console.print(table)
 

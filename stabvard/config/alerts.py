@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import ceil
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -23,8 +23,6 @@ NotNegative = Annotated[float, Field(ge=0)]
 class AlertConfig(Section):
     kind: str
     hold: SecondsOrZero | None = None
-    needs_samples: ClassVar[bool] = False
-    """A three-cornered hat has variances only."""
 
     def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         raise NotImplementedError
@@ -69,7 +67,8 @@ class MaskConfig(AlertConfig):
         points = ((float(seconds(tau, "limits")), v) for tau, v in (self.limits or {}).items())
         curve = ItuMask(self.mask, name) if self.mask else Limits(tuple(points))
         window = _length(self.window, "window", options, max(windows))
-        taus = map(options.tau, options.factors(ESTIMATORS[name], window))
+        factors, ratios = options.factors(ESTIMATORS[name], window), ESTIMATORS[name].tau_ratios
+        taus = sorted({options.tau(factor) * ratio for factor in factors for ratio in ratios})
         limits = tuple((tau, limit) for tau in taus if (limit := curve.at(tau)) is not None)
         if not limits:
             raise OptionError(
@@ -83,7 +82,6 @@ class _TrendConfig(AlertConfig):
     window: Text | None = None
     confidence: Probability = trend.DEFAULT_TREND_CONFIDENCE
     hysteresis: Hysteresis = DEFAULT_HYSTERESIS
-    needs_samples = True
 
     def _settings(self, options: AnalysisOptions, windows: list[int]) -> dict[str, Any]:
         window = _length(self.window, "window", options, max(windows))
@@ -132,7 +130,6 @@ class JumpConfig(AlertConfig):
     sigma: Annotated[float, Field(ge=4, le=30)] = jump.DEFAULT_JUMP_SIGMA
     min_phase: SecondsOrZero | None = None
     min_frequency: NotNegative = 0.0
-    needs_samples = True
 
     def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
         common = self._common(options, "sigma", "min_frequency")

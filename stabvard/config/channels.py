@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from stabvard.analysis.options import DEFAULT_CONFIDENCE, MAX_TAUS, AnalysisOptions, make_options
 from stabvard.analysis.screening import DEFAULT_OUTLIER_SIGMA
 from stabvard.channel.spec import DEFAULT_MAX_CHANNELS
-from stabvard.config.section import Probability, Seconds, Text
+from stabvard.config.section import Probability, Seconds, Text, listed
 from stabvard.config.sources import FormatKeys
 from stabvard.errors import OptionError
 from stabvard.formats.parser import COLUMN_KEYS, Input, Selection, column_of
@@ -56,6 +56,10 @@ class ChannelKeys(ReadingKeys):
     difference: tuple[Text, Text] | None = None
     shift: Annotated[int, Field(ge=-MAX_SHIFT, le=MAX_SHIFT)] = 0
     hat: tuple[Text, Text, Text] | None = None
+    method: Literal["variance", "covariance"] = "variance"
+    environment: tuple[Text, ...] = ()
+    holdover: tuple[Text, ...] = ()
+    holdover_limit: tuple[Text, ...] = ()
     tau0: Seconds = Fraction(1)
     windows: Annotated[tuple[Text, ...], Field(min_length=1, max_length=MAX_WINDOWS)] = ("1d",)
     estimators: tuple[Text, ...] | None = None
@@ -73,10 +77,14 @@ class ChannelKeys(ReadingKeys):
     thinned_retention: Seconds | None = None
     alerts: dict[str, Any] = Field(default_factory=dict)
 
-    @field_validator("windows", "estimators", "taus", "difference", "hat", mode="before")
+    @field_validator(
+        *("windows", "estimators", "taus", "difference", "hat"),
+        *("environment", "holdover", "holdover_limit"),
+        mode="before",
+    )
     @classmethod
     def _listed(cls, given: object) -> object:
-        return [part.strip() for part in given.split(",")] if isinstance(given, str) else given
+        return listed(given)
 
     def options(self, kind: Kind) -> AnalysisOptions:
         named = self.taus[0] if len(self.taus) == 1 else None
@@ -89,6 +97,8 @@ class ChannelKeys(ReadingKeys):
             confidence=self.confidence,
             noise=self.noise,
             remove_drift=self.remove_drift,
+            holdover=self.holdover,
+            holdover_limit=self.holdover_limit,
             nominal=self.nominal,
         )
 

@@ -34,6 +34,7 @@ class TopKeys(Section):
     sources: dict[str, Any] = Field(default_factory=dict)
     defaults: dict[str, Any] = Field(default_factory=dict)
     channels: dict[str, Any]
+    groups: dict[str, Any] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def config_from(document: Document) -> Config:
     except OptionError as error:
         raise document.error((error.key,), error.problem) from None
     sources = _sources(top, document, folder)
-    channels = Resolver(document, top.defaults, sources).resolve(top.channels)
+    channels = Resolver(document, top.defaults, sources).resolve(top.channels, top.groups)
     return Config(
         document=document,
         listen=listen,

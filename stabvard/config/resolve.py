@@ -7,12 +7,13 @@ from typing import Any
 
 from stabvard.alerts.rule import Rule
 from stabvard.alerts.stale import STALE_ALERT
-from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.options import AnalysisOptions, sensor_options
 from stabvard.analysis.screening import Screening
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.alerts import ALERT_KINDS, AlertConfig
 from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.document import Document, Key
+from stabvard.config.groups import GroupKeys, add_group, join_sensors, members_of
 from stabvard.config.section import read_kind
 from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
 from stabvard.errors import OptionError
@@ -25,6 +26,10 @@ from stabvard.units import SECONDS_PER_DAY, hertz, plain
 MAX_NAME_LENGTH = 200
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
 _OF_THE_PARTS = {*ReadingKeys.model_fields, "tau0", "stale_after", "horizon", "windows"}
+_OF_SAMPLES = {"environment", "holdover", "holdover_limit"}
+_OF_CLOCKS = {*_OF_SAMPLES, "estimators", "taus", "noise", "remove_drift", "nominal", "wrap"}
+HAT_ALERTS = "mask", "degradation"
+GROUP_ALERTS = *HAT_ALERTS, "jump"
 _FEWEST_SLOTS = 1000  # of the default window, where a day has hardly any
 _POLLED = Notice(
     "dead_time",
@@ -46,23 +51,77 @@ class Resolver:
         ChannelKeys.read(defaults, document, ("defaults",))
         self._done: dict[str, ChannelSpec] = {}
 
-    def resolve(self, channels: dict[str, Any]) -> dict[str, ChannelSpec]:
+    def resolve(self, channels: dict[str, Any], groups: dict[str, Any]) -> dict[str, ChannelSpec]:
         """Channels come out after those that they are made from."""
         channels = self._with_the_parts_of_differences(channels)
         own = {
             name: ChannelKeys.read(data or {}, self._document, ("channels", name))
             for name, data in channels.items()
         }
-        for name in sorted(own, key=lambda name: (bool(own[name].hat), bool(own[name].difference))):
+
+        def turn(name: str) -> tuple[bool, ...]:
+            keys = own[name]
+            source = self._sources.get(keys.source or "")
+            input = keys.input or (source and source.channel_defaults().get("input"))
+            return input != "environment", bool(keys.hat), bool(keys.difference)
+
+        for name in sorted(own, key=turn):
             data = channels[name] or {}
             try:
-                self._done[name] = self._channel(name, data, own[name])
+                self._add(self._channel(name, data, own[name]), own[name].method)
             except OptionError as error:
                 inherited = error.key not in data and error.key in self._defaults
                 key = ("defaults", error.key) if inherited else ("channels", name, error.key)
                 problem = error.problem + f" (for channel {name})" * inherited
                 raise self._document.error(key, problem) from None
+        for name, data in groups.items():
+            keys = GroupKeys.read(data or {}, self._document, ("groups", name))
+            try:
+                self._add_group(name, keys)
+            except OptionError as error:
+                raise self._document.error(("groups", name, error.key), error.problem) from None
         return self._done
+
+    def _add(self, channel: ChannelSpec, method: str) -> None:
+        join_sensors(self._done, channel)
+        if method == "variance":
+            self._done[channel.name] = channel
+        elif not channel.hat:
+            raise OptionError("method", "only a hat has a use for it; remove it")
+        else:
+            members_of(self._done, channel.parents, "hat")
+            pairs = replace(channel, name=f"{channel.name}.pairs", hat=(), members=channel.hat)
+            add_group(self._done, replace(pairs, is_a_covariance_hat=True), [channel.name])
+
+    def _add_group(self, name: str, keys: GroupKeys) -> None:
+        first, *_ = members = members_of(self._done, keys.channels, "channels")
+        names = [f"{name}.{own}" for own in (*keys.channels, keys.reference)]
+        if not all(map(is_name, names)) or keys.reference in keys.channels:
+            raise OptionError("reference", "it needs a short, printable name of its own")
+        shared = [
+            row
+            for row in first.options.estimators
+            if row.incremental and all(row in own.options.estimators for own in members)
+        ]
+        rows = [row for row in shared if row.name in (keys.estimators or [row.name])]
+        if len(rows) < len(keys.estimators or [None]):
+            raise OptionError(
+                "estimators", "a group takes time-domain ones that all its channels have"
+            )
+        if len({own.options.taus for own in members}) > 1:
+            raise OptionError("channels", "they must have the same taus")
+        options = replace(first.options, estimators=tuple(rows), holdover=(), holdover_limits=())
+        options = replace(options, confidence=keys.confidence or options.confidence)
+        windows = {label: options.window_length(label) for label in keys.windows or first.windows}
+        rules = self._rules(
+            ("groups", name), keys.alerts, options, list(windows.values()), GROUP_ALERTS
+        )
+        series, intake = tuple(own.series for own in members), difference_intake(first.intake)
+        add_group(
+            self._done,
+            ChannelSpec(name, options, intake, windows, rules=rules, members=series),
+            names,
+        )
 
     def _with_the_parts_of_differences(self, channels: dict[str, Any]) -> dict[str, Any]:
         """A difference of two columns or labels of its own source gets a channel for each."""
@@ -101,7 +160,14 @@ class Resolver:
             keys = keys.model_copy(update={"windows": (f"{days}d",)})
         if own.shift and not own.difference:
             raise OptionError("shift", "only a difference has a use for it; remove it")
-        options = keys.options(intake.kind)
+        options, kinds = keys.options(intake.kind), HAT_ALERTS if own.hat else tuple(ALERT_KINDS)
+        if own.hat:
+            taus = self._done[own.hat[0]].options.taus
+            options = replace(options, taus=taus, holdover=(), holdover_limits=())
+        if is_a_sensor := intake.conversion.input == "environment":
+            for key in sorted(_OF_CLOCKS & own.model_fields_set):
+                raise OptionError(key, "a sensor has no use for it; remove it")
+            options, kinds = sensor_options(keys.tau0), ()
         if own.difference:
             first = self._done[own.difference[0]].options
             options = replace(options, nominal=options.nominal or first.nominal)
@@ -111,8 +177,11 @@ class Resolver:
             options=options,
             intake=keys.timed(intake, max(windows.values())),
             windows=windows,
-            screening=Screening(keys.outliers == "drop", keys.outlier_sigma),
-            rules=self._rules(name, own, options, list(windows.values())),
+            screening=Screening(keys.outliers == "drop" and not is_a_sensor, keys.outlier_sigma),
+            rules=self._rules(
+                ("channels", name), own.alerts, options, list(windows.values()), kinds
+            ),
+            sensors=() if own.hat or is_a_sensor else keys.environment,
             source=keys.source,
             topic=keys.topic,
             instrument=self._sources[keys.source].instrument() if keys.source else None,
@@ -165,7 +234,9 @@ class Resolver:
         how = "hat" if own.hat else "difference"
         unused = {*ReadingKeys.model_fields, "difference" if own.hat else "hat"}
         unused |= (
-            _FROM_THE_PAIRS | {"horizon", "retention", "thinned_retention"} if own.hat else set()
+            _FROM_THE_PAIRS | {"horizon", "retention", "thinned_retention", *_OF_SAMPLES}
+            if own.hat
+            else set()
         )
         unused -= {"beat", "nominal"} if own.difference and own.beat else set()
         for key in sorted(unused & own.model_fields_set):
@@ -173,7 +244,12 @@ class Resolver:
         names = own.hat or own.difference or ()
         for name in names:
             parent = self._done.get(name)
-            if parent is None or parent.hat or parent.is_template or names.count(name) > 1:
+            if (
+                parent is None
+                or not parent.has_samples
+                or parent.is_template
+                or names.count(name) > 1
+            ):
                 raise OptionError(how, f"{name!r} must be another channel with samples, named once")
         first, *others = (self._done[name] for name in names)
         if any(other.options.tau0 != first.options.tau0 for other in others):
@@ -204,31 +280,36 @@ class Resolver:
                 if not row.incremental or row not in pair.options.estimators:
                     problem = f"a hat takes time-domain estimators that {name} has, not {row.name}"
                     raise OptionError("estimators", problem)
-            self._done[name] = replace(pair, hat_lengths=pair.hat_lengths | set(hat.lengths))
-        return replace(hat, options=replace(hat.options, taus=taus))
+            self._done[name] = replace(pair, needed_lengths=pair.needed_lengths | set(hat.lengths))
+        return hat
 
     def _rules(
-        self, channel: str, own: ChannelKeys, options: AnalysisOptions, windows: list[int]
+        self,
+        section: Key,
+        own: dict[str, Any],
+        options: AnalysisOptions,
+        windows: list[int],
+        kinds: tuple[str, ...],
     ) -> dict[str, Rule]:
-        if own.hat:
-            options = replace(options, taus=self._done[own.hat[0]].options.taus)
-        rules = {}
-        for name, data in (self._defaults.get("alerts", {}) | own.alerts).items():
-            inherited = name not in own.alerts
-            key: Key = (*(("defaults",) if inherited else ("channels", channel)), "alerts", name)
+        """A channel also has those under `defaults` that it can have, and a group only its own."""
+        rules, defaults = {}, self._defaults.get("alerts", {}) if section[0] == "channels" else {}
+        for name, data in (defaults | own).items():
+            inherited = name not in own
+            key: Key = (*(("defaults",) if inherited else section), "alerts", name)
             if data is None:
                 continue
             if name == STALE_ALERT or not is_name(name):
                 raise self._document.error(key, "this name is taken or not printable; change it")
             alert: AlertConfig = read_kind(ALERT_KINDS, data, self._document, key)
-            if own.hat and alert.needs_samples:
+            if alert.kind not in kinds:
                 if inherited:
                     continue
-                raise self._document.error(key, "a hat has variances only; use mask or degradation")
+                allowed = " or ".join(kinds) or "the stale alert"
+                raise self._document.error(key, f"this can only have {allowed}")
             try:
                 rules[name] = alert.rule(options, windows)
             except OptionError as error:
-                problem = error.problem + f" (for channel {channel})" * inherited
+                problem = error.problem + f" (for channel {section[1]})" * inherited
                 raise self._document.error((*key, error.key), problem) from None
         return rules
 

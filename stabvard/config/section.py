@@ -15,6 +15,10 @@ def _duration_or_zero(given: object) -> Fraction:
     return Fraction(0) if given in ("0", "0s") else seconds(given)
 
 
+def listed(given: object) -> object:
+    return [part.strip() for part in given.split(",")] if isinstance(given, str) else given
+
+
 Seconds = Annotated[Fraction, PlainValidator(lambda given: seconds(given))]
 SecondsOrZero = Annotated[Fraction, PlainValidator(_duration_or_zero)]
 Positive = Annotated[float, Field(gt=0, le=1e30)]

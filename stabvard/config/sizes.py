@@ -17,6 +17,7 @@ BYTES_PER_SERIES = 600
 PASS_BYTES_PER_SLOT = 110
 _DISK_BYTES_PER_SLOT = 9.1
 _MEMORY_PER_CELL, _DISK_PER_CELL = 100, 24  # the first has its copies for a report
+_BYTES_PER_PAIR = 500  # of a group, for the blocks of one tau
 _HEALTH_SERIES, _TREND_SERIES = 12, 5
 
 
@@ -27,7 +28,11 @@ def copies(channel: ChannelSpec) -> int:
 def window_memory(channel: ChannelSpec, *, unthinned: bool = False) -> int:
     """Bytes for the samples and sums."""
     if not channel.has_samples:
-        return 0
+        taus = sum(
+            len(channel.options.factors(row, max(channel.lengths)))
+            for row in channel.options.estimators
+        )
+        return _BYTES_PER_PAIR * len(channel.members) ** 2 * taus * len(channel.windows)
     if (thinning := channel.thinning()) and not unthinned:
         layouts = layouts_of(thinned_layout(channel.options, thinning), thinning)
         own = sum(layout.bytes_needed() for layout in layouts)
@@ -70,6 +75,8 @@ def disk_space(channel: ChannelSpec) -> float:
 def most_series(channel: ChannelSpec) -> int:
     """How many series a channel exports at most, with full windows and clean, textbook input."""
     options = channel.options
+    if channel.members:
+        return 0
     count = _HEALTH_SERIES + 2 * len(channel.rules)
     count += sum(len(r.limits) for r in channel.rules.values() if isinstance(r, MaskRule))
     for length in channel.windows.values():
@@ -79,5 +86,7 @@ def most_series(channel: ChannelSpec) -> int:
             taus.update(factors)
             corrected = estimator.biased or options.remove_drift
             count += len(factors) * (1 if estimator.quantity == "time_error" else 4 + corrected)
-        count += len(taus) + _TREND_SERIES + len(ALPHAS)
+            count += len(factors) * bool(channel.sensors)
+        count += len(taus) + _TREND_SERIES + len(ALPHAS) + 5 * len(channel.sensors)
+        count += 2 * len(options.holdover) + len(options.holdover_limits)
     return count * copies(channel)

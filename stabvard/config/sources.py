@@ -152,6 +152,11 @@ class SimulatedConfig(SourceConfig):
     steering: Seconds | None = None
     tails: Annotated[float, Field(gt=2)] | None = None
     quantum: Seconds | None = None
+    reference: "SimulatedConfig | None" = None
+    room: "SimulatedConfig | None" = None
+    sensitivity: float = 0.0
+    lag: Seconds | None = None
+    output: Literal["phase", "frequency", "environment"] = "phase"
 
     @field_validator("adev")
     @classmethod
@@ -161,7 +166,7 @@ class SimulatedConfig(SourceConfig):
         return given
 
     def channel_defaults(self) -> dict[str, Any]:
-        return {"input": "phase", "tau0": self.tau0}
+        return {"input": self.output, "tau0": self.tau0}
 
 
 SOURCE_KINDS = {

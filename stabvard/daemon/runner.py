@@ -12,6 +12,7 @@ from stabvard.analysis.passes import Pass, PassResult
 from stabvard.analysis.report import Report
 from stabvard.channel.channel import Channel
 from stabvard.channel.channels import ChannelSet, Member
+from stabvard.channel.group import Group, GroupClock
 from stabvard.channel.hat import Hat
 from stabvard.config.load import Config
 from stabvard.daemon import clock, memory
@@ -144,10 +145,12 @@ class Runner:
         channel, started = self.channel, clock.moment()
         channel.tick(started)
         await self._advance()
-        if isinstance(channel, Hat):
-            fields = self._hat_fields(channel)
-        else:
+        if isinstance(channel, Group):
+            return
+        if isinstance(channel, Channel):
             fields = await self._sampled_fields(channel, started.steady)
+        else:
+            fields = self._resolved_fields(channel, started.steady)
         channel.tick(now := clock.moment())
         is_silent = now.steady - self._last_input > self.spec.intake.stale_after
         origin = self.origin if is_silent else None
@@ -160,6 +163,11 @@ class Runner:
             errors=self._errors + channel.error_count,
             alerts=channel.statuses(),
             changes=channel.changes,
+            comparisons=tuple(channel.comparisons()),
+            findings=tuple(
+                {"time": channel.time_of(slot), "event": kind, "size": size}
+                for slot, kind, size in channel.findings()
+            ),
             **fields,
         )
 
@@ -175,14 +183,25 @@ class Runner:
                 await self._shared.take_turn()
                 rested = self._progress = clock.now()
 
-    def _hat_fields(self, hat: Hat) -> dict[str, Any]:
-        now, limit = clock.moment(), self.spec.intake.stale_after
-        are_up = {now.steady - pair.staleness.heard(now) <= limit for pair in hat.parents}
+    def _resolved_fields(self, clock_alone: Hat | GroupClock, started: float) -> dict[str, Any]:
+        now, limit, pairs = clock.moment(), self.spec.intake.stale_after, clock_alone.parents
+        are_up = {now.steady - pair.staleness.heard(now) <= limit for pair in pairs}
         # A stale pair's window has stopped, and no longer covers the same time as the others'.
-        if len(are_up) > 1 and self.ready.is_set():
+        if isinstance(clock_alone, Hat) and len(are_up) > 1 and self.ready.is_set():
             return {}
-        windows = self.spec.windows.items()
-        return {"windows": {label: WindowView(hat.report(length)) for label, length in windows}}
+        analyses, views = [pair.analysis for pair in pairs], dict(self.view.windows)
+        newest = max(analyses, key=lambda own: own.head)
+        mark = Mark(newest.head, sum(own.samples for own in analyses), started)
+        quiet, self._previous = mark.same_samples(self._previous), mark
+        for label, window in self._windows.items():
+            if window.report_is_due(
+                mark, mark.head - newest.first, self._shared.config, quiet=quiet
+            ):
+                views[label], window.reported = (
+                    WindowView(clock_alone.report(window.length, refit=False)),
+                    mark,
+                )
+        return {"windows": views}
 
     async def _sampled_fields(self, channel: Channel, started: float) -> dict[str, Any]:
         intake, analysis = channel.intake, channel.analysis
@@ -200,10 +219,7 @@ class Runner:
             "breaks": intake.timeline.breaks,
             "rejected": dict(intake.troubles.rejected),
             "warnings": {**warnings, **(self.origin.notices if self.origin else {})},
-            "findings": tuple(
-                {"time": channel.time_of(slot), "event": kind, "size": size}
-                for slot, kind, size in channel.findings()
-            ),
+            "reading": channel.reading(),
         }
 
     async def _window_views(
@@ -241,7 +257,7 @@ class Runner:
             async with self._shared.passing:  # one copy of a window at a time
                 analysis, loop = channel.analysis, asyncio.get_running_loop()
                 held, end = (
-                    [analysis.window_pass(window.length)],
+                    [channel.window_pass(window.length)],
                     channel.time_of(analysis.head - 1),
                 )
                 result = await loop.run_in_executor(self._shared.workers, run_and_release, held)

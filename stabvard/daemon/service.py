@@ -47,7 +47,9 @@ class Service:
     def snapshot(self) -> Snapshot:
         runners = self._fleet.runners
         return Snapshot(
-            channels={name: runner.view for name, runner in runners.items()},
+            channels={
+                name: runner.view for name, runner in runners.items() if not runner.spec.members
+            },
             sources=self._fleet.source_views(),
             store=self._saver.view(),
             healthy=all(runner.healthy for runner in runners.values()),

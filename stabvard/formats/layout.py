@@ -21,6 +21,7 @@ from stabvard.formats.rows import (
     place_of,
     split_cells,
     unit_in,
+    without_its_unit,
     without_trimmings,
 )
 from stabvard.formats.tag_columns import counts_up, date_order_of, kind_of_tags
@@ -104,6 +105,29 @@ def table_layout(
     lines: list[str], selection: Selection, tau0: Fraction | None
 ) -> tuple[Selection, str]:
     """The selection with what the rows show filled in, and the heading of its column."""
+    selection, table, tags = _with_its_tags(lines, selection, tau0)
+    if table is None:
+        return selection, ""
+    are_lists = next(line for line in reversed(lines) if line[0] not in COMMENT_MARKS)[0] == "["
+    return _with_a_column(table, selection, tags, force=are_lists)
+
+
+def series_of_a_table(lines: list[str], selection: Selection, tau0: Fraction | None) -> list[str]:
+    """The labels of its rows, or else the heading or the number of each value column."""
+    _, table, tags = _with_its_tags(lines, replace(selection, column=selection.column or 1), tau0)
+    columns = (
+        [own for k, own in enumerate(zip(*table, strict=False)) if k not in tags] if table else []
+    )
+    for cells in (cells for cells, _ in columns if not _is_numeric(cells)):
+        if len(labels := [own for own in dict.fromkeys(cells) if own not in ("", MARK)]) > 1:
+            return labels
+    numbered = enumerate(columns, 1)
+    return [without_its_unit(name) or str(k) for k, (cells, name) in numbered if _is_numeric(cells)]
+
+
+def _with_its_tags(
+    lines: list[str], selection: Selection, tau0: Fraction | None
+) -> tuple[Selection, _Table | None, list[int]]:
     data = [line for line in lines if line[0] not in COMMENT_MARKS and re.search(r"\d", line)]
     # The first rows show whether there are dates, which are slow to look for.
     has_dates = any(take_moment(without_trimmings(row))[1] for row in (*data[:30], *data[-1:]))
@@ -118,14 +142,14 @@ def table_layout(
     if free and not are_lists and _has_decimal_commas(numeric):
         selection = replace(selection, decimal="comma")
     if (table := _table(lines, rows, selection)) is None:
-        return selection, ""
+        return selection, None, []
     if are_lists and not (selection.column or MARK in table.columns[0] or _starts_with_tags(table)):
-        return selection, ""  # each list is a batch of readings
+        return selection, None, []  # each list is a batch of readings
     selection, tags = _with_tags(table, selection, tau0)
     if tags and MARK in table.columns[tags[0]]:
         moments = [moment for _, moment in marked if moment]
         selection = replace(selection, date_order=selection.date_order or date_order_of(moments))
-    return _with_a_column(table, selection, tags, force=are_lists)
+    return selection, table, tags
 
 
 def _starts_with_tags(table: _Table) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 from stabvard.errors import OptionError
 from stabvard.formats.calendar import Calendar
@@ -13,7 +13,7 @@ from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted
 from stabvard.saved import checked
 from stabvard.units import RATIO_UNITS, TIME_UNITS
 
-Input = Literal["phase", "frequency", "period", "timestamp"]
+Input = Literal["phase", "frequency", "period", "timestamp", "environment"]
 TimeColumn = Literal["auto", "seconds", "ms", "us", "ns", "min", "h", "d", "mjd", "index", "none"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 MAX_LABELS = 512
@@ -97,7 +97,7 @@ class Parser:
     """Turns lines, stripped and not empty, into events."""
 
     default_input: ClassVar[Input | None] = None
-    inputs: ClassVar[tuple[Input, ...]] = ("phase", "frequency", "period", "timestamp")
+    inputs: ClassVar[tuple[Input, ...]] = get_args(Input)
     unit: ClassVar[str | None] = None
     """Set where the format fixes it; "" where each line says its own."""
     options: ClassVar[tuple[str, ...]] = ()

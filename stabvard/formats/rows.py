@@ -81,9 +81,13 @@ def looks_like_a_heading(names: Sequence[str]) -> bool:
     )
 
 
+def without_its_unit(name: str) -> str:
+    return _UNIT_IN_BRACKETS.sub("", name).strip()
+
+
 def place_of(wanted: str, names: Sequence[str]) -> int | None:
     """By its whole name, or else by its name less the unit."""
-    for forms in (names, [_UNIT_IN_BRACKETS.sub("", name).strip() for name in names]):
+    for forms in (names, map(without_its_unit, names)):
         folded = [name.casefold() for name in forms]
         if wanted.casefold() in folded:
             return folded.index(wanted.casefold())

@@ -40,7 +40,7 @@ class Sniffed:
     """Whether it has seen too few readings to be sure."""
 
 
-def _first_lines(head: str) -> list[str]:
+def first_lines(head: str) -> list[str]:
     lines = re.split("[\r\n]", head, maxsplit=4 * _LINES)[: 4 * _LINES]
     stripped = (line.strip(" \ufeff\0\x1a") for line in lines)
     return [line for line in stripped if line and not line.isspace()][:_LINES]
@@ -62,7 +62,7 @@ def _recognised(lines: list[str]) -> str:
 
 def with_its_format(head: str, selection: Selection) -> Selection:
     """A table that has a format of its own stays a table for one who gives a table's options."""
-    name = "regex" if selection.pattern else _recognised(_first_lines(head))
+    name = "regex" if selection.pattern else _recognised(first_lines(head))
     found, kind = replace(selection, format=name), FORMATS[name]
     if kind.is_a_table:
         try:
@@ -76,7 +76,7 @@ def with_its_format(head: str, selection: Selection) -> Selection:
 
 def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
     """`head` is whole lines. What `selection` already says is kept."""
-    lines, heading = _first_lines(head), ""
+    lines, heading = first_lines(head), ""
     exported = bool(lines) and lines[0].startswith(EXPORT_MARK)
     if exported:
         selection = Selection("stable32", selection.input if find_format else None)

@@ -20,7 +20,7 @@ _NO_VALUE = 9.8e37, 1e38
 
 
 def kind_of(input: Input) -> Kind:
-    """What readings of this input become."""
+    """What readings of this input become. A sensor's, like frequencies, have no origin."""
     return "phase" if input in ("phase", "timestamp") else "frequency"
 
 
@@ -58,7 +58,7 @@ class Conversion:
         """Whether floats hold all the precision that the readings have to give."""
         if self.input == "phase":
             return self.wrap is None
-        return self.input == "frequency" and self.nominal is None
+        return self.input in ("frequency", "environment") and self.nominal is None
 
     @cached_property
     def _ratio(self) -> tuple[float, float]:
@@ -109,7 +109,7 @@ class Conversion:
 
 
 def _unit_factor(input: Input, unit: str | None, nominal: Fraction | None) -> Fraction:
-    if unit is None:
+    if unit is None or input == "environment":  # a sensor's unit is only a name
         return Fraction(1)
     choices = {"frequency": FREQUENCY_UNITS | RATIO_UNITS, "phase": TIME_UNITS | ANGLE_UNITS}
     known = choices.get(input, TIME_UNITS)

@@ -201,10 +201,11 @@ class Intake:
         options, decoder, timeline = self.options, self.decoder, self.timeline
         found = {topic: text for topic, text in options.notices if text} | self.troubles.notices
         found.update(self._about_the_timing())
-        found.update(doubts.about_the_counter(options))
-        found.update(doubts.about_the_heading(options, decoder))
-        unit_is_known = bool(decoder.parser.unit)
-        found.update(doubts.about_the_samples(options, timeline.newest(), unit_is_known))
+        if options.conversion.input != "environment":
+            found.update(doubts.about_the_counter(options))
+            found.update(doubts.about_the_heading(options, decoder))
+            unit_is_known = bool(decoder.parser.unit)
+            found.update(doubts.about_the_samples(options, timeline.newest(), unit_is_known))
         if timeline.accepted:
             found.update(doubts.about_idle_options(options, decoder.parser.used))
         if not timeline.accepted or self._silence > options.stale_after:

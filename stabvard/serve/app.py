@@ -39,7 +39,11 @@ def _chart_library() -> Path:
     """The copy inside the plotly package, so that the page works offline."""
     package = find_spec("plotly")
     assert package and package.origin
-    return Path(package.origin).parent / "package_data" / "plotly.min.js"
+    path = Path(package.origin).parent / "package_data" / "plotly.min.js"
+    if not path.is_file():
+        problem = "%s is missing, so the page has no charts; install a plotly that stabvard allows"
+        logging.getLogger(__name__).error(problem, path)
+    return path
 
 
 def _file(path: Path) -> Handler:

@@ -26,10 +26,22 @@ def _alert(status: AlertStatus) -> dict[str, Any]:
 
 def _channel(view: ChannelView) -> dict[str, Any]:
     spec = view.spec
+    longest = view.windows[max(spec.windows, key=spec.windows.__getitem__)].report
+    first = next((point.to_dict() for point in longest.points if point.reliable), None)
     return {
         "name": spec.name,
         "source": spec.source,
         "derived_from": spec.parents,
+        "has_samples": spec.has_samples,
+        "group": spec.role and spec.role[0],
+        "role": spec.role and spec.role[1],
+        "sensors": spec.sensors,
+        "reading": view.reading,
+        "unit": spec.intake.selection.unit,
+        "first_point": first,
+        "frequency_offset": longest.frequency_offset,
+        "frequency_offset_uncertainty": longest.frequency_offset_uncertainty,
+        "fill_ratio": longest.fill_ratio,
         "input": spec.intake.conversion.input,
         "tau0": float(spec.options.tau0),
         "windows": list(spec.windows),
@@ -84,6 +96,7 @@ def report(view: ChannelView, label: str | None, window: WindowView) -> dict[str
         "window": label,
         **result.to_dict(),
         "masks": masks,
+        "comparisons": view.comparisons,
         "warnings": list(view.warnings.values()),
         "alerts": [_alert(status) for status in view.alerts],
     }
@@ -115,6 +128,8 @@ def trace(view: ChannelView, window: WindowView) -> dict[str, Any]:
     return {
         "time": (end - found.age).tolist(),
         "phase": _with_nulls(found.phase),
+        "phase_less_offset": _with_nulls(found.less_offset),
+        "phase_less_drift": _with_nulls(found.less_drift),
         "frequency": _with_nulls(found.frequency),
         "breaks": (end - found.breaks).tolist(),
         **events,

@@ -20,9 +20,14 @@ from stabvard.units import plain
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _QUANTITIES = {
-    "sigma_y": ("sigma_y", "sigma_y_lower", "sigma_y_upper"),
-    "sigma_x": ("sigma_x_seconds", "sigma_x_lower_seconds", "sigma_x_upper_seconds"),
-    "time_error": ("time_error_seconds", "", ""),
+    "sigma_y": ("sigma_y", "sigma_y_lower", "sigma_y_upper", "sigma_y_compensated"),
+    "sigma_x": (
+        "sigma_x_seconds",
+        "sigma_x_lower_seconds",
+        "sigma_x_upper_seconds",
+        "sigma_x_compensated_seconds",
+    ),
+    "time_error": ("time_error_seconds", "", "", "time_error_compensated_seconds"),
 }
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 _tau = lru_cache(maxsize=4096)(plain)
@@ -53,10 +58,11 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
         if not point.reliable:
             lines.add("unresolved", labels, 1 if point.value is None else None)
             continue
-        value, lower, upper = _QUANTITIES[ESTIMATORS[point.estimator].quantity]
+        value, lower, upper, compensated = _QUANTITIES[ESTIMATORS[point.estimator].quantity]
         lines.add(value, labels, point.value)
         lines.add(lower, labels, point.lower)
         lines.add(upper, labels, point.upper)
+        lines.add(compensated, labels, point.compensated)
         lines.add("edf", labels, point.edf)
         lines.add("edf_from_scatter", labels, 1 if point.edf_source == "scatter" else None)
         lines.add("bias_ratio", labels, point.bias_ratio)
@@ -72,6 +78,19 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
         lines.add("line_period_seconds", labels, line.period)
         lines.add("line_amplitude_ratio", labels, line.amplitude)
         lines.add("line_amplitude_uncertainty_ratio", labels, line.amplitude_uncertainty)
+    for forecast in report.holdover:
+        labels = f'{window},after="{_tau(forecast.after)}"'
+        lines.add("holdover_phase_seconds", labels, forecast.phase)
+        lines.add("holdover_uncertainty_seconds", labels, forecast.uncertainty)
+    for limit in report.holdover_limits:
+        lines.add("holdover_time_seconds", f'{window},error="{_tau(limit.error)}"', limit.after)
+    for own in report.sensitivities:
+        labels = f"{window},{_labels(sensor=own.name)}"
+        lines.add("sensitivity", labels, own.coefficient)
+        lines.add("sensitivity_uncertainty", labels, own.uncertainty)
+        lines.add("sensitivity_lag_seconds", labels, own.lag)
+        lines.add("sensitivity_explained_ratio", labels, own.explained)
+        lines.add("sensitivity_significant", labels, own.significant)
     lines.add("frequency_offset_ratio", window, report.frequency_offset)
     lines.add("frequency_offset_uncertainty_ratio", window, report.frequency_offset_uncertainty)
     lines.add("frequency_drift_per_day", window, report.drift_per_day)
@@ -86,7 +105,10 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
     lines.add("channel_up", channel, view.up)
     lines.add("last_sample_timestamp_seconds", channel, view.last_sample)
     lines.add("channel_errors_total", channel, view.errors)
-    if not spec.hat:
+    lines.add("environment_reading", channel, view.reading)
+    if spec.role:
+        lines.add("group_info", f"{channel},{_labels(group=spec.role[0], role=spec.role[1])}", 1)
+    if spec.has_samples:
         lines.add("samples_total", channel, view.samples)
         lines.add("missing_samples_total", channel, view.missing)
         lines.add("outliers_total", channel, view.outliers)
@@ -118,7 +140,7 @@ class Exporter:
         lines, groups = _Lines(), []
         for name, view in snapshot.channels.items():
             _add_health(lines, view)
-            for label, window in view.windows.items():
+            for label, window in () if view.spec.is_a_sensor else view.windows.items():
                 if window not in self._windows:
                     labels = _labels(channel=name, window=label)
                     self._windows[window] = _window_lines(window.report, labels)

@@ -62,6 +62,9 @@ class ChannelView:
     alerts: tuple[AlertStatus, ...] = ()
     changes: tuple[Mapping[str, Any], ...] = ()
     findings: tuple[Mapping[str, Any], ...] = ()
+    comparisons: tuple[Mapping[str, Any], ...] = ()
+    reading: float | None = None
+    """A sensor's newest."""
 
 
 @dataclass(frozen=True)

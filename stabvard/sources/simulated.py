@@ -4,9 +4,12 @@ import asyncio
 import time
 from dataclasses import dataclass
 
+import numpy as np
+
 from stabvard.config.sources import SimulatedConfig
 from stabvard.saved import checked
 from stabvard.sources.source import Outlet, Source
+from stabvard.stats.arrays import Floats
 from stabvard.stats.powerlaw import alpha_of
 from stabvard.stats.simulate import ClockModel, SimulatedClock, h_for_deviation
 
@@ -14,11 +17,11 @@ _LONGEST_BACKLOG = 1000  # slots
 _PIECE = 65536
 
 
-class SimulatedLog:
-    """Lines of `unix_time phase`, one for each slot from the epoch on."""
+class _Clock:
+    """A configured clock, with what it follows and what it is measured against."""
 
-    def __init__(self, config: SimulatedConfig, epoch: float) -> None:
-        self._tau0 = tau0 = float(config.tau0)
+    def __init__(self, config: SimulatedConfig, tau0: float) -> None:
+        self._config, self._tau0 = config, tau0
         levels = {alpha_of(name): level for name, level in config.adev.items()}
         model = ClockModel(
             tau0=tau0,
@@ -33,8 +36,39 @@ class SimulatedLog:
             quantum=float(config.quantum or 0),
         )
         self._clock = SimulatedClock(model, config.seed)
-        self._epoch = epoch
-        self.slot = 0
+        self._reference, self._room = (
+            _Clock(own, tau0) if own else None for own in (config.reference, config.room)
+        )
+        self._lagging, self._slot = np.zeros(1), 0
+
+    def phase(self, count: int) -> Floats:
+        phase = self._clock.phase(count)
+        if self._room is not None and self._config.room is not None:
+            from scipy.signal import lfilter  # slow to import
+
+            times = (self._slot + np.arange(count)) * self._tau0
+            warmth = self._room.phase(count) - self._config.room.offset * times
+            pole = np.exp(-self._tau0 / float(self._config.lag or 1e-9))
+            lagged, self._lagging = lfilter([1 - pole], [1, -pole], warmth, zi=self._lagging)
+            phase += self._config.sensitivity * lagged
+        self._slot += count
+        return phase - self._reference.phase(count) if self._reference else phase
+
+
+class SimulatedLog:
+    """Lines of `unix_time value`, one for each slot from the epoch on."""
+
+    def __init__(self, config: SimulatedConfig, epoch: float) -> None:
+        self._tau0, self._epoch, self.slot = float(config.tau0), epoch, 0
+        self._clock = _Clock(config, self._tau0)
+        self._last = None if config.output == "phase" else self._clock.phase(1)
+
+    def _values(self, count: int) -> Floats:
+        phase = self._clock.phase(count)
+        if self._last is None:
+            return phase
+        before, self._last = self._last, phase[-1:]
+        return np.asarray(np.diff(phase, prepend=before) / self._tau0)
 
     def due(self) -> int:
         """How many lines the present time calls for."""
@@ -42,11 +76,11 @@ class SimulatedLog:
 
     def skip(self, count: int) -> None:
         for done in range(0, count, _PIECE):
-            self._clock.phase(min(_PIECE, count - done))
+            self._values(min(_PIECE, count - done))
         self.slot += max(count, 0)
 
     def take(self, count: int) -> bytes:
-        slots = enumerate(self._clock.phase(count).tolist(), self.slot)
+        slots = enumerate(self._values(count).tolist(), self.slot)
         self.slot += count
         return "".join(f"{self._epoch + k * self._tau0:.6f} {x!r}\n" for k, x in slots).encode()
 

@@ -51,6 +51,8 @@ class Estimator(NamedTuple):
     quantity: Quantity = "sigma_y"
     biased: bool = False
     """Whether its value is corrected for a bias that depends on the noise."""
+    tau_ratios: tuple[float, ...] = (1.0,)
+    """What its taus may be, over m tau0."""
 
     @property
     def incremental(self) -> bool:
@@ -63,7 +65,8 @@ class Estimator(NamedTuple):
 
     def span(self, factor: int) -> int:
         """The fewest intervals that give a value at this averaging factor."""
-        return factor if self.quantity == "time_error" else self.filter.span(factor)
+        spans_one_factor = self.quantity == "time_error" or self.tau_ratios != (1.0,)
+        return factor if spans_one_factor else self.filter.span(factor)
 
 
 # The numbers are those of the equations in NIST SP 1065 (Riley, 2008).
@@ -81,6 +84,11 @@ ESTIMATORS = {
         Estimator("f_ohdev", "Hadamard deviation by FFT", "fft", HADAMARD, biased=True),
         Estimator("f_mdev", "Modified Allan deviation by FFT", "fft", MODIFIED, biased=True),
         Estimator("totdev", "Total deviation", "total", biased=True),  # 25
+        Estimator("mtotdev", "Modified total deviation", "runs", MODIFIED, biased=True),  # 27
+        Estimator("ttotdev", "Time total deviation", "runs", MODIFIED, "sigma_x", True),  # 28
+        Estimator("htotdev", "Hadamard total deviation", "runs", HADAMARD, biased=True),  # 29
+        Estimator("theo1", "Theo1 deviation", "theo", tau_ratios=(0.75,)),  # 30
+        Estimator("theoh", "TheoH deviation", "theo", tau_ratios=(1.0, 0.75)),  # 35
         Estimator("pdev", "Parabolic deviation", "parabolic"),
         Estimator("mtie", "Maximum time interval error", "mtie", quantity="time_error"),
         Estimator("tierms", "RMS time interval error", "tierms", quantity="time_error"),

@@ -72,7 +72,7 @@ def converges(alpha: int, order: int) -> bool:
     return alpha > -2 * order - 1
 
 
-def term_covariance(alpha: int, row: Filter, factor: int, lags: ArrayLike) -> Floats:
+def term_covariance(alpha: int, row: Filter, factor: float, lags: ArrayLike) -> Floats:
     """Covariance of an estimator's terms `lags` slots apart; at lag 0, the true variance."""
     # A moving average is one more difference, taken of the running sum.
     depth = row.order + 1 + row.modified

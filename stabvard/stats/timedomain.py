@@ -20,8 +20,10 @@ def check_filter(factor: int, order: int) -> None:
 
 
 def moving_sum(values: Floats, length: int) -> Floats:
-    running = np.concatenate(([0.0], np.cumsum(values)))
-    return running[length:] - running[:-length]
+    """Along the last axis."""
+    running = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=running[..., 1:])
+    return running[..., length:] - running[..., :-length]
 
 
 def repeated_differences(phase: Floats, factor: int, order: int) -> Floats:

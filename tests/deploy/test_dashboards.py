@@ -49,10 +49,12 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
     tables = {}
     for dashboard in DASHBOARDS:
         values = variables_of(dashboard, prometheus)
+        if dashboard["uid"] == "stabvard-channel":
+            values["channel"] = ["simulated-caesium"]
         for panel in dashboard["panels"]:
             own = (
                 values | {"channel": ["simulated-cycling-room"]}
-                if "Periodic" in panel["title"]
+                if panel["title"].startswith(("Periodic", "Sensors"))
                 else values
             )
             results = [prometheus.query(filled_in(t["expr"], own)) for t in panel["targets"]]
@@ -70,4 +72,4 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
     stability = tables["stabvard-channel", "Stability"]
     assert stability.keys() == {"tau", "oadev", "oadev:lower", "oadev:upper", "spec:limit"}
     assert stability["spec:limit"]["values"][-1] is None
-    assert len(tables["stabvard-fleet", "Stability"]) == 1 + 5
+    assert len(tables["stabvard-fleet", "Stability"]) == 1 + 5 + 4

@@ -20,3 +20,9 @@ def one_channel(broker, **keys):
 def exported(cli, daemon, *options, channel="c"):
     assert cli("export", "--config", daemon.config, "--channel", channel, *options) == 0, cli.err
     return cli.out
+
+
+def imported(cli, config, lines, *options, code=0):
+    arguments = cli.file(lines), "--config", config, "--channel", "c", *options
+    assert cli("import", *arguments) == code, cli.err
+    return cli.out

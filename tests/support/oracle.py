@@ -115,6 +115,26 @@ def impulse_response(alpha, length):
     return np.concatenate(([1.0], np.cumprod((k - 1 + (2 - alpha) / 2) / k)))
 
 
+def total_runs(values, m):
+    """NIST SP 1065's recipe, run by run: the mean square of second differences of m-means."""
+    squares = []
+    for start in range(len(values) - 3 * m + 1):
+        run, half = values[start : start + 3 * m], 3 * m // 2
+        run = run - np.arange(3 * m) * (run[-half:].mean() - run[:half].mean()) / (3 * m - half)
+        means = np.convolve(np.concatenate((run[::-1], run, run[::-1])), np.ones(m) / m, "valid")
+        squares.append(np.mean((means[: 6 * m] - 2 * means[m : 7 * m] + means[2 * m : 8 * m]) ** 2))
+    return np.mean(squares)
+
+
+def theo1(phase, m):
+    count = len(phase) - m
+    ends = phase[:count] + phase[m:]
+    terms = (
+        ends - phase[k : k + count] - phase[m - k : m - k + count] for k in range(1, m // 2 + 1)
+    )
+    return sum(np.mean(own**2) / k for k, own in enumerate(terms, 1)) / (0.75 * m**2)
+
+
 def noise(rng, alpha, length):
     """Phase of fractional-difference noise, cut from a record four times longer."""
     whole, flicker = divmod(2 - alpha, 2)
@@ -135,7 +155,9 @@ def noise_matrix(alpha, length):
 
 def true_variance(name, alpha, m):
     """The sum of squares of the filter's response to one innovation."""
-    plain = {"totdev": "oadev", "adev": "oadev", "hdev": "ohdev"}.get(name, name.removeprefix("f_"))
+    targets = {"totdev": "oadev", "adev": "oadev", "theo1": "oadev", "theoh": "oadev"}
+    targets |= {"hdev": "ohdev", "htotdev": "ohdev", "mtotdev": "mdev"}
+    plain = targets.get(name, name.removeprefix("f_"))
     x = np.concatenate((np.zeros(5 * m), impulse_response(alpha, 200 * m if alpha % 2 else 5 * m)))
     return float(np.sum(terms_of(plain, x, m) ** 2))
 

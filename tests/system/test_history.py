@@ -11,17 +11,11 @@ from stabvard.times import iso
 from tests.channel.test_any_restart import assert_alike
 from tests.support import oracle
 from tests.support.channels import close, curve
-from tests.support.daemons import PHASE, T0, exported, one_channel, tagged
+from tests.support.daemons import PHASE, T0, exported, imported, one_channel, tagged
 from tests.support.instruments import Port, paced
 from tests.support.processes import eventually
 
 ALERTS = {"worse": {"kind": "degradation", "window": 100}, "steps": {"kind": "jump"}}
-
-
-def imported(cli, config, lines, *options, code=0):
-    arguments = cli.file(lines), "--config", config, "--channel", "c", *options
-    assert cli("import", *arguments) == code, cli.err
-    return cli.out
 
 
 def oadev(values, factor):

@@ -1,8 +1,13 @@
 """The live page in headless Chromium."""
 
+import re
+
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support.channels import close
+from tests.support.daemons import PHASE, T0, imported, one_channel, tagged
 from tests.support.processes import TOOL_ENV, eventually, tool
 
 PLOTTED = "document.getElementById('sigma').data?.filter(t => t.meta).map(t => [t.meta, t.x, t.y])"
@@ -70,11 +75,85 @@ def test_the_page_shows_the_apis_numbers_and_keeps_up(lab, page):
     eventually(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
 
 
-def test_a_demo_clock_degrades_and_its_alert_shows(lab, page):
+def drawn(page, plot, name, axis="y"):
+    find = (
+        "([id, name, axis]) => document.getElementById(id).data?.find(t => t.name == name)?.[axis]"
+    )
+    return eventually(lambda: page.evaluate(find, [plot, name, axis]))
+
+
+def first_trace(page, plot, field):
+    return page.evaluate(f"document.getElementById('{plot}').data?.[0].{field}")
+
+
+def test_the_demo_names_its_reference_and_shows_a_clock_that_follows_the_room(lab, page):
     demo = lab.command("demo", "--listen", "127.0.0.1:0")
-    page.goto(f"{demo.url}/#channel=simulated-rubidium")
+    page.goto(f"{demo.url}/#channel=lab.reference")
+    eventually(lambda: demo.metric("alert_firing", channel="lab.reference"), 120)
     expect(page.locator("#notices")).to_contain_text("worse, firing: oadev at")
-    assert [change["channel"] for change in demo.api("alerts")["changes"]] == ["simulated-rubidium"]
+    expect(page.locator("#character")).to_contain_text("the reference of group lab")
+    [comparison] = demo.api("channels/lab.reference")["comparisons"]
+    assert drawn(page, "sigma", "worse: baseline") == [p["value"] for p in comparison["baseline"]]
+    assert drawn(page, "sigma", "worse: now")[0] > 2 * comparison["baseline"][0]["value"]
+    named = {change["channel"] for change in demo.api("alerts")["changes"]}
+    assert {name for name in named if name.startswith("lab.")} == {"lab.reference"}
+
     page.get_by_role("button", name="simulated-cycling-room").click()
     expect(page.locator("#character")).to_contain_text("Periodic disturbance: every 1200 s")
+    expect(page.locator("#character")).to_contain_text("for each unit, 2 min later")
+    expect(page.locator("#character")).to_contain_text("Holdover: the phase in 1 h will be")
+    points = demo.api("channels/simulated-cycling-room")["points"]
+    expected = [p["compensated"] for p in points if p["estimator"] == "oadev"][:12]
+    assert drawn(page, "sigma", "oadev compensated")[:12] == pytest.approx(
+        expected, rel=0.02, abs=0
+    )
     assert demo.metric("missing_samples_total") == demo.metric("rejected_samples_total") == 0
+
+
+def test_the_past_is_a_map_from_which_a_stretch_is_dragged(cli, lab, page):
+    config, slots = one_channel(lab.broker(), estimators="oadev"), np.arange(3000)
+    phase = PHASE + 1e-7 * slots + 1e-13 * slots**2
+    imported(
+        cli, lab.configure(**config), [f"{T0 + k} {x!r}" for k, x in enumerate(phase.tolist())]
+    )
+    daemon = lab.daemon(**config)
+    page.goto(daemon.url)
+    segments = daemon.api("history/c")["segments"]
+    values = eventually(lambda: first_trace(page, "history", "customdata"))
+    assert values[0] == [own["points"][0]["value"] for own in segments]
+    for name, degree in (("less offset", 1), ("less drift", 2)):
+        page.get_by_role("button", name=name).click()
+        span = np.ptp(phase - np.polynomial.Polynomial.fit(slots, phase, degree)(slots))
+        eventually(lambda span=span: np.ptp(first_trace(page, "phase", "y")) == close(span, 1e-3))
+
+    page.locator("#history").scroll_into_view_if_needed()
+    box = page.locator("#history").bounding_box()
+    page.mouse.move(box["x"] + 0.3 * box["width"], box["y"] + 100)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.6 * box["width"], box["y"] + 100, steps=5)
+    page.mouse.up()
+    found = eventually(lambda: re.search(r"from=(\d+)&to=(\d+)", page.url))
+    assert T0 + 500 < int(found[1]) < int(found[2]) - 500 < T0 + 1700
+    expected = [point["value"] for point in daemon.api(f"channels/c?{found[0]}")["points"]]
+    assert drawn(page, "sigma", "oadev then") == expected
+    page.reload()
+    assert drawn(page, "sigma", "oadev then") == expected
+
+
+def test_the_overview_holds_500_channels(lab, page):
+    broker = lab.broker()
+    defaults = {"source": "lab", "input": "phase", "windows": [60], "stale_after": "1h"}
+    channels = {f"clock-{k}": {"topic": f"t/{k}"} for k in range(500)}
+    daemon = lab.daemon(
+        sources={"lab": broker.source}, defaults=defaults, channels=channels, refresh="2s"
+    )
+    daemon.until("source_up", 1)
+    broker.publish("t/321", ["\n".join(tagged(range(60)))])
+    value = daemon.report("clock-321", 60)["points"][0]["value"]
+    page.goto(daemon.url)
+    expect(page.locator("#fleet tr")).to_have_count(500)
+    page.get_by_label("Filter channels").fill("k-321")
+    expect(page.locator("#fleet tr")).to_have_count(1)
+    assert float(page.locator("#fleet td").nth(2).inner_text().split()[0]) == close(value, 0.01)
+    page.locator("#fleet button").click()
+    expect(page.locator("#name")).to_have_text("clock-321")

@@ -112,6 +112,18 @@ def coverage(levels, trials, seed=0):
     return {key: tuple(np.mean(rows, axis=0)) for key, rows in outcomes.items()}
 
 
+def coverage_of_the_others(alpha, trials, seed=0):
+    """{(estimator, tau): share in the 95 % bounds}, for the estimators that are not the default."""
+    names, outcomes, truth = "totdev,pdev,mtotdev,htotdev,theo1,theoh", defaultdict(list), {}
+    for phase in records({alpha: 1.0}, 1024, trials, seed):
+        options = {"estimators": names, "taus": [4, 32, 256, 1024], "confidence": 0.95}
+        for point in stabvard.analyze(phase, input="phase", **options).points:
+            if (key := (point.estimator, int(point.tau))) not in truth:
+                truth[key] = true_deviation(key[0], {alpha: 1.0}, key[1])
+            outcomes[key].append(point.lower <= truth[key] <= point.upper)
+    return {key: np.mean(held) for key, held in outcomes.items()}
+
+
 def coverage_targets(estimator):
     """The allowed range of each of the three shares. Only the FFT estimators can be unreliable."""
     return (0.633, 0.733), (0.92, 0.98), (0.80 if estimator.startswith("f_") else 1.0, 1.0)

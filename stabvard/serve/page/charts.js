@@ -73,10 +73,44 @@ function curve(report, estimator, index, style, withChannel) {
   };
 }
 
-export function drawStability(id, reports, estimators, revision) {
+function plainCurve(name, points, line) {
+  return {
+    name: escaped(name),
+    x: points.map((p) => p.tau),
+    y: points.map((p) => p.value),
+    mode: "lines",
+    line: { width: 1.6, ...line },
+    hovertemplate: "τ %{x} s: %{y:.3e}",
+  };
+}
+
+// What stands beside the present curves: a past stretch, the sensors' effect, an alert's baseline.
+function companions(report, stretch, estimators) {
+  const traces = [];
+  estimators.forEach((estimator, style) => {
+    const own = report.points.filter((p) => p.estimator === estimator && p.reliable && p.compensated);
+    if (own.length && report.sensitivities.some((sensor) => sensor.significant)) {
+      const points = own.map((p) => ({ tau: p.tau, value: p.compensated }));
+      traces.push(plainCurve(`${estimator} compensated`, points, { color: colour(style), dash: "dash" }));
+    }
+    if (stretch) {
+      const past = curve(stretch, estimator, style + estimators.length, style, false);
+      past.marker.symbol += "-open";
+      traces.push({ ...past, name: `${estimator} then`, meta: { ...past.meta, from: stretch.from } });
+    }
+  });
+  for (const { alert, baseline, present } of report.comparisons.filter((c) => estimators.includes(c.estimator))) {
+    traces.push(plainCurve(`${alert}: baseline`, baseline, { color: css("--faint"), dash: "dot", width: 2.5 }));
+    traces.push(plainCurve(`${alert}: now`, present, { color: css("--bad"), width: 2.5 }));
+  }
+  return traces;
+}
+
+export function drawStability(id, reports, stretch, estimators, revision) {
   const several = reports.length > 1;
   const traces = reports.flatMap((report, channel) => estimators.map((estimator, style) =>
     curve(report, estimator, several ? channel : style, style, several)));
+  traces.push(...companions(reports[0], stretch, estimators));
   for (const mask of reports[0].masks.filter((m) => estimators.includes(m.estimator))) {
     traces.push({
       name: escaped(`${mask.alert} (${mask.estimator} limit)`),
@@ -109,12 +143,12 @@ function gapShapes(time, series) {
   return shapes.map((shape) => ({ ...shape, yref: "paper", y0: 0, y1: 1, opacity: 0.2, line: { width: 0 } }));
 }
 
-function eventMarks(trace) {
+function eventMarks(trace, since) {
   const marks = [
     ...trace.breaks.map((time) => [time, "break", "--faint"]),
     ...trace.findings.map((f) => [f.time, `${f.event.replace("_", " ")} ${f.size.toExponential(2)}`, "--warn"]),
     ...trace.changes.map((c) => [c.time, `${c.alert} ${c.state}`, { resolved: "--good", noted: "--warn" }[c.state] ?? "--bad"]),
-  ].filter(([time]) => time >= trace.time[0]);
+  ].filter(([time]) => time >= since);
   return {
     x: marks.map(([time]) => localTime(time)),
     y: marks.map(() => 0.97),
@@ -126,9 +160,28 @@ function eventMarks(trace) {
   };
 }
 
+// Dragging picks a stretch, which is then shaded and not zoomed into.
+function drawAgainstTime(id, traces, layout, { revision, chosen, onDrag }) {
+  const [x0, x1] = (chosen ?? []).map(localTime);
+  const shade = { type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, line: { color: css("--accent"), width: 2 } };
+  draw(id, traces, {
+    ...layout,
+    xaxis: axis("Local time", { type: "date", tickangle: 0, nticks: innerWidth < 600 ? 3 : 6, ...layout.xaxis }),
+    yaxis: { ...layout.yaxis, fixedrange: true },
+    yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
+    shapes: [...(layout.shapes ?? []), ...(chosen ? [shade] : [])],
+    uirevision: revision,
+  });
+  const plot = document.getElementById(id);
+  plot.removeAllListeners("plotly_relayout");
+  plot.on("plotly_relayout", (change) => {
+    const ends = [0, 1].map((end) => change[`xaxis.range[${end}]`]);
+    if (ends[0]) onDrag(...ends.map((text) => String(Math.round(new Date(text.replace(" ", "T")) / 1000))));
+  });
+}
+
 // Each bucket is drawn from its lowest sample to its highest, so that no spike is lost.
-export function drawTrace(id, trace, title, revision) {
-  const series = trace[id] ?? { min: [], max: [] };
+export function drawTrace(id, trace, series, title, view) {
   const line = {
     x: trace.time.flatMap((time) => [localTime(time), localTime(time)]),
     y: series.min.flatMap((low, index) => [low, series.max[index]]),
@@ -136,13 +189,34 @@ export function drawTrace(id, trace, title, revision) {
     line: { color: colour(0), width: 1 },
     hovertemplate: "%{x}: %{y:.5e}<extra></extra>",
   };
-  draw(id, [line, eventMarks(trace)], {
-    xaxis: axis("Local time", { type: "date", tickangle: 0, nticks: innerWidth < 600 ? 3 : 6 }),
+  drawAgainstTime(id, [line, eventMarks(trace, trace.time[0])], {
+    xaxis: { range: [trace.time[0], trace.time.at(-1)].map(localTime) },
     yaxis: axis(title, { exponentformat: "e" }),
-    yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
     shapes: gapShapes(trace.time, series),
-    uirevision: revision,
+  }, view);
+}
+
+// The colour is a value against its tau's median, since the taus differ far more than the times.
+export function drawHistory({ segments }, trace, view) {
+  const all = [...new Set(segments.flatMap((own) => own.points.map((p) => p.tau)))].toSorted((a, b) => a - b);
+  const taus = all.slice(0, Math.max(all.length - 2, 2)); // the last two have too few terms to compare
+  const values = taus.map((tau) => segments.map((own) => own.points.find((p) => p.tau === tau)?.value || null));
+  const z = values.map((row) => {
+    const sorted = row.filter(Boolean).toSorted((a, b) => a - b);
+    return row.map((value) => value && Math.log2(value / sorted[Math.floor(sorted.length / 2)]));
   });
+  const end = Math.max(segments.at(-1).to, trace.time.at(-1) ?? 0);
+  const edges = [...segments.map((own) => own.from), segments.at(-1).to].map(localTime);
+  const map = {
+    type: "heatmap", x: edges, y: taus.map(String), z, customdata: values, zmin: -2, zmax: 2, hoverongaps: false,
+    colorscale: [[0, css("--accent")], [0.5, css("--fine-line")], [1, css("--bad")]],
+    colorbar: { thickness: 10, outlinewidth: 0, tickvals: [-2, -1, 0, 1, 2], ticktext: ["¼", "½", "usual", "2×", "4×"] },
+    hovertemplate: "%{x}, τ %{y} s: %{customdata:.3e}<extra></extra>",
+  };
+  drawAgainstTime("history", [map, eventMarks(trace, segments[0].from)], {
+    xaxis: { range: [segments[0].from, end + (end - segments[0].from) / 100].map(localTime), showgrid: false },
+    yaxis: axis("τ (s)", { type: "category", showgrid: false }),
+  }, view);
 }
 
 export function drawSpectrum({ spectrum, lines }, revision) {

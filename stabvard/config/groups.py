@@ -1,0 +1,72 @@
+"""The `groups` section, and what other channels need of those that they are made from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from stabvard.analysis.environment import LEAD
+from stabvard.channel.spec import ChannelSpec, clocks_of
+from stabvard.config.channels import MAX_WINDOWS
+from stabvard.config.section import Probability, Section, Text, listed
+from stabvard.errors import OptionError
+from stabvard.running.digest import MOST_EXACT_SLOTS
+
+MOST_MEMBERS = 128
+_AHEAD = 1024  # slots by which a member may be ahead of the slowest, and still have its window
+
+Specs = dict[str, ChannelSpec]
+
+
+class GroupKeys(Section):
+    channels: Annotated[tuple[Text, ...], Field(min_length=2, max_length=MOST_MEMBERS)]
+    reference: Text = "reference"
+    windows: Annotated[tuple[Text, ...], Field(min_length=1, max_length=MAX_WINDOWS)] | None = None
+    estimators: tuple[Text, ...] | None = None
+    confidence: Probability | None = None
+    alerts: dict[str, Any] = Field(default_factory=dict)
+
+    _listed = field_validator("channels", "windows", "estimators", mode="before")(listed)
+
+
+def members_of(specs: Specs, names: Sequence[str], key: str) -> list[ChannelSpec]:
+    members = []
+    for name in names:
+        spec = specs.get(name)
+        if not spec or not spec.has_samples or spec.is_template or spec.is_a_sensor:
+            raise OptionError(key, f"{name!r} must be a clock's channel, with samples")
+        members.append(spec)
+    if len(set(names)) < len(names):
+        raise OptionError(key, "name each channel once")
+    if len({(own.options.tau0, own.options.kind) for own in members}) > 1:
+        raise OptionError(key, "they must have the same tau0, and be all phase or all frequency")
+    return members
+
+
+def add_group(specs: Specs, group: ChannelSpec, names: Sequence[str]) -> None:
+    """`names` are those of its clocks' channels."""
+    if max(group.lengths) + _AHEAD > MOST_EXACT_SLOTS:
+        raise OptionError(
+            "windows", f"a group's hold at most {MOST_EXACT_SLOTS - _AHEAD:,} samples"
+        )
+    needed = {*group.lengths, max(group.lengths) + _AHEAD}
+    for name in group.parents:
+        member = specs[name]
+        role = member.role or (None if group.is_a_covariance_hat else (group.name, "member"))
+        specs[name] = replace(member, needed_lengths=member.needed_lengths | needed, role=role)
+    for spec in (group, *clocks_of(group, names)):
+        if spec.name in specs:
+            raise OptionError("name", f"there is a channel {spec.name} already; rename one")
+        specs[spec.name] = spec
+
+
+def join_sensors(specs: Specs, clock: ChannelSpec) -> None:
+    for name in clock.sensors:
+        sensor = specs.get(name)
+        if not sensor or not sensor.is_a_sensor or sensor.is_template:
+            raise OptionError("environment", f"{name!r} must be a channel with input: environment")
+        length = ceil((1 + LEAD) * clock.exact_length * clock.options.tau0 / sensor.options.tau0)
+        needed = sensor.needed_lengths | {min(length + 2, MOST_EXACT_SLOTS)}
+        specs[name] = replace(sensor, needed_lengths=needed)

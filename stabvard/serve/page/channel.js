@@ -1,0 +1,160 @@
+// One channel: its facts, curves, traces and alerts.
+
+import { ESTIMATORS, drawHistory, drawSpectrum, drawStability, drawTrace } from "./charts.js";
+import { choice, pick, toggle } from "./choice.js";
+import { byId, duration, fill, halfWidth, known, make, moment, plusMinus, sci } from "./elements.js";
+import { reading } from "./overview.js";
+
+const NOISES = {
+  2: "white PM", 1: "flicker PM", 0: "white FM", "-1": "flicker FM",
+  "-2": "random-walk FM", "-3": "flicker-walk FM", "-4": "random-run FM",
+};
+const TONES = { ok: "good", pending: "warn", firing: "bad", error: "bad", insufficient_data: "unknown" };
+const LESS = { "as read": "phase", "less offset": "phase_less_offset", "less drift": "phase_less_drift" };
+
+export const query = (name, window) => `${encodeURIComponent(name)}?window=${encodeURIComponent(window)}`;
+
+function choices(id, names, isOn, choose) {
+  fill(id, names.map((name) => make("button", { "aria-pressed": isOn(name), onclick: () => choose(name) }, name)));
+}
+
+function emptyText(channel, report, sources) {
+  const source = sources.find((own) => own.name === channel.source);
+  const rejected = Object.entries(channel.rejected).map(([reason, count]) => `${count} ${reason}`);
+  if (report.samples) return `${report.samples} sample(s) so far. The curve starts with the third in a row.`;
+  if (source && !source.up) return `No samples yet: source ${source.name} is down (${source.problem ?? "connecting"}).`;
+  if (rejected.length) return `Data is arriving, but is rejected (${rejected.join(", ")}). The log shows an example.`;
+  return "No samples yet. Check that the instrument is sending, and the channel's topic, format and select.";
+}
+
+function showFacts(channel, report) {
+  const uncertain = (name, value, uncertainty) =>
+    [name, known(value, uncertainty), uncertainty ? `± ${sci(uncertainty, 1)}` : ""];
+  const first = report.points.find((point) => point.reliable);
+  const facts = [];
+  if (first) facts.push([`${first.estimator} at ${first.tau} s`, known(first.value, halfWidth(first)), NOISES[first.alpha] ?? ""]);
+  if (channel.input === "environment") {
+    facts.push(["Reading", reading(channel), ""]);
+  } else if (channel.has_samples) {
+    facts.push(uncertain("Frequency offset", report.frequency_offset, report.frequency_offset_uncertainty));
+    facts.push(uncertain("Drift per day", report.drift_per_day, report.drift_per_day_uncertainty));
+  }
+  facts.push([`Samples (${(100 * report.fill_ratio).toFixed(0)} % full)`, report.samples.toLocaleString("en"),
+    `${report.missing} missing, ${report.rejected} rejected, ${channel.outliers} outliers`]);
+  fill("facts", facts.map(([name, value, more]) =>
+    make("div", {}, make("dt", {}, name), make("dd", {}, value, make("small", {}, more)))));
+}
+
+function placeInItsGroup({ group, role }, report) {
+  if (!group) return [];
+  if (role === "member") return [`This is a clock less the reference of group ${group}, whose own channels tell them apart.`];
+  const unresolved = report.points.some((point) => !point.reliable);
+  return [`This is ${role === "clock" ? "one clock" : "the reference"} of group ${group}, alone.` +
+    (unresolved ? " At some taus it cannot be resolved from the others." : "")];
+}
+
+// What the record holds beside a plain sum of power laws, and what follows from it.
+function showCharacter(channel, report) {
+  const remarks = [
+    ...placeInItsGroup(channel, report),
+    ...report.lines.map((line) => `Periodic disturbance: every ${Number(line.period.toPrecision(4))} s, ` +
+      `peak ${plusMinus(line.amplitude, line.amplitude_uncertainty)}`),
+    ...report.sensitivities.map((own) => `Sensor ${own.name}: ${plusMinus(own.coefficient, own.uncertainty)} for each unit, ` +
+      (own.significant ? `${duration(own.lag)} later; it explains ${(100 * own.explained).toFixed(0)} %` : "not significant")),
+    ...report.holdover.map((own) => `Holdover: the phase in ${duration(own.after)} will be ${plusMinus(own.phase, own.uncertainty)} s`),
+    ...report.holdover_limits.map((own) =>
+      `Holdover: within ${sci(own.error, 1)} s for ${own.is_at_least ? "at least " : ""}${duration(own.after)}`),
+  ];
+  if (report.noise_model_taus) {
+    remarks.push(`A sum of power laws describes this record only from ${report.noise_model_taus.join(" s to ")} s.`);
+  }
+  if (report.points.some((point) => point.edf_source === "scatter")) {
+    remarks.push("It scatters more than its noise model allows, so the bounds are wider where the edf has a *.");
+  }
+  fill("character", remarks.map((remark) => make("li", {}, remark)));
+}
+
+function showValues(report, estimators) {
+  fill("values", report.points.filter((p) => estimators.includes(p.estimator)).map((p) => {
+    const [value, lower, upper] = [p.value, p.lower, p.upper].map((own) => known(own, halfWidth(p)));
+    const shown = p.value === null ? "unresolved" : value + (p.reliable ? "" : " (unreliable)");
+    const edf = p.edf === null ? "–" : p.edf.toFixed(p.edf < 100 ? 1 : 0) + (p.edf_source === "scatter" ? "*" : "");
+    const cells = [p.estimator, p.tau, shown, lower, upper, edf].map((cell) => make("td", {}, cell));
+    return make("tr", { class: p.reliable ? null : "unreliable" },
+      ...cells, make("td", { class: "text" }, NOISES[p.alpha] ?? "–"), make("td", {}, p.terms));
+  }));
+}
+
+function showAlerts(channel, changes) {
+  const line = (alert) => `${alert.alert}, ${alert.state.replace("_", " ")}: ${alert.message}`;
+  fill("alerts", channel.alerts.map((alert) => make("li", { class: TONES[alert.state] }, line(alert))));
+  fill("changes", changes.toReversed().map((change) =>
+    make("li", {}, make("time", {}, moment(change.time)), ` ${line(change)}`)));
+  fill("notices", [
+    ...channel.alerts.filter((a) => a.state === "firing").map((a) => make("li", { class: "bad" }, line(a))),
+    ...channel.warnings.map((warning) => make("li", { class: "warn" }, warning)),
+  ]);
+}
+
+export function chosenEstimators(channel, report) {
+  if (!channel.estimators.some((name) => choice.estimators.has(name))) {
+    const watched = [...report.masks, ...report.comparisons].map((own) => own.estimator);
+    choice.estimators = new Set([...channel.estimators.slice(0, 2), ...watched]);
+  }
+  return channel.estimators.filter((name) => choice.estimators.has(name));
+}
+
+function showCurves(channel, reports, stretch, revision) {
+  const estimators = chosenEstimators(channel, reports[0]);
+  choices("estimators", channel.estimators, (n) => choice.estimators.has(n), (n) => toggle("estimators", n));
+  showValues(reports[0], estimators);
+  byId("stretch").hidden = !choice.from;
+  byId("stretch").firstChild.textContent = stretch?.error ??
+    (stretch ? `Beside the present: ${moment(stretch.from)} to ${moment(stretch.to)}.` : "Analysing that stretch…");
+  for (const [id, inSeconds] of [["sigma", false], ["time-error", true]]) {
+    const own = estimators.filter((name) => ESTIMATORS[name].in_seconds === inSeconds);
+    byId(id).hidden = own.length === 0;
+    if (own.length) drawStability(id, reports, stretch?.points ? stretch : null, own, revision);
+  }
+}
+
+function showTraces(channel, report, trace, history, revision) {
+  const isASensor = channel.input === "environment";
+  const hasATrace = trace.time.length > 0;
+  const hasHistory = history?.segments?.some((own) => own.points.length);
+  const shown = {
+    sigma: !isASensor, values: !isASensor, history: hasHistory,
+    phase: hasATrace && !isASensor, frequency: hasATrace, spectrum: hasATrace && !isASensor,
+  };
+  for (const [id, is] of Object.entries(shown)) byId(id).closest("section").hidden = !is;
+  const chosen = choice.from ? [Number(choice.from), Number(choice.to)] : null;
+  const view = { revision: `${revision} ${chosen}`, chosen, onDrag: (from, to) => pick({ from, to }) };
+  const less = LESS[choice.less] ? choice.less : "less offset";
+  choices("less", Object.keys(LESS), (name) => name === less, (name) => pick({ less: name }));
+  byId("frequency-title").textContent = isASensor ? "Readings" : "Frequency";
+  byId("history-note").textContent = "Drag here or over a trace to see that stretch's curve.";
+  if (hasHistory) drawHistory(history, trace, view);
+  if (shown.phase) drawTrace("phase", trace, trace[LESS[less]], "Phase (s)", { ...view, revision: `${view.revision} ${less}` });
+  if (hasATrace) drawTrace("frequency", trace, trace.frequency, isASensor ? "Reading" : "Fractional frequency", view);
+  if (shown.spectrum) drawSpectrum(report, revision);
+}
+
+export function showChannel(channel, { reports, trace, history, stretch, sources }) {
+  const [report] = reports;
+  const hasResults = channel.input === "environment" ? report.samples > 0 : report.points.length > 0;
+  byId("name").textContent = channel.name;
+  choices("windows", channel.windows, (name) => name === choice.window, (name) => pick({ window: name }));
+  byId("csv").href = `api/v1/channels/${query(channel.name, choice.window)}&format=csv`;
+  byId("csv").download = `${channel.name}-${choice.window}.csv`;
+  showAlerts(channel, trace.changes);
+  byId("empty").textContent = emptyText(channel, report, sources);
+  byId("empty").hidden = hasResults;
+  byId("results").hidden = !hasResults;
+  byId("csv").hidden = report.points.length === 0;
+  if (!hasResults) return;
+  const revision = `${reports.map((own) => own.channel)} ${choice.window}`;
+  showFacts(channel, report);
+  showCharacter(channel, report);
+  showTraces(channel, report, trace, history, revision);
+  if (report.points.length) showCurves(channel, reports, stretch, revision);
+}

@@ -1,0 +1,38 @@
+// Small helpers. Outside text only ever becomes text nodes.
+
+export const byId = (id) => document.getElementById(id);
+export const sci = (value, digits = 3) => (value === null ? "–" : value.toExponential(digits));
+export const moment = (unixTime) => new Date(unixTime * 1000).toLocaleString();
+
+export function make(tag, attributes, ...children) {
+  const node = document.createElement(tag);
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name === "onclick") node.addEventListener("click", value);
+    else if (value !== null) node.setAttribute(name, value);
+  }
+  node.append(...children);
+  return node;
+}
+
+// Leaving what has not changed keeps the focus, and any text being selected.
+export function fill(id, children) {
+  const old = [...byId(id).children];
+  if (old.length !== children.length) byId(id).replaceChildren(...children);
+  else children.forEach((child, index) => child.isEqualNode(old[index]) || old[index].replaceWith(child));
+}
+
+// Down to the second digit of its uncertainty.
+export function known(value, uncertainty) {
+  if (!value || !uncertainty) return sci(value);
+  const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(uncertainty)) + 1;
+  return sci(value, Math.min(Math.max(digits, 0), 15));
+}
+
+export const plusMinus = (value, uncertainty) =>
+  known(value, uncertainty) + (uncertainty ? ` ± ${sci(uncertainty, 1)}` : "");
+export const halfWidth = (point) => (point.upper === null ? null : (point.upper - point.lower) / 2);
+
+export function duration(seconds) {
+  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([own]) => seconds >= own) ?? [1, "s"];
+  return `${Number((seconds / size).toPrecision(2))} ${unit}`;
+}
