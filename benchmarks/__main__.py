@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import fleets, numerics, service
+from benchmarks import channels, fleets, numerics, service
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -11,11 +11,16 @@ BENCHMARKS = {
         numerics.window_length,
         numerics.whole_records,
         numerics.mtie_and_pdev,
+        numerics.totals_and_theo,
         numerics.reading,
         numerics.rinex,
         service.mqtt,
         service.scrape,
+        channels.replay,
+        channels.group,
+        channels.fast_counter,
         fleets.fleets,
+        fleets.thousand,
         fleets.long_windows,
         numerics.paper_tables,
     )

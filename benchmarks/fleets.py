@@ -27,19 +27,17 @@ class Fleet(NamedTuple):
     size: int
     days: int = 1
     input: str = "phase"
-    refresh: str | None = None
 
     def config(self, source: dict[str, Any]) -> dict[str, Any]:
         return {
-            "refresh": self.refresh,
+            "refresh": None,
             "sources": {"lab": source},
             "defaults": {"source": "lab", "input": self.input, "windows": [f"{self.days}d"]},
             "channels": {f"clock-{k}": {"topic": f"clocks/{k}"} for k in range(self.size)},
         }
 
     def __str__(self) -> str:
-        text = f"{self.size} channels of {self.input} at 1 Hz, full {self.days}-day windows"
-        return f"{text}, `refresh: {self.refresh}`" if self.refresh else text
+        return f"{self.size} channels of {self.input} at 1 Hz, full {self.days}-day windows"
 
 
 def _with_history(lab: Any, fleet: Fleet, broker: Any) -> tuple[Any, float]:
@@ -78,6 +76,7 @@ class _Cost(NamedTuple):
     cpu: float
     memory: float
     stall: float
+    start: float
     series: int
     text: str
 
@@ -109,7 +108,7 @@ def _cost(fleet: Fleet, probing: int = _SCRAPE_EVERY) -> _Cost:
             f"longest stall {1e3 * stall:.0f} ms, start {start:.1f} s"
         )
         series = scraped.result().count("\nstabvard_")
-        return _Cost(cpu / seconds, daemon.memory(), stall, series, text)
+        return _Cost(cpu / seconds, daemon.memory(), stall, start, series, text)
 
 
 def fleets() -> Iterator[Row]:
@@ -118,15 +117,19 @@ def fleets() -> Iterator[Row]:
         costs.append(cost := _cost(fleet, probing=_SCRAPE_EVERY * _SCRAPES))
         met = cost.cpu <= 0.1 and cost.memory <= 300e6 and cost.stall <= 0.1
         yield Row(str(fleet), cost.text, "", "10 %, 300 MB, 100 ms", met)
-    fleet = Fleet(64, refresh="5s")
-    yield Row(str(fleet), _cost(fleet).text, "")
-    for fleet in (Fleet(640), Fleet(64, days=10)):
-        cost, base, slots = _cost(fleet), costs[0], fleet.days * 86400
-        budget = 150e6 + (16 * fleet.size + PASS_BYTES_PER_SLOT) * slots
-        budget += BYTES_PER_SERIES * cost.series
-        growth = f"{cost.cpu / base.cpu:.1f}x the time, {cost.memory / base.memory:.1f}x the memory"
-        met = cost.cpu <= 10 * base.cpu and cost.memory <= budget
-        yield Row(str(fleet), cost.text, growth, f"10x, {budget / 1e6:.0f} MB", met)
+    fleet, base = Fleet(64, days=10), costs[0]
+    cost = _cost(fleet)
+    budget = 150e6 + (16 * fleet.size + PASS_BYTES_PER_SLOT) * fleet.days * 86400
+    budget += BYTES_PER_SERIES * cost.series
+    growth = f"{cost.cpu / base.cpu:.1f}x the time, {cost.memory / base.memory:.1f}x the memory"
+    met = cost.cpu <= 10 * base.cpu and cost.memory <= budget
+    yield Row(str(fleet), cost.text, growth, f"10x, {budget / 1e6:.0f} MB", met)
+
+
+def thousand() -> Iterator[Row]:
+    cost = _cost(fleet := Fleet(1000))
+    met = cost.cpu <= 0.6 and cost.stall <= 0.1 and cost.start <= 30
+    yield Row(str(fleet), cost.text, "", "60 %, 100 ms, 30 s", met)
 
 
 def _long_start(window: str, tau0: Fraction) -> tuple[float, float, str]:

@@ -70,7 +70,7 @@ def streaming() -> Iterator[Row]:
 
     peer_time, expected = best(theirs, 2)
     for name, ours, values, target in (
-        ("Streaming in blocks of 8192, for each sample", in_blocks, long, 200),
+        ("Streaming in blocks of 8192, for each sample", in_blocks, long, 500),
         ("One sample to an `add`, a report every 1000", singly, long[:300_000], 10),
     ):
         same([point.value for point in ours(day).points], expected, 1e-3)
@@ -115,9 +115,26 @@ def _against_allantools(
     return faster(name, ours, theirs, target)
 
 
+def totals_and_theo() -> Iterator[Row]:
+    short, day = phase(2000), phase(86_401)
+    for name in ("mtotdev", "htotdev", "theo1"):
+        ours, report = best(partial(analysed, short, [name]), 7)
+        points = [point for point in report.points if point.tau > 1]
+        taus = [point.tau / (0.75 if name == "theo1" else 1) for point in points]
+        theirs, expected = best(partial(getattr(allantools, name), short, taus=taus), 1)
+        same([point.raw for point in points], expected[1], 1e-6)
+        yield faster(f"{name}, N = 2,000", ours, theirs, 200)
+    for name in ("mtotdev", "htotdev", "theo1"):
+        ours, _, usual, _ = in_turn(
+            partial(stabvard.analyze, day, input="phase", estimators=name),
+            partial(stabvard.analyze, day, input="phase"),
+        )
+        yield slower(f"{name} of a day at 1 Hz, against the default `analyze`", ours, usual, 30)
+
+
 def whole_records() -> Iterator[Row]:
     values = phase(2_000_000)
-    yield _against_allantools("`analyze`, N = 2e6, five estimators", values, PAPER, 2.5)
+    yield _against_allantools("`analyze`, N = 2e6, five estimators", values, PAPER, 4)
     yield _against_allantools(
         "The same with noise type and bounds", values, PAPER, 1.5, confidence=0.683
     )

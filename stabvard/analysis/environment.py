@@ -17,7 +17,7 @@ from stabvard.analysis.variances import layout_for
 from stabvard.running.accumulator import Accumulator
 from stabvard.running.ring import Record
 from stabvard.slots import Strip
-from stabvard.stats.arrays import Floats
+from stabvard.stats.arrays import Bools, Floats, true_runs
 from stabvard.stats.levels import last_digit
 from stabvard.stats.regression import FEWEST_COEFFICIENTS, Fit, Regression, banded
 
@@ -113,8 +113,7 @@ class Environment:
             return []
         # What a lag carries in from before a sensor's first reading is not known.
         unknown = (
-            own.times[0] / self._bin + 4 * fit.lag.bins
-            for own, fit in zip(sensors, fits, strict=True)
+            own.times[0] / self._bin + fit.lag.reach for own, fit in zip(sensors, fits, strict=True)
         )
         if (skipped := min(int(max(unknown)), self._bins // 3)) > 0:
             frequency[:skipped] = np.nan
@@ -162,19 +161,32 @@ class Environment:
             )
         return tuple(found)
 
+    def _unknown(self) -> Bools:
+        """The intervals for which a sensor has no reading, or none as early as its lag needs."""
+        middles = np.arange(len(self.frequency), dtype=np.float64) + 0.5
+        unknown = np.zeros(len(middles), bool)
+        for sensor, fit in (own for own in self._fits if own[0].name in self.effects):
+            settled = sensor.times[0] + fit.lag.reach * self._bin
+            unknown |= np.isnan(sensor.covers(middles)) | (middles < min(settled, len(middles) / 3))
+        return unknown
+
     def compensation(self, *, is_holed: bool) -> dict[tuple[str, float], float]:
         """By estimator and tau, the share of the deviation that is left without the effects."""
         options = replace(self._options, holdover=(), holdover_limits=())
         options = options if is_holed else replace(options, confidence=None)
         samples = self._record.phase() if options.kind == "phase" else self._record.steps()
         effect = np.sum([np.zeros(len(self.frequency)), *self.effects.values()], axis=0)
+        unknown = self._unknown()
         if options.kind == "phase":
-            effect = np.append(0, effect.cumsum()) / options.scale
+            effect, unknown = (
+                np.append(0, effect.cumsum()) / options.scale,
+                np.append(False, unknown),
+            )
         segments = self._record.segments if options.kind == "phase" else None
         breaks = () if segments is None else tuple((np.flatnonzero(np.diff(segments)) + 1).tolist())
-        before, after = (
-            _report(Strip(0, own, breaks), options) for own in (samples, samples - effect)
-        )
+        before = _report(Strip(0, samples, breaks), options)
+        breaks = tuple(sorted({*breaks, *true_runs(unknown)[1].tolist()} - {len(samples)}))
+        after = _report(Strip(0, np.where(unknown, np.nan, samples - effect), breaks), options)
         known = {(point.estimator, point.tau): point.raw for point in before.points}
         return {
             (point.estimator, point.tau): (point.raw or 0.0) / raw

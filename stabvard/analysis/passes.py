@@ -137,8 +137,8 @@ class WindowPass:
         self, window: WindowCopy, estimates: list[Estimate]
     ) -> tuple[list[Point], NoiseModel | None]:
         """The points that holes have spoilt or taken, and the noise model that they rest on."""
-        options, sums = self._options, self._summary.window
-        if options.confidence is None or sums.samples == sums.slots:
+        options = self._options
+        if not self._summary.can_be_mended:
             return [], None
         is_frequency = options.kind == "frequency"
         rows = [

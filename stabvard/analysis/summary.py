@@ -19,6 +19,8 @@ from stabvard.stats.estimators import ALLAN, Estimator, Filter
 from stabvard.stats.noise import NoiseModel
 from stabvard.units import SECONDS_PER_DAY
 
+_FEWEST_TO_MEND = 32  # samples
+
 
 def is_scant(sums: TermSums | None, family: Family, factor: int, length: int, share: float) -> bool:
     """Whether holes have taken most of the terms that `share` of a record's samples should give."""
@@ -68,10 +70,16 @@ class Summary:
         return sums.mean_square if sums else 0.0
 
     @property
+    def can_be_mended(self) -> bool:
+        """It has gaps, and enough samples to show the noise that their bias depends on."""
+        is_enough = _FEWEST_TO_MEND <= self.window.samples < self.window.slots
+        return is_enough and self.options.confidence is not None
+
+    @property
     def is_holed(self) -> bool:
         """Whether holes in frequency data have taken taus away, which a pass can give back."""
         window, options = self.window, self.options
-        if options.kind == "phase" or options.confidence is None or window.samples == window.slots:
+        if options.kind == "phase" or not self.can_be_mended:
             return False
         share = window.samples / window.slots
         return any(

@@ -45,11 +45,10 @@ def live(channels: Sequence[Channel], offsets: Offsets) -> dict[int, int]:
     return {index: head for index, head in heads.items() if is_live(index)}
 
 
-def realigned(channels: Sequence[Channel], offsets: Offsets) -> Offsets:
+def realigned(channels: Sequence[Channel], offsets: Offsets, present: Sequence[int]) -> Offsets:
     """One that has strayed from the rest twice in a row is moved, and its past is given up."""
     heard = [k for k, own in enumerate(channels) if own.position.head > own.intake.timeline.first]
-    alive = live(channels, offsets)
-    indices = [k for k in heard if k in alive or offsets[k] is None]
+    indices = [k for k in heard if k in present or offsets[k] is None]
     if not indices:
         return offsets
     starts, by_tags = _starts([channels[k] for k in indices])

@@ -14,12 +14,13 @@ from stabvard.channel.alignment import AlignedSamples, live, realigned
 from stabvard.channel.channel import Channel
 from stabvard.channel.group_look import ClockView, GroupLook
 from stabvard.channel.spec import ChannelSpec
-from stabvard.channel.state import ChannelState, GroupPlan, History, PlannedLook
+from stabvard.channel.state import ChannelState, GroupPlan, History, Offsets, PlannedLook, Wait
 from stabvard.channel.watched import Watched
 from stabvard.intake.timeline import Placed
 from stabvard.slots import Position
 
 _ALIGNED_EVERY = 64  # slots, if no alert looks sooner
+_NEVER = 1 << 62
 _MOST_LOOKS_AT_ONCE = 256  # of a backlog; the channels' windows have left older ones behind
 
 
@@ -35,7 +36,7 @@ class Group(Watched):
         self.clocks: list[GroupClock] = []
         plan = self._resumed.group
         if plan is None or not self._fits(plan):
-            offsets = realigned(parents, (None,) * len(parents))
+            offsets = realigned(parents, (None,) * len(parents), [])
             plan = GroupPlan(offsets, min(live(parents, offsets).values(), default=0))
         self._plan, self._samples = plan, AlignedSamples(parents, plan.offsets)
         self._running: dict[int, RunningPairs] = {}
@@ -56,35 +57,54 @@ class Group(Watched):
     def watched_to(self) -> int:
         return self._plan.looks[0].head - 1 if self._plan.looks else self._plan.head
 
-    def _next_look(self, head: int) -> int | None:
-        options, first = self.spec.options, self.first
-        return min(
-            (rule.next_look(options, first, head) for rule in self.spec.rules.values()),
-            default=None,
-        )
+    def _next_look(self, head: int) -> int:
+        options, first, rules = self.spec.options, self.first, self.spec.rules.values()
+        return min((rule.next_look(options, first, head) for rule in rules), default=_NEVER)
+
+    def _heads(self, offsets: Offsets) -> dict[int, int]:
+        pairs = enumerate(zip(self.parents, offsets, strict=True))
+        return {index: own.position.head - at.slots for index, (own, at) in pairs if at}
+
+    def _has_waited_enough(self, wait: Wait, index: int) -> bool:
+        """Input comes in bursts, so a channel that is far behind may only be next in turn."""
+        timeline, spec = self.parents[index].intake.timeline, self.parents[index].spec
+        if timeline.last_arrival is not None and wait.arrival is not None:
+            return timeline.last_arrival - wait.arrival > spec.intake.stale_after
+        waited = (timeline.head - wait.head) * float(spec.options.tau0)
+        return index == wait.index_of_channel and waited > spec.intake.stale_after
 
     def follow(self, parent: Channel, placed: list[Placed]) -> None:
+        plan, index = self._plan, self.parents.index(parent)
+        if plan.offsets[index] is None:
+            found = realigned(self.parents, plan.offsets, list(live(self.parents, plan.offsets)))
+            offsets = (old or new for old, new in zip(plan.offsets, found, strict=True))
+            plan = replace(plan, offsets=tuple(offsets))
+            self._plan, self._is_saved = plan, False
+        due, offset = plan.head + 1 if plan.due is None else plan.due, plan.offsets[index]
+        if offset is None or parent.position.head - offset.slots < due:
+            return
+        ready = [k for k, head in self._heads(plan.offsets).items() if head >= due]
+        wait = plan.wait or Wait(index, parent.position.head, parent.intake.timeline.last_arrival)
+        awaited = set(range(len(self.parents))) - {*ready, *plan.absent}
+        if len(ready) >= 2 and (not awaited or self._has_waited_enough(wait, index)):
+            self._plan, self._is_saved = self._planned(ready), False
+        elif plan.wait is None:
+            self._plan, self._is_saved = replace(plan, wait=wait), False
+
+    def _planned(self, ready: list[int]) -> GroupPlan:
         plan = self._plan
-        if (offset := plan.offsets[self.parents.index(parent)]) is None:
-            self._plan, self._is_saved = (
-                replace(plan, offsets=realigned(self.parents, plan.offsets)),
-                False,
-            )
-            return
-        if plan.due is not None and parent.position.head - offset.slots < plan.due:
-            return
-        heads = live(self.parents, plan.offsets).values()
-        if len(heads) < 2 or (plan.due is not None and min(heads) < plan.due):
-            return
-        offsets = realigned(self.parents, plan.offsets)
-        head, due, dues = min(live(self.parents, offsets).values()), plan.head, []
-        due = max(due, head - max(self.spec.lengths, default=0))
-        while (due := self._next_look(due) or head + 1) <= head:
+        offsets = realigned(self.parents, plan.offsets, ready)
+        heads, dues = self._heads(offsets), []
+        head = min(heads[index] for index in ready)
+        due = max(plan.head, head - max(self.spec.lengths, default=0))
+        while (due := self._next_look(due)) <= head:
             dues.append(due)
         positions = tuple(own.position for own in self.parents)
         looks = (PlannedLook(own, positions, offsets) for own in dues[-_MOST_LOOKS_AT_ONCE:])
-        due = min(due, head + _ALIGNED_EVERY) if self.spec.rules else head + _ALIGNED_EVERY
-        self._plan, self._is_saved = GroupPlan(offsets, head, due, (*plan.looks, *looks)), False
+        # One that has come back is waited for again, even if it is still a little behind.
+        absent = (k for k in range(len(offsets)) if heads.get(k, plan.head) <= plan.head)
+        due = min(due, head + _ALIGNED_EVERY)
+        return GroupPlan(offsets, head, due, (*plan.looks, *looks), None, tuple(absent))
 
     def needs_to_see(self, parent: Channel) -> Position | None:
         looks = self._plan.looks
@@ -109,8 +129,7 @@ class Group(Watched):
 
     def last_head(self) -> int:
         """At the end of a recording: as far as any two channels reach."""
-        pairs = zip(self.parents, self._plan.offsets, strict=True)
-        return sorted([0, 0, *(own.position.head - at.slots for own, at in pairs if at)])[-2]
+        return sorted([0, 0, *self._heads(self._plan.offsets).values()])[-2]
 
     def report_of(self, index: int, length: int, head: int, *, refit: bool = True) -> Report:
         options, summed = self.spec.options, self.spec.options.kind == "frequency"

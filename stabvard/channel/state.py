@@ -61,6 +61,14 @@ class PlannedLook(NamedTuple):
     offsets: Offsets
 
 
+class Wait(NamedTuple):
+    """The first channel to reach a look, and how far its input had come then."""
+
+    index_of_channel: int
+    head: int
+    arrival: float | None
+
+
 @dataclass(frozen=True)
 class GroupPlan:
     """Slots are the group's, and positions its channels'."""
@@ -70,6 +78,9 @@ class GroupPlan:
     due: int | None = None
     """Where it will plan again."""
     looks: tuple[PlannedLook, ...] = ()
+    wait: Wait | None = None
+    absent: tuple[int, ...] = ()
+    """The channels that it no longer waits for."""
 
 
 @dataclass(frozen=True)

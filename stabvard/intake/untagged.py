@@ -7,7 +7,7 @@ import numpy as np
 
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
-from stabvard.stats.joining import AVERAGED, across
+from stabvard.stats.joining import AVERAGED, FEWEST_SAMPLES, across
 
 _SETTLE = 2.0
 """A backlog is over when it has not gained on the clock for this many seconds, and slots."""
@@ -40,6 +40,7 @@ class UntaggedPlacer:
     ) -> None:
         self._timeline, self._tau0, self._stale_after = timeline, tau0, stale_after
         self._troubles, self._joins = troubles, joins
+        self._doubt = max(_DOUBT_SECONDS / tau0, _DOUBT_SLOTS)
         self._interrupted = False
         self._patience = -inf
         """The longest silence that a backlog may yet fill."""
@@ -73,12 +74,12 @@ class UntaggedPlacer:
         slot, last = timeline.head, timeline.last_arrival
         if arrival is not None and last is not None:
             was_away = self._interrupted or arrival - last > self._stale_after
-            if self._held or self._may_be_a_backlog(arrival - last) or (was_away and self._joins):
+            may_join = was_away and self._joins and slot - timeline.origin >= FEWEST_SAMPLES
+            if self._held or self._may_be_a_backlog(arrival - last) or may_join:
                 self._hold(value, arrival, last)
                 return
             if was_away:
-                slot += max(round((arrival - last) / self._tau0) - 1, 0)
-                timeline.broken = True
+                slot += self._gap_before([value], [(arrival - last) / self._tau0 - 1])
         self._interrupted = False
         timeline.put(slot, value, None, arrival)
 
@@ -103,7 +104,11 @@ class UntaggedPlacer:
         if not self._held:
             return
         timeline, caught_up_at, lost = self._timeline, self._caught_up_at, self._least_lag
-        is_backlog = self._may_be_a_backlog(self._held[0][1] - (timeline.last_arrival or 0.0))
+        silence = self._held[0][1] - (timeline.last_arrival or 0.0)
+        is_backlog = self._may_be_a_backlog(silence)
+        if self._interrupted and not is_backlog and silence / self._tau0 - 1 > lost + self._doubt:
+            # Nothing waited for us, so a burst of readings does not make up for the silence.
+            caught_up_at, lost = 0, silence / self._tau0 - 1
         held, self._held, self._interrupted = self._held, [], False
         values = [value for value, _ in held]
         for index, (value, arrival) in enumerate(held):
@@ -126,8 +131,7 @@ class UntaggedPlacer:
         past, new = timeline.trail(), np.array(values[: 2 * AVERAGED])
         if timeline.cycle and len(known := past[~np.isnan(past)]):
             new += timeline.cycle * np.round((known[-1] - new) / timeline.cycle)
-        doubt = max(_DOUBT_SECONDS / self._tau0, _DOUBT_SLOTS)
-        forecasts = [across(past, new, length, doubt) for length in lengths]
+        forecasts = [across(past, new, length, self._doubt) for length in lengths]
         if found := next((own for own in forecasts if own and own.ran_on), None):
             if timeline.can_unwrap_across(found.gap):
                 self._troubles.joins.append(

@@ -54,7 +54,7 @@ def _theo_terms(factor: int) -> Terms:
 
 
 class Form(NamedTuple):
-    """`target` is the variance that it estimates. A modified one's places are in the summed phase."""
+    """`target` is the variance that it estimates. If modified, places are in the summed phase."""
 
     terms: Callable[[int], Terms]
     target: Filter

@@ -10,7 +10,7 @@ from stabvard.stats.levels import last_digit
 from stabvard.stats.timedomain import moving_sum
 
 AVERAGED = 4  # samples on each side
-_FEWEST_SAMPLES = 32
+FEWEST_SAMPLES = 32
 _LONGEST_GAP = 2  # times the past
 _GAPS_IN_THE_PAST = 10  # its own forecasts are tried over a gap that fits this often
 _SIGMAS = 6
@@ -35,7 +35,7 @@ def across(past: Floats, new: Floats, gap: float, doubt: float) -> Forecast | No
     The tolerance comes from making the same forecast all along the past.
     """
     known, fresh = np.flatnonzero(~np.isnan(past)), np.flatnonzero(~np.isnan(new))[:AVERAGED]
-    if len(known) < _FEWEST_SAMPLES or not len(fresh):
+    if len(known) < FEWEST_SAMPLES or not len(fresh):
         return None
     slots, reference = np.arange(known[0], known[-1] + 1), past[known[-1]]
     means = moving_sum(np.interp(slots, known, past[known] - reference), AVERAGED) / AVERAGED

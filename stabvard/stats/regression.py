@@ -6,6 +6,7 @@ uncertainty is that of the few slow swings that the record really has.
 """
 
 from collections.abc import Sequence
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _LONGEST_LAG = 1 / 8  # of the record
 _LAGS_IN_AN_OCTAVE = 3
 _EVIDENCE_FOR_A_LAG = 16.0  # chi-square; the best of many lags would pass less by chance
 _CAUTION = 1.25  # the residual's spectrum is an estimate too; the `sensors` study sets this
+_MODEL_ERROR = 0.005  # of a coefficient, from interpolating the sensor and from its own noise
 _FEWEST_IN_A_BAND = 4
 FEWEST_COEFFICIENTS = 16
 
@@ -28,6 +30,11 @@ class Lag(NamedTuple):
     bins: float
     is_a_delay: bool
     """Or else the time constant of a first-order response, as of a mass behind insulation."""
+
+    @property
+    def reach(self) -> float:
+        """How far back its input still matters."""
+        return self.bins * (1 if self.is_a_delay else 4)
 
     def applied_to(self, values: Floats) -> Floats:
         if not self.bins:
@@ -149,6 +156,6 @@ class Regression:
             self._solved([*self._columns, *slopes])[1],
         )
         return [
-            Fit(float(found[index]), _CAUTION * float(variances[index]) ** 0.5, lag)
-            for index, lag in enumerate(self._lags)
+            Fit(own, hypot(_CAUTION * variances[index] ** 0.5, _MODEL_ERROR * own), lag)
+            for index, (lag, own) in enumerate(zip(self._lags, found.tolist(), strict=False))
         ]

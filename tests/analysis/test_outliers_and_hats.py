@@ -16,7 +16,7 @@ def values_of(report):
 
 
 def expected(samples, kind):
-    report = stabvard.analyze(samples, input=kind, estimators=KEYS["estimators"])
+    report = stabvard.analyze(samples, input=kind, estimators=KEYS["estimators"], confidence=None)
     return [(close(value), terms) for value, terms in values_of(report)]
 
 

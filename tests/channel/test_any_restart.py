@@ -23,7 +23,9 @@ CORRECTED = {"correction": 2, "correction_shift": 1}
 CHANNELS = {
     "a": {"select": "a", "input": "phase", "outliers": "drop", "alerts": EVERY_KIND},
     "b": {"select": "b", "input": "phase", "wrap": "1us"},
-    "c": {"select": "c", "input": "phase"},
+    "c": {"select": "c", "input": "phase", "environment": ["t"], "holdover": ["1m"]},
+    "t": {"select": "t", "input": "environment"},
+    "u": {"select": "u", "input": "phase", "time": "index", "stale_after": 5},
     "y": {"select": "y", "input": "frequency", "alerts": {"worse": WORSE | {"accept_after": 300}}},
     "e": {"select": "e", "input": "phase", "timing": "exact", "column": 1, **CORRECTED},
     "m": {"select": "m", "input": "phase", "nominal": "1MHz", "beat": "1Hz", "timezone": "UTC"},
@@ -36,6 +38,8 @@ CHANNELS = {
         "alerts": {"worse": WORSE | {"window": 400}, "spec": TIGHT},
     },
 }
+GROUP = {"channels": ["a", "b", "c"], "windows": [1000], "estimators": ["oadev", "mdev"]}
+GROUPS = {"groups": {"lab": GROUP | {"alerts": {"worse": WORSE, "steps": EVERY_KIND["steps"]}}}}
 DEFAULTS = {"windows": [1000], "estimators": "adev,oadev,mdev,mhdev,f_oadev,mtie", "horizon": 20}
 
 
@@ -87,7 +91,7 @@ def harmlessly_changed(rng):
         channels[name]["windows"] = [int(rng.integers(20, 900)), 1000]
     if rng.random() < 0.5:
         channels["extra"] = {"difference": ["c", "a"]}
-    return document(channels, **DEFAULTS)
+    return document(channels, **DEFAULTS) | GROUPS
 
 
 def assert_alike(found, expected, where):
@@ -114,8 +118,10 @@ def news_of(run, name):
 def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
     """The longest stream outlasts the history that a restart reads."""
     rng = np.random.default_rng(seed)
-    lines = sorted(line for name in "abcyem" for line in clock_lines(rng, name, count))
-    steady, troubled = (Run(tmp_path / name, document(CHANNELS, **DEFAULTS)) for name in "st")
+    lines = sorted(line for name in "abcyemtu" for line in clock_lines(rng, name, count))
+    steady, troubled = (
+        Run(tmp_path / name, document(CHANNELS, **DEFAULTS) | GROUPS) for name in "st"
+    )
     mishaps = [
         troubled.restart,
         lambda: troubled.restart(harmlessly_changed(rng)),
@@ -132,11 +138,11 @@ def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
             steady.catch_up()
         while rng.random() < 50 / len(lines):
             rng.choice(mishaps)()
-    for name in CHANNELS:
+    for name in [*CHANNELS, "lab.a", "lab.b", "lab.reference"]:
         assert_alike(troubled.report(name).to_dict(), steady.report(name).to_dict(), (name,))
         assert_alike(news_of(troubled, name), news_of(steady, name), (name,))
     assert troubled.notes == []
     assert {change.alert for _, change in steady.news} == set(EVERY_KIND)
     with_news = {name for name, _ in steady.news}
-    assert {"a", "y", "ab"} <= with_news
+    assert {"a", "y", "ab", "lab.a"} <= with_news
     assert {"a-alone", "b-alone"} & with_news

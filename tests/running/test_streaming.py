@@ -29,7 +29,9 @@ def assert_window_matches(monitor, samples, kind, window, taus, rtol=1e-9):
 
 
 def make_monitor(kind, windows, taus):
-    return stabvard.Monitor(input=kind, windows=windows, taus=taus, estimators=ESTIMATORS)
+    """With no confidence there is no noise model, and so no term across a hole in frequency."""
+    options = {"taus": taus, "estimators": ESTIMATORS, "confidence": None}
+    return stabvard.Monitor(input=kind, windows=windows, **options)
 
 
 @settings(max_examples=80)

@@ -286,7 +286,7 @@ def test_a_stale_channel_keeps_its_values(lab):
     assert 1 < time.time() - daemon.metric("last_sample_timestamp_seconds") < 60
     broker.publish("t", [0])
     assert daemon.report("c", 4)["missing"] >= 9
-    daemon.logged("alert stale resolved")
+    eventually(lambda: broker.publish("t", [0]) or "alert stale resolved" in daemon.log)
     for path in ("channels/absent", "channels/c?window=1h", "channels/c?window=x"):
         with pytest.raises(urllib.error.HTTPError, match="404"):
             daemon.api(path)

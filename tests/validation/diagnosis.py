@@ -175,7 +175,7 @@ def holdover(alpha, trials, seed=0):
 
 
 def back_test(name, step):
-    """Of forecasts from 300 readings, 1, 5 and 20 steps ahead: their number, and the shares held."""
+    """Forecasts from 300 readings, 1, 5 and 20 steps ahead: how many, and the shares held."""
     text = recordings.path(f"observatories/{name}.clk").read_text(errors="replace")
     rows = (line.partition("#")[0].split()[:2] for line in text.splitlines())
     days, values = np.array([row for row in rows if len(row) == 2], dtype=float).T
