@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from stabvard.alerts.rule import Rule, Subject
+from stabvard.alerts.rule import Ahead, Rule, Subject
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.saved import checked
 
@@ -78,6 +78,14 @@ class Alert:
     @property
     def due(self) -> int:
         return self.state.due or 0
+
+    def pass_over_the_quiet(self, ahead: Ahead) -> None:
+        """After a look, put off the next ones as long as they would find nothing."""
+        state = self.state
+        if state.informed and not (state.firing or state.turning_since or self._failure):
+            interval = self.rule.look_interval(self._options, self.due - ahead.first)
+            quiet_to = min(self.rule.quiet_to(ahead, self.due, state.memory), ahead.samples.end)
+            self.state = replace(state, due=max(quiet_to // interval * interval, self.due))
 
     def status(self) -> AlertStatus:
         state, failed = self.state, self._failure is not None

@@ -72,8 +72,12 @@ class Baseline:
             del eras[0]
         return Baseline(tuple(eras), _pooled(era.curve for era in eras))
 
+    def room(self, length: int) -> int:
+        """The slots that it can learn before it forgets any."""
+        return length - sum(era.slots for era in self.eras[1:])
+
 
 def _as_usual(level: Level, windows: float) -> Usual:
     tau, variance, steady, terms, _ = level
-    variance = min(variance, _MOST_IN_EVENTS * abs(steady))
+    variance = min(max(variance, steady), _MOST_IN_EVENTS * abs(steady))
     return Usual(tau, windows, steady, steady**2, steady, variance, terms)

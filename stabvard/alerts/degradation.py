@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 from math import inf, sqrt
 from typing import NamedTuple
 
+import numpy as np
 from scipy.special import fdtri
 
 from stabvard.alerts.baseline import Baseline, Usual
 from stabvard.alerts.offence import Offence, with_offenders
-from stabvard.alerts.rule import Rule, Subject, Verdict, at_tau
-from stabvard.analysis.levels import Level
+from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, at_tau
+from stabvard.analysis.levels import Level, sliding_variances
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.stats.estimators import ESTIMATORS
 from stabvard.units import SECONDS_PER_DAY
@@ -26,6 +27,8 @@ as a GNSS receiver's does. The guess weighs as much as that many windows."""
 _BEYOND_THE_LOUDEST = 1.3  # the power of the loudest window's ratio that must be passed
 _LESSONS_IN_A_WINDOW = 3
 _MOST_LESSONS = 144  # at one look, when it starts on a channel that has a past
+_WINDOWS_PASSED_OVER, _WELL_KNOWN, _QUIET = 3, 30, 0.9
+"""Learning three more windows leaves the limits of a baseline of thirty above this share."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,32 @@ class DegradationRule(Rule):
             memory = replace(memory, learned_to=now + self.window, present=present)
         return verdict, replace(memory, firing_since=since, offences=offences)
 
+    def quiet_to(self, ahead: Ahead, due: int, memory: DegradationMemory) -> int:
+        """A variance is no less than its steady part, and is much quicker to find."""
+        options, baseline, samples = ahead.options, memory.baseline, ahead.samples
+        reach = min(_WINDOWS_PASSED_OVER * self.window, baseline.room(self.baseline) - self.window)
+        interval = self.look_interval(options, due - ahead.first)
+        heads = np.arange(due, min(due + reach, samples.end) + 1, interval)
+        is_well_known = all(usual.windows >= _WELL_KNOWN for usual in baseline.curve)
+        if not is_well_known or len(heads) < 2 or due - 2 * self.window < samples.first:
+            return due
+        strip = samples.part(due - self.window - 1, int(heads[-1]))
+        found = sliding_variances(options, ESTIMATORS[self.estimator], self.window, strip, heads)
+        chance = self._chance(options, interval, len(baseline.curve))
+        is_loud = np.zeros(len(heads), dtype=bool)
+        for usual in (own for own in baseline.curve if own.tau in found):
+            if usual.steady <= 0 or not usual.terms:
+                return due
+            edf = _edf(usual, float(options.tau0))
+            is_loud |= found[usual.tau] > _QUIET * self._limit(usual, edf, edf, chance)
+        return int(heads[is_loud.argmax() if is_loud.any() else -1])
+
+    @staticmethod
+    def _chance(options: AnalysisOptions, interval: int, taus: int) -> float:
+        """Of a false alert, at one look and one tau."""
+        per_look = _FALSE_ALERTS_PER_DAY * interval * float(options.tau0) / SECONDS_PER_DAY
+        return max(min(per_look, 1e-4) / taus, 1e-14)
+
     def _learned(self, subject: Subject, memory: DegradationMemory) -> DegradationMemory:
         """Only windows that ended before the present one began, so the two are independent."""
         step, newest = max(self.window // _LESSONS_IN_A_WINDOW, 1), subject.head - self.window
@@ -124,9 +153,7 @@ class DegradationRule(Rule):
             subject.levels(ESTIMATORS[self.estimator], self.window),
         )
         interval = self.look_interval(subject.options, subject.head - subject.first)
-        per_look = min(_FALSE_ALERTS_PER_DAY * interval * tau0 / SECONDS_PER_DAY, 1e-4)
-        chance = max(per_look / len(known), 1e-14)
-        comparisons = []
+        chance, comparisons = self._chance(subject.options, interval, len(known)), []
         for level in levels:
             usual = known.get(level.tau)
             if usual is None or max(usual.steady, level.floor) <= 0:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabvard.alerts.rule import Subject
+from stabvard.alerts.rule import Ahead, Subject
 from stabvard.stats.across_gaps import ANCHOR, HISTORY_IN_GAPS, step_across
 from stabvard.stats.arrays import Floats, true_runs
 from stabvard.stats.jumps import (
@@ -73,6 +73,30 @@ def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Findi
     return found, search
 
 
+def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
+    """The last head at which a search finds nothing, and has no need to learn the noise again."""
+    start, noise, samples = search.scanned_to, search.noise, ahead.samples
+    if start is None or noise is None or (origin := start - 2 * LOOK_BACK) < samples.first:
+        return 0
+    relearned = search.learned_at + _patience(start - ahead.first)
+    head = min(relearned + LOOK_AHEAD + interval - 1, start + LONGEST_LOOK, samples.end)
+    is_near_an_event = any(part.position > origin - SPAN for part in search.explained) or any(
+        end > origin for _, end in search.glitches
+    )
+    if is_near_an_event or start >= relearned:
+        return 0
+    differences = np.diff(samples.part(origin, head).values, 1 + (ahead.options.kind == "phase"))
+    if np.abs(differences).max() > _GLITCH_SIZE * noise.usual:
+        return 0
+    origin = head - len(differences)
+    suspect = model_of(noise).first_suspect(differences, start - origin, head - LOOK_AHEAD - origin)
+    return head if suspect is None else origin + suspect
+
+
+def _patience(slots: int) -> int:
+    return min(_RELEARN_AFTER, max(slots // 8, 32))
+
+
 def stands_out(subject: Subject, noise: LearnedNoise, found: Finding) -> bool:
     """Whether a step is larger than what the clock does from one sample to the next anyway."""
     size = abs(found.size)
@@ -83,8 +107,7 @@ def stands_out(subject: Subject, noise: LearnedNoise, found: Finding) -> bool:
 
 def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Search:
     """More often while the history is short. After an outage, what was known before it stays."""
-    patience = min(_RELEARN_AFTER, max((slot - subject.first) // 8, 32))
-    if slot - search.learned_at < patience:
+    if slot - search.learned_at < _patience(slot - subject.first):
         return search
     explained = tuple(part for part in search.explained if part.position >= slot - HISTORY)
     search = replace(search, learned_at=slot, explained=explained)

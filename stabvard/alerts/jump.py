@@ -2,8 +2,16 @@
 
 from dataclasses import dataclass, field
 
-from stabvard.alerts.findings import HISTORY, LONGEST_LOOK, Finding, Search, searched, stands_out
-from stabvard.alerts.rule import Rule, Subject, Verdict
+from stabvard.alerts.findings import (
+    HISTORY,
+    LONGEST_LOOK,
+    Finding,
+    Search,
+    nothing_to_find_before,
+    searched,
+    stands_out,
+)
+from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.units import SECONDS_PER_DAY
 
@@ -57,6 +65,10 @@ class JumpRule(Rule):
 
     def look_interval(self, options: AnalysisOptions, slots: int) -> int:
         return min(max(round(_LOOK_EVERY / options.tau0), 1), LONGEST_LOOK)
+
+    def quiet_to(self, ahead: Ahead, due: int, memory: JumpMemory) -> int:
+        interval = self.look_interval(ahead.options, due - ahead.first)
+        return nothing_to_find_before(ahead, memory.search, interval)
 
     def look(
         self, subject: Subject, memory: JumpMemory, *, firing: bool

@@ -47,6 +47,14 @@ class Subject(Protocol):
         """For an event that its samples show. In a group, it may be another clock's."""
 
 
+class Ahead(NamedTuple):
+    """A channel's newest samples and those that wait behind them, with no gap or break."""
+
+    options: AnalysisOptions
+    first: int
+    samples: Strip
+
+
 class Verdict(NamedTuple):
     """What one look found. Between `bad` and `clear` lies the hysteresis."""
 
@@ -110,6 +118,13 @@ class Rule:
     def next_look(self, options: AnalysisOptions, first: int, head: int) -> int:
         interval = self.look_interval(options, head - first)
         return (head // interval + 1) * interval
+
+    def quiet_to(self, ahead: Ahead, due: int, memory: Any) -> int:
+        """The head up to which looks, from `due` on, would find nothing and could be made as one.
+
+        That changes no verdict, and lets a long backlog be watched quickly.
+        """
+        return due
 
     def look(self, subject: Subject, memory: Any, *, firing: bool) -> tuple[Verdict, Any]:
         raise NotImplementedError

@@ -53,7 +53,7 @@ class Analysis:
         self.options = options
         self.first = min([first_slot, *(digest.first for digest in digests)])
         self.samples = 0
-        self._longest, self._drops = longest, screening.drop
+        self._longest, self.drops_outliers = longest, screening.drop
         self._screen = Screen(screening, options.kind, first_slot)
         self._accumulator = accumulator_for(options, longest, first_slot, thinning, digests)
         self.unsaved_digests: dict[int, Digest] = {}
@@ -98,7 +98,7 @@ class Analysis:
     def stretch(self, start: int, stop: int) -> Strip:
         """Samples as they are analysed. Those that neither a window nor `recent` has are gaps."""
         oldest, recent = self.head - self._accumulator.exact - 1, self.head - RECENT_SLOTS
-        if max(start, oldest) >= recent and not self._drops:
+        if max(start, oldest) >= recent and not self.drops_outliers:
             return self.recent(start, stop)
         self.fold()
         held = self._accumulator.strip(max(start, oldest), stop)

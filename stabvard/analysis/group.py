@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stabvard.analysis.hat import CHANCE_SIGMAS, LIKE_TERMS
-from stabvard.analysis.levels import Level, levels_of_blocks
+from stabvard.analysis.levels import Level, levels_of_blocks, unit_of
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.pairs import PairSums, Phases, pair_sums
 from stabvard.analysis.report import Point
@@ -29,11 +29,6 @@ class Tau(NamedTuple):
     clocks: Resolved
     terms: list[int]
     usable: Bools
-
-
-def _unit(options: AnalysisOptions, estimator: Estimator, factor: int) -> float:
-    unit = (options.scale / factor) ** 2 / estimator.filter.norm
-    return unit * (options.tau(factor) ** 2 / 3 if estimator.in_seconds else 1)
 
 
 def _pairs(sums: PairSums) -> tuple[Floats, Floats, Bools]:
@@ -66,7 +61,7 @@ def taus_of(options: AnalysisOptions, length: int, sums: Sums, *, is_a_hat: bool
         pairs, terms, usable = map(
             np.array, zip(*(_pairs(sums[family, m]) for m in factors), strict=True)
         )
-        pairs *= np.array([_unit(options, estimator, m) for m in factors])[:, None, None]
+        pairs *= np.array([unit_of(options, estimator, m) for m in factors])[:, None, None]
         edf = 1 + terms[:, -1] / (1 if family.decimated else np.array(factors))
         if is_a_hat:
             rows = list(map(_of_a_hat, pairs, usable))
@@ -114,7 +109,7 @@ def levels_of_clocks(
             continue
         found = resolved(pairs, usable, np.array(1 + counts[-1] / factor))
         alone = less_the_others(terms, found.weights)
-        present, unit = ~np.isnan(alone), _unit(options, estimator, factor)
+        present, unit = ~np.isnan(alone), unit_of(options, estimator, factor)
         squares, kept = np.where(present, alone, 0) ** 2, present.astype(float)
         rows = np.flatnonzero(usable)
         sums = BlockSums(np.full(len(rows), factor), squares[rows], kept[rows])

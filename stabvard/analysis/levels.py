@@ -7,7 +7,7 @@ import numpy as np
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.running.sums import BlockSums
 from stabvard.slots import Strip
-from stabvard.stats.arrays import Floats
+from stabvard.stats.arrays import Floats, Ints
 from stabvard.stats.estimators import Estimator
 from stabvard.stats.levels import last_digit, without_events
 from stabvard.stats.timedomain import moving_mean, repeated_differences
@@ -31,6 +31,12 @@ class Level(NamedTuple):
     """What it could reach with no change in the clock, however quiet it has been so far."""
 
 
+def unit_of(options: AnalysisOptions, estimator: Estimator, factor: int) -> float:
+    """What turns a mean of squared terms into a variance."""
+    unit = (options.scale / factor) ** 2 / estimator.filter.norm
+    return unit * (options.tau(factor) ** 2 / 3 if estimator.in_seconds else 1)
+
+
 def _levels(
     options: AnalysisOptions, estimator: Estimator, length: int, sums: BlockSums
 ) -> list[Level]:
@@ -40,9 +46,8 @@ def _levels(
     spans = np.array([estimator.span(factor) for factor in factors.tolist()])
     widths = (spans + int(_SETTLING * length)) // block + 2
     steady, kept = without_events(squares, counts, widths)
-    terms, taus = counts.sum(axis=1), factors * float(options.tau0)
-    units = (options.scale / factors) ** 2 / estimator.filter.norm
-    units *= taus**2 / 3 if estimator.in_seconds else 1
+    terms = counts.sum(axis=1)
+    units = np.array([unit_of(options, estimator, factor) for factor in factors.tolist()])
     plain = units * squares.sum(axis=1) / np.maximum(terms, 1)
     rows = zip(
         factors.tolist(), plain.tolist(), (units * steady).tolist(), terms, kept, strict=True
@@ -76,6 +81,24 @@ def levels_of_samples(
     if digit := _coarse_digit(options, strip.values):
         return [own._replace(floor=_floor(options, estimator, digit, own.tau)) for own in levels]
     return levels
+
+
+def sliding_variances(
+    options: AnalysisOptions, estimator: Estimator, length: int, strip: Strip, heads: Ints
+) -> dict[float, Floats]:
+    """By tau, `Level.variance` of the windows that end at `heads`. The strip must be whole."""
+    row, phase, variances = estimator.filter, _phase_and_origins(options, strip)[0], {}
+    starts = heads - strip.end + len(phase) - length - 1
+    for factor in options.factors(estimator, length):
+        if 2 * row.span(factor) <= length:
+            terms = repeated_differences(phase, factor, row.order)
+            running = np.append(
+                0, np.cumsum((moving_mean(terms, factor) if row.modified else terms) ** 2)
+            )
+            count = length + 1 - row.span(factor)
+            mean_squares = (running[starts + count] - running[starts]) / count
+            variances[options.tau(factor)] = unit_of(options, estimator, factor) * mean_squares
+    return variances
 
 
 def _phase_and_origins(options: AnalysisOptions, strip: Strip) -> tuple[Floats, Floats | None]:

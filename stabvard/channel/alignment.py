@@ -77,6 +77,15 @@ class AlignedSamples:
     def __init__(self, channels: Sequence[Channel], offsets: Offsets) -> None:
         self._channels, self.offsets = channels, offsets
 
+    @property
+    def first(self) -> int:
+        firsts = (
+            (channel.intake.timeline.first if offset.since is None else offset.since) - offset.slots
+            for channel, offset in zip(self._channels, self.offsets, strict=True)
+            if offset
+        )
+        return min(firsts, default=0)
+
     def aligned(self, start: int, stop: int, *, as_read: bool = False) -> Aligned:
         values = np.full((len(self._channels) + 1, stop - start), np.nan)
         values[-1], breaks = 0, np.zeros(values.shape, dtype=bool)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stabvard.slots import Correction, Position, Strip
+from stabvard.stats.arrays import Floats
 
 _LONGEST_PIECE = 32768  # slots; some ten milliseconds of work
 
@@ -87,6 +88,15 @@ class Backlog:
         if isinstance(item := self._queue[0], Correction):
             return self.position.corrections >= limit.corrections
         return item.first >= limit.head
+
+    def whole_samples_ahead(self, most: int) -> Floats:
+        """Those that come next, up to the first gap, break or correction."""
+        item = self._queue[0] if self._queue else None
+        if not isinstance(item, Strip) or item.first != self.position.head:
+            return np.empty(0)
+        values = item.part(item.first, min((item.first + most, *item.breaks))).values
+        absent = np.isnan(values)
+        return values[: absent.argmax()] if absent.any() else values
 
     def next_piece(self, limit: Position, due: int | None) -> Strip:
         """It ends with the first sample that brings the head to `due`. Gaps bring no look."""

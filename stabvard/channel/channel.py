@@ -19,7 +19,7 @@ from stabvard.channel.pairing import Pairing, PairingState, inferred_state
 from stabvard.channel.sensors import readings_of
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Provenance, Update
-from stabvard.channel.view import View
+from stabvard.channel.view import View, ahead_of
 from stabvard.channel.watched import PassJob, Watched
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event
@@ -269,7 +269,11 @@ class Channel(Watched):
 
     def _look_now(self) -> bool:
         analysis, passes, self._passes = self.analysis, self._passes, {}
+        looking = [alert for alert in self.alerts if alert.due <= analysis.head]
         self._look(View(analysis, passes, analysis.options, analysis.first, analysis.head))
+        if ahead := ahead_of(analysis, self._backlog):
+            for alert in looking:
+                alert.pass_over_the_quiet(ahead)
         return True
 
     def _collect(self) -> None:

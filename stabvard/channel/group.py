@@ -50,8 +50,7 @@ class Group(Watched):
 
     @property
     def first(self) -> int:
-        pairs = zip(self.parents, self._plan.offsets, strict=True)
-        return min((own.intake.timeline.first - at.slots for own, at in pairs if at), default=0)
+        return AlignedSamples(self.parents, self._plan.offsets).first
 
     @property
     def watched_to(self) -> int:
@@ -133,7 +132,7 @@ class Group(Watched):
 
     def report_of(self, index: int, length: int, head: int, *, refit: bool = True) -> Report:
         options, summed = self.spec.options, self.spec.options.kind == "frequency"
-        slots = range(max(head - length - (not summed), self.first), head)
+        slots = range(max(head - length - (not summed), self._samples.first), head)
         version = head, self._samples.version(head)
         if length not in self._taus or self._taus[length][0] != version:
             rows = options.estimators
@@ -198,9 +197,8 @@ class GroupClock(Watched):
         def report(length: int) -> Report:
             return self.group.report_of(self.spec.clock, length, look.head)
 
-        self._look(
-            ClockView(look, self.spec.clock, report, self.spec.options, self.group.first, look.head)
-        )
+        clock, options = self.spec.clock, self.spec.options
+        self._look(ClockView(look, clock, report, options, look.first, look.head))
 
     def step(self, limit: Position | None) -> bool:
         return False

@@ -27,6 +27,7 @@ _AROUND_AN_EVENT = 256  # slots
 class GroupLook:
     def __init__(self, samples: AlignedSamples, options: AnalysisOptions, head: int) -> None:
         self._samples, self._options, self.head = samples, options, head
+        self.first = samples.first
         self._summed = options.kind == "frequency"
         self._levels: dict[tuple[Estimator, int, int], list[list[Level]]] = {}
         self._alone: dict[tuple[int, int, bool], Aligned] = {}

@@ -2,13 +2,21 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from stabvard.alerts.rule import Ahead
 from stabvard.analysis.analysis import Analysis
 from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
+from stabvard.analysis.screening import RECENT_SLOTS
+from stabvard.channel.backlog import Backlog
 from stabvard.channel.watched import PassJob
 from stabvard.slots import Strip
 from stabvard.stats.estimators import Estimator
+
+_AHEAD = RECENT_SLOTS // 3  # on each side of the head, so a look that is put off still has its past
+_WORTH_A_GLANCE = 64  # slots; a channel that keeps up has fewer waiting
 
 
 @dataclass(frozen=True)
@@ -36,3 +44,15 @@ class View:
 
     def is_to_blame(self, slot: int) -> bool:
         return True
+
+
+def ahead_of(analysis: Analysis, backlog: Backlog) -> Ahead | None:
+    """None if little waits, or if what alerts see depends on verdicts about outliers."""
+    head, upcoming = analysis.head, backlog.whole_samples_ahead(_AHEAD)
+    if len(upcoming) < _WORTH_A_GLANCE or analysis.drops_outliers:
+        return None
+    past = analysis.recent(head - _AHEAD, head)
+    last_gap = int(np.flatnonzero(np.isnan(past.values)).max(initial=-1))
+    start = max((past.first + last_gap + 1, *past.breaks))
+    samples = Strip(start, np.concatenate((past.part(start, head).values, upcoming)))
+    return Ahead(analysis.options, analysis.first, samples)

@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr, ndtri, stdtrit
 
 from stabvard.stats.arrays import Bools, Floats, mean_square, true_runs
+from stabvard.stats.timedomain import moving_sum
 
 OUTLIER, PHASE_STEP, FREQUENCY_STEP = range(3)
 SHAPES = np.array([[1.0, -2, 1], [1, -1, 0], [1, 0, 0]])
@@ -94,9 +95,10 @@ class LearnedNoise:
 def _usual_and_least_step(sizes: Floats) -> tuple[float, float]:
     """A sawtooth looks like white noise until it slows down, and then makes steps of its height.
 
-    That height is the top of its second differences. Where they look Gaussian it is under half.
+    That height is the top of its second differences, whose `sizes` come sorted. Where they look
+    Gaussian it is under half.
     """
-    quantiles = np.sort(sizes)[(_QUANTILES * len(sizes)).astype(int)]
+    quantiles = sizes[(_QUANTILES * len(sizes)).astype(int)]
     usual, shape = float(quantiles[-1]), quantiles / ndtri((1 + _QUANTILES) / 2)
     is_gaussian = np.ptp(shape) < (_GAUSSIAN_WITHIN + 4 / len(sizes) ** 0.5) * np.median(shape)
     caution = 1 + FEWEST_TO_LEARN / len(sizes) / 2
@@ -108,37 +110,42 @@ def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | N
     present = history[~np.isnan(history)]
     if len(present) < FEWEST_TO_LEARN:
         return None
-    away = np.abs(history - np.median(present))
-    usual, least_step = _usual_and_least_step(away[~np.isnan(away)])
+    middle = float(np.partition(present, len(present) // 2)[len(present) // 2])
+    sizes = np.sort(np.abs(present - middle))
+    usual, least_step = _usual_and_least_step(sizes)
     usual, least_step = max(usual, digit), max(least_step, _LEAST_DIGITS * digit)
-    has_tails = usual > _HEAVY_TAIL * float(np.nanmedian(away))
-    wild = 4 * max(float(np.nanquantile(away, 0.9)), digit)
-    history = np.where(away > wild, np.nan, history)
-    unit = float(np.nanstd(history))
-    rows = sliding_window_view(history, ORDER + 1)[:, ::-1]
-    rows = rows[~np.isnan(np.convolve(history, np.ones(ORDER + 1), "valid"))]
-    if len(rows) < FEWEST_TO_LEARN or not np.ptp(rows[:, 0]) > 1e-100:
+    has_tails = usual > _HEAVY_TAIL * float(sizes[len(sizes) // 2])
+    wild = 4 * max(float(sizes[len(sizes) * 9 // 10]), digit)
+    history = np.where(np.abs(history - middle) > wild, np.nan, history)
+    absent = np.isnan(history)
+    if not (unit := float(history[~absent].std())) > 1e-100:
         return None
-    rows = rows / unit
-    centred = rows - rows.mean(axis=0)
-    gram = centred.T @ centred
+    lagged = sliding_window_view((history - middle) / unit, len(history) - ORDER)[::-1].copy()
+    if absent.any():
+        lagged = lagged.compress(moving_sum(absent.astype(float), ORDER + 1) == 0, axis=1)
+    if (count := lagged.shape[1]) < FEWEST_TO_LEARN or not np.ptp(lagged[0]) > 0:
+        return None
+    means = lagged.mean(axis=1)
+    gram = lagged @ lagged.T - count * np.outer(means, means)
+    means += middle / unit
     gram += 1e-9 * gram[0, 0] * np.eye(ORDER + 1)
     weights = np.append(1, -np.linalg.solve(gram[1:, 1:], gram[1:, 0]))
     # The fit flatters the data it was made from, and does worse on new data.
-    optimism = ((len(rows) + ORDER) / (len(rows) - ORDER)) ** 0.5
-    spread = float(weights @ gram @ weights / len(rows)) ** 0.5 * optimism
-    taps, offset = weights / (spread * unit), float(rows.mean(axis=0) @ weights) / spread
+    optimism = ((count + ORDER) / (count - ORDER)) ** 0.5
+    spread = float(weights @ gram @ weights / count) ** 0.5 * optimism
+    taps, offset = weights / (spread * unit), float(means @ weights) / spread
     # On a coarse counter one step of the last digit is no event.
-    coarseness = max(digit / (rows.std() * unit), 1)
-    whitened = np.nan_to_num(np.convolve(history, taps, "valid") - offset)
+    coarseness = max(digit / (unit * (gram[0, 0] / count) ** 0.5), 1)
+    whitened = np.append(np.zeros(ORDER), np.convolve(history, taps, "valid") - offset)
+    whitened[np.isnan(whitened)] = 0
     limits = []
     for shape in SHAPES:
         matched = np.convolve(taps, shape)
         matched /= np.linalg.norm(matched)
-        scores = np.correlate(np.append(np.zeros(ORDER), whitened), matched)
-        scale = max(float(scores @ scores / len(rows)) ** 0.5 * optimism, 1)
+        scores = np.correlate(whitened, matched)
+        scale = max(float(scores @ scores / count) ** 0.5 * optimism, 1)
         overlap = np.correlate(matched, matched, "full")
-        degrees = (len(rows) - ORDER) / float(overlap @ overlap)
+        degrees = (count - ORDER) / float(overlap @ overlap)
         limits.append(float(-stdtrit(degrees, float(ndtr(-sigma))) * scale * coarseness))
     return LearnedNoise(tuple(taps.tolist()), offset, tuple(limits), usual, least_step, has_tails)
 

@@ -148,3 +148,22 @@ def test_many_gaps_raise_nothing(alpha):
     for start in rng.integers(12_000, size=60):
         phase[start : start + rng.integers(4, 60)] = np.nan
     assert fired(watched().add(phase)) == []
+
+
+@pytest.mark.parametrize("kind", ["GNSS sawtooth", "heavy tails"])
+def test_a_long_backlog_is_watched_as_live_samples_are(kind):
+    """Only with a backlog are looks that would find nothing left out."""
+    gain = np.where(abs(np.arange(16_000) - 13_000) < 500, 2.0, 1.0)
+    phase = clocks.KINDS[kind](np.random.default_rng(3), gain)
+    phase[11_000:] += 30 * np.abs(np.diff(phase, 2)).max()
+    phase[[9000, 15_000]] += 1e-6
+    phase[10_000:10_020] = np.nan
+    alerts = {"worse": {"kind": "degradation", "window": 240, "baseline": "1d"}, "steps": STEPS}
+    at_once, live = watched(alerts).add(phase), watched(alerts)
+    for part in np.split(phase, 320):
+        live.add(part)
+    assert {("worse", "firing"), ("steps", "firing")} <= set(live.changes())
+    assert at_once.news() == live.news()
+    assert [own.state for own in at_once.channel.alerts] == [
+        own.state for own in live.channel.alerts
+    ]

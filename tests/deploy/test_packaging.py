@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from stabvard.config.load import load_config
-from tests.support.processes import ROOT, TOOL_ENV, Daemon, fetch, tool
+from tests.support.processes import ROOT, TOOL_ENV, Daemon, eventually, fetch, tool
 
 UNITS = ["stabvard.service", "stabvard@.service"]
 
@@ -23,7 +23,7 @@ def run(*command, **options):
 
 def assert_the_demo_runs(lab, program):
     demo = lab.own(Daemon([program, "demo", "--listen", "127.0.0.1:0"], cwd=lab.folder))
-    assert len(demo.api("channels/simulated-ocxo")["points"]) > 70
+    eventually(lambda: len(demo.api("channels/simulated-ocxo")["points"]) > 70)
     assert "Plotly" in fetch(f"{demo.url}/page/plotly.js")
     assert "api/v1" in fetch(f"{demo.url}/page/app.js")
     assert demo.stop() == 0

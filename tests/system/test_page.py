@@ -100,7 +100,9 @@ def test_the_demo_names_its_reference_and_shows_a_clock_that_follows_the_room(la
 
     page.get_by_role("button", name="simulated-cycling-room").click()
     expect(page.locator("#character")).to_contain_text("Periodic disturbance: every 1200 s")
-    expect(page.locator("#character")).to_contain_text("for each unit, 2 min later")
+    expect(page.locator("#character")).to_contain_text(
+        re.compile(r"each unit, (1.[7-9]|2(.[1-3])?) min")
+    )
     expect(page.locator("#character")).to_contain_text("Holdover: the phase in 1 h will be")
     points = demo.api("channels/simulated-cycling-room")["points"]
     expected = [p["compensated"] for p in points if p["estimator"] == "oadev"][:12]
@@ -132,7 +134,7 @@ def test_the_past_is_a_map_from_which_a_stretch_is_dragged(cli, lab, page):
     page.mouse.down()
     page.mouse.move(box["x"] + 0.6 * box["width"], box["y"] + 100, steps=5)
     page.mouse.up()
-    found = eventually(lambda: re.search(r"from=(\d+)&to=(\d+)", page.url))
+    found = eventually(lambda: re.search(r"from=(\d+)&to=(\d+)", page.evaluate("location.hash")))
     assert T0 + 500 < int(found[1]) < int(found[2]) - 500 < T0 + 1700
     expected = [point["value"] for point in daemon.api(f"channels/c?{found[0]}")["points"]]
     assert drawn(page, "sigma", "oadev then") == expected

@@ -9,10 +9,11 @@ import numpy as np
 
 import stabvard
 from tests.support import clocks, oracle, recordings
-from tests.validation import alert_studies, real_clocks, studies
+from tests.validation import alert_studies, diagnosis, long_taus, real_clocks, studies
 from tests.validation.studies import NOISES
 
 ALL_QUADRATIC = "adev oadev mdev hdev ohdev mhdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
+PURE_NOISES = {name: next(iter(own)) for name, own in NOISES.items() if len(own) == 1}
 SCATTER_TRIALS = 2000
 PUBLISHED = 1000
 """The first seed of the studies that numbers were tuned on. The tuning used lower ones."""
@@ -251,10 +252,95 @@ def real_trends(run):
     table("Stated uncertainty over true scatter", ["Clock", "Offset", "Drift"], rows)
 
 
-ON_POWER_LAWS = coverage, onset, identification, drift, starts, alerts, quality, paper, losses
+def _percent(shares):
+    return [f"{100 * share:.0f}" for share in shares]
+
+
+def others(run):
+    study = partial(studies.coverage_of_the_others, trials=500, seed=PUBLISHED)
+    rows = []
+    for noise, cells in zip(PURE_NOISES, run(study, PURE_NOISES.values()), strict=True):
+        names = list(dict.fromkeys(name for name, _ in cells))
+        worst = [min(held for (own, _), held in cells.items() if own == name) for name in names]
+        rows.append([noise, *_percent(worst)])
+    table("95 % bounds of the other estimators, worst tau, 500 trials", ["Noise", *names], rows)
+
+
+def _holes(case):
+    cells = long_taus.with_holes(*case, 200, PUBLISHED).values()
+    mean = max((cell[0] - 1 for cell in cells), key=abs)
+    return f"{100 * mean:+.0f}, {100 * min(cell[1] for cell in cells):.0f}"
+
+
+def holes(run):
+    rows = [
+        [noise, *run(_holes, [(alpha, *loss) for loss in long_taus.LOSSES.values()])]
+        for noise, alpha in PURE_NOISES.items()
+    ]
+    table("Holes in frequency, 200 trials", ["Noise", *long_taus.LOSSES], rows)
+
+
+def _thinning(alpha):
+    errors = long_taus.thinning_errors(alpha, "phase", PUBLISHED)
+    names = dict.fromkeys(name for name, _ in errors)
+    return {name: max(own for (key, _), own in errors.items() if key == name) for name in names}
+
+
+def thinning(run):
+    results = list(run(_thinning, PURE_NOISES.values()))
+    rows = [
+        [noise, *(f"{error:.2f}" for error in own.values())]
+        for noise, own in zip(PURE_NOISES, results, strict=True)
+    ]
+    table("Thinned less exact, in error bars, worst tau", ["Noise", *results[0]], rows)
+
+
+def groups(run):
+    rows = [
+        [f"{tau:g} s", f"{100 * error:.1f}", *_percent(shares)]
+        for tau, (error, *shares) in diagnosis.recovery(60, PUBLISHED).items()
+    ]
+    table("Five clocks, 60 trials", ["Tau", "Worst error", "95 % bounds hold", "Resolved"], rows)
+    seeds = range(PUBLISHED, PUBLISHED + 100)
+    for fault in diagnosis.GROUP_ALERTS:
+        right = sum(run(partial(diagnosis.blames_rightly, fault), seeds))
+        print(f"\n{fault}: the culprit alone is named in {right} of {len(seeds)}", flush=True)
+    galileo = diagnosis.galileo_clocks()
+    culprits = [None, "reference", *galileo]
+    named = run(partial(diagnosis.named_among_galileo, galileo), culprits, seeds)
+    rows = [[own, " ".join(sorted(names))] for own, names in zip(culprits, named, strict=True)]
+    table("Galileo", ["Noise added to", "Named"], rows)
+
+
+def sensors(run):
+    noises = {name: alpha for name, alpha in PURE_NOISES.items() if alpha <= 0}
+    shares = run(partial(diagnosis.sensors, trials=200, seed=PUBLISHED), noises.values())
+    headings = ["Within 5 %", "Lag within 20 %", "Within two uncertainties", "Unrelated, claimed"]
+    rows = [
+        [noise, *(f"{100 * share:.1f}" for share in own)]
+        for noise, own in zip(noises, shares, strict=True)
+    ]
+    table("Sensors, 200 trials", ["Noise", *headings], rows)
+
+
+def holdover(run):
+    shares = run(partial(diagnosis.holdover, trials=400, seed=PUBLISHED), PURE_NOISES.values())
+    rows = [[noise, *_percent(own)] for noise, own in zip(PURE_NOISES, shares, strict=True)]
+    table("Holdover, 400 trials", ["Noise", *(f"{s} s" for s in diagnosis.HORIZONS)], rows)
+    results = run(diagnosis.back_test, diagnosis.OBSERVATORIES, diagnosis.OBSERVATORIES.values())
+    rows = [
+        [name, count, *_percent(held)]
+        for name, (count, held) in zip(diagnosis.OBSERVATORIES, results, strict=True)
+    ]
+    table("Holdover on recordings", ["Clock", "Forecasts", "1 step", "5 steps", "20 steps"], rows)
+
+
+ON_POWER_LAWS = coverage, onset, identification, drift, starts, alerts, quality, paper, others
+ON_REAL_CLOCKS = real_alerts, hours, cycles, lines, real_trends
+OVER_A_YEAR = losses, holes, thinning
 STUDIES = {
     study.__name__: study
-    for study in (*ON_POWER_LAWS, real_alerts, hours, cycles, lines, real_trends)
+    for study in (*ON_POWER_LAWS, *ON_REAL_CLOCKS, *OVER_A_YEAR, groups, sensors, holdover)
 }
 
 if __name__ == "__main__":

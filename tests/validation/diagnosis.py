@@ -174,6 +174,9 @@ def holdover(alpha, trials, seed=0):
     return np.mean(held, axis=0)
 
 
+OBSERVATORIES = {"effix2gps": 1, "nist2utc": 5, "vla2gps": 1, "wsrt2gps": 1}  # days to a step
+
+
 def back_test(name, step):
     """Forecasts from 300 readings, 1, 5 and 20 steps ahead: how many, and the shares held."""
     text = recordings.path(f"observatories/{name}.clk").read_text(errors="replace")

@@ -11,6 +11,7 @@ const HISTORY_MS = 60000;
 const MOST_WITHOUT_AN_OVERVIEW = 12;
 const fromThePast = {};
 let newest = 0;
+let isDragging = false; // drawing a plot anew would end the drag
 
 async function get(path, timeout = 15000) {
   const response = await fetch(`api/v1/${path}`, { signal: AbortSignal.timeout(timeout) });
@@ -46,6 +47,7 @@ async function update(isNewest) {
   const overview = await get("channels");
   if (!isNewest()) return;
   Object.assign(ESTIMATORS, overview.estimators);
+  overview.channels.sort((a, b) => (a.input === "environment") - (b.input === "environment"));
   if (!choice.channel && overview.channels.length > MOST_WITHOUT_AN_OVERVIEW) choice.view = "overview";
   const channel = overview.channels.find((own) => own.name === choice.channel) ?? overview.channels[0];
   const showsAll = choice.view === "overview";
@@ -72,7 +74,7 @@ async function update(isNewest) {
     get(`traces/${query(channel.name, choice.window)}`),
     ...[channel, ...others].map((own) => get(`channels/${query(own.name, windowOf(own))}`)),
   ]);
-  if (!isNewest()) return;
+  if (!isNewest() || isDragging) return;
   showChannel(channel, { reports, trace, sources: overview.sources, ...pastOf(channel, reports[0]) });
   remember();
 }
@@ -100,6 +102,8 @@ byId("theme").addEventListener("click", () => {
   refresh();
 });
 applyTheme();
+addEventListener("pointerdown", ({ target }) => { isDragging = Boolean(target.closest?.(".plot")); }, true);
+for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => { isDragging = false; }, true);
 changed.addEventListener("change", refresh);
 byId("filter").addEventListener("input", refresh);
 byId("all").addEventListener("click", () => pick({ view: "overview" }));

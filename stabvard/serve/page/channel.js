@@ -76,7 +76,7 @@ function showCharacter(channel, report) {
 
 function showValues(report, estimators) {
   fill("values", report.points.filter((p) => estimators.includes(p.estimator)).map((p) => {
-    const [value, lower, upper] = [p.value, p.lower, p.upper].map((own) => known(own, halfWidth(p)));
+    const [value, lower, upper] = [p.value, p.lower, p.upper].map((own) => known(own, halfWidth(p) ?? (p.reliable ? null : p.value)));
     const shown = p.value === null ? "unresolved" : value + (p.reliable ? "" : " (unreliable)");
     const edf = p.edf === null ? "–" : p.edf.toFixed(p.edf < 100 ? 1 : 0) + (p.edf_source === "scatter" ? "*" : "");
     const cells = [p.estimator, p.tau, shown, lower, upper, edf].map((cell) => make("td", {}, cell));

@@ -39,7 +39,7 @@ function logAxis(title, values) {
   return axis(title, { type: "log", minor, ...ticks });
 }
 
-function draw(id, traces, layout) {
+function draw(id, traces, layout, config = CONFIG) {
   Plotly.react(id, traces, {
     margin: { l: 10, r: 10, t: 14, b: 10 },
     paper_bgcolor: css("--card"),
@@ -49,7 +49,7 @@ function draw(id, traces, layout) {
     // Dragging on a phone should scroll the page.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     ...layout,
-  }, CONFIG);
+  }, config);
 }
 
 function curve(report, estimator, index, style, withChannel) {
@@ -171,7 +171,7 @@ function drawAgainstTime(id, traces, layout, { revision, chosen, onDrag }) {
     yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
     shapes: [...(layout.shapes ?? []), ...(chosen ? [shade] : [])],
     uirevision: revision,
-  });
+  }, { ...CONFIG, displayModeBar: false });
   const plot = document.getElementById(id);
   plot.removeAllListeners("plotly_relayout");
   plot.on("plotly_relayout", (change) => {
