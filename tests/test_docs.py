@@ -7,6 +7,7 @@ import pytest
 from stabvard import stats
 from stabvard.config.alerts import ALERT_KINDS
 from stabvard.config.channels import ChannelKeys
+from stabvard.config.groups import GroupKeys
 from stabvard.config.load import TopKeys, load_config
 from stabvard.config.sources import SOURCE_KINDS
 from stabvard.formats.registry import FORMATS
@@ -35,7 +36,7 @@ def keys_of(*sections):
 
 
 def test_the_configuration_reference_has_every_key_and_no_other():
-    expected = keys_of(TopKeys, ChannelKeys, *SOURCE_KINDS.values())
+    expected = keys_of(TopKeys, ChannelKeys, GroupKeys, *SOURCE_KINDS.values())
     assert first_column(page("configuration"), "Key") == expected
     assert first_column(page("alerts"), "Key") == keys_of(*ALERT_KINDS.values())
 

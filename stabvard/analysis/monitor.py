@@ -1,5 +1,6 @@
 """The streaming analyser: samples on an even grid in, reports for sliding windows out."""
 
+from array import array
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -25,7 +26,7 @@ from stabvard.running.digest import thinning_for
 from stabvard.slots import MAX_MAGNITUDE, Strip
 from stabvard.units import Duration, plain
 
-_SINGLES_PER_FOLD = 2048  # enough to spread the cost of NumPy's calls thin
+_SAMPLES_PER_FOLD = 32768  # enough to spread the cost of NumPy's calls thin
 
 
 class Monitor:
@@ -84,23 +85,27 @@ class Monitor:
             raise OptionError("windows", "give at least one, such as [86400]")
         longest = max(self.lengths)
         thinning = thinning_for(self.lengths) if options.thins(longest, thin) else None
-        self._accumulator = accumulator_for(options, longest, 0, thinning)
+        self._accumulator = accumulator_for(options, longest, 0, thinning, is_alone=True)
         layout = layout_for(sensor_options(tau0), round((1 + LEAD) * self._accumulator.exact))
         names = [environment] if isinstance(environment, str) else environment
         self._sensors = {name: Accumulator(layout, 0) for name in names}
-        self._singles: list[float] = []
+        self._waiting = array("d")
 
     def add(self, values: ArrayLike, environment: Mapping[str, ArrayLike] | None = None) -> None:
         """Append one sample or an array of them, and as many readings of any sensors."""
         if environment:
             self._add_readings(len(checked_samples(values)), environment)
         if isinstance(values, float) and not (abs(values) > MAX_MAGNITUDE or self._convert):
-            self._singles.append(values)
-            if len(self._singles) >= _SINGLES_PER_FOLD:
-                self._up_to_date()
-            return
-        samples = checked_samples(values)
-        self._up_to_date().add(self._convert(samples) if self._convert else samples)
+            self._waiting.append(values)
+        else:
+            samples = checked_samples(values)
+            samples = self._convert(samples) if self._convert else samples
+            if len(samples) < _SAMPLES_PER_FOLD:
+                self._waiting.frombytes(samples.tobytes())
+            else:
+                self._up_to_date().add(samples)
+        if len(self._waiting) >= _SAMPLES_PER_FOLD:
+            self._up_to_date()
 
     def _add_readings(self, count: int, environment: Mapping[str, ArrayLike]) -> None:
         readings = {name: checked_samples(own) for name, own in environment.items()}
@@ -157,7 +162,7 @@ class Monitor:
         return result.joined_to(summary.report, options.estimators)
 
     def _up_to_date(self) -> Accumulator:
-        if self._singles:
-            singles, self._singles = self._singles, []
-            self._accumulator.add(np.array(singles))
+        if self._waiting:
+            waiting, self._waiting = self._waiting, array("d")
+            self._accumulator.add(np.frombuffer(waiting))
         return self._accumulator

@@ -49,9 +49,11 @@ def accumulator_for(
     first_slot: int,
     thinning: Thinning | None,
     digests: Sequence[Digest] = (),
+    *,
+    is_alone: bool = False,
 ) -> Accumulator:
     if thinning is None:
-        return Accumulator(layout_for(options, longest), first_slot)
+        return Accumulator(layout_for(options, longest)._replace(is_alone=is_alone), first_slot)
     return ThinnedAccumulator(thinned_layout(options, thinning), thinning, first_slot, digests)
 
 

@@ -27,6 +27,8 @@ class Layout(NamedTuple):
     families: tuple[Family, ...]
     means: tuple[Filter, ...]
     fixed_block: int | None = None
+    is_alone: bool = False
+    """Not one of a daemon's many, and so it can spare some room."""
 
     @property
     def block(self) -> int:
@@ -36,7 +38,7 @@ class Layout(NamedTuple):
     @property
     def appended_at_once(self) -> int:
         """More saves NumPy calls, and costs room in the ring."""
-        return (64 if self.longest > 1 << 20 else 16) * self.block
+        return (64 if self.is_alone or self.longest > 1 << 20 else 16) * self.block
 
     @property
     def capacity(self) -> int:

@@ -138,11 +138,12 @@ def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
             steady.catch_up()
         while rng.random() < 50 / len(lines):
             rng.choice(mishaps)()
-    for name in [*CHANNELS, "lab.a", "lab.b", "lab.reference"]:
+    for name in [*CHANNELS, "lab.a", "lab.b", "lab.c", "lab.reference"]:
         assert_alike(troubled.report(name).to_dict(), steady.report(name).to_dict(), (name,))
         assert_alike(news_of(troubled, name), news_of(steady, name), (name,))
     assert troubled.notes == []
     assert {change.alert for _, change in steady.news} == set(EVERY_KIND)
     with_news = {name for name, _ in steady.news}
-    assert {"a", "y", "ab", "lab.a"} <= with_news
+    assert {"a", "y", "ab"} <= with_news
+    assert {"lab.a", "lab.b", "lab.c"} & with_news
     assert {"a-alone", "b-alone"} & with_news

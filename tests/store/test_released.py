@@ -40,6 +40,15 @@ def lab_lines(start, stop):
     return "".join(f"{time} {a} {b} {c}\n" for time, (a, b, c) in rows)
 
 
+def long_phase():
+    rng = random.Random(2)
+    return np.cumsum([int(rng.random() * 3) - 1 for _ in range(150_000)])
+
+
+def long_lines():
+    return [f"{time} {own}" for time, own in enumerate(long_phase().tolist(), T0)]
+
+
 def opened(lab, name, broker=None):
     config = shutil.copytree(RELEASED / name, lab.folder / "stabvard") / "stabvard.yaml"
     if "port: PORT" in (text := config.read_text()):
@@ -90,21 +99,35 @@ def test_samples_breaks_and_an_alert_of_format_1(lab, cli):
     assert [change["alert"] for change in daemon.api("alerts")["changes"]] == ["offset"]
 
 
-def test_differences_hats_and_alerts_of_format_1_carry_on(lab):
-    config = opened(lab, "format-1-derived", broker := lab.broker())
+@pytest.mark.parametrize(
+    ("name", "fires"), [("format-1-derived", FIRING), ("format-2", FIRING | {("lab.a", "worse")})]
+)
+def test_derived_channels_and_alerts_carry_on(lab, name, fires):
+    config = opened(lab, name, broker := lab.broker())
     daemon = lab.command("run", "--config", config).until("source_up", 1)
     assert_the_lab_is_whole(daemon, 3000)
-    assert firing(daemon) == FIRING
+    assert firing(daemon) == fires
     before = daemon.api("alerts")["changes"]
     assert [own["size"] for own in daemon.api("traces/ab")["findings"][:1]] == close([4e-8], 0.1)
     broker.publish("lab", lab_lines(3000, 4000).splitlines())
     assert_the_lab_is_whole(daemon, 4000)
     news = [own for own in daemon.api("alerts")["changes"] if own not in before]
     assert sorted((own["channel"], own["alert"], own["state"]) for own in news) == sorted(
-        (*alert, "resolved") for alert in FIRING
+        (*alert, "resolved") for alert in fires
     )
     assert (daemon.metric("breaks_total"), "afresh" in daemon.log) == (0, False)
     assert format_of(config) == VERSION
+
+
+def test_the_thinned_record_of_format_2(lab, cli):
+    config = opened(lab, "format-2")
+    assert cli("export", "--config", config, "--channel", "long", "--all") == 0
+    assert len(cli.out.splitlines()) < 75_000
+    report = lab.command("run", "--config", config).api(f"channels/long?from={T0}")
+    assert (report["samples"], report["from"]) == (150_000, T0)
+    for factor in (1, 512, 8192):
+        expected = 1e-9 * oracle.naive(long_phase(), "phase", "oadev", factor)[0]
+        assert curve(report)[factor] == close(expected, 0.01)
 
 
 def test_a_difference_whose_parents_change_with_the_upgrade_begins_anew(lab):

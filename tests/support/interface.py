@@ -16,6 +16,7 @@ from stabvard import stats
 from stabvard.cli.commands import cli
 from stabvard.config.alerts import ALERT_KINDS
 from stabvard.config.channels import ChannelKeys
+from stabvard.config.groups import GroupKeys
 from stabvard.config.load import TopKeys
 from stabvard.config.sources import SOURCE_KINDS
 from stabvard.formats.registry import FORMATS
@@ -40,7 +41,7 @@ def _literals(annotation):
 
 
 def _keys():
-    sections = {"top": TopKeys, "channel": ChannelKeys}
+    sections = {"top": TopKeys, "channel": ChannelKeys, "group": GroupKeys}
     sections |= {f"source {kind}": own for kind, own in SOURCE_KINDS.items()}
     sections |= {f"alert {kind}": own for kind, own in ALERT_KINDS.items()}
     for where, section in sections.items():
