@@ -57,6 +57,10 @@ class Character:
     """The level and the edf of a random walk that the data hint at, too weakly to enter the fit."""
     excess: Mapping[tuple[Filter, int], float] = field(default_factory=dict)
     """See `excess_scatter`."""
+    _latest: dict[Estimator, tuple[object, list[Quality]]] = field(
+        default_factory=dict, init=False, compare=False
+    )
+    """A full window asks the same at each report, until it has a new character."""
 
     def excess_at(self, estimator: Estimator, factor: int) -> float:
         averages = estimator.filter.modified or estimator.method == "parabolic"
@@ -73,6 +77,9 @@ class Character:
         drift_from_phase: bool | None = None,
     ) -> list[Quality]:
         """Of a time-domain estimator. `drift_from_phase` is None if no drift was taken out."""
+        asked = tuple(factors), tuple(layouts), intervals, drift_from_phase
+        if (latest := self._latest.get(estimator)) and latest[0] == asked:
+            return list(latest[1])
         levels = [self.noise.levels_at(factor) for factor in factors]
         qualities = time_domain_qualities(estimator, factors, levels, layouts)
         for index, (factor, layout) in enumerate(zip(factors, layouts, strict=True)):
@@ -87,6 +94,7 @@ class Character:
                 where = Terms(estimator, factor, layout.size, intervals)
                 quality = with_lines(quality, self.lines, noise, where)
             qualities[index] = with_more_scatter(quality, self.excess_at(estimator, factor))
+        self._latest[estimator] = asked, list(qualities)
         return qualities
 
     def _with_headroom(

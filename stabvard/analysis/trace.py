@@ -36,12 +36,11 @@ def make_trace(record: Record, options: AnalysisOptions, trend: Trend) -> Trace 
     width = -(-len(phase) // _BUCKETS)
     starts = np.arange(0, len(phase), width)
     frequency = np.append(np.nan, steps)
-    breaks: Floats = np.empty(0)
+    origins = np.zeros(1, dtype=np.int64)
     if summed:
         phase = np.where(np.isnan(frequency), np.nan, phase)
     elif record.segments is not None:
-        before = np.flatnonzero(np.diff(record.segments))[-_MOST_BREAKS:]
-        breaks = (len(phase) - 2 - before).astype(float)
+        origins = np.append(0, 1 + np.flatnonzero(np.diff(record.segments)))
 
     def extremes(values: Floats) -> Floats:
         return np.array([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
@@ -53,17 +52,17 @@ def make_trace(record: Record, options: AnalysisOptions, trend: Trend) -> Trace 
             rest = np.nancumsum(frequency - offset - drift * slots) + 0 * frequency
         else:
             rest = phase - (offset + drift / 2 * slots) * slots
-        origins = np.zeros(len(rest), int) if summed or record.segments is None else record.segments
-        origins, present = (origins - origins[0]).astype(int), ~np.isnan(rest)
-        totals, counts = (np.bincount(origins, own) for own in (np.nan_to_num(rest), present))
-        rest -= (totals / np.maximum(counts, 1))[origins]
+        present = ~np.isnan(rest)
+        totals = np.add.reduceat(np.where(present, rest, 0), origins)
+        counts = np.add.reduceat(present, origins, dtype=np.int64)
+        rest -= (totals / np.maximum(counts, 1)).repeat(np.diff(origins, append=len(rest)))
         return extremes(rest) * (tau0 if summed else 1)
 
     return Trace(
         age=np.maximum(len(phase) - 1 - starts - (width - 1) / 2, 0) * tau0,
         phase=extremes(phase) * (tau0 if summed else 1),
         frequency=extremes(frequency) / (1 if summed else tau0),
-        breaks=breaks * tau0,
+        breaks=(len(phase) - 1 - origins[1:][-_MOST_BREAKS:]).astype(float) * tau0,
         less_offset=residual(0.0),
         less_drift=residual(trend.drift or 0.0),
     )

@@ -10,10 +10,16 @@ _M_ARENA_MAX = -8
 
 def prepare() -> None:
     """Call it after the imports, and before any thread starts."""
-    # A full collection holds up the event loop while it visits each object, so spare it these.
     gc.freeze()
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
+
+
+def settle() -> None:
+    """After a start or a reload. A full collection holds up the loop, so spare it what stays."""
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
 
 
 def release_scratch() -> None:

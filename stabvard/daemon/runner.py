@@ -106,7 +106,7 @@ class Runner:
     async def run(self) -> None:
         while True:
             try:
-                await self._shared.take_turn()
+                await self._take_turn()
                 await self._refresh()
             except Exception as error:
                 self._failed(error)
@@ -115,6 +115,11 @@ class Runner:
             # All channels go one after another, which takes half the time that it does with the
             # processor's caches gone cold in between.
             await asyncio.sleep(-self._progress % self._shared.config.refresh)
+
+    async def _take_turn(self) -> None:
+        """In a large fleet a refresh may take long, and is healthy as long as it gets its turns."""
+        await self._shared.take_turn()
+        self._progress = clock.now()
 
     def _failed(self, error: Exception) -> None:
         """A bug met in one channel must not stop the others."""
@@ -180,8 +185,8 @@ class Runner:
             if job is not None:
                 await loop.run_in_executor(self._shared.workers, job.run)
             elif clock.now() - rested > _LONGEST_TURN:
-                await self._shared.take_turn()
-                rested = self._progress = clock.now()
+                await self._take_turn()
+                rested = clock.now()
 
     def _resolved_fields(self, clock_alone: Hat | GroupClock, started: float) -> dict[str, Any]:
         now, limit, pairs = clock.moment(), self.spec.intake.stale_after, clock_alone.parents
@@ -232,7 +237,7 @@ class Runner:
                 report = window.result.joined_to(report, self.spec.options.estimators)
                 views[label] = WindowView(report, window.result.trace, window.trace_end)
                 window.reported, window.pass_is_new = now, False
-                await self._shared.take_turn()
+                await self._take_turn()
         return views
 
     async def _start_passes(self, channel: Channel, now: Mark, quiet: bool) -> None:
@@ -245,7 +250,7 @@ class Runner:
             # A short wait lets a quick pass be published together with the sums it belongs to.
             wait = config.refresh / 4 if self.ready.is_set() else _FIRST_PASS_WAIT
             await asyncio.wait(started, timeout=wait)
-            await self._shared.take_turn()
+            await self._take_turn()
 
     async def _pass(self, channel: Channel, window: Window) -> None:
         def run_and_release(held: list[Pass]) -> PassResult:

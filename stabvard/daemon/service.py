@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from stabvard.config.load import Config
-from stabvard.daemon import clock
+from stabvard.daemon import clock, memory
 from stabvard.daemon.archive import Archive
 from stabvard.daemon.fleet import Fleet
 from stabvard.daemon.notify import notify, watchdog_interval
@@ -118,6 +118,7 @@ class Service:
             group.create_task(self._commit_regularly())
             group.create_task(self._feed_watchdog())
             while True:
+                memory.settle()
                 notify("READY=1", f"STATUS=Watching {len(fleet.runners)} channels")
                 await self._reloading.wait()
                 self._reloading.clear()

@@ -1,5 +1,6 @@
 """Confidence bounds of a deviation, from the distribution of its variance."""
 
+from functools import lru_cache
 from math import log, sqrt
 from typing import NamedTuple
 
@@ -74,6 +75,7 @@ def refined(quality: Quality, confidence: float, low: float, high: float) -> tup
     return low, high
 
 
+@lru_cache(maxsize=16384)
 def _skewed_bound_ratios(quality: Quality, confidence: float) -> tuple[float, float]:
     """As `bound_ratios`, for one large chi-square and many equal ones, with the same three moments.
 

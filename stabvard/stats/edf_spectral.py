@@ -224,57 +224,67 @@ class SpectralQuality:
     def __init__(
         self, length: int, levels: Floats, detrend: Detrend, *, reflected: bool = False
     ) -> None:
-        self._given_length = length
-        self._length = _nearby_length(length)
-        self._levels = levels / levels.max()
-        self._detrend: Detrend = detrend
-        self._reflected = reflected
-        self._mixtures: dict[bytes, list[tuple[Floats, Floats]]] = {}
+        self._length, self._levels = length, levels / levels.max()
+        shape = tuple(self._levels.tolist())
+        self._whole = _whole_record(_nearby_length(length), shape, detrend, reflected)
 
     def at(self, row: Filter, factor: int, bridged: Mapping[int, int] | None = None) -> Quality:
         """`bridged` says how many gaps of each length were filled by a straight line."""
-        length = self._length
-        levels = self._levels
-        if self._detrend == "none":
-            # With the line left in, the steepest noises have no finite mean either.
+        mean, edf, cubes = self._whole.moments(row, factor)
+        if mean <= 0:
+            return Quality(1.0, 0.0)
+        for gap, gaps in (bridged or {}).items():
+            tame = convergent_levels(self._levels, Filter(1), factor)
+            mean += gaps * float(tame @ _bridging(row, factor, gap)) / self._length
+        return Quality(edf, mean / true_variance(self._levels, row, factor), cubes)
+
+
+class _WholeRecord:
+    """What records with no gap share, if their noise has the same shape."""
+
+    def __init__(
+        self, length: int, shape: tuple[float, ...], detrend: Detrend, reflected: bool
+    ) -> None:
+        self._length, self._reflected, levels = length, reflected, np.array(shape)
+        if detrend == "none":  # with the line left in, the steepest noises have no finite mean
             levels = convergent_levels(levels, Filter(1), length // 2)
-        mean = spread = cubes = 0.0
+        units = [
+            level * np.array(moments)
+            for alpha, level in zip(ALPHAS, levels, strict=True)
+            if level
+            for moments in _unit_moments(alpha, length, reflected, detrend)
+        ]
+        self._covariances = [
+            _covariances(
+                length, bands, _Moments(*np.sum(units[kind::2], axis=0)), detrend != "none"
+            )
+            for kind, bands in enumerate(_layout(length, reflected))
+        ]
+        self._known: dict[tuple[Filter, int], tuple[float, float, float]] = {}
+
+    def moments(self, row: Filter, factor: int) -> tuple[float, float, float]:
+        """The estimate's mean, its edf, and its `Quality.cubes`."""
+        if (row, factor) not in self._known:
+            self._known[row, factor] = self._moments(row, factor)
+        return self._known[row, factor]
+
+    def _moments(self, row: Filter, factor: int) -> tuple[float, float, float]:
+        length, mean, spread, cubes = self._length, 0.0, 0.0, 0.0
         weights = _filter_weights(length, self._reflected, row, factor)
-        for (weight, own), (variance, between) in zip(weights, self._mixture(levels), strict=True):
+        for (weight, own), (variance, between) in zip(weights, self._covariances, strict=True):
             within = between.diagonal()
             mean += sum_of_products(weight, variance)
             spread += sum_of_products(own, variance**2 - within**2)
             spread += float(np.vecdot(between * between, weight) @ weight)
             cubes += _cubes(weight, own, variance - within, between)
         if mean <= 0 or spread <= 0:
-            return Quality(1.0, 0.0)
-        edf, cubes = max(mean**2 / spread, 1.0), cubes / mean**3
-        if self._reflected:
-            mean *= length / (length - 1)  # TOTVAR leaves out the two terms that are always zero
-        for gap, gaps in (bridged or {}).items():
-            tame = convergent_levels(self._levels, Filter(1), factor)
-            mean += gaps * float(tame @ _bridging(row, factor, gap)) / self._given_length
-        return Quality(edf, mean / true_variance(self._levels, row, factor), cubes)
+            return 0.0, 1.0, 0.0
+        # TOTVAR leaves out the two terms that are always zero.
+        more = length / (length - 1) if self._reflected else 1.0
+        return mean * more, max(mean**2 / spread, 1.0), cubes / mean**3
 
-    def _mixture(self, levels: Floats) -> list[tuple[Floats, Floats]]:
-        key = levels.tobytes()
-        if key not in self._mixtures:
-            units = [
-                level * np.array(moments)
-                for alpha, level in zip(ALPHAS, levels, strict=True)
-                if level
-                for moments in _unit_moments(alpha, self._length, self._reflected, self._detrend)
-            ]
-            self._mixtures[key] = [
-                _covariances(
-                    self._length,
-                    bands,
-                    _Moments(*np.sum(units[kind::2], axis=0)),
-                    self._detrend != "none",
-                )
-                for kind, bands in enumerate(_layout(self._length, self._reflected))
-            ]
-        return self._mixtures[key]
+
+_whole_record = lru_cache(maxsize=16)(_WholeRecord)
 
 
 @lru_cache(maxsize=4096)
