@@ -45,10 +45,10 @@ def replay() -> Iterator[Row]:
 
 def group() -> Iterator[Row]:
     names, day = [f"c{k}" for k in range(32)], 86400
-    phases = 1e-11 * np.random.default_rng(0).standard_normal((33, day + 900)).cumsum(axis=1)
+    phases = 1e-11 * np.random.default_rng(0).standard_normal((33, day + 360)).cumsum(axis=1)
 
     def cost(groups: dict[str, Any]) -> float:
-        """Of ten minutes with full windows, published each 15 s, as the daemon does it."""
+        """Of four minutes with full windows, published each 15 s, as the daemon does it."""
         config = document({name: {} for name in names}, **USUAL) | {"groups": groups}
         specs, channels = configured(config).channels.values(), ChannelSet()
         for own, values in zip(specs, phases[:-1] - phases[-1], strict=False):
@@ -72,8 +72,8 @@ def group() -> Iterator[Row]:
                         for length in own.spec.windows.values():
                             own.report(length, refit=slot % 120 == 0)
 
-        run(range(day, day + 300))
-        return best(lambda: run(range(day + 300, day + 900)), 1)[0]
+        run(range(day, day + 120))
+        return best(lambda: run(range(day + 120, day + 360)), 1)[0]
 
     with_it = cost({"lab": {"channels": names, "alerts": USUAL["alerts"]}})
     yield slower("32 channels and their group, against the channels alone", with_it, cost({}), 3)

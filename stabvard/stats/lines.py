@@ -79,7 +79,9 @@ def _scatter(line: Sinusoid, added: float, noise: float, edf: float, terms: Term
     spacing = terms.factor if terms.estimator.method == "decimated" else 1
     # The terms cover no whole number of half cycles, so their mean depends on the line's phase.
     turn = 2 * pi * line.frequency * spacing
-    unevenness = min(1 / max(abs(terms.size * sin(turn)), 1e-300), 1.0) / 2**0.5
+    swing = min(1 / max(abs(terms.size * sin(turn)), 1e-300), 1.0)
+    # A full swing is near zero as often as a chi-square of one degree, which is twice as wide.
+    unevenness = swing * (1 + swing**2) / 2**0.5
     # Line times noise is the error of an amplitude, measured in these terms alone. Terms that are
     # spaced out or cover few cycles mix more noise with the line, and only its upper limit holds.
     product = 2 * (added * noise / (edf if spacing > 1 else edf**0.5)) ** 0.5

@@ -21,7 +21,7 @@ _LONGEST_LAG = 1 / 8  # of the record
 _LAGS_IN_AN_OCTAVE = 3
 _EVIDENCE_FOR_A_LAG = 16.0  # chi-square; the best of many lags would pass less by chance
 _CAUTION = 1.25  # the residual's spectrum is an estimate too; the `sensors` study sets this
-_MODEL_ERROR = 0.005  # of a coefficient, from interpolating the sensor and from its own noise
+_MODEL_ERROR = 0.012  # of a coefficient: the rms that interpolating a noisy sensor leaves
 _FEWEST_IN_A_BAND = 4
 FEWEST_COEFFICIENTS = 16
 
