@@ -14,6 +14,7 @@ from stabvard.analysis.analysis import Analysis
 from stabvard.analysis.environment import Environment, Sensor
 from stabvard.analysis.passes import Pass
 from stabvard.analysis.report import Report
+from stabvard.channel.anchors import new_anchor, time_of
 from stabvard.channel.backlog import Backlog, Progress, flattened
 from stabvard.channel.pairing import Pairing, PairingState, inferred_state
 from stabvard.channel.sensors import readings_of
@@ -28,13 +29,10 @@ from stabvard.intake.timeline import Placed
 from stabvard.running.digest import Digest
 from stabvard.slots import Correction, Position, Strip
 from stabvard.stats.arrays import Floats, count_present
-from stabvard.times import UNIX_TIME, Anchor
 
 MAX_WATCHED_BACKLOG = 3_000_000
 """With more samples than this waiting, alerts skip ahead to the newest."""
 _LONGEST_EXPLAINED = 1 << 18  # slots; an alert that fires waits some 0.1 s for the sensors' fit
-_TAG_SLACK, _ARRIVAL_SLACK = 0.2, 2.0
-"""Slots by which time may stray from the last anchor. By arrival, as many seconds at least."""
 
 
 class Follower(Protocol):
@@ -326,10 +324,7 @@ class Channel(Watched):
         return Counts(*(now - then for now, then in pairs))
 
     def time_of(self, slot: int) -> float:
-        timeline, newest = self.intake.timeline, self.intake.newest_time()
-        if newest is None or newest < UNIX_TIME or self.spec.intake.by_arrival:
-            newest = self._now.unix_time_of(timeline.last_arrival or self._now.steady)
-        return newest - (timeline.head - 1 - slot) * float(self.spec.options.tau0)
+        return time_of(self.intake, self._now, slot)
 
     def _silence_hint(self) -> str | None:
         return self.intake.decoder.parser.silence_hint()
@@ -350,22 +345,9 @@ class Channel(Watched):
             unpaired=pairing.pages() if pairing else {},
         )
 
-    def _new_anchors(self) -> list[Anchor]:
-        timeline, tau0 = self.intake.timeline, float(self.spec.options.tau0)
-        newest, old = Anchor(timeline.head - 1, self.time_of(timeline.head - 1)), self._anchor
-        if not timeline.accepted or newest.time < UNIX_TIME or (old and old.slot == newest.slot):
-            return []
-        is_tagged = (self.intake.newest_time() or 0) > UNIX_TIME and not self.spec.intake.by_arrival
-        slack = _TAG_SLACK * tau0 if is_tagged else _ARRIVAL_SLACK * max(tau0, 1)
-        if old and abs(newest.time - old.time - (newest.slot - old.slot) * tau0) < slack:
-            return []
-        if old and old.slot < timeline.origin:  # the new time base began at the break
-            newest = Anchor(timeline.origin, self.time_of(timeline.origin))
-        self._anchor = newest
-        return [newest]
-
     def take_update(self) -> Update | None:
-        anchors = [] if self._is_saved else self._new_anchors()
+        anchor = None if self._is_saved else new_anchor(self.intake, self._now, self._anchor)
+        self._anchor = anchor or self._anchor
         if (update := super().take_update()) is None:
             return None
         strips, self._unsaved = self._unsaved or [], []
@@ -378,7 +360,7 @@ class Channel(Watched):
             kept_slots=max([kept, spec.retained_slots] if spec.lengths else [kept]),
             digests=digests,
             kept_thinned=spec.retained_thinned_slots if digests else 0,
-            anchors=anchors,
+            anchors=[anchor] if anchor else [],
         )
 
     def _unsaved_digests(self) -> dict[int, Digest]:

@@ -26,6 +26,7 @@ from stabvard.cli.reading import (
 from stabvard.cli.stretches import Kept, is_asked_for
 from stabvard.errors import OptionError
 from stabvard.formats.table import csv_text
+from stabvard.stats.estimators import DEFAULT_ESTIMATORS
 
 
 class _Result(NamedTuple):
@@ -138,8 +139,12 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None
     options = spec.options
     if given["hat"] or given["group"]:
         rows = tuple(row for row in options.estimators if row.incremental)
-        if not (options := replace(options, estimators=rows)).estimators:
+        if not rows:
             raise OptionError("estimators", "give a time-domain one, such as oadev")
+        asked = tuple(row.name for row in options.estimators)
+        if rows != options.estimators and asked != DEFAULT_ESTIMATORS:
+            note(f"warning: a clock alone has only {', '.join(row.name for row in rows)} of these")
+        options = replace(options, estimators=rows)
     if given["group"]:
         names = [*(own.channel.spec.name for own in kept), "reference"]
         reports = dict(zip(names, _resolved(kept, options, is_a_hat=False), strict=True))

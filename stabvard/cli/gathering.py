@@ -47,12 +47,17 @@ def _spec(name: str, part: Understanding, given: Given) -> ChannelSpec:
 def _names(recording: Recording, given: Given, key: str) -> list[str]:
     """For a group, `all` and patterns such as E* stand for several."""
     names = [name.strip() for name in given[key].split(",")]
-    if key != "group" or not (names == ["all"] or set(given[key]) & set("*?[")):
+    if key != "group":
         return names
-    patterns, known = ["*"] if names == ["all"] else names, series_in(recording, given)
-    if len(found := [own for own in known if any(fnmatchcase(own, p) for p in patterns)]) < 2:
-        raise OptionError(key, f"it needs two columns or labels; there are {', '.join(known[:20])}")
-    return found
+    if names == ["all"] or set(given[key]) & set("*?["):
+        patterns, known = ["*"] if names == ["all"] else names, series_in(recording, given)
+        names = [own for own in known if any(fnmatchcase(own, pattern) for pattern in patterns)]
+    if len(names) < 2:
+        listed = ", ".join(series_in(recording, given)[:20])
+        raise OptionError(key, f"it needs two columns or labels; there are {listed}")
+    if "reference" in names:
+        raise OptionError(key, "`reference` is the common clock's name; give that column's number")
+    return names
 
 
 def _sensors(recording: Recording, given: Given) -> list[tuple[ChannelSpec, Sniffed]]:

@@ -30,14 +30,15 @@ def _row(point: Point) -> list[str]:
 
 def print_report(report: Report, options: AnalysisOptions) -> None:
     console = Console(highlight=False, markup=False, width=140)
-    offset = _with_uncertainty(report.frequency_offset, report.frequency_offset_uncertainty)
-    drift = _with_uncertainty(report.drift_per_day, report.drift_per_day_uncertainty)
     console.print(
         f"{report.samples} samples of {options.kind}, tau0 {plain(report.tau0)} s, "
-        f"{report.missing} missing, {report.rejected} rejected\n"
-        f"frequency offset  {offset}\ndrift per day     {drift}\n"
-        f"bounds at {100 * (report.confidence or 0):g} % confidence"
+        f"{report.missing} missing, {report.rejected} rejected"
     )
+    if report.frequency_offset is not None:
+        offset = _with_uncertainty(report.frequency_offset, report.frequency_offset_uncertainty)
+        drift = _with_uncertainty(report.drift_per_day, report.drift_per_day_uncertainty)
+        console.print(f"frequency offset  {offset}\ndrift per day     {drift}")
+    console.print(f"bounds at {100 * (report.confidence or 0):g} % confidence")
     for line in report.lines:
         amplitude = f"{line.amplitude:.3e} +/- {line.amplitude_uncertainty:.1e}"
         console.print(f"periodic          {amplitude} peak, every {line.period:.5g} s")
@@ -52,7 +53,7 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         console.print(f"phase forecast    {phase} s after {plain(forecast.after)} s")
     for limit in report.holdover_limits:
         more = " at least" * limit.is_at_least
-        console.print(f"holdover          within {limit.error:g} s for {limit.after:.3g} s{more}")
+        console.print(f"holdover          within {limit.error:g} s for {limit.after:,.0f} s{more}")
     if report.noise_model_taus:
         first, last = map(plain, report.noise_model_taus)
         console.print(f"a sum of power laws describes it only from {first} s to {last} s")
@@ -85,7 +86,7 @@ def print_segments(reports: dict[float, Report], options: AnalysisOptions) -> No
     for estimator in options.estimators:
         curves = {start: report.curve(estimator.name) for start, report in reports.items()}
         taus = sorted({point.tau for curve in curves.values() for point in curve})
-        console = Console(highlight=False, markup=False, width=20 + 12 * len(taus))
+        console = Console(highlight=False, markup=False, width=max(20 + 12 * len(taus), 80))
         console.print(f"\n{estimator.title} ({estimator.name}), by tau/s", style="bold")
         table = Table("start/s", *map(plain, taus), box=box.SIMPLE_HEAD, show_edge=False)
         for start, curve in curves.items():

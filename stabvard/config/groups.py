@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field, field_validator
 
 from stabvard.analysis.environment import LEAD
+from stabvard.analysis.options import AnalysisOptions
 from stabvard.channel.spec import ChannelSpec, clocks_of
 from stabvard.config.channels import MAX_WINDOWS
 from stabvard.config.section import Probability, Section, Text, listed
@@ -43,6 +44,22 @@ def members_of(specs: Specs, names: Sequence[str], key: str) -> list[ChannelSpec
     if len({(own.options.tau0, own.options.kind) for own in members}) > 1:
         raise OptionError(key, "they must have the same tau0, and be all phase or all frequency")
     return members
+
+
+def group_options(members: Sequence[ChannelSpec], keys: GroupKeys) -> AnalysisOptions:
+    first = members[0]
+    shared = [
+        row
+        for row in first.options.estimators
+        if row.incremental and all(row in own.options.estimators for own in members)
+    ]
+    rows = [row for row in shared if row.name in (keys.estimators or [row.name])]
+    if len(rows) < len(keys.estimators or [None]):
+        raise OptionError("estimators", "a group takes time-domain ones that all its channels have")
+    if len({own.options.taus for own in members}) > 1:
+        raise OptionError("channels", "they must have the same taus")
+    options = replace(first.options, estimators=tuple(rows), holdover=(), holdover_limits=())
+    return replace(options, confidence=keys.confidence or options.confidence)
 
 
 def add_group(specs: Specs, group: ChannelSpec, names: Sequence[str]) -> None:

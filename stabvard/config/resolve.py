@@ -12,8 +12,9 @@ from stabvard.analysis.screening import Screening
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.alerts import ALERT_KINDS, AlertConfig
 from stabvard.config.channels import ChannelKeys, ReadingKeys
+from stabvard.config.differences import with_their_parts
 from stabvard.config.document import Document, Key
-from stabvard.config.groups import GroupKeys, add_group, join_sensors, members_of
+from stabvard.config.groups import GroupKeys, add_group, group_options, join_sensors, members_of
 from stabvard.config.section import read_kind
 from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
 from stabvard.errors import OptionError
@@ -25,7 +26,6 @@ from stabvard.units import SECONDS_PER_DAY, hertz, plain
 
 MAX_NAME_LENGTH = 200
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
-_OF_THE_PARTS = {*ReadingKeys.model_fields, "tau0", "stale_after", "horizon", "windows"}
 _OF_SAMPLES = {"environment", "holdover", "holdover_limit"}
 _OF_CLOCKS = {*_OF_SAMPLES, "estimators", "taus", "noise", "remove_drift", "nominal", "wrap"}
 HAT_ALERTS = "mask", "degradation"
@@ -53,7 +53,7 @@ class Resolver:
 
     def resolve(self, channels: dict[str, Any], groups: dict[str, Any]) -> dict[str, ChannelSpec]:
         """Channels come out after those that they are made from."""
-        channels = self._with_the_parts_of_differences(channels)
+        channels = with_their_parts(channels, self._defaults, self._sources, self._document)
         own = {
             name: ChannelKeys.read(data or {}, self._document, ("channels", name))
             for name, data in channels.items()
@@ -98,20 +98,7 @@ class Resolver:
         names = [f"{name}.{own}" for own in (*keys.channels, keys.reference)]
         if not all(map(is_name, names)) or keys.reference in keys.channels:
             raise OptionError("reference", "it needs a short, printable name of its own")
-        shared = [
-            row
-            for row in first.options.estimators
-            if row.incremental and all(row in own.options.estimators for own in members)
-        ]
-        rows = [row for row in shared if row.name in (keys.estimators or [row.name])]
-        if len(rows) < len(keys.estimators or [None]):
-            raise OptionError(
-                "estimators", "a group takes time-domain ones that all its channels have"
-            )
-        if len({own.options.taus for own in members}) > 1:
-            raise OptionError("channels", "they must have the same taus")
-        options = replace(first.options, estimators=tuple(rows), holdover=(), holdover_limits=())
-        options = replace(options, confidence=keys.confidence or options.confidence)
+        options = group_options(members, keys)
         windows = {label: options.window_length(label) for label in keys.windows or first.windows}
         rules = self._rules(
             ("groups", name), keys.alerts, options, list(windows.values()), GROUP_ALERTS
@@ -122,31 +109,6 @@ class Resolver:
             ChannelSpec(name, options, intake, windows, rules=rules, members=series),
             names,
         )
-
-    def _with_the_parts_of_differences(self, channels: dict[str, Any]) -> dict[str, Any]:
-        """A difference of two columns or labels of its own source gets a channel for each."""
-        result = dict(channels)
-        for name, data in channels.items():
-            own = ChannelKeys.read(data or {}, self._document, ("channels", name))
-            if not own.difference or not (own.source or self._defaults.get("source")):
-                continue
-            if own.source is None and any(part in channels for part in own.difference):
-                continue
-            source = self._sources.get(own.source or self._defaults["source"])
-            format = own.format or (source and source.format) or self._defaults.get("format")
-            is_a_table = format in (None, "columns", "stable32", "kk") and own.column is None
-            reading = {key: value for key, value in data.items() if key in _OF_THE_PARTS}
-            parts = [f"{name}.{part}" for part in own.difference]
-            for part, label in zip(parts, own.difference, strict=True):
-                if part in channels or set(own.topic or "") & set("+#"):
-                    problem = f"it needs a topic with no wildcard, and the name {part} for itself"
-                    raise self._document.error(("channels", name, "difference"), problem)
-                result[part] = reading | {"column" if is_a_table else "select": label}
-                result[part]["alerts"] = dict.fromkeys(self._defaults.get("alerts", ()))
-                self._document.lines["channels", part] = self._document.lines["channels", name]
-            kept = {k: v for k, v in data.items() if k not in ReadingKeys.model_fields}
-            result[name] = kept | {"difference": parts}
-        return result
 
     def _channel(self, name: str, data: dict[str, Any], own: ChannelKeys) -> ChannelSpec:
         if not is_name(name):

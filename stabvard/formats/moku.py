@@ -11,7 +11,7 @@ from typing import NamedTuple
 from stabvard.formats.cells import number, seconds_of
 from stabvard.formats.events import Event, Notice, Reading, unreadable
 from stabvard.formats.parser import Memory, Parser
-from stabvard.formats.rows import split_cells, unit_in
+from stabvard.formats.rows import heading_names, split_cells, unit_in
 from stabvard.units import ANGLE_UNITS
 
 _RATE = re.compile(r"Acquisition rate: *(\d[\d.]{0,20}(?:[eE][+-]?\d\d?)?) *Hz")
@@ -77,7 +77,7 @@ class MokuParser(Parser):
             with suppress(ValueError, ZeroDivisionError):
                 self.header.tau0 = Fraction(f"{1 / float(rate[1]):.9g}")
         if "set frequency" in text.lower():
-            self._heading([name.strip("%# ") for name in split_cells(text)])
+            self._heading([name.strip("%# ") for name in heading_names(text)])
         return (_RESETTING,) if _RESETS.search(text) else ()
 
     def _heading(self, names: list[str]) -> None:

@@ -126,3 +126,9 @@ def test_replay_names_the_clock(cli):
         1200,
         close(1e-9, 0.1),
     )
+
+
+@pytest.mark.parametrize(("names", "remedy"), [("a", "there are a, b"), ("all", "number")])
+def test_a_group_that_cannot_be_one_is_refused(cli, names, remedy):
+    rows = ["time,a,b,reference", *(f"{k},{k % 3}e-9,{k % 5}e-9,0" for k in range(50))]
+    assert remedy in cli.refusal(rows, "--input", "phase", "--group", names, code=2)
