@@ -132,11 +132,11 @@ def thousand() -> Iterator[Row]:
     yield Row(str(fleet), cost.text, "", "60 %, 100 ms, 30 s", met)
 
 
-def _long_start(window: str, tau0: Fraction) -> tuple[float, float, str]:
+def _long_start(window: str, tau0: Fraction, retention: str) -> tuple[float, float, str]:
     """The seconds to start with a full window, and the peak memory after its first pass."""
     with temporary_lab() as lab:
         keys = {"input": "phase", "tau0": str(tau0), "windows": [window], "topic": "t"}
-        keys |= {"retention": "30d" if tau0 == 1 else "30m"}
+        keys |= {"retention": retention}
         config = {"sources": {"s": lab.broker().source}, "channels": {"c": {"source": "s", **keys}}}
         loaded, rng = load_config(lab.configure(**config)), np.random.default_rng(0)
         spec, phase = loaded.channels["c"], np.zeros(1)
@@ -159,13 +159,13 @@ def _long_start(window: str, tau0: Fraction) -> tuple[float, float, str]:
 
 
 def long_windows() -> Iterator[Row]:
-    month, _, text = _long_start("30d", Fraction(1))
+    month, _, text = _long_start("30d", Fraction(1), "30d")
     yield Row("Start with a full 30-day window at 1 Hz, which is exact", text, "")
-    seconds, year, text = _long_start("365d", Fraction(1))
+    seconds, year, text = _long_start("365d", Fraction(1), "365d")
     met = seconds < 3 * month and year < 400e6
     yield Row("The same with 365 days", text, f"{seconds / month:.1f}x the time", "3x, 400 MB", met)
-    _, day, text = _long_start("1d", Fraction(1, 1000))
+    _, day, text = _long_start("1d", Fraction(1, 1000), "30m")
     yield Row("The same with a day at 1 kHz", text, "", "400 MB", day < 400e6)
-    _, decade, text = _long_start("3650d", Fraction(1))
+    _, decade, text = _long_start("3650d", Fraction(1), "30d")
     ratio = f"{decade / year:.2f}x a year's memory"
     yield Row("The same with ten years at 1 Hz", text, ratio, "1.3x", decade <= 1.3 * year)
