@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _DEMO = Path(__file__).with_name("demo.yaml")
 _DEMO_HISTORY = 86400
 _LEFT_TO_THE_SOURCE = 300  # samples that the alerts see, and take their baselines from
+_AS_TEXT = 100  # lines at each end, whose tags tie the slots to the time; the rest is quicker bare
 
 
 def _serve(config: Config, open_store: Callable[[], Store], load: Callable[[], Config]) -> bool:
@@ -66,7 +67,9 @@ def _preload(config: Config, store: Store) -> None:
         source = config.sources[spec.source or ""]
         assert isinstance(source, SimulatedConfig) and source.epoch
         lines, channel = SimulatedLog(source, source.epoch), Channel(spec, History())
-        channel.feed(lines.take(_DEMO_HISTORY - _LEFT_TO_THE_SOURCE))
+        channel.feed(lines.take(_AS_TEXT))
+        channel.extend(lines.values(_DEMO_HISTORY - _LEFT_TO_THE_SOURCE - 2 * _AS_TEXT))
+        channel.feed(lines.take(_AS_TEXT))
         channel.take_as_past()
         store.update(filter(None, [channel.take_update()]))
         state = SimulatedState(source.epoch, lines.slot)

@@ -63,8 +63,10 @@ class SimulatedLog:
         self._clock = _Clock(config, self._tau0)
         self._last = None if config.output == "phase" else self._clock.phase(1)
 
-    def _values(self, count: int) -> Floats:
+    def values(self, count: int) -> Floats:
+        """The next readings, as numbers."""
         phase = self._clock.phase(count)
+        self.slot += count
         if self._last is None:
             return phase
         before, self._last = self._last, phase[-1:]
@@ -76,12 +78,10 @@ class SimulatedLog:
 
     def skip(self, count: int) -> None:
         for done in range(0, count, _PIECE):
-            self._values(min(_PIECE, count - done))
-        self.slot += max(count, 0)
+            self.values(min(_PIECE, count - done))
 
     def take(self, count: int) -> bytes:
-        slots = enumerate(self._values(count).tolist(), self.slot)
-        self.slot += count
+        slots = zip(range(self.slot, self.slot + count), self.values(count).tolist(), strict=True)
         return "".join(f"{self._epoch + k * self._tau0:.6f} {x!r}\n" for k, x in slots).encode()
 
 

@@ -13,6 +13,7 @@ from stabvard.config.load import load_config
 from tests.support.processes import ROOT, TOOL_ENV, Daemon, eventually, fetch, tool
 
 UNITS = ["stabvard.service", "stabvard@.service"]
+MINIMAL = ROOT / "config/minimal.yaml"
 
 
 def run(*command, **options):
@@ -43,10 +44,13 @@ def test_the_install_script_the_wheel_and_git(lab):
     assert sorted(unit.name for unit in (root / "etc/systemd/system").iterdir()) == UNITS
     assert (root / "etc/sysusers.d/stabvard.conf").read_text().startswith("u stabvard ")
     run(sys.executable, "-m", "build", "--wheel", "--outdir", lab.folder, ROOT)
-    for package in (*lab.folder.glob("*.whl"), f"git+file://{ROOT}"):
+    for package in (f"git+file://{ROOT}", *lab.folder.glob("*.whl")):
         run(programs / "pip", "uninstall", "--yes", "stabvard")
-        run(programs / "pip", "install", package)
-        assert_the_demo_runs(lab, programs / "stabvard")
+        run(programs / "pip", "install", "--no-compile", package)
+        assert "is valid" in run(programs / "stabvard", "check", "--config", MINIMAL)
+        files = run(programs / "pip", "show", "--files", "stabvard")
+        assert all(name in files for name in ("page/app.js", "page/index.html", "demo.yaml"))
+    assert_the_demo_runs(lab, programs / "stabvard")
     shutil.rmtree(root)
 
 

@@ -127,6 +127,7 @@ def test_restarts_on_a_serial_port_keep_the_phase_unless_it_stepped(lab):
     phase = 2e-10 * np.random.default_rng(0).standard_normal(9000) + 5e-9 * np.arange(9000)
     with closing(Port(lab.folder / "counter")) as port:
         channel = {"source": "s", "input": "phase", "tau0": 0.05, "estimators": "oadev"}
+        channel["taus"] = list(range(1, 31))  # which have terms depends on how long a start takes
         daemon = lab.daemon(sources={"s": port.source}, channels={"c": channel}).until(
             "source_up", 1
         )
@@ -140,4 +141,6 @@ def test_restarts_on_a_serial_port_keep_the_phase_unless_it_stepped(lab):
         report = daemon.api("channels/c")
     assert daemon.log.count("is joined across a gap") >= 2
     assert daemon.log.count("has a break") == 1
-    assert curve(report)[3.2] == close(3**0.5 * 2e-10 / 3.2, 0.3)
+    spanning = {tau: terms for tau, terms in curve(report, field="terms").items() if tau > 5}
+    tau = max(spanning, key=spanning.get)
+    assert curve(report)[tau] == close(3**0.5 * 2e-10 / tau, 0.3)

@@ -49,7 +49,7 @@ def test_the_ticc_capture_through_a_boot_and_a_restart(lab, port):
     port.send(f"{k}.71000000040 chA\r\n{k}.71000200040 chB" for k in range(2, 7))
     assert curve(daemon.report("a", 1005), field="terms") == {1: 997 + 3, 10: 980, 100: 800}
     assert curve(daemon.report("b-minus-a", 5)) == {1: 0}
-    assert daemon.api("traces/b-minus-a")["phase"]["max"][0] == close(2e-6)
+    assert eventually(lambda: daemon.api("traces/b-minus-a")["phase"])["max"][0] == close(2e-6)
     assert (daemon.metric("breaks_total", channel="a"), port.received()) == (1, b"")
 
 
@@ -150,7 +150,7 @@ def test_replies_that_a_counter_had_queued_are_drained(lab, port):
     eventually(lambda: daemon.metric("source_failures_total") >= 3)
     counter.pulses.set()
     count = daemon.metric("samples_total") + 3
-    daemon.until("samples_total", count)
+    eventually(lambda: daemon.metric("samples_total") >= count)
     trace = daemon.api("traces/c")
     assert time.monotonic() - max(filter(None, trace["phase"]["max"])) < 1.5
     assert daemon.metric("missing_samples_total") > 0
