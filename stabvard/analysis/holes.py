@@ -33,7 +33,9 @@ from stabvard.stats.spectral import centred_index
 from stabvard.stats.timedomain import variance
 
 _STEADY_DRIFT = 30  # times the noise at half the record; a drift that large is not the noise's own
-_CALIBRATED_UP_TO = 8  # taus in the record; at longer ones too few terms are left to compare
+_CALIBRATED_UP_TO = 0.28
+"""Of the record: a quarter, even if holes have trimmed its ends. The filling's effect grows with
+tau, but beyond this too few terms are left to measure it."""
 
 
 class _Measured(NamedTuple):
@@ -182,7 +184,7 @@ class Mending:
         assert window is not None and self.character is not None
         row = MODIFIED if estimator.method == "parabolic" else estimator.filter
         in_time = Estimator("", "", "overlapping", row)
-        longest = octaves(max(self._length // _CALIBRATED_UP_TO, 1))[-1]
+        longest = octaves(max(int(self._length * _CALIBRATED_UP_TO), 1))[-1]
         factor = min(estimate.factor, longest)
         twin = self._twin(in_time, factor, removes_drift=removes_drift)
         if own is None or twin is None or twin.quality is None or not twin.variance:
@@ -196,8 +198,10 @@ class Mending:
         [whole] = time_domain_qualities(in_time, [factor], [levels], [layout], with_skew=False)
         at_its_tau = self._twin(in_time, estimate.factor, removes_drift=False)
         holed = (at_its_tau and at_its_tau.quality) or twin.quality
+        # The twin's scatter comes in with the scaling, so the estimate is no surer than it.
+        edf = min(own.edf, own.edf * twin.quality.edf / whole.edf, twin.quality.edf)
         quality = Quality(
-            max(own.edf * min(twin.quality.edf / whole.edf, 1), 1.0),
+            max(edf, 1.0),
             (own.bias_ratio or 1) * (holed.bias_ratio or 1),
             holes=holed.holes,
             from_scatter=twin.quality.from_scatter,

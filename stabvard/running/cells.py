@@ -20,6 +20,9 @@ DOUBT: the variance that filling its missing frequency readings adds to the phas
 BREAK: 1 if its phase has a new origin.
 """
 _LEAST_SHARE = 1 / 8  # of its samples; a line through fewer would stray
+CELLS_OF_CONTEXT = 4
+"""A slope's noise shows against the slope this many cells before it. Under flicker PM, nearer ones
+lean the other way, which would make the long taus 0.8 % too high."""
 
 
 def empty_cells(count: int) -> Floats:
@@ -54,7 +57,7 @@ def _doubts(rest: Floats, present: Bools) -> Floats:
 
 
 def cells_of(strip: Strip, stride: int, *, summed: bool) -> Floats:
-    """Of all but the first of the strip's whole cells, which only gives the next its context."""
+    """Of the strip's whole cells, but for the first few, which only give the others context."""
     rows = strip.values.reshape(-1, stride)
     present, cells = ~np.isnan(rows), empty_cells(len(rows))
     cells[COUNT] = present.sum(axis=1)
@@ -75,6 +78,8 @@ def cells_of(strip: Strip, stride: int, *, summed: bool) -> Floats:
             cells[BREAK, number + bool(within) :][:1] = 1
         middles, slopes, variances = _lines(rows, present)
         cells[VALUE], slopes = np.where(usable, (middles, slopes), np.nan)
-    turns = np.nan_to_num(np.diff(slopes, prepend=np.nan)) ** 2 / 2
-    cells[SPREAD] = np.where(np.isnan(cells[VALUE]), 0, variances + turns * (stride**2 - 1) / 12)
-    return cells[:, 1:]
+    turns = np.nan_to_num(slopes[CELLS_OF_CONTEXT:] - slopes[:-CELLS_OF_CONTEXT]) ** 2 / 2
+    spreads = variances[CELLS_OF_CONTEXT:] + turns * (stride**2 - 1) / 12
+    cells = cells[:, CELLS_OF_CONTEXT:]
+    cells[SPREAD] = np.where(np.isnan(cells[VALUE]), 0, spreads)
+    return cells

@@ -116,7 +116,8 @@ class ThinnedAccumulator(Accumulator):
         while (start := self._digested_to) < final:
             era = start // era_slots
             stop = self._digested_to = min(final, (era + 1) * era_slots)
-            strip = Strip(start - stride, np.full(stop - start + stride, np.nan))
+            earlier = start - cell.CELLS_OF_CONTEXT * stride
+            strip = Strip(earlier, np.full(stop - earlier, np.nan))
             if len((held := self.strip(strip.first, stop)).values):
                 strip = strip.overlaid(held)
             cells = cells_of(strip, stride, summed=self._ring.summed)

@@ -205,8 +205,10 @@ def _filter_weights(
         gain = scale / (factor * np.sin(half)) ** (4 if row.modified else 2)
         gain[bands.centre == length] /= 2
         angle, count = half * factor, bands.size
-        weight = gain * count * _mean_sine_power(angle, step, count, power)
-        result.append((weight, gain**2 * count * _mean_sine_power(angle, step, count, 2 * power)))
+        # Near a zero of the filter, rounding could make a mean negative or the higher power larger.
+        mean = np.maximum(_mean_sine_power(angle, step, count, power), 0)
+        of_squares = np.clip(_mean_sine_power(angle, step, count, 2 * power), 0, mean)
+        result.append((gain * count * mean, gain**2 * count * of_squares))
     return result
 
 

@@ -59,3 +59,13 @@ def test_fft_estimators_bridge_short_gaps_and_otherwise_take_the_longest_stretch
     for point in stabvard.analyze(holed, input="phase", estimators="f_oadev").points:
         terms = oracle.terms_of("f_oadev", x[250:], int(point.tau), "linear")
         assert (point.raw**2, point.terms) == (close(np.mean(terms**2)), 749)
+
+
+@pytest.mark.parametrize("length", [29184, 31232, 61440])
+def test_a_filters_zero_within_a_band_does_not_spoil_the_bounds(length):
+    """At these lengths a band's mean gain rounds to zero or less."""
+    white = np.random.default_rng(0).standard_normal(length)
+    options = {"estimators": "ohdev,f_ohdev", "taus": [2, 4], "noise": 0}
+    report = stabvard.analyze(white, input="frequency", **options)
+    widths = [[p.upper / p.lower - 1 for p in report.curve(own)] for own in ("ohdev", "f_ohdev")]
+    assert widths[1] == pytest.approx(widths[0], rel=0.02)
