@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from fractions import Fraction
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,15 @@ class _Cost(NamedTuple):
     text: str
 
 
+def _share_published(daemon: Any, sent: int) -> float:
+    deadline = time.monotonic() + 60
+    while True:
+        published = sum(own["samples"] for own in daemon.api("channels")["channels"])
+        if published >= sent or time.monotonic() > deadline:
+            return float(published / sent)
+        time.sleep(1)
+
+
 def _cost(fleet: Fleet, probing: int = _SCRAPE_EVERY) -> _Cost:
     """The probes that find stalls cost time themselves, so they get a period of their own."""
     with temporary_lab() as lab:
@@ -102,11 +112,14 @@ def _cost(fleet: Fleet, probing: int = _SCRAPE_EVERY) -> _Cost:
                     if second >= seconds:
                         stall = max(stall, best(lambda: fetch(f"{url}/healthz"), 1)[0])
                     time.sleep(min(left, 0.01) if second >= seconds else left)
-        daemon.until("samples_total", fleet.size * (seconds + probing))
+        taken = _share_published(daemon, fleet.size * (seconds + probing))
         text = (
             f"{100 * cpu / seconds:.1f} % of a core, {_memory(daemon)}, "
             f"longest stall {1e3 * stall:.0f} ms, start {start:.1f} s"
         )
+        if taken != 1:
+            text += f"; it falls behind, with {100 * taken:.0f} % published a minute after the end"
+            stall = inf
         series = scraped.result().count("\nstabvard_")
         return _Cost(cpu / seconds, daemon.memory(), stall, start, series, text)
 

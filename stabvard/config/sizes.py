@@ -12,7 +12,8 @@ from stabvard.running.thinned import layouts_of
 from stabvard.stats.powerlaw import ALPHAS
 
 # Fitted to the fleets of docs/performance.md.
-_BASE_MEMORY = 120e6
+_BASE_MEMORY = 150e6
+_BYTES_PER_CHANNEL = 400e3  # its reports, its trace and its share of the caches
 BYTES_PER_SERIES = 600
 PASS_BYTES_PER_SLOT = 110
 _DISK_BYTES_PER_SLOT = 9.1
@@ -53,8 +54,9 @@ def peak_memory(channels: Collection[ChannelSpec]) -> float:
     sampled = [own for own in channels if own.has_samples]
     scratch = PASS_BYTES_PER_SLOT * max(map(_passed_slots, sampled))
     prints = sum(Fingerprints.bytes_needed(own.recognised_slots) * copies(own) for own in sampled)
-    windows, series = sum(map(window_memory, sampled)), sum(map(most_series, channels))
-    return _BASE_MEMORY + windows + prints + scratch + BYTES_PER_SERIES * series
+    windows, series = sum(map(window_memory, channels)), sum(map(most_series, channels))
+    fixed = _BASE_MEMORY + _BYTES_PER_CHANNEL * sum(map(copies, channels))
+    return fixed + windows + prints + scratch + BYTES_PER_SERIES * series
 
 
 def request_memory(channels: Collection[ChannelSpec]) -> float:

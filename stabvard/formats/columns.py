@@ -27,6 +27,7 @@ from stabvard.formats.rows import (
 from stabvard.units import seconds
 
 _SETTING = re.compile(r"[#%]*\s*(tau0?|input|type|unit)\s*[:=]\s*(\S+(?: [a-z]+)?)", re.I)
+_TAG_AND_VALUE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ([-+.0-9eE]+)")
 _KINDS = {"phase": "phase", "freq": "frequency", "frequency": "frequency"}
 _KINDS |= {"period": "period", "timestamp": "timestamp"}
 _ROWS_TO_CHANGE_SHAPE = 3
@@ -68,6 +69,8 @@ class ColumnsParser(Parser):
         self._json.used = self.used
         self._lists_are_rows = selection.column is not None or selection.time_column is not None
         self._places: dict[str, int | None] = {}
+        choices = selection.select, selection.column, selection.time_column, selection.correction
+        self._takes_pairs = choices == (None,) * 4 and selection.time not in ("none", "index")
 
     def document(self, text: str) -> Sequence[Event] | None:
         if self._lists_are_rows and not text.lstrip("[ \n").startswith("{"):
@@ -86,7 +89,19 @@ class ColumnsParser(Parser):
             return None
         return Run(values) if len(values) == len(lines) else None
 
+    def _plain_pair(self, text: str) -> Sequence[Event] | None:
+        """The commonest row, after others like it: what `_row` would give, in half the time."""
+        memory = self.memory
+        if memory.width != 2 or memory.has_dates or memory.odd_rows or memory.names is None:
+            return None
+        if not (self._takes_pairs and (pair := _TAG_AND_VALUE.fullmatch(text))):
+            return None
+        value = number(pair[2])
+        return None if value is None else self.timed(value, pair[1])
+
     def line(self, text: str) -> Sequence[Event]:
+        if (events := self._plain_pair(text)) is not None:
+            return events
         text = text.lstrip()
         if text[0] in "{[" and self._is_json(text):
             self._json.memory = self.memory

@@ -8,6 +8,7 @@ from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED
 from stabvard.stats.holes import HoledRecord
 from tests.support import oracle
 from tests.support.channels import Driven, close
+from tests.support.marks import slow
 from tests.validation import long_taus
 
 RNG = np.random.default_rng(5)
@@ -70,7 +71,7 @@ def test_a_mask_sees_a_long_tau_across_holes():
 
 @pytest.mark.parametrize(
     ("alpha", "kind", "taus"),
-    [(0, "frequency", "octave"), (1, "phase", "octave"), (2, "phase", "decade")],
+    [(0, "frequency", "octave"), (1, "phase", "octave"), slow(2, "phase", "decade")],
 )
 def test_thinned_values_are_within_a_third_of_their_error_bar(alpha, kind, taus):
     names = "oadev,mdev,ohdev" + ",f_oadev" * (alpha == 0)

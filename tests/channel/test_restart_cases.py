@@ -12,6 +12,7 @@ from tests.support import oracle
 from tests.support.channels import close
 from tests.support.daemons import T0
 from tests.support.instruments import TICC_BOOT, TICC_START
+from tests.support.marks import slow
 from tests.support.runs import Run, document
 from tests.validation.alert_studies import with_gain
 
@@ -95,7 +96,7 @@ def random_walk_fm(count, seed):
     return 1e-12 * oracle.noise(np.random.default_rng(seed), -2, count)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 4))])
 @pytest.mark.parametrize("trouble", ["losses", "outage"])
 def test_a_mask_fires_until_its_tau_is_seen_to_be_good(tmp_path, seed, trouble):
     """The clock is five times over the limit at 256 s, and well within it at 1 s."""

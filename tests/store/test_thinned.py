@@ -13,6 +13,7 @@ from tests.channel.test_any_restart import assert_alike
 from tests.support import oracle
 from tests.support.channels import close
 from tests.support.daemons import T0
+from tests.support.marks import slow
 from tests.support.runs import Run, document
 
 WINDOW = 4_300_000
@@ -37,7 +38,7 @@ def filled(run, values, cuts=(), restart=Run.restart):
     return run.catch_up().commit()
 
 
-@pytest.mark.parametrize("kind", ["phase", "frequency"])
+@pytest.mark.parametrize("kind", [slow("phase"), "frequency"])
 def test_restarts_and_reloads_change_nothing(tmp_path, kind):
     values, config = clock(kind, WINDOW + 300_000), document({"c": {"input": kind, **KEYS}})
     steady = filled(Run(tmp_path / "steady", config), values)

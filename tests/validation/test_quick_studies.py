@@ -5,6 +5,7 @@ import pytest
 
 import stabvard
 from tests.support.channels import close
+from tests.support.marks import slow
 from tests.validation import alert_studies, studies
 from tests.validation.studies import NOISES
 
@@ -31,7 +32,7 @@ def test_the_fit_seldom_finds_a_noise_that_is_not_there(levels):
     assert min(studies.identification(levels, 60)) > 0.85 - by_chance(0.85, 60)
 
 
-@pytest.mark.parametrize("alpha", [2, 0, -2])
+@pytest.mark.parametrize("alpha", [slow(2), slow(0), -2])
 def test_edf_and_bias_against_monte_carlo(alpha):
     trials = 300
     cells = studies.scatter(alpha, 65536, [16, 4096], ["oadev", "f_oadev"], trials)
@@ -63,7 +64,7 @@ def test_the_fft_mavar_is_biased_for_white_pm():
     assert stated == close(bias, 0.15)
 
 
-@pytest.mark.parametrize("noise", ["white PM", "white FM", "random-walk FM"])
+@pytest.mark.parametrize("noise", [slow("white PM"), "white FM", slow("random-walk FM")])
 def test_losses_and_an_outage(noise):
     trials, cells = 12, studies.with_losses(NOISES[noise], 12)
     assert len(cells) == 5 * 12
@@ -72,13 +73,16 @@ def test_losses_and_an_outage(noise):
 
 
 @pytest.mark.parametrize(("kind", "loss"), [("phase", 0), ("frequency", 0), ("frequency", 0.02)])
-@pytest.mark.parametrize("noise", ["white PM", "flicker FM", "white PM + random-walk FM"])
+@pytest.mark.parametrize(
+    "noise", [slow("white PM"), slow("flicker FM"), "white PM + random-walk FM"]
+)
 def test_the_drifts_uncertainty_covers_it(noise, kind, loss):
     within_one, within_two = studies.trend_coverage(NOISES[noise], kind, 80, loss)
     assert 0.68 - by_chance(0.68, 80) < within_one < 1
     assert within_two > 0.95 - by_chance(0.95, 80)
 
 
+@pytest.mark.slow
 def test_a_healthy_day_raises_no_alert():
     assert alert_studies.false_alerts(NOISES["white FM + flicker FM"], 1, seed=0) == []
 
