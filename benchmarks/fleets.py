@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from fractions import Fraction
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +78,7 @@ class _Cost(NamedTuple):
     stall: float
     start: float
     series: int
+    keeps_up: bool
     text: str
 
 
@@ -86,7 +86,8 @@ def _share_published(daemon: Any, sent: int) -> float:
     deadline = time.monotonic() + 60
     while True:
         published = sum(own["samples"] for own in daemon.api("channels")["channels"])
-        if published >= sent or time.monotonic() > deadline:
+        assert published <= sent, "a reading was counted twice"
+        if published == sent or time.monotonic() > deadline:
             return float(published / sent)
         time.sleep(1)
 
@@ -117,31 +118,30 @@ def _cost(fleet: Fleet, probing: int = _SCRAPE_EVERY) -> _Cost:
             f"{100 * cpu / seconds:.1f} % of a core, {_memory(daemon)}, "
             f"longest stall {1e3 * stall:.0f} ms, start {start:.1f} s"
         )
-        if taken != 1:
+        if not (keeps_up := taken == 1):
             text += f"; it falls behind, with {100 * taken:.0f} % published a minute after the end"
-            stall = inf
         series = scraped.result().count("\nstabvard_")
-        return _Cost(cpu / seconds, daemon.memory(), stall, start, series, text)
+        return _Cost(cpu / seconds, daemon.memory(), stall, start, series, keeps_up, text)
 
 
 def fleets() -> Iterator[Row]:
     costs = []
     for fleet in (Fleet(64), Fleet(64, input="frequency")):
         costs.append(cost := _cost(fleet, probing=_SCRAPE_EVERY * _SCRAPES))
-        met = cost.cpu <= 0.1 and cost.memory <= 300e6 and cost.stall <= 0.1
+        met = cost.keeps_up and cost.cpu <= 0.1 and cost.memory <= 300e6 and cost.stall <= 0.1
         yield Row(str(fleet), cost.text, "", "10 %, 300 MB, 100 ms", met)
     fleet, base = Fleet(64, days=10), costs[0]
     cost = _cost(fleet)
     budget = 150e6 + (16 * fleet.size + PASS_BYTES_PER_SLOT) * fleet.days * 86400
     budget += BYTES_PER_SERIES * cost.series
     growth = f"{cost.cpu / base.cpu:.1f}x the time, {cost.memory / base.memory:.1f}x the memory"
-    met = cost.cpu <= 10 * base.cpu and cost.memory <= budget
+    met = cost.keeps_up and cost.cpu <= 10 * base.cpu and cost.memory <= budget
     yield Row(str(fleet), cost.text, growth, f"10x, {budget / 1e6:.0f} MB", met)
 
 
 def thousand() -> Iterator[Row]:
     cost = _cost(fleet := Fleet(1000))
-    met = cost.cpu <= 0.6 and cost.stall <= 0.1 and cost.start <= 30
+    met = cost.keeps_up and cost.cpu <= 0.6 and cost.stall <= 0.1 and cost.start <= 30
     yield Row(str(fleet), cost.text, "", "60 %, 100 ms, 30 s", met)
 
 

@@ -155,6 +155,7 @@ class Resolver:
             thin=keys.thin,
             thinned_retention=ceil((keys.thinned_retention or 0) / keys.tau0),
         )
+        # Asked even with no retention, since it refuses a window that is too long to stay exact.
         exact = [own for own in channel.lengths if not options.thins(own, keys.thin)]
         if 0 < channel.retention < max(exact, default=0):
             raise OptionError("retention", "it is shorter than a window; lengthen or remove it")

@@ -81,7 +81,8 @@ class SimulatedLog:
             self.values(min(_PIECE, count - done))
 
     def take(self, count: int) -> bytes:
-        slots = zip(range(self.slot, self.slot + count), self.values(count).tolist(), strict=True)
+        first = self.slot
+        slots = enumerate(self.values(count).tolist(), first)
         return "".join(f"{self._epoch + k * self._tau0:.6f} {x!r}\n" for k, x in slots).encode()
 
 

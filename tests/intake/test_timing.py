@@ -18,7 +18,7 @@ def channel_with(count, **keys):
     return Driven(input="phase", **keys).send(*tagged(range(count)))
 
 
-@settings(max_examples=10)
+@settings(max_examples=20)
 @given(seed=st.integers(0, 2**32), kind=st.sampled_from(["phase", "frequency"]))
 def test_disorder_and_duplicates_within_the_horizon_change_nothing(seed, kind):
     rng = np.random.default_rng(seed)
