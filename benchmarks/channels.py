@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.fleets import T0
 from benchmarks.measure import Row, best, in_turn, same, slower
 from benchmarks.numerics import analysed, phase
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet
+from stabvard.channel.channel_set import ChannelSet
+from stabvard.channel.sampled import Channel
 from tests.support.channels import configured
 from tests.support.instruments import Listener
 from tests.support.processes import temporary_lab

@@ -11,8 +11,8 @@ import numpy as np
 
 import stabvard
 from benchmarks.measure import Row, best, same
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet
+from stabvard.channel.channel_set import ChannelSet
+from stabvard.channel.sampled import Channel
 from stabvard.channel.state import History
 from stabvard.config.load import load_config
 from stabvard.config.sizes import BYTES_PER_SERIES, PASS_BYTES_PER_SLOT, peak_memory

@@ -14,14 +14,14 @@ import numpy as np
 import stabvard
 from benchmarks.measure import Row, best, faster, in_turn, same, slower
 from stabvard.analysis.options import make_options
-from stabvard.channel.channel import Channel
+from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
-from stabvard.cli.player import Player
-from stabvard.cli.recording import Recording
+from stabvard.cli.reading.player import Player
+from stabvard.cli.reading.recording import Recording
 from stabvard.formats.parser import Selection
 from stabvard.intake.options import make_intake_options
-from stabvard.slots import Strip
-from stabvard.stats.arrays import Floats
+from stabvard.series.arrays import Floats
+from stabvard.series.strip import Strip
 from tests.support import recordings
 
 PAPER = ["adev", "oadev", "mdev", "hdev", "ohdev"]

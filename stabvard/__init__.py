@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from stabvard.errors import DataError, OptionError, StabvardError
 
 if TYPE_CHECKING:
-    from stabvard.analysis.monitor import Monitor
-    from stabvard.analysis.offline import analyze
     from stabvard.analysis.report import Forecast, HoldoverLimit, Line, Point, Report, Sensitivity
+    from stabvard.api.monitor import Monitor
+    from stabvard.api.whole_record import analyze
 
 __all__ = [
     "DataError",
@@ -25,13 +25,13 @@ __all__ = [
 ]
 
 # Loaded on first use, so that the command line starts without NumPy.
-_HOMES = {"Monitor": "monitor", "analyze": "offline"}
+_HOMES = {"Monitor": "api.monitor", "analyze": "api.whole_record"}
 _HOMES |= dict.fromkeys(
-    ("Forecast", "HoldoverLimit", "Line", "Point", "Report", "Sensitivity"), "report"
+    ("Forecast", "HoldoverLimit", "Line", "Point", "Report", "Sensitivity"), "analysis.report"
 )
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'stabvard' has no attribute {name!r}")
-    return getattr(import_module(f"stabvard.analysis.{_HOMES[name]}"), name)
+    return getattr(import_module(f"stabvard.{_HOMES[name]}"), name)

@@ -12,7 +12,7 @@ from stabvard.config.load import TopKeys, load_config
 from stabvard.config.sources import SOURCE_KINDS
 from stabvard.formats.registry import FORMATS
 from stabvard.serve.catalogue import FAMILIES
-from stabvard.stats.estimators import ESTIMATORS
+from stabvard.stats.estimators.definitions import ESTIMATORS
 from tests.support.channels import configured
 from tests.support.processes import ROOT
 

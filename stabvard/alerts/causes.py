@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from stabvard.alerts.alert import Change
-from stabvard.analysis.environment import Environment
-from stabvard.stats.arrays import Floats
-from stabvard.stats.holes import filled
-from stabvard.stats.timedomain import variance
+from stabvard.diagnostics.sensors.environment import Environment
+from stabvard.series.arrays import Floats
+from stabvard.stats.estimators.lossy_frequency import filled
+from stabvard.stats.estimators.time_domain import variance
 
 _LEAST_SHARE = 0.5
 _BESIDE_A_STEP = 30  # slots

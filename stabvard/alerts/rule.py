@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
-from stabvard.slots import Strip
-from stabvard.stats.estimators import Estimator
+from stabvard.analysis.short_window import WindowVariance
+from stabvard.series.strip import Strip
+from stabvard.stats.estimators.definitions import Estimator
 from stabvard.units import plain
 
 DEFAULT_HYSTERESIS = 0.05
@@ -34,7 +34,7 @@ class Subject(Protocol):
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
         """With `passed` it has what a pass adds, for a rule that `reads_points_of` one."""
 
-    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
+    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[WindowVariance]:
         """Of the window that ended `ago` slots before the head."""
 
     def recent(self, start: int, stop: int) -> Strip:

@@ -7,22 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabvard.analysis.character import Character
-from stabvard.analysis.environment import Sensor, WithSensors
-from stabvard.analysis.levels import Level, levels_of_blocks, levels_of_samples
+from stabvard.analysis.noise_model import NoiseModel
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.passes import Pass
+from stabvard.analysis.passes.thinned_pass import pass_over
+from stabvard.analysis.passes.window_pass import Pass
 from stabvard.analysis.report import Report
 from stabvard.analysis.screening import RECENT_SLOTS, Screen, Screening
+from stabvard.analysis.short_window import WindowVariance, variances_of_blocks, variances_of_samples
 from stabvard.analysis.summary import Summary
-from stabvard.analysis.thinned_pass import pass_over
 from stabvard.analysis.variances import accumulator_for, family_of
-from stabvard.running.digest import Digest, Thinning
+from stabvard.diagnostics.sensors.environment import Sensor, WithSensors
 from stabvard.running.ring import Record
-from stabvard.running.thinned import ThinnedAccumulator
-from stabvard.slots import Strip
-from stabvard.stats.arrays import count_present
-from stabvard.stats.estimators import Estimator
+from stabvard.running.thinning.digest import Digest, Thinning
+from stabvard.running.thinning.thinned_accumulator import ThinnedAccumulator
+from stabvard.series.arrays import count_present
+from stabvard.series.strip import Strip
+from stabvard.stats.estimators.definitions import Estimator
 
 _SCREEN_AFTER = 2048  # slots; seldom enough to be cheap, and well within those that are kept
 # A character is used again while the window has moved by less than this share of itself, and
@@ -34,7 +34,7 @@ _LONGEST_BY_SAMPLE = 16384  # slots; a longer window has at least 16 blocks of r
 class _Fit(NamedTuple):
     head: int
     variance: float
-    character: Character | None
+    character: NoiseModel | None
 
 
 class Analysis:
@@ -105,19 +105,19 @@ class Analysis:
         gaps = Strip(start, np.full(stop - start, np.nan))
         return gaps.overlaid(held) if len(held.values) else gaps
 
-    def levels(self, estimator: Estimator, length: int, ago: int) -> list[Level]:
+    def levels(self, estimator: Estimator, length: int, ago: int) -> list[WindowVariance]:
         """Of the `length` intervals that ended `ago` slots before the head."""
         options, stop = self.options, self.head - ago
         if length <= _LONGEST_BY_SAMPLE:
             strip = self.stretch(stop - length - (options.kind == "phase"), stop)
-            return levels_of_samples(options, estimator, length, strip)
+            return variances_of_samples(options, estimator, length, strip)
         self.fold()
         exact = self._accumulator.exact
         held = min(length, (exact if length <= exact else self._longest) - ago)
         if held <= exact < length + ago:  # a thinned window's past is there whole or not at all
             held *= length <= exact
         sums = self._accumulator.blocks(family_of(estimator), max(held, 0), ago if held > 0 else 0)
-        return levels_of_blocks(options, estimator, length, sums)
+        return variances_of_blocks(options, estimator, length, sums)
 
     def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
         """Of the running sums, and so without the estimators that need a pass.
@@ -134,8 +134,8 @@ class Analysis:
         self._fits[length] = _Fit(self.head, summary.shortest_variance, summary.character)
         return summary.report
 
-    def is_holed(self, length: int) -> bool:
-        return self._summary(length).is_holed
+    def has_lost_taus(self, length: int) -> bool:
+        return self._summary(length).has_lost_taus
 
     def held(self, length: int) -> range:
         """The slots of as much of a window as is kept at the full rate."""
@@ -155,7 +155,7 @@ class Analysis:
     def full_report(self, length: int, sensors: Sequence[Sensor] = ()) -> Report:
         """With a pass over the window made here and now, if it would add anything."""
         report = self.report(length)
-        if not (sensors or self.options.needs_pass or self.is_holed(length)):
+        if not (sensors or self.options.needs_pass or self.has_lost_taus(length)):
             return report
         return self.window_pass(length, sensors).run().joined_to(report, self.options.estimators)
 

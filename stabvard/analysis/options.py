@@ -6,11 +6,11 @@ from fractions import Fraction
 from typing import Literal, cast, get_args
 
 from stabvard.errors import OptionError
-from stabvard.running.digest import MOST_EXACT_SLOTS
-from stabvard.slots import Kind
-from stabvard.stats.estimators import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
-from stabvard.stats.powerlaw import alpha_of
-from stabvard.stats.spectral import DETRENDS, Detrend
+from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
+from stabvard.series.strip import Kind
+from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
+from stabvard.stats.estimators.spectral import DETRENDS, Detrend
+from stabvard.stats.noise.power_law import alpha_of
 from stabvard.units import Duration, hertz, seconds, slots_in
 
 Taus = str | Iterable[Duration]

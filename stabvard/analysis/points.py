@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from stabvard.analysis.options import DEFAULT_CONFIDENCE, AnalysisOptions
 from stabvard.analysis.report import Point
-from stabvard.stats.bounds import MAX_BIAS_RATIO, Quality, bound_ratios, refined
-from stabvard.stats.estimators import Estimator
-from stabvard.stats.noise import NoiseModel
+from stabvard.stats.estimators.definitions import Estimator
+from stabvard.stats.noise.fit import PowerLawFit
+from stabvard.stats.uncertainty.bounds import MAX_BIAS_RATIO, Quality, bound_ratios, refined
 
 
 class Estimate(NamedTuple):
@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
 
 
 def make_points(
-    estimates: Sequence[Estimate], options: AnalysisOptions, model: NoiseModel | None
+    estimates: Sequence[Estimate], options: AnalysisOptions, model: PowerLawFit | None
 ) -> list[Point]:
     degrees = [estimate.quality.edf if estimate.quality else 1.0 for estimate in estimates]
     confidence = options.confidence or DEFAULT_CONFIDENCE

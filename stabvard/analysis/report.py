@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from stabvard.stats.spectral import Spectrum
+from stabvard.stats.estimators.spectral import Spectrum
 
 POINT_COLUMNS = (
     *("estimator", "tau", "value", "raw", "lower", "upper"),

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stabvard.slots import Kind, Strip
-from stabvard.stats.outliers import CELL, LEAD, REACH, find_outliers
+from stabvard.series.strip import Kind, Strip
+from stabvard.stats.events.outliers import LEAD, REACH, SCALE_BLOCK, find_outliers
 
 DEFAULT_OUTLIER_SIGMA = 6.0
 """Gaussian noise passes it about once in 15 years at 1 Hz."""
 RECENT_SLOTS = 6144
 """How many samples are kept as read: what the jump alert learns from, and its longest look."""
-CONTEXT_SLOTS = 3 * CELL
+CONTEXT_SLOTS = 3 * SCALE_BLOCK
 """How far before a window the samples still bear on what counts as an outlier in it."""
 
 
@@ -64,7 +64,7 @@ class Screen:
 
     def screened(self, earliest: int) -> Strip:
         """Everything from the first sample or verdict that has changed since the last call."""
-        changed = self._judge_from((self._changed_from - REACH - 2) // CELL * CELL)
+        changed = self._judge_from((self._changed_from - REACH - 2) // SCALE_BLOCK * SCALE_BLOCK)
         drop = self._screening.drop
         start = min([self._changed_from, *changed]) if drop else self._changed_from
         strip = self.as_read(max(start, earliest), self.head)

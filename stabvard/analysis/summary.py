@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
-from stabvard.analysis.character import Character, Evidence, character_of, evidence_of
+from stabvard.analysis.noise_model import Evidence, NoiseModel, evidence_of, noise_model_of
+from stabvard.analysis.offset_and_drift import fitted_trend
 from stabvard.analysis.options import AnalysisOptions, octaves
 from stabvard.analysis.points import Estimate, make_points
 from stabvard.analysis.report import Line, Report
-from stabvard.analysis.trend import fitted_trend
 from stabvard.analysis.variances import family_of, variance_of
 from stabvard.running.accumulator import Accumulator, WindowSums
-from stabvard.running.sums import Family, TermSums
-from stabvard.stats.bounds import Quality
-from stabvard.stats.edf_time import TermLayout
-from stabvard.stats.estimators import ALLAN, Estimator, Filter
-from stabvard.stats.noise import NoiseModel
+from stabvard.running.block_sums import Family, TermSums
+from stabvard.stats.estimators.definitions import ALLAN, Estimator, Filter
+from stabvard.stats.noise.fit import PowerLawFit
+from stabvard.stats.uncertainty.bounds import Quality
+from stabvard.stats.uncertainty.edf_time import TermLayout
 from stabvard.units import SECONDS_PER_DAY
 
 _FEWEST_TO_MEND = 32  # samples
@@ -38,7 +38,7 @@ class Summary:
     """Intervals in the window when it is full."""
     window: WindowSums
     evidence: Evidence | None = None
-    known: Character | None = None
+    known: NoiseModel | None = None
     """From a window so like this one that it need not be judged again. With neither this nor
     evidence, there are no bounds."""
 
@@ -70,16 +70,16 @@ class Summary:
         return sums.mean_square if sums else 0.0
 
     @property
-    def can_be_mended(self) -> bool:
+    def can_allow_for_gaps(self) -> bool:
         """It has gaps, and enough samples to show the noise that their bias depends on."""
         is_enough = _FEWEST_TO_MEND <= self.window.samples < self.window.slots
         return is_enough and self.options.confidence is not None
 
     @property
-    def is_holed(self) -> bool:
+    def has_lost_taus(self) -> bool:
         """Whether holes in frequency data have taken taus away, which a pass can give back."""
         window, options = self.window, self.options
-        if options.kind == "phase" or not self.can_be_mended:
+        if options.kind == "phase" or not self.can_allow_for_gaps:
             return False
         share = window.samples / window.slots
         return any(
@@ -93,13 +93,13 @@ class Summary:
         return variance_of(self.window, self.scale, row, factor, sums, drift)
 
     @cached_property
-    def character(self) -> Character | None:
+    def character(self) -> NoiseModel | None:
         if self.evidence is None:
             return self.known
-        return character_of(self.options, self.window, self.scale, self.evidence)
+        return noise_model_of(self.options, self.window, self.scale, self.evidence)
 
     @property
-    def noise(self) -> NoiseModel | None:
+    def noise(self) -> PowerLawFit | None:
         return self.character.noise if self.character else None
 
     def estimates(self, estimator: Estimator, drift: float) -> list[Estimate]:
@@ -133,11 +133,15 @@ class Summary:
                 qualities[index] = qualities[index]._replace(edf=most, cubes=0.0)
         return qualities
 
-    def _lawful_taus(self) -> tuple[float, float] | None:
+    def _power_law_taus(self) -> tuple[float, float] | None:
         if self.noise is None or not self.noise.departures:
             return None
-        lawful = [m for m in octaves(self.window.intervals // 2) if m not in self.noise.departures]
-        return (self.options.tau(lawful[0]), self.options.tau(lawful[-1])) if lawful else None
+        described = [
+            m for m in octaves(self.window.intervals // 2) if m not in self.noise.departures
+        ]
+        return (
+            (self.options.tau(described[0]), self.options.tau(described[-1])) if described else None
+        )
 
     @cached_property
     def report(self) -> Report:
@@ -163,7 +167,7 @@ class Summary:
             drift_per_day_uncertainty=trend.drift_error and trend.drift_error * per_day,
             drift_per_day_by_walk=trend.drift_by_walk and trend.drift_by_walk * per_day,
             noise_model=self.noise.h(tau0) if self.noise else {},
-            noise_model_taus=self._lawful_taus(),
+            noise_model_taus=self._power_law_taus(),
             lines=tuple(
                 Line(tau0 / own.frequency, own.amplitude, own.uncertainty)
                 for own in (character.lines if character else ())

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from stabvard.analysis.options import AnalysisOptions, octaves
 from stabvard.running.accumulator import Accumulator, Layout, WindowSums
-from stabvard.running.digest import Digest, Thinning
-from stabvard.running.sums import Family, TermSums
-from stabvard.running.thinned import ThinnedAccumulator
-from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
+from stabvard.running.block_sums import Family, TermSums
+from stabvard.running.thinning.digest import Digest, Thinning
+from stabvard.running.thinning.thinned_accumulator import ThinnedAccumulator
+from stabvard.stats.estimators.definitions import ALLAN, HADAMARD, MODIFIED, Estimator, Filter
 
 NOISE_FAMILIES = (Family(ALLAN), Family(HADAMARD), Family(MODIFIED))
 """What identifying the noise needs, at the octave factors."""

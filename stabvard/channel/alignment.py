@@ -5,10 +5,10 @@ from statistics import median_low
 
 import numpy as np
 
-from stabvard.analysis.pairs import Aligned
-from stabvard.channel.channel import Channel
+from stabvard.channel.sampled import Channel
 from stabvard.channel.state import Offset, Offsets
-from stabvard.times import UNIX_TIME
+from stabvard.diagnostics.ensemble.pair_sums import Aligned
+from stabvard.series.time_map import UNIX_TIME
 
 _ASTRAY = 0.75  # slots; above a half, so that tags between two slots do not flip to and fro
 _FINAL_AFTER = 2048  # slots; neither a late reading nor an outlier's verdict reaches further back

@@ -2,7 +2,7 @@
 
 from stabvard.alerts.stale import Now
 from stabvard.intake.intake import Intake
-from stabvard.times import UNIX_TIME, Anchor
+from stabvard.series.time_map import UNIX_TIME, Anchor
 
 _TAG_SLACK, _ARRIVAL_SLACK = 0.2, 2.0
 """Slots by which time may stray from the last anchor. By arrival, as many seconds at least."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stabvard.slots import Correction, Position, Strip
-from stabvard.stats.arrays import Floats
+from stabvard.series.arrays import Floats
+from stabvard.series.strip import Correction, Position, Strip
 
 _LONGEST_PIECE = 32768  # slots; some ten milliseconds of work
 

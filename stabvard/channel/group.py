@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from stabvard.alerts.stale import Now
-from stabvard.analysis.group import Tau, point_of, taus_of
-from stabvard.analysis.pairs import RunningPairs
 from stabvard.analysis.report import Point, Report
 from stabvard.analysis.variances import family_of
 from stabvard.channel.alignment import AlignedSamples, live, realigned
-from stabvard.channel.channel import Channel
 from stabvard.channel.group_look import ClockView, GroupLook
+from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, GroupPlan, History, Offsets, PlannedLook, Wait
 from stabvard.channel.watched import Watched
+from stabvard.diagnostics.ensemble.clocks import Tau, point_of, taus_of
+from stabvard.diagnostics.ensemble.pair_sums import RunningPairs
 from stabvard.intake.timeline import Placed
-from stabvard.slots import Position
+from stabvard.series.strip import Position
 
 _ALIGNED_EVERY = 64  # slots, if no alert looks sooner
 _NEVER = 1 << 62

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from stabvard.analysis.group import levels_of_clocks
-from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.pairs import Aligned, Phases, pair_sums
 from stabvard.analysis.report import Report
+from stabvard.analysis.short_window import WindowVariance
 from stabvard.channel.alignment import AlignedSamples
-from stabvard.running.sums import Family
-from stabvard.slots import Strip
-from stabvard.stats.arrays import Floats
-from stabvard.stats.blame import culprit, quiet_terms
-from stabvard.stats.ensemble import less_the_others, resolved
-from stabvard.stats.estimators import ALLAN, Estimator
+from stabvard.diagnostics.ensemble.blame import culprit, quiet_terms
+from stabvard.diagnostics.ensemble.clocks import levels_of_clocks
+from stabvard.diagnostics.ensemble.pair_sums import Aligned, Phases, pair_sums
+from stabvard.diagnostics.ensemble.solver import less_the_others, resolved
+from stabvard.running.block_sums import Family
+from stabvard.series.arrays import Floats
+from stabvard.series.strip import Strip
+from stabvard.stats.estimators.definitions import ALLAN, Estimator
 
 _WEIGHED, _FEWEST_WEIGHED = 512, 16  # slots
 _NEWEST = 64  # slots, which a channel must have to be in the mean
@@ -29,11 +29,11 @@ class GroupLook:
         self._samples, self._options, self.head = samples, options, head
         self.first = samples.first
         self._summed = options.kind == "frequency"
-        self._levels: dict[tuple[Estimator, int, int], list[list[Level]]] = {}
+        self._levels: dict[tuple[Estimator, int, int], list[list[WindowVariance]]] = {}
         self._alone: dict[tuple[int, int, bool], Aligned] = {}
         self._culprits: dict[int, int | None] = {}
 
-    def levels(self, estimator: Estimator, length: int, ago: int) -> list[list[Level]]:
+    def levels(self, estimator: Estimator, length: int, ago: int) -> list[list[WindowVariance]]:
         if (key := (estimator, length, ago)) not in self._levels:
             stop = self.head - ago
             aligned = self._samples.aligned(stop - length - (not self._summed), stop)
@@ -103,7 +103,7 @@ class ClockView:
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
         return self._report(length)
 
-    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
+    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[WindowVariance]:
         return self._look.levels(estimator, length, ago)[self._index]
 
     def _strip(self, aligned: Aligned) -> Strip:

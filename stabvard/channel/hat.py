@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from stabvard.alerts.stale import Now
-from stabvard.analysis.hat import hat_levels, hat_report
-from stabvard.analysis.levels import Level
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
-from stabvard.channel.channel import Channel
+from stabvard.analysis.short_window import WindowVariance
+from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, HatPlan, History
 from stabvard.channel.watched import Watched
+from stabvard.diagnostics.ensemble.hat import hat_levels, hat_report
 from stabvard.intake.timeline import Placed
-from stabvard.slots import Position, Strip
-from stabvard.stats.estimators import Estimator
+from stabvard.series.strip import Position, Strip
+from stabvard.stats.estimators.definitions import Estimator
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _View:
     def is_to_blame(self, slot: int) -> bool:
         return True
 
-    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[Level]:
+    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[WindowVariance]:
         pairs = [pair.analysis.levels(estimator, length, ago) for pair in self._hat.parents]
         return hat_levels(pairs, self.options)
 

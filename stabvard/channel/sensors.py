@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from stabvard.analysis.analysis import Analysis
-from stabvard.analysis.environment import LEAD, Sensor
 from stabvard.channel.spec import ChannelSpec
+from stabvard.diagnostics.sensors.environment import LEAD, Sensor
 from stabvard.intake.intake import Intake
-from stabvard.times import UNIX_TIME
+from stabvard.series.time_map import UNIX_TIME
 
 
 class Sampled(Protocol):

@@ -11,7 +11,7 @@ from stabvard.alerts.rule import Rule
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.screening import CONTEXT_SLOTS, RECENT_SLOTS, Screening
 from stabvard.intake.options import IntakeOptions
-from stabvard.running.digest import Thinning, thinning_for
+from stabvard.running.thinning.digest import Thinning, thinning_for
 from stabvard.units import plain
 
 DEFAULT_MAX_CHANNELS = 64

@@ -11,10 +11,10 @@ from stabvard.channel.pairing import PairingState, Unpaired
 from stabvard.channel.spec import Series
 from stabvard.errors import StateError
 from stabvard.intake.intake import IntakeState
-from stabvard.running.digest import Digest
+from stabvard.running.thinning.digest import Digest
 from stabvard.saved import checked
-from stabvard.slots import Position, Strip
-from stabvard.times import Anchor
+from stabvard.series.strip import Position, Strip
+from stabvard.series.time_map import Anchor
 
 VERSION = 2
 """A change to any part needs a new version, and a step in `store.migrations`."""

@@ -6,11 +6,11 @@ from itertools import chain
 import numpy as np
 
 from stabvard.analysis.analysis import Analysis
-from stabvard.analysis.passes import PassResult
+from stabvard.analysis.passes.window_pass import PassResult
 from stabvard.analysis.report import Report
 from stabvard.channel.spec import ChannelSpec
-from stabvard.running.digest import Digest, thinning_for
-from stabvard.slots import Strip
+from stabvard.running.thinning.digest import Digest, thinning_for
+from stabvard.series.strip import Strip
 
 _PIECE = 65536  # slots
 

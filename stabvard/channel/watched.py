@@ -7,18 +7,18 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from stabvard.alerts.alert import Alert, AlertStatus, Change
-from stabvard.alerts.degradation import DegradationMemory, DegradationRule
-from stabvard.alerts.findings import Finding
-from stabvard.alerts.jump import JumpMemory
 from stabvard.alerts.rule import Rule, Subject
+from stabvard.alerts.rules.degradation import DegradationMemory, DegradationRule
+from stabvard.alerts.rules.jump import JumpMemory
+from stabvard.alerts.rules.jump_search import Finding
 from stabvard.alerts.stale import STALE_ALERT, Now, Staleness
-from stabvard.analysis.passes import Pass, PassResult
+from stabvard.analysis.passes.window_pass import Pass, PassResult
 from stabvard.analysis.report import Report
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Update
 from stabvard.errors import StateError
 from stabvard.saved import as_json
-from stabvard.slots import Position
+from stabvard.series.strip import Position
 
 _LOGGED_CHANGES = 50
 _KEPT_ERRORS = 8
@@ -202,7 +202,7 @@ class Watched:
         gone = dict.fromkeys(stored.keys() - parts.keys())
         return Update(self.spec.series, changed | gone)
 
-    def bequeathed(self, stored: History) -> History:
+    def handed_over(self, stored: History) -> History:
         """`stored` and what has not been saved since, for the channel that takes over."""
         parts = {name: json.loads(as_json(part)) for name, part in self.state().parts().items()}
         return replace(stored, parts=parts)

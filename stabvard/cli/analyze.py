@@ -8,25 +8,25 @@ from typing import Any, NamedTuple
 
 import click
 
-from stabvard.analysis.hat import hat_report
 from stabvard.analysis.options import AnalysisOptions, make_options
 from stabvard.analysis.report import POINT_COLUMNS, Report
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet
+from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.group import Group
+from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import History
-from stabvard.cli.gathering import ANALYSIS_KEYS, played
-from stabvard.cli.player import note
-from stabvard.cli.reading import (
+from stabvard.cli.reading.channels_in_a_file import ANALYSIS_KEYS, played
+from stabvard.cli.reading.interpretation import (
     Given,
     given_tau0,
     selection_of,
 )
-from stabvard.cli.stretches import Kept, is_asked_for
+from stabvard.cli.reading.player import note
+from stabvard.cli.reading.stretches import Kept, is_asked_for
+from stabvard.diagnostics.ensemble.hat import hat_report
 from stabvard.errors import OptionError
-from stabvard.formats.table import csv_text
-from stabvard.stats.estimators import DEFAULT_ESTIMATORS
+from stabvard.formats.text.csv_writer import csv_text
+from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS
 
 
 class _Result(NamedTuple):
@@ -68,7 +68,7 @@ def _print_segments(results: list[_Result], options: AnalysisOptions, output: st
         rows = ({"start": own.start} | p.to_dict() for own in results for p in own.report.points)
         click.echo(csv_text(["start", *POINT_COLUMNS], rows), nl=False)
     else:
-        from stabvard.cli.table import print_segments
+        from stabvard.cli.output.tables import print_segments
 
         print_segments({result.start: result.report for result in results}, options)
 
@@ -116,7 +116,7 @@ def _print_group(reports: dict[str, Report], options: AnalysisOptions, output: s
         rows = ({"clock": name} | p.to_dict() for name, own in reports.items() for p in own.points)
         click.echo(csv_text(["clock", *POINT_COLUMNS], rows), nl=False)
     else:
-        from stabvard.cli.table import print_report
+        from stabvard.cli.output.tables import print_report
 
         for name, report in reports.items():
             click.echo(f"\n== {name} ==")
@@ -131,7 +131,7 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None
     selection_of(given)
     _refuse_clashes(given | {"plot": plot})
     if plot is not None:
-        from stabvard.cli.plot import check_plot
+        from stabvard.cli.output.plot import check_plot
 
         check_plot(plot)
     kept = played(files, given)
@@ -170,11 +170,11 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None
     elif given["output"] == "csv":
         click.echo(csv_text(POINT_COLUMNS, (point.to_dict() for point in report.points)), nl=False)
     else:
-        from stabvard.cli.table import print_report
+        from stabvard.cli.output.tables import print_report
 
         print_report(report, options)
     if plot is not None:
-        from stabvard.cli.plot import write_plot
+        from stabvard.cli.output.plot import write_plot
 
         write_plot(
             report, options, plot, "standard input" if files[0] == "-" else Path(files[0]).name

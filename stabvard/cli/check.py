@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from stabvard.channel.channel import Channel
+from stabvard.channel.sampled import Channel
 from stabvard.config import sizes
 from stabvard.config.load import load_config
 

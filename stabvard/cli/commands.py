@@ -11,7 +11,7 @@ import click
 
 from stabvard.cli.options import choice, reading_options
 from stabvard.errors import ConfigError, DataError, OptionError, StoreError
-from stabvard.stats.estimators import DEFAULT_ESTIMATORS, ESTIMATORS
+from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS
 
 EXIT_FAILURE, EXIT_USAGE, EXIT_DATA, EXIT_CONFIG = 1, 2, 65, 78
 _config = click.option(
@@ -36,7 +36,7 @@ def cli() -> None:
 def run(config: Path) -> None:
     """Run the daemon. SIGHUP reloads the configuration."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is ready for it
-    from stabvard.cli.daemon import run_daemon
+    from stabvard.cli.run import run_daemon
 
     run_daemon(config)
 
@@ -54,7 +54,7 @@ def check(config: Path) -> None:
 @click.option("--listen", default="127.0.0.1:11139", metavar="HOST:PORT")
 def demo(listen: str) -> None:
     """Run the daemon on simulated clocks. It needs no broker or hardware."""
-    from stabvard.cli.daemon import run_demo
+    from stabvard.cli.run import run_demo
 
     run_demo(listen)
 

@@ -13,16 +13,16 @@ import numpy as np
 
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.channel.stretch import without_leading_gap
-from stabvard.cli.player import note
+from stabvard.cli.reading.player import note
 from stabvard.cli.series import store_of
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
-from stabvard.formats.stable32 import BREAK_MARK, EXPORT_MARK, sample_lines
+from stabvard.formats.files.stable32 import BREAK_MARK, EXPORT_MARK, sample_lines
 from stabvard.intake.convert import kind_of
-from stabvard.slots import Strip
+from stabvard.series.strip import Strip
+from stabvard.series.time_map import unix_time
 from stabvard.store.past import reading, slots_between
 from stabvard.store.reader import Reader, Stored
-from stabvard.times import unix_time
 from stabvard.units import plain, slots_in
 
 _SPOOLED_IN_MEMORY = 64 << 20  # bytes

@@ -9,20 +9,20 @@ from pathlib import Path
 
 import click
 
-from stabvard.channel.channels import ChannelSet
+from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.channel.state import ChannelState
 from stabvard.channel.stretch import without_leading_gap
-from stabvard.cli.files import blamed
-from stabvard.cli.player import Player, note, reading_from, sniffed_for
-from stabvard.cli.recording import NextFile, Recording
+from stabvard.cli.reading.input_file import blamed
+from stabvard.cli.reading.player import Player, note, reading_from, sniffed_for
+from stabvard.cli.reading.recording import NextFile, Recording
 from stabvard.config.load import Config, load_config
 from stabvard.daemon.templates import instance_named
 from stabvard.errors import DataError, OptionError, StoreError
+from stabvard.series.time_map import Anchor, TimeMap, unix_time
 from stabvard.store.merge import Merge
 from stabvard.store.schema import owner_of
 from stabvard.store.store import Store
-from stabvard.times import Anchor, TimeMap, unix_time
 
 _SHORT_WINDOW = 16  # slots; the statistics of the files are of no interest here
 

@@ -10,21 +10,27 @@ from typing import Any
 
 import click
 
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet
-from stabvard.cli.listening import Capture, listen
-from stabvard.cli.player import note
-from stabvard.cli.reading import Given, Understanding, given_tau0, parts_of, understood
-from stabvard.cli.recording import Recording
+from stabvard.channel.channel_set import ChannelSet
+from stabvard.channel.sampled import Channel
+from stabvard.cli.reading.interpretation import (
+    Given,
+    Interpretation,
+    given_tau0,
+    interpreted,
+    parts_of,
+)
+from stabvard.cli.reading.listening import Capture, listen
+from stabvard.cli.reading.player import note
+from stabvard.cli.reading.recording import Recording
 from stabvard.config.document import parse_document
 from stabvard.config.load import config_from, listen_address
 from stabvard.config.sources import MqttConfig, SerialConfig
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Reading, quoted
-from stabvard.formats.intervals import round_interval
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import parser_class
+from stabvard.formats.text.tag_intervals import round_interval
 from stabvard.units import DURATION_UNITS, plain, seconds
 
 Keys = dict[str, Any]
@@ -81,7 +87,7 @@ def _source(source: str | None, given: Given) -> tuple[Keys, str | None]:
     return {key: value for key, value in keys.items() if value is not None}, topic
 
 
-def _pace(capture: Capture, part: Understanding) -> Fraction:
+def _pace(capture: Capture, part: Interpretation) -> Fraction:
     """Of untagged readings, by when they came."""
     decoder = Decoder(part.intake.selection)
     counts = [
@@ -96,7 +102,7 @@ def _pace(capture: Capture, part: Understanding) -> Fraction:
     return pace
 
 
-def _reading_keys(part: Understanding, given: Given) -> Keys:
+def _reading_keys(part: Interpretation, given: Given) -> Keys:
     selection, parser = part.intake.selection, parser_class(part.intake.selection.format)
     keys = {
         key: value for key, value in vars(selection).items() if value != getattr(Selection, key)
@@ -116,10 +122,10 @@ def _reading_keys(part: Understanding, given: Given) -> Keys:
 
 
 def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, Keys]:
-    def parts(chosen: Given) -> list[Understanding]:
+    def parts(chosen: Given) -> list[Interpretation]:
         if chosen["difference"]:
             return parts_of(recording, chosen, "difference", 2)
-        return [understood(recording, chosen)]
+        return [interpreted(recording, chosen)]
 
     first = parts(given)[0]
     if not first.found.first_reading:
@@ -147,7 +153,7 @@ def _channels(recording: Recording, capture: Capture | None, given: Given) -> di
         raise OptionError(
             "select", f"there are {len(labels)} series, from {labels[0]} on; name one"
         )
-    each = {label: understood(recording, given | {"select": label}) for label in labels}
+    each = {label: interpreted(recording, given | {"select": label}) for label in labels}
     return {
         label: _reading_keys(own, given) for label, own in each.items() if own.found.first_reading
     }

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import click
 
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet, Member
+from stabvard.channel.channel_set import ChannelSet, Member
 from stabvard.channel.group import GroupClock
+from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
-from stabvard.cli.files import blamed
-from stabvard.cli.player import (
+from stabvard.cli.reading.input_file import blamed
+from stabvard.cli.reading.player import (
     Player,
     finish_a_difference,
     in_step,
@@ -21,7 +21,7 @@ from stabvard.cli.player import (
     reading_from,
     sniffed_for,
 )
-from stabvard.cli.recording import Recording
+from stabvard.cli.reading.recording import Recording
 from stabvard.config.load import load_config
 from stabvard.errors import DataError, OptionError
 

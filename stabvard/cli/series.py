@@ -7,14 +7,14 @@ from pathlib import Path
 import click
 
 from stabvard.channel.spec import Series
-from stabvard.cli.player import note
+from stabvard.cli.reading.player import note
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
+from stabvard.series.time_map import iso
 from stabvard.store.past import reading
 from stabvard.store.reader import Reader, Stored
 from stabvard.store.schema import FILE_NAME
 from stabvard.store.store import Store
-from stabvard.times import iso
 
 
 def store_of(config: Config, state_dir: Path | None) -> Path:

@@ -11,9 +11,9 @@ from typing import Any
 import click
 
 from stabvard.errors import OptionError
-from stabvard.stats.arrays import Floats
-from stabvard.stats.powerlaw import alpha_of
-from stabvard.stats.simulate import ClockModel, SimulatedClock, h_for_deviation
+from stabvard.series.arrays import Floats
+from stabvard.stats.noise.power_law import alpha_of
+from stabvard.stats.noise.synthesis import ClockModel, SimulatedClock, h_for_deviation
 from stabvard.units import plain, seconds, slots_in
 
 _DEFAULT_COUNT = 10_000

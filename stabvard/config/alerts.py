@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from stabvard.alerts import degradation, jump, trend
-from stabvard.alerts.limits import ITU_ESTIMATORS, ITU_MASKS, ItuMask, Limits
-from stabvard.alerts.mask import DEFAULT_MASK_CONFIDENCE, MaskRule
 from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Rule
+from stabvard.alerts.rules import degradation, frequency_limits, jump
+from stabvard.alerts.rules.mask import DEFAULT_MASK_CONFIDENCE, MaskRule
+from stabvard.alerts.rules.mask_limits import ITU_ESTIMATORS, ITU_MASKS, ItuMask, Limits
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.config.section import Positive, Probability, Seconds, SecondsOrZero, Section, Text
 from stabvard.errors import OptionError
-from stabvard.stats.estimators import ESTIMATORS
+from stabvard.stats.estimators.definitions import ESTIMATORS
 from stabvard.units import seconds
 
 Hysteresis = Annotated[float, Field(ge=0, lt=1)]
@@ -80,7 +80,7 @@ class MaskConfig(AlertConfig):
 
 class _TrendConfig(AlertConfig):
     window: Text | None = None
-    confidence: Probability = trend.DEFAULT_TREND_CONFIDENCE
+    confidence: Probability = frequency_limits.DEFAULT_TREND_CONFIDENCE
     hysteresis: Hysteresis = DEFAULT_HYSTERESIS
 
     def _settings(self, options: AnalysisOptions, windows: list[int]) -> dict[str, Any]:
@@ -92,14 +92,16 @@ class DriftConfig(_TrendConfig):
     max_per_day: Positive
 
     def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
-        return trend.DriftRule(limit=self.max_per_day, **self._settings(options, windows))
+        return frequency_limits.DriftRule(
+            limit=self.max_per_day, **self._settings(options, windows)
+        )
 
 
 class OffsetConfig(_TrendConfig):
     max: Positive
 
     def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
-        return trend.OffsetRule(limit=self.max, **self._settings(options, windows))
+        return frequency_limits.OffsetRule(limit=self.max, **self._settings(options, windows))
 
 
 class DegradationConfig(AlertConfig):

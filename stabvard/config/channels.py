@@ -23,7 +23,7 @@ from stabvard.intake.options import (
     default_stale_after,
     make_intake_options,
 )
-from stabvard.slots import Kind
+from stabvard.series.strip import Kind
 from stabvard.units import slots_in
 
 MAX_WINDOWS = 8

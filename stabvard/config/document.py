@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from stabvard.errors import ConfigError
-from stabvard.formats.text import decode
+from stabvard.formats.text.encoding import decode
 
 Key = tuple[str | int, ...]
 MAX_FILE_BYTES = 4 << 20

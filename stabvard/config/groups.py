@@ -7,13 +7,13 @@ from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from stabvard.analysis.environment import LEAD
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.channel.spec import ChannelSpec, clocks_of
 from stabvard.config.channels import MAX_WINDOWS
 from stabvard.config.section import Probability, Section, Text, listed
+from stabvard.diagnostics.sensors.environment import LEAD
 from stabvard.errors import OptionError
-from stabvard.running.digest import MOST_EXACT_SLOTS
+from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 
 MOST_MEMBERS = 128
 _AHEAD = 1024  # slots by which a member may be ahead of the slowest, and still have its window

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection
 
-from stabvard.alerts.mask import MaskRule
+from stabvard.alerts.rules.mask import MaskRule
 from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.analysis.variances import layout_for, thinned_layout
 from stabvard.channel.spec import ChannelSpec
 from stabvard.intake.fingerprints import Fingerprints
-from stabvard.running.digest import MOST_EXACT_SLOTS, NEWEST_SLOTS
-from stabvard.running.thinned import layouts_of
-from stabvard.stats.powerlaw import ALPHAS
+from stabvard.running.thinning.digest import MOST_EXACT_SLOTS, NEWEST_SLOTS
+from stabvard.running.thinning.thinned_accumulator import layouts_of
+from stabvard.stats.noise.power_law import ALPHAS
 
 # Fitted to the fleets of docs/performance.md.
 _BASE_MEMORY = 150e6

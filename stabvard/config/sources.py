@@ -10,7 +10,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 from stabvard.config.section import Port, Positive, Seconds, SecondsOrZero, Section, Text
 from stabvard.errors import OptionError
 from stabvard.formats.parser import DateOrder, TimeColumn
-from stabvard.stats.powerlaw import alpha_of
+from stabvard.stats.noise.power_law import alpha_of
 
 
 class FormatKeys(Section):

@@ -12,7 +12,7 @@ from stabvard.channel.stretch import segments
 from stabvard.daemon import memory
 from stabvard.errors import OptionError
 from stabvard.serve.views import Busy, Interval, StretchView
-from stabvard.stats.estimators import Estimator
+from stabvard.stats.estimators.definitions import Estimator
 from stabvard.store.past import Past, reading
 
 T = TypeVar("T")

@@ -7,8 +7,8 @@ from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet, Member
+from stabvard.channel.channel_set import ChannelSet, Member
+from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.load import Config
 from stabvard.daemon import clock

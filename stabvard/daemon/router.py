@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from stabvard.channel.channel import Channel
+from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.daemon import clock
 from stabvard.daemon.runner import Runner

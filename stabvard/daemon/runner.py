@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any, Protocol
 
-from stabvard.analysis.passes import Pass, PassResult
+from stabvard.analysis.passes.window_pass import Pass, PassResult
 from stabvard.analysis.report import Report
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet, Member
+from stabvard.channel.channel_set import ChannelSet, Member
 from stabvard.channel.group import Group, GroupClock
 from stabvard.channel.hat import Hat
+from stabvard.channel.sampled import Channel
 from stabvard.config.load import Config
 from stabvard.daemon import clock, memory
+from stabvard.daemon.refresh_schedule import Mark, Window
 from stabvard.daemon.throttle import ThrottledLog
-from stabvard.daemon.window import Mark, Window
 from stabvard.serve.views import ChannelView, WindowView
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from stabvard.formats.events import Event, Reading, Rejected, quoted
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import make_parser
-from stabvard.formats.text import LENIENT, decode, lost_its_end, lost_its_start
+from stabvard.formats.text.encoding import LENIENT, decode, lost_its_end, lost_its_start
 
 MAX_LINE_LENGTH = 65536
 MAX_MESSAGE_LINES = 100_000

@@ -6,10 +6,10 @@ from fractions import Fraction
 from typing import Any, ClassVar, Literal, get_args
 
 from stabvard.errors import OptionError
-from stabvard.formats.calendar import Calendar
-from stabvard.formats.cells import number, seconds_of
-from stabvard.formats.dates import Moment, moment_of
 from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted
+from stabvard.formats.text.calendar import Calendar
+from stabvard.formats.text.dates import Moment, moment_of
+from stabvard.formats.text.numbers import number, seconds_of
 from stabvard.saved import checked
 from stabvard.units import RATIO_UNITS, TIME_UNITS
 

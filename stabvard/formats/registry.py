@@ -3,26 +3,26 @@
 from dataclasses import fields
 
 from stabvard.errors import OptionError
-from stabvard.formats.calendar import zone_of
-from stabvard.formats.cggtts import CggttsParser
-from stabvard.formats.chrony import ChronyParser
-from stabvard.formats.columns import ColumnsParser
-from stabvard.formats.hp53131 import Hp53131Parser
-from stabvard.formats.influx import InfluxParser
-from stabvard.formats.jsonlines import JsonParser
-from stabvard.formats.kk import KkParser
-from stabvard.formats.linuxptp import LinuxptpParser
-from stabvard.formats.moku import MokuParser
-from stabvard.formats.ntpd import NtpdParser
-from stabvard.formats.optical_link import OpticalLinkParser
+from stabvard.formats.files.cggtts import CggttsParser
+from stabvard.formats.files.optical_link import OpticalLinkParser
+from stabvard.formats.files.rinex import RinexParser
+from stabvard.formats.files.stable32 import Stable32Parser
+from stabvard.formats.files.tempo2 import Tempo2Parser
+from stabvard.formats.files.timelab import TimeLabParser
+from stabvard.formats.generic.columns import ColumnsParser
+from stabvard.formats.generic.influx import InfluxParser
+from stabvard.formats.generic.json_lines import JsonParser
+from stabvard.formats.generic.regex import RegexParser
+from stabvard.formats.instruments.hp53131 import Hp53131Parser
+from stabvard.formats.instruments.kk import KkParser
+from stabvard.formats.instruments.moku import MokuParser
+from stabvard.formats.instruments.ticc import TiccParser
+from stabvard.formats.logs.chrony import ChronyParser
+from stabvard.formats.logs.linuxptp import LinuxptpParser
+from stabvard.formats.logs.ntpd import NtpdParser
+from stabvard.formats.logs.ppstest import PpstestParser
 from stabvard.formats.parser import CORRECTION_UNITS, Parser, Selection
-from stabvard.formats.pattern import RegexParser
-from stabvard.formats.ppstest import PpstestParser
-from stabvard.formats.rinex import RinexParser
-from stabvard.formats.stable32 import Stable32Parser
-from stabvard.formats.tempo2 import Tempo2Parser
-from stabvard.formats.ticc import TiccParser
-from stabvard.formats.timelab import TimeLabParser
+from stabvard.formats.text.calendar import zone_of
 
 FORMATS: dict[str, type[Parser]] = {
     "columns": ColumnsParser,

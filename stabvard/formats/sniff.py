@@ -7,15 +7,15 @@ from fractions import Fraction
 import numpy as np
 
 from stabvard.errors import OptionError
-from stabvard.formats.cells import number
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import GAP, Break, Reading, Rejected
-from stabvard.formats.intervals import CLOCK_ERROR, guessed_interval
-from stabvard.formats.layout import table_layout
+from stabvard.formats.files.stable32 import EXPORT_MARK
+from stabvard.formats.generic.table_layout import table_layout
 from stabvard.formats.parser import Header, Selection
 from stabvard.formats.registry import FORMATS, make_parser
-from stabvard.formats.rows import has_a_plain_unit, split_cells, unit_in
-from stabvard.formats.stable32 import EXPORT_MARK
+from stabvard.formats.text.numbers import number
+from stabvard.formats.text.rows import has_a_plain_unit, split_cells, unit_in
+from stabvard.formats.text.tag_intervals import CLOCK_ERROR, guessed_interval
 
 _LINES = 1000
 _PIECE = 16384  # characters

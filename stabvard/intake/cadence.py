@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stabvard.formats.intervals import typical_step
-from stabvard.stats.arrays import Floats
+from stabvard.formats.text.tag_intervals import typical_step
+from stabvard.series.arrays import Floats
 
 _FIRST_CHECK, _LATER_CHECKS = 32, 512  # tags: soon for a new set-up, and then at little cost
 _TOLERANCE = 0.01  # far above any clock's error, and below a counter's usual dead time

@@ -10,8 +10,8 @@ import numpy as np
 
 from stabvard.errors import OptionError
 from stabvard.formats.parser import Input
-from stabvard.slots import MAX_MAGNITUDE, Kind
-from stabvard.stats.arrays import Floats
+from stabvard.series.arrays import Floats
+from stabvard.series.strip import MAX_MAGNITUDE, Kind
 from stabvard.units import ANGLE_UNITS, FREQUENCY_UNITS, RATIO_UNITS, TIME_UNITS, hertz, seconds
 
 _EXACT = Context(prec=80)

@@ -5,7 +5,7 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import NDArray
 
-from stabvard.stats.arrays import Floats
+from stabvard.series.arrays import Floats
 
 _PAGE = 4096  # slots
 _GAP = 0

@@ -9,7 +9,7 @@ from typing import Any
 from stabvard.errors import StateError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, quoted
-from stabvard.intake import doubts
+from stabvard.intake import warning_signs
 from stabvard.intake.beat import Beat, BeatState
 from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
 from stabvard.intake.correction import Corrector, Row
@@ -18,7 +18,7 @@ from stabvard.intake.tagged import TaggedPlacer, TaggedState
 from stabvard.intake.timeline import Timeline, TimelineState
 from stabvard.intake.troubles import Troubles
 from stabvard.intake.untagged import UntaggedPlacer, UntaggedState
-from stabvard.slots import MAX_MAGNITUDE, Strip
+from stabvard.series.strip import MAX_MAGNITUDE, Strip
 
 _REMEMBERED_BATCHES = 256
 _FAR_BEYOND_THE_WRAP = 4
@@ -202,14 +202,16 @@ class Intake:
         found = {topic: text for topic, text in options.notices if text} | self.troubles.notices
         found.update(self._about_the_timing())
         if options.conversion.input != "environment":
-            found.update(doubts.about_the_counter(options))
-            found.update(doubts.about_the_heading(options, decoder))
+            found.update(warning_signs.about_the_counter(options))
+            found.update(warning_signs.about_the_heading(options, decoder))
             unit_is_known = bool(decoder.parser.unit)
-            found.update(doubts.about_the_samples(options, timeline.newest(), unit_is_known))
+            found.update(warning_signs.about_the_samples(options, timeline.newest(), unit_is_known))
         if timeline.accepted:
-            found.update(doubts.about_idle_options(options, decoder.parser.used))
+            found.update(warning_signs.about_idle_options(options, decoder.parser.used))
         if not timeline.accepted or self._silence > options.stale_after:
-            found.update(doubts.about_the_lines(decoder, decoder.passed_over - self._passed_over))
+            found.update(
+                warning_signs.about_the_lines(decoder, decoder.passed_over - self._passed_over)
+            )
         if self._wild_readings >= _WILD_READINGS:
             found["wrap"] = (
                 "the readings lie far outside wrap, and move by more than it; check it and unit, "
@@ -222,7 +224,7 @@ class Intake:
             )
         return found
 
-    def _about_the_timing(self) -> Iterator[doubts.Doubt]:
+    def _about_the_timing(self) -> Iterator[warning_signs.Caution]:
         options, is_frequency = self.options, self.options.kind == "frequency"
         for what, step in (
             ("readings arrive", self._arrivals.wrong_step),

@@ -9,7 +9,7 @@ from stabvard.formats.events import Notice
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import make_parser, parser_class
 from stabvard.intake.convert import Conversion, kind_of, make_conversion
-from stabvard.slots import INPUT_CHOICE, Kind
+from stabvard.series.strip import INPUT_CHOICE, Kind
 
 DEFAULT_HORIZON = 100  # slots; several of Telegraf's flushes at 1 Hz
 MAX_HORIZON = 1024  # slots; the running sums are redone from each late reading on

@@ -5,7 +5,7 @@ from math import floor, isnan
 from typing import NamedTuple
 
 from stabvard.formats.events import Rejected
-from stabvard.intake.carrying import Slope
+from stabvard.intake.exact_timing import Slope
 from stabvard.intake.fingerprints import Match
 from stabvard.intake.leaps import is_at_a_leap
 from stabvard.intake.timeline import Timeline

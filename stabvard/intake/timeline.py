@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stabvard.intake.fingerprints import Fingerprints, Match
-from stabvard.slots import Correction, Position, Strip
-from stabvard.stats.arrays import Floats, count_present
+from stabvard.series.arrays import Floats, count_present
+from stabvard.series.strip import Correction, Position, Strip
 
 _LONGEST_STRIP = 65536  # slots; a list of Python floats is four times the size of an array
 _CLOSE_TOGETHER = 256  # slots; closing them one by one would cost a NumPy call each

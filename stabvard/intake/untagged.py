@@ -7,7 +7,7 @@ import numpy as np
 
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
-from stabvard.stats.joining import AVERAGED, FEWEST_SAMPLES, across
+from stabvard.stats.events.joining import AVERAGED, FEWEST_SAMPLES, across
 
 _SETTLE = 2.0
 """A backlog is over when it has not gained on the clock for this many seconds, and slots."""

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stabvard.running.averaging import averaged_records_of
+from stabvard.running.block_sums import BlockSums, Family, RunningSums, TermSums
 from stabvard.running.moments import RunningMoments
 from stabvard.running.ring import Record, Ring
-from stabvard.running.sketches import sketches_of
-from stabvard.running.sums import BlockSums, Family, RunningSums, TermSums
-from stabvard.slots import Strip
-from stabvard.stats.arrays import Floats
-from stabvard.stats.estimators import Filter
-from stabvard.stats.sketch import Sketch
-from stabvard.stats.trend import Occupancy, Trend
+from stabvard.series.arrays import Floats
+from stabvard.series.strip import Strip
+from stabvard.stats.estimators.definitions import Filter
+from stabvard.stats.estimators.least_squares import Occupancy, Trend
+from stabvard.stats.noise.averaged_record import AveragedRecord
 
 
 class Layout(NamedTuple):
@@ -152,9 +152,9 @@ class Accumulator:
         slots = held - self._ring.summed
         return WindowSums(max(held - 1, 0), slots, samples, terms, trend, occupancy)
 
-    def sketches(self, length: int, offset: float, scale: float) -> list[Sketch]:
+    def averaged_records(self, length: int, offset: float, scale: float) -> list[AveragedRecord]:
         start = self._window_start(length)
-        return list(sketches_of(self._ring, self._moments, start, offset, scale))
+        return list(averaged_records_of(self._ring, self._moments, start, offset, scale))
 
     def blocks(self, family: Family, length: int, ago: int = 0) -> BlockSums:
         """Of the `length` intervals that ended `ago` slots before the newest."""

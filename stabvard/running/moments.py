@@ -7,8 +7,14 @@ from math import comb
 import numpy as np
 
 from stabvard.running.ring import Ring
-from stabvard.stats.arrays import Floats, Ints
-from stabvard.stats.trend import Moments, Occupancy, Trend, fit_frequency, fit_phase
+from stabvard.series.arrays import Floats, Ints
+from stabvard.stats.estimators.least_squares import (
+    Moments,
+    Occupancy,
+    Trend,
+    fit_frequency,
+    fit_phase,
+)
 
 _POWERS, _PRODUCTS, _REFERENCE, _INTERRUPTIONS = slice(0, 5), slice(5, 8), 8, 9
 _COLUMNS = 10

@@ -8,9 +8,9 @@ from math import isnan
 
 import numpy as np
 
+from stabvard.running.block_terms import Differences
 from stabvard.running.ring import Ring
-from stabvard.running.terms import Differences
-from stabvard.stats.arrays import Floats, Ints
+from stabvard.series.arrays import Floats, Ints
 
 _ROUNDING_BUDGET = 1e8
 """Errors add in quadrature, each 1e-16 of its operand, so this many squares make 1e-12."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stabvard.stats.arrays import Floats, Ints, Segments
+from stabvard.series.arrays import Floats, Ints, Segments
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from aiohttp.typedefs import Handler
 
 from stabvard.analysis.report import POINT_COLUMNS
 from stabvard.errors import DataError, OptionError
-from stabvard.formats.table import csv_text
+from stabvard.formats.text.csv_writer import csv_text
+from stabvard.series.time_map import unix_time
 from stabvard.serve import documents
 from stabvard.serve.metrics import CONTENT_TYPE, Exporter
 from stabvard.serve.views import Busy, ChannelView, Interval, PastViews, Snapshot, WindowView
-from stabvard.stats.estimators import ESTIMATORS
-from stabvard.times import unix_time
+from stabvard.stats.estimators.definitions import ESTIMATORS
 from stabvard.units import seconds
 
 MAX_TARGET_LENGTH = 4096

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from stabvard.alerts.alert import AlertStatus
-from stabvard.alerts.mask import MaskRule
+from stabvard.alerts.rules.mask import MaskRule
 from stabvard.channel.spec import ChannelSpec
+from stabvard.series.arrays import Floats
 from stabvard.serve.views import ChannelView, Snapshot, StretchView, WindowView
-from stabvard.stats.arrays import Floats
-from stabvard.stats.estimators import ESTIMATORS
+from stabvard.stats.estimators.definitions import ESTIMATORS
 
 _MOST_CHANGES = 500
 

@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
-from stabvard.alerts.mask import MaskRule
+from stabvard.alerts.rules.mask import MaskRule
 from stabvard.analysis.report import Report
 from stabvard.serve.catalogue import FAMILIES
 from stabvard.serve.views import ChannelView, Snapshot, WindowView
-from stabvard.stats.estimators import ESTIMATORS
+from stabvard.stats.estimators.definitions import ESTIMATORS
 from stabvard.units import plain
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from stabvard.alerts.alert import AlertStatus
+from stabvard.analysis.passes.trace import Trace
 from stabvard.analysis.report import Report
-from stabvard.analysis.trace import Trace
 from stabvard.channel.spec import ChannelSpec
-from stabvard.stats.estimators import Estimator
+from stabvard.stats.estimators.definitions import Estimator
 
 
 @dataclass(frozen=True, eq=False)

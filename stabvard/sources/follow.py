@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from stabvard.config.sources import FileConfig
-from stabvard.formats.text import LENIENT, encoding_of
+from stabvard.formats.text.encoding import LENIENT, encoding_of
 from stabvard.saved import checked
 from stabvard.sources.source import HEADING_BYTES, Outlet, Source, SourceError
 

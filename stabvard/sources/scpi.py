@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from stabvard.config.sources import ScpiConfig
 from stabvard.errors import DataError
-from stabvard.formats.cells import number
 from stabvard.formats.events import Rejected, quoted
-from stabvard.formats.scpi import MAX_REPLY_BYTES, reply_readings, split_reply
+from stabvard.formats.instruments.scpi import MAX_REPLY_BYTES, reply_readings, split_reply
+from stabvard.formats.text.numbers import number
 from stabvard.saved import checked
 from stabvard.sources.links import Link, serial_link, tcp_link
 from stabvard.sources.source import Outlet, Source, SourceError

@@ -8,10 +8,10 @@ import numpy as np
 
 from stabvard.config.sources import SimulatedConfig
 from stabvard.saved import checked
+from stabvard.series.arrays import Floats
 from stabvard.sources.source import Outlet, Source
-from stabvard.stats.arrays import Floats
-from stabvard.stats.powerlaw import alpha_of
-from stabvard.stats.simulate import ClockModel, SimulatedClock, h_for_deviation
+from stabvard.stats.noise.power_law import alpha_of
+from stabvard.stats.noise.synthesis import ClockModel, SimulatedClock, h_for_deviation
 
 _LONGEST_BACKLOG = 1000  # slots
 _PIECE = 65536

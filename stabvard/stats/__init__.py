@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stabvard.stats.spectral import Spectrum, fft_variance, periodogram
-    from stabvard.stats.theory import (
+    from stabvard.stats.estimators.spectral import Spectrum, fft_variance, periodogram
+    from stabvard.stats.estimators.time_domain import variance
+    from stabvard.stats.noise.theory import (
         allan_variance,
         hadamard_variance,
         paper_edf,
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
         transfer_function,
         variance_from_psd,
     )
-    from stabvard.stats.timedomain import variance
 
 __all__ = [
     "Spectrum",
@@ -32,7 +32,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Loaded on first use, so that the table of estimators can be read without NumPy."""
     if name in __all__:
-        for home in ("timedomain", "spectral", "theory"):
+        for home in ("estimators.time_domain", "estimators.spectral", "noise.theory"):
             if hasattr(module := import_module(f"stabvard.stats.{home}"), name):
                 return getattr(module, name)
     raise AttributeError(f"module 'stabvard.stats' has no attribute {name!r}")

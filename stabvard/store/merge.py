@@ -11,13 +11,13 @@ import numpy as np
 from stabvard.channel.backlog import Progress
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, Update
-from stabvard.slots import Strip
-from stabvard.stats.arrays import Bools, Floats, count_present, true_runs
-from stabvard.stats.joining import across
-from stabvard.store.digests import made_up
+from stabvard.series.arrays import Bools, Floats, count_present, true_runs
+from stabvard.series.strip import Strip
+from stabvard.series.time_map import Anchor, TimeMap
+from stabvard.stats.events.joining import across
 from stabvard.store.reader import Reader
 from stabvard.store.store import Store
-from stabvard.times import Anchor, TimeMap
+from stabvard.store.stored_digests import made_up
 
 _ALL = 1 << 60  # slots to keep; nothing is pruned while samples are added before the oldest
 _PIECE = 240 * 256  # slots

@@ -10,20 +10,20 @@ from pathlib import Path
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.stretch import Stretch
 from stabvard.errors import DataError
-from stabvard.running.digest import MOST_EXACT_SLOTS
-from stabvard.slots import Strip
-from stabvard.store import files
-from stabvard.store.digests import stored_thinning
+from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
+from stabvard.series.strip import Strip
+from stabvard.series.time_map import TimeMap, iso
+from stabvard.store import opening
 from stabvard.store.reader import Reader
-from stabvard.times import TimeMap, iso
+from stabvard.store.stored_digests import stored_thinning
 
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Reader]:
     """One moment of a store that may be being written."""
-    files.check_header(path)
+    opening.check_header(path)
     try:
-        with contextlib.closing(files.open_to_read(path)) as connection:
+        with contextlib.closing(opening.open_to_read(path)) as connection:
             connection.execute("BEGIN")
             yield Reader(connection)
     except sqlite3.Error as error:

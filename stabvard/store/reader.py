@@ -11,11 +11,11 @@ import numpy as np
 
 from stabvard.channel.spec import Series
 from stabvard.channel.state import ChannelState
-from stabvard.running.digest import CELLS_IN_AN_ERA, Digest
-from stabvard.slots import Strip
+from stabvard.running.thinning.digest import CELLS_IN_AN_ERA, Digest
+from stabvard.series.strip import Strip
+from stabvard.series.time_map import UNIX_TIME, Anchor, TimeMap
 from stabvard.store.format1 import UNCLAIMED, old_meaning
 from stabvard.store.schema import CHUNK, decoded, decoded_digest, owner_of
-from stabvard.times import UNIX_TIME, Anchor, TimeMap
 
 log = logging.getLogger(__name__)
 _CHUNKS_PER_STRIP = 256

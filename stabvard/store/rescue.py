@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from stabvard.store.files import connect
 from stabvard.store.migrations import VERSION, migrate, version_of
+from stabvard.store.opening import connect
 from stabvard.store.schema import SERIES_TABLES
 
 log = logging.getLogger(__name__)

@@ -7,12 +7,12 @@ import zlib
 import numpy as np
 
 from stabvard.channel.spec import Series
-from stabvard.running.cells import CELL_FIELDS
-from stabvard.running.digest import Digest
-from stabvard.running.sums import Family
-from stabvard.running.terms import FIELDS
-from stabvard.slots import Strip
-from stabvard.stats.estimators import Filter
+from stabvard.running.block_sums import Family
+from stabvard.running.block_terms import FIELDS
+from stabvard.running.thinning.cells import CELL_FIELDS
+from stabvard.running.thinning.digest import Digest
+from stabvard.series.strip import Strip
+from stabvard.stats.estimators.definitions import Filter
 
 FILE_NAME = "stabvard.db"
 APPLICATION_ID = 0x53544256  # "STBV"

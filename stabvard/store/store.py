@@ -13,11 +13,11 @@ from typing import Any, TypeVar
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.channel.state import History, Update, watched_to
 from stabvard.errors import StoreError
-from stabvard.running.digest import Digest
+from stabvard.running.thinning.digest import Digest
 from stabvard.saved import as_json
-from stabvard.slots import Strip
-from stabvard.store import files, rescue
-from stabvard.store.digests import made_up, stored_thinning
+from stabvard.series.strip import Strip
+from stabvard.series.time_map import Anchor
+from stabvard.store import opening, rescue
 from stabvard.store.format1 import CLAIMED, UNCLAIMED
 from stabvard.store.migrations import version_of
 from stabvard.store.reader import Reader
@@ -28,8 +28,8 @@ from stabvard.store.schema import (
     is_damage,
     owner_of,
 )
+from stabvard.store.stored_digests import made_up, stored_thinning
 from stabvard.store.writing import write_anchors, write_chunks, write_digests
-from stabvard.times import Anchor
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -65,11 +65,11 @@ class Store:
         self._numbers: dict[Series, int] = {}
         self._rescue_at: float | None = None
         """When to try next, while the file is damaged."""
-        self._lock = files.lock(folder)
+        self._lock = opening.lock(folder)
         try:
             rescue.finish_rescue(self.path)
-            files.check_header(self.path)
-            if self.path.exists() and not files.is_sound(self.path):
+            opening.check_header(self.path)
+            if self.path.exists() and not opening.is_sound(self.path):
                 self._rescue_at = 0.0
         except (OSError, sqlite3.Error, StoreError) as error:
             self._lock.close()
@@ -118,7 +118,7 @@ class Store:
             return False
         try:
             if self._connection is None:
-                self._connection = files.open_to_write(self.path)
+                self._connection = opening.open_to_write(self.path)
             if any(self._unwritten()):
                 self._write(self._connection)
         except sqlite3.Error as error:
@@ -222,7 +222,7 @@ class Store:
 
     def _open_to_read(self) -> sqlite3.Connection:
         if self._rescue_at is None:
-            return files.open_to_read(self.path)
+            return opening.open_to_read(self.path)
         if self.path.stat().st_size > _LARGEST_IN_MEMORY:
             raise OSError(f"{self.path} is damaged and too large to hold in memory; {self.problem}")
         return rescue.copy_to_memory(self.path)

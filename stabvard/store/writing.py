@@ -6,11 +6,11 @@ from functools import reduce
 
 import numpy as np
 
-from stabvard.running.digest import CELLS_IN_AN_ERA, Digest
-from stabvard.slots import Strip
+from stabvard.running.thinning.digest import CELLS_IN_AN_ERA, Digest
+from stabvard.series.strip import Strip
+from stabvard.series.time_map import Anchor
 from stabvard.store.reader import Reader
 from stabvard.store.schema import CHUNK, decoded, encoded, encoded_digest
-from stabvard.times import Anchor
 
 _PRUNED_PER_NEW = 2
 """A shortened retention shrinks the history gradually, which leaves time to notice a mistake."""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stabvard.alerts.limits import ItuMask, Limits
+from stabvard.alerts.rules.mask_limits import ItuMask, Limits
 from tests.support import oracle
 from tests.support.channels import Driven, close
 from tests.validation.alert_studies import STEPS, with_gain

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import stabvard
-from stabvard.stats.estimators import ALLAN, HADAMARD, MODIFIED
-from stabvard.stats.holes import HoledRecord
+from stabvard.stats.estimators.definitions import ALLAN, HADAMARD, MODIFIED
+from stabvard.stats.estimators.lossy_frequency import LossyFrequency
 from tests.support import oracle
 from tests.support.channels import Driven, close
 from tests.support.marks import slow
@@ -47,9 +47,11 @@ def test_raw_is_the_allan_deviation_of_the_readings_that_exist():
 )
 def test_the_gain_of_each_noise_is_that_of_the_dense_quadratic_form(row, name):
     lost = np.random.default_rng(1).random(60) < 0.3
-    unit_responses = [HoledRecord(np.where(lost, np.nan, own)).terms(row, 8) for own in np.eye(60)]
+    unit_responses = [
+        LossyFrequency(np.where(lost, np.nan, own)).terms(row, 8) for own in np.eye(60)
+    ]
     weights = np.array(unit_responses)[:, 7]
-    gains = HoledRecord(np.where(lost, np.nan, 0)).gains(row, 8, np.array([7])).ratios[0]
+    gains = LossyFrequency(np.where(lost, np.nan, 0)).gains(row, 8, np.array([7])).ratios[0]
     for gain, alpha in zip(gains, (2, 1, 0, -1, -2), strict=False):
         variance = np.sum((weights @ np.diff(oracle.noise_matrix(alpha, 61), axis=0)) ** 2)
         assert gain == close(variance / row.norm / oracle.true_variance(name, alpha, 8), 0.01)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import stabvard
-from stabvard.analysis.hat import hat_report
 from stabvard.analysis.options import make_options
+from stabvard.diagnostics.ensemble.hat import hat_report
 from tests.support import oracle
 from tests.support.channels import Driven, close
 

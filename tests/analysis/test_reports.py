@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import stabvard
-from stabvard.stats.estimators import ESTIMATORS, Estimator, Filter
+from stabvard.stats.estimators.definitions import ESTIMATORS, Estimator, Filter
 from tests.support import oracle
 from tests.support.channels import close
 

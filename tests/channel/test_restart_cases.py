@@ -6,8 +6,8 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from stabvard.alerts.jump import JumpRule
-from stabvard.alerts.mask import MaskRule
+from stabvard.alerts.rules.jump import JumpRule
+from stabvard.alerts.rules.mask import MaskRule
 from tests.support import oracle
 from tests.support.channels import close
 from tests.support.daemons import T0

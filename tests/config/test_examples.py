@@ -2,7 +2,7 @@
 
 import pytest
 
-from stabvard.channel.channel import Channel
+from stabvard.channel.sampled import Channel
 from stabvard.config.load import load_config
 from tests.formats.test_parsers import STREAMS
 from tests.support.channels import Driven, close

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stabvard.formats.decoder import MAX_LINE_LENGTH, Decoder
+from stabvard.formats.instruments.scpi import reply_readings, split_reply
 from stabvard.formats.registry import FORMATS
-from stabvard.formats.scpi import reply_readings, split_reply
 from tests.support.channels import Driven, channel_config, close
 
 TEN_MHZ = {"input": "frequency", "nominal": "10e6"}

@@ -5,7 +5,7 @@ from scipy.stats import t as student
 
 import stabvard
 from stabvard import stats
-from stabvard.stats.simulate import ClockModel, SimulatedClock, h_for_deviation
+from stabvard.stats.noise.synthesis import ClockModel, SimulatedClock, h_for_deviation
 from tests.support.channels import close
 
 REAL = {"cycles": [(100, 1e-11)], "steering": 30, "sawtooth": 8e-9, "tails": 3, "quantum": 1e-12}

@@ -154,10 +154,10 @@ def test_an_old_store_that_cannot_be_written_is_read_and_migrated_later(lab):
 KILLED_AT_A_STATEMENT = """
 import os, signal, sys
 from pathlib import Path
-from stabvard.store import files
+from stabvard.store import opening
 from stabvard.store.store import Store
 
-connect, left = files.connect, [int(sys.argv[2])]
+connect, left = opening.connect, [int(sys.argv[2])]
 
 def count(statement):
     left[0] -= not statement.startswith(("PRAGMA", "SELECT"))
@@ -170,7 +170,7 @@ def doomed(uri):
     connection.set_trace_callback(count)
     return connection
 
-files.connect = doomed
+opening.connect = doomed
 Store(Path(sys.argv[1]))
 """
 

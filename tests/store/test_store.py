@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from stabvard.channel.spec import Series
 from stabvard.errors import StoreError
-from stabvard.slots import Strip
+from stabvard.series.strip import Strip
 from stabvard.store.migrations import VERSION
 from stabvard.store.schema import CHUNK
 from stabvard.store.store import Store

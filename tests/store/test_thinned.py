@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stabvard.running import digest
+from stabvard.running.thinning import digest
 from stabvard.store.past import Past, reading
 from stabvard.store.store import Store
 from tests.channel.test_any_restart import assert_alike

@@ -8,8 +8,8 @@ import numpy as np
 import yaml
 from pytest import approx
 
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet
+from stabvard.channel.channel_set import ChannelSet
+from stabvard.channel.sampled import Channel
 from stabvard.cli import main
 from stabvard.config.document import parse_document
 from stabvard.config.load import config_from

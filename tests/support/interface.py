@@ -22,7 +22,7 @@ from stabvard.config.sources import SOURCE_KINDS
 from stabvard.formats.registry import FORMATS
 from stabvard.serve.app import Server
 from stabvard.serve.catalogue import FAMILIES
-from stabvard.stats.estimators import ESTIMATORS
+from stabvard.stats.estimators.definitions import ESTIMATORS
 
 
 def _commands():

@@ -3,8 +3,8 @@
 from contextlib import closing
 
 from stabvard.alerts.stale import Now
-from stabvard.channel.channel import Channel
-from stabvard.channel.channels import ChannelSet
+from stabvard.channel.channel_set import ChannelSet
+from stabvard.channel.sampled import Channel
 from stabvard.store.store import Store
 from tests.support.channels import configured
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import stabvard
-from stabvard.channel.channels import ChannelSet
+from stabvard.channel.channel_set import ChannelSet
 from tests.support import oracle, recordings
 from tests.support.channels import configured
 from tests.support.runs import document

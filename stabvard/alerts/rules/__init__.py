@@ -1,0 +1,1 @@
+"""One rule for each kind of alert, and what the rules remember."""

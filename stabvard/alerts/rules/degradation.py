@@ -1,0 +1,216 @@
+"""Fires when a short window is noisier than the clock's own past gives reason to expect."""
+
+from dataclasses import dataclass, field, replace
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtri
+
+from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, at_tau
+from stabvard.alerts.rules.baseline import Baseline, Usual
+from stabvard.alerts.rules.failing_taus import FailingTau, with_failing
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.short_window import WindowVariance, sliding_variances
+from stabvard.stats.estimators.definitions import ESTIMATORS
+from stabvard.units import SECONDS_PER_DAY
+
+DEFAULT_FACTOR = 1.5  # well short of doubled noise, which must be seen
+DEFAULT_DEGRADATION_HYSTERESIS = 0.15
+# The `real_alerts` study checks the numbers below, on other seeds than those that set them.
+_FALSE_ALERTS_PER_DAY = 1e-4  # one in three months for a hundred channels
+_FEWEST_EDF = 5.0  # with fewer, only a tenfold rise would count
+_FEWEST_WINDOWS = 1.0  # learned, so that it starts to judge when the channel has three
+_BREATHING, _WORTH_OF_THE_GUESS = 0.1, 2.0
+"""Before it has seen much, it takes the variance to vary by the root of this share between windows,
+as a GNSS receiver's does. The guess weighs as much as that many windows."""
+_BEYOND_THE_LOUDEST = 1.3  # the power of the loudest window's ratio that must be passed
+_BASELINE_STEPS_IN_A_WINDOW = 3
+_MOST_BASELINE_WINDOWS = 144  # at one look, when it starts on a channel that has a past
+_WINDOWS_PASSED_OVER, _WELL_KNOWN, _QUIET = 3, 30, 0.9
+"""Learning three more windows leaves the limits of a baseline of thirty above this share."""
+
+
+@dataclass(frozen=True)
+class DegradationMemory:
+    baseline: Baseline = field(default_factory=Baseline)
+    learned_to: int | None = None
+    """The end of the last window that was learned, or passed over as part of a fault."""
+    firing_since: int | None = None
+    offences: tuple[FailingTau, ...] = ()
+    present: tuple[tuple[float, float], ...] = ()
+    """Each tau and its variance, while it is at fault."""
+
+    def curves(self) -> dict[str, list[dict[str, float]]]:
+        usual = [(own.tau, own.variance) for own in self.baseline.curve]
+        return {
+            name: [{"tau": tau, "value": sqrt(variance)} for tau, variance in own if variance > 0]
+            for name, own in (("baseline", usual), ("present", self.present))
+        }
+
+
+class _Comparison(NamedTuple):
+    level: WindowVariance
+    usual: Usual
+    excess: float
+    """The deviation over the largest that would pass."""
+    strict_excess: float
+    """The same, if the window had its usual number of terms."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DegradationRule(Rule):
+    kind = "degradation"
+    remembers = DegradationMemory
+
+    window: int
+    baseline: int
+    estimator: str = "oadev"
+    factor: float = DEFAULT_FACTOR
+    hysteresis: float = DEFAULT_DEGRADATION_HYSTERESIS
+    accept_after: int | None = None
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return self.window, self.baseline
+
+    def measures(self, options: AnalysisOptions) -> dict[str, str]:
+        return super().measures(options) | {
+            "estimator": self.estimator,
+            "window": str(self.window),
+            "taus": str(options.factors(ESTIMATORS[self.estimator], self.window)),
+        }
+
+    def look(
+        self, subject: Subject, memory: DegradationMemory, *, firing: bool
+    ) -> tuple[Verdict, DegradationMemory]:
+        now = subject.head
+        since = (memory.firing_since or now) if firing else None
+        is_accepted = since is not None and now - since >= (self.accept_after or inf)
+        if is_accepted and memory.learned_to is not None and memory.learned_to > now:
+            memory = DegradationMemory(learned_to=since)
+        if not firing or is_accepted:
+            memory = self._learned(subject, replace(memory, offences=(), present=()))
+        if is_accepted:
+            verdict = Verdict("the change has lasted, and is the new normal", clear=True)
+            return verdict, replace(memory, firing_since=since)
+        comparisons = self._compared(subject, memory.baseline)
+        verdict = self._verdict(comparisons, memory, float(subject.options.tau0))
+        offences = with_failing(memory.offences, (c.level for c in comparisons if c.excess > 1))
+        if firing or verdict.bad:  # no window that holds any of the fault is learned
+            present = tuple((own.level.tau, own.level.variance) for own in comparisons)
+            memory = replace(memory, learned_to=now + self.window, present=present)
+        return verdict, replace(memory, firing_since=since, offences=offences)
+
+    def quiet_to(self, ahead: Ahead, due: int, memory: DegradationMemory) -> int:
+        """A variance is no less than its steady part, and is much quicker to find."""
+        options, baseline, samples = ahead.options, memory.baseline, ahead.samples
+        reach = min(_WINDOWS_PASSED_OVER * self.window, baseline.room(self.baseline) - self.window)
+        interval = self.look_interval(options, due - ahead.first)
+        heads = np.arange(due, min(due + reach, samples.end) + 1, interval)
+        is_well_known = all(usual.windows >= _WELL_KNOWN for usual in baseline.curve)
+        if not is_well_known or len(heads) < 2 or due - 2 * self.window < samples.first:
+            return due
+        strip = samples.part(due - self.window - 1, int(heads[-1]))
+        found = sliding_variances(options, ESTIMATORS[self.estimator], self.window, strip, heads)
+        chance = self._chance(options, interval, len(baseline.curve))
+        is_loud = np.zeros(len(heads), dtype=bool)
+        for usual in (own for own in baseline.curve if own.tau in found):
+            if usual.steady <= 0 or not usual.terms:
+                return due
+            edf = _edf(usual, float(options.tau0))
+            is_loud |= found[usual.tau] > _QUIET * self._limit(usual, edf, edf, chance)
+        return int(heads[is_loud.argmax() if is_loud.any() else -1])
+
+    @staticmethod
+    def _chance(options: AnalysisOptions, interval: int, taus: int) -> float:
+        """Of a false alert, at one look and one tau."""
+        per_look = _FALSE_ALERTS_PER_DAY * interval * float(options.tau0) / SECONDS_PER_DAY
+        return max(min(per_look, 1e-4) / taus, 1e-14)
+
+    def _learned(self, subject: Subject, memory: DegradationMemory) -> DegradationMemory:
+        """Only windows that ended before the present one began, so the two are independent."""
+        step, newest = (
+            max(self.window // _BASELINE_STEPS_IN_A_WINDOW, 1),
+            subject.head - self.window,
+        )
+        start = (
+            subject.first + self.window - step if memory.learned_to is None else memory.learned_to
+        )
+        start = max(start, subject.head - self.baseline - step)
+        if newest - start > _MOST_BASELINE_WINDOWS * step:
+            step, start = self.window, max(start, newest - _MOST_BASELINE_WINDOWS * self.window)
+        if not (ends := range(start + step, newest + 1, step)):
+            return memory
+        estimator = ESTIMATORS[self.estimator]
+        windows = [subject.levels(estimator, self.window, subject.head - end) for end in ends]
+        baseline = memory.baseline.learned(windows, step, self.window, self.baseline)
+        return replace(memory, baseline=baseline, learned_to=ends[-1])
+
+    def _compared(self, subject: Subject, baseline: Baseline) -> list[_Comparison]:
+        known = {own.tau: own for own in baseline.curve if own.windows >= _FEWEST_WINDOWS - 1e-9}
+        if not known:
+            return []
+        tau0, levels = (
+            float(subject.options.tau0),
+            subject.levels(ESTIMATORS[self.estimator], self.window),
+        )
+        interval = self.look_interval(subject.options, subject.head - subject.first)
+        chance, comparisons = self._chance(subject.options, interval, len(known)), []
+        for level in levels:
+            usual = known.get(level.tau)
+            if usual is None or max(usual.steady, level.floor) <= 0:
+                continue
+            usual = usual if usual.terms else usual._replace(terms=level.terms)
+            edf = _edf(usual, tau0) if usual.steady > 0 else _FEWEST_EDF
+            fewer = edf * min(level.terms / usual.terms, 1)
+            if fewer < _FEWEST_EDF and not level.floor:
+                continue
+            limits = (
+                max(self._limit(usual, own, edf, chance), level.floor) for own in (fewer, edf)
+            )
+            excesses = (sqrt(max(level.steady, 0) / limit) for limit in limits)
+            comparisons.append(_Comparison(level, usual, *excesses))
+        return comparisons
+
+    def _limit(self, usual: Usual, edf: float, usual_edf: float, chance: float) -> float:
+        """The largest steady variance that passes: by `factor`, an F-test, and the loudest seen."""
+        if usual.steady <= 0:
+            return 0.0
+        by_chance = float(fdtri(edf, usual_edf * (usual.windows + 1), 1 - chance))
+        seen = (usual.loudest / usual.steady) ** _BEYOND_THE_LOUDEST
+        return float(usual.steady * max(self.factor**2, by_chance, seen))
+
+    def _verdict(
+        self, comparisons: list[_Comparison], memory: DegradationMemory, tau0: float
+    ) -> Verdict:
+        if not comparisons:
+            if all(usual.windows < _FEWEST_WINDOWS for usual in memory.baseline.curve):
+                return Verdict("the baseline is still too short")
+            return Verdict("the window has too few samples to compare")
+        level, usual, _, strict_excess = max(comparisons, key=lambda own: own.strict_excess)
+        clear = strict_excess <= max(1 - self.hysteresis, self.factor**-0.5)
+        levels = {comparison.level.tau: comparison.level for comparison in comparisons}
+        for offence in memory.offences if clear else ():
+            if offence.tau not in levels or not offence.is_measured_again(
+                levels[offence.tau], tau0
+            ):
+                where = at_tau(self.estimator, offence.tau)
+                return Verdict(f"{where} was worse, and has too few terms now to tell")
+        value, before = sqrt(max(level.variance, 0)), sqrt(max(usual.variance, 0))
+        times = f"{value / before:.2f} times" if before else "against"
+        where = at_tau(self.estimator, level.tau)
+        return Verdict(
+            f"{where} is {value:.3g}, {times} the baseline's {before:.3g}",
+            bad=any(comparison.excess > 1 for comparison in comparisons),
+            clear=clear,
+            informed=True,
+            details={"tau": level.tau, "value": value, "baseline": before},
+        )
+
+
+def _edf(usual: Usual, tau0: float) -> float:
+    """Of one window, from how the windows have varied and from a guess that fades."""
+    guess = _BREATHING + 2 * usual.tau / tau0 / usual.terms
+    seen = max(usual.steady_squared / usual.steady**2 - 1, 0) * (usual.windows + 1)
+    return 2 * (usual.windows + _WORTH_OF_THE_GUESS) / (seen + _WORTH_OF_THE_GUESS * guess)

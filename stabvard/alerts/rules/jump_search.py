@@ -1,0 +1,235 @@
+"""Searches a channel's newest samples for outliers, steps and glitches."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.alerts.rule import Ahead, Subject
+from stabvard.series.arrays import Floats, true_runs
+from stabvard.stats.events.matched_filter import (
+    BRIDGED,
+    FREQUENCY_STEP,
+    LOOK_AHEAD,
+    LOOK_BACK,
+    OUTLIER,
+    PHASE_STEP,
+    SHAPES,
+    SPAN,
+    LearnedNoise,
+    Part,
+    learn_noise,
+    model_of,
+    second_differences,
+)
+from stabvard.stats.events.steady_variance import last_digit
+from stabvard.stats.events.step_in_gap import ANCHOR, HISTORY_IN_GAPS, step_across
+
+HISTORY = 4096  # slots; the thresholds are then known to a per cent or two
+LONGEST_LOOK = 1024  # slots
+_RELEARN_AFTER = 512  # slots
+_KEPT_PARTS, _KEPT_GLITCHES = 256, 16
+_GLITCH_SIZE, _GLITCH_LENGTH = 50, 7
+"""Times the usual second difference, and how many of them: two outliers make only six."""
+_BLIND = SPAN + 1  # slots on each side of a gap in which the matched filters see no event whole
+_LONGEST_HISTORY = 1 << 21  # slots; some tens of milliseconds of work after a gap
+
+
+class Finding(NamedTuple):
+    slot: int
+    kind: str
+    """outlier, phase_step, frequency_step or glitch."""
+    size: float
+    """Seconds of phase, or fractional frequency."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """How far the search has come, and what it has learned on the way."""
+
+    scanned_to: int | None = None
+    noise: LearnedNoise | None = None
+    learned_at: int = -_RELEARN_AFTER
+    explained: tuple[Part, ...] = ()
+    """What has been found, to be taken out of the samples so that it is found only once."""
+    glitches: tuple[tuple[int, int], ...] = ()
+    """The slots of each, which no shape explains and which are passed over."""
+    last_step: int | None = None
+
+
+def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Finding], Search]:
+    stop = subject.head - LOOK_AHEAD
+    start = stop - SPAN if search.scanned_to is None else search.scanned_to
+    start = max(start, stop - 2 * LONGEST_LOOK)
+    search = _relearned(subject, replace(search, scanned_to=stop), start, sigma)
+    if (noise := search.noise) is None:
+        return [], search
+    found, search = _scanned(subject, search, noise, start, stop)
+    for gap_end in _ends_of_gaps(subject, start - _BLIND - ANCHOR, stop - _BLIND - ANCHOR):
+        if step := _step_in_the_gap(subject, search, noise, gap_end, sigma):
+            found.append(step)
+            search = replace(search, last_step=gap_end)
+    return found, search
+
+
+def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
+    """The last head at which a search finds nothing, and has no need to learn the noise again."""
+    start, noise, samples = search.scanned_to, search.noise, ahead.samples
+    if start is None or noise is None or (origin := start - 2 * LOOK_BACK) < samples.first:
+        return 0
+    relearned = search.learned_at + _patience(start - ahead.first)
+    head = min(relearned + LOOK_AHEAD + interval - 1, start + LONGEST_LOOK, samples.end)
+    is_near_an_event = any(part.position > origin - SPAN for part in search.explained) or any(
+        end > origin for _, end in search.glitches
+    )
+    if is_near_an_event or start >= relearned:
+        return 0
+    differences = np.diff(samples.part(origin, head).values, 1 + (ahead.options.kind == "phase"))
+    if np.abs(differences).max() > _GLITCH_SIZE * noise.usual:
+        return 0
+    origin = head - len(differences)
+    suspect = model_of(noise).first_suspect(differences, start - origin, head - LOOK_AHEAD - origin)
+    return head if suspect is None else origin + suspect
+
+
+def _patience(slots: int) -> int:
+    return min(_RELEARN_AFTER, max(slots // 8, 32))
+
+
+def stands_out(subject: Subject, noise: LearnedNoise, found: Finding) -> bool:
+    """Whether a step is larger than what the clock does from one sample to the next anyway."""
+    size = abs(found.size)
+    if found.kind == "frequency_step":  # by the phase that it gains while it is in view
+        size *= SPAN / 2 / subject.options.scale
+    return size > noise.least_step
+
+
+def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Search:
+    """More often while the history is short. After an outage, what was known before it stays."""
+    if slot - search.learned_at < _patience(slot - subject.first):
+        return search
+    explained = tuple(part for part in search.explained if part.position >= slot - HISTORY)
+    search = replace(search, learned_at=slot, explained=explained)
+    strip = subject.recent(slot - HISTORY, slot)
+    digit = last_digit(strip.values, np.diff(strip.values, 1 + (subject.options.kind == "phase")))
+    noise = learn_noise(_differences(subject, search, slot - HISTORY, slot), digit, sigma)
+    return replace(search, noise=noise or search.noise)
+
+
+def _differences(subject: Subject, search: Search, start: int, stop: int) -> Floats:
+    """Second differences, less the events that have been found in them."""
+    strip = subject.recent(start, stop)
+    breaks = [slot - start for slot in strip.breaks]
+    result = second_differences(strip.values, breaks, phase=subject.options.kind == "phase")
+    for slot, shape, size in search.explained:
+        if start <= slot < stop:
+            affected = result[slot - start : slot - start + 3]
+            affected -= size * SHAPES[shape][: len(affected)]
+    for first, end in search.glitches:
+        result[max(first - start, 0) : max(end - start, 0)] = np.nan
+    return result
+
+
+def _scanned(
+    subject: Subject, search: Search, noise: LearnedNoise, start: int, stop: int
+) -> tuple[list[Finding], Search]:
+    origin, model = start - LOOK_BACK, model_of(noise)
+    differences = _differences(subject, search, origin, subject.head)
+    found, search = _glitches(subject, search, noise, differences, origin)
+    while start < stop:
+        if search.glitches or origin < start - LOOK_BACK:
+            differences = _differences(subject, search, origin, subject.head)
+        suspect = model.first_suspect(differences, start - origin, stop - origin)
+        if suspect is None:
+            break
+        for parts, net in model.explain(differences, suspect):
+            placed = (part._replace(position=origin + part.position) for part in parts)
+            search = replace(search, explained=(*search.explained, *placed)[-_KEPT_PARTS:])
+            if net is not None:
+                found.append(_finding(subject, origin, _unless_an_echo(search, noise, origin, net)))
+                if found[-1].kind != "outlier" and stands_out(subject, noise, found[-1]):
+                    search = replace(search, last_step=found[-1].slot)
+        start = origin + suspect + 1
+    return found, search
+
+
+def _glitches(
+    subject: Subject, search: Search, noise: LearnedNoise, differences: Floats, origin: int
+) -> tuple[list[Finding], Search]:
+    """Many wild samples close together, as when a servo is thrown off and has to settle."""
+    wild = origin + np.flatnonzero(np.abs(differences) > _GLITCH_SIZE * noise.usual)
+    glitches, found = [own for own in search.glitches if own[1] > origin - HISTORY], []
+    for slots in np.split(wild, np.flatnonzero(np.diff(wild) > SPAN) + 1) if len(wild) else ():
+        first, end = int(slots[0]), int(slots[-1]) + SPAN
+        if glitches and first <= glitches[-1][1] + SPAN:
+            glitches[-1] = glitches[-1][0], end
+        elif len(slots) >= _GLITCH_LENGTH:
+            glitches.append((first - 2, end))
+            values = subject.recent(first - 2, int(slots[-1]) + 1).values
+            found.append(Finding(first, "glitch", float(np.nanmax(values) - np.nanmin(values))))
+    last_step = found[-1].slot if found else search.last_step
+    return found, replace(search, glitches=tuple(glitches[-_KEPT_GLITCHES:]), last_step=last_step)
+
+
+def _unless_an_echo(search: Search, noise: LearnedNoise, origin: int, net: Part) -> Part:
+    """Where outliers are usual, as in PTP, a servo's answer to one looks like steps."""
+    gain = abs(net.size) * (SPAN / 2 if net.shape == FREQUENCY_STEP else 1)
+    for part in search.explained if noise.has_tails and net.shape != OUTLIER else ():
+        is_near = -2 <= origin + net.position - part.position <= LOOK_AHEAD
+        if is_near and part.shape == OUTLIER and abs(part.size) > gain:
+            return Part(part.position - origin, OUTLIER, part.size)
+    return net
+
+
+def _finding(subject: Subject, origin: int, net: Part) -> Finding:
+    slot, phase = origin + net.position, subject.options.kind == "phase"
+    if net.shape == FREQUENCY_STEP:
+        return Finding(slot, "frequency_step", net.size * subject.options.scale)
+    # In frequency data a phase step is one wild reading, and nothing tells the two apart.
+    return Finding(slot, "phase_step" if phase and net.shape == PHASE_STEP else "outlier", net.size)
+
+
+def _ends_of_gaps(subject: Subject, start: int, stop: int) -> Iterable[int]:
+    """The first slot after each gap that is too long to bridge."""
+    missing = np.isnan(subject.recent(start - BRIDGED - 1, stop).values)
+    if not missing.any():
+        return ()
+    firsts, ends = true_runs(missing)
+    ends = ends[(ends - firsts > BRIDGED) & (ends < len(missing))]
+    return (start - BRIDGED - 1 + int(end) for end in ends)
+
+
+def _histories(subject: Subject, gap_end: int) -> Iterator[tuple[int, Floats]]:
+    """Ever longer ones, each with its first slot. None reaches back over a break."""
+    reach = HISTORY
+    while True:
+        start = max(gap_end - reach, subject.first)
+        strip = subject.stretch(start, subject.head)
+        origin = max((start, *(slot for slot in strip.breaks if slot <= gap_end)))
+        end = min((subject.head, *(slot for slot in strip.breaks if slot > gap_end)))
+        yield origin, strip.part(origin, end).values
+        if origin > gap_end - reach or reach >= _LONGEST_HISTORY:
+            return
+        reach *= 8
+
+
+def _step_in_the_gap(
+    subject: Subject, search: Search, noise: LearnedNoise, gap_end: int, sigma: float
+) -> Finding | None:
+    """In the gap itself, or else in the slots beside it."""
+    for origin, samples in _histories(subject, gap_end):
+        after = gap_end - origin
+        before = 1 + int(np.flatnonzero(~np.isnan(samples[:after])).max(initial=-1))
+        if before >= HISTORY_IN_GAPS * (after - before + 2 * _BLIND):
+            break
+    # Before a long gap, the last samples were never searched.
+    blind = _BLIND + LOOK_AHEAD * (after - before > LONGEST_LOOK)
+    if search.last_step is not None and search.last_step >= origin + before - blind - ANCHOR:
+        return None
+    kind = "phase_step" if subject.options.kind == "phase" else "frequency_step"
+    for place in ((before, after, blind), (before - blind, after + _BLIND, 0)):
+        size = step_across(samples, *place, sigma)
+        if size is not None and abs(size) > noise.least_step:
+            return Finding(gap_end, kind, size)
+    return None

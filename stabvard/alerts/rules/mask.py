@@ -1,0 +1,93 @@
+"""Fires when a deviation is surely over its limit at some tau."""
+
+from dataclasses import dataclass, replace
+
+from stabvard.alerts.rule import LimitRule, Subject, Verdict, at_tau, too_few
+from stabvard.alerts.rules.failing_taus import FailingTau, with_failing
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.report import Point, Report
+from stabvard.stats.estimators.definitions import ESTIMATORS, Estimator
+from stabvard.stats.uncertainty.bounds import bound_ratios
+
+DEFAULT_MASK_CONFIDENCE = 0.999  # every tau is tested at every look; see the `alerts` study
+_CLEARING_CONFIDENCE = 0.9  # narrower, so that a wavering edf cannot make the alert flap
+_FEWEST_SAMPLES = 30  # the noise cannot be identified from fewer
+
+
+@dataclass(frozen=True)
+class MaskMemory:
+    offences: tuple[FailingTau, ...] = ()
+
+
+def _bounds(point: Point, confidence: float) -> tuple[float, float]:
+    low, high = bound_ratios(point.edf, confidence) if point.edf else (1.0, 1.0)
+    return (point.value or 0.0) * float(low), (point.value or 0.0) * float(high)
+
+
+def _cautious(point: Point, report: Report) -> Point:
+    """An excess at long tau may be a steeper noise than the fit has seen, with less edf."""
+    averages = report.samples * report.tau0 / point.tau
+    return replace(point, edf=point.edf and min(point.edf, max(averages - 1, 1.0)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaskRule(LimitRule):
+    kind = "mask"
+    remembers = MaskMemory
+    estimator: str
+    limits: tuple[tuple[float, float], ...]
+    """(tau, limit) at each of the channel's taus that the mask covers."""
+    confidence: float = DEFAULT_MASK_CONFIDENCE
+
+    @property
+    def reads_points_of(self) -> Estimator:
+        return ESTIMATORS[self.estimator]
+
+    def measures(self, options: AnalysisOptions) -> dict[str, str]:
+        return super().measures(options) | {"estimator": self.estimator, "window": str(self.window)}
+
+    def look(
+        self, subject: Subject, memory: MaskMemory, *, firing: bool
+    ) -> tuple[Verdict, MaskMemory]:
+        report, limits = subject.report(self.window, passed=True), dict(self.limits)
+        if unsure := too_few(report, _FEWEST_SAMPLES):
+            return unsure, memory
+        points = {
+            point.tau: _cautious(point, report)
+            for point in report.curve(self.estimator)
+            if point.reliable and point.tau in limits
+        }
+        if not points:
+            return Verdict("no tau of the mask has a reliable value yet"), memory
+        least = {tau: _bounds(point, self.confidence)[0] for tau, point in points.items()}
+        over = [point for tau, point in points.items() if least[tau] > limits[tau]]
+        earlier = [offence for offence in memory.offences if firing and offence.tau in limits]
+        memory = MaskMemory(with_failing(earlier, over))
+        unsettled = [o for o in earlier if not self._is_good_again(o, points.get(o.tau), report)]
+        within = all(self._is_within(point) for point in points.values())
+        if unsettled and within:
+            where = at_tau(self.estimator, unsettled[0].tau)
+            return Verdict(f"{where} was over its limit, and has too few terms now to tell"), memory
+        worst = max(points.values(), key=lambda point: least[point.tau] / limits[point.tau])
+        limit = limits[worst.tau]
+        bound = f" (at least {least[worst.tau]:.3g})" if worst.edf else ""
+        verdict = Verdict(
+            f"{at_tau(self.estimator, worst.tau)} is {worst.value:.3g}{bound}, "
+            f"{'over' if over else 'against'} the limit of {limit:.3g}",
+            bad=bool(over),
+            clear=within,
+            informed=True,
+            details={"tau": worst.tau, "value": worst.value, "limit": limit},
+        )
+        return verdict, memory
+
+    def _is_within(self, point: Point, *, surely: bool = False) -> bool:
+        low, high = _bounds(point, min(self.confidence, _CLEARING_CONFIDENCE))
+        return (high if surely else low) <= dict(self.limits)[point.tau] * (1 - self.hysteresis)
+
+    def _is_good_again(self, offence: FailingTau, point: Point | None, report: Report) -> bool:
+        if point is None:
+            return False
+        if offence.is_measured_again(point, report.tau0):
+            return self._is_within(point)
+        return point.edf is not None and self._is_within(point, surely=True)

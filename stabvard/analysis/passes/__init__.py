@@ -1,0 +1,1 @@
+"""The estimators that need a pass over a copy of the window."""

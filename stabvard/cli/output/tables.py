@@ -1,0 +1,95 @@
+"""A report for the terminal."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.report import Point, Report
+from stabvard.stats.noise.power_law import NOISE_TYPES
+from stabvard.units import plain
+
+_NOISE_NAMES = {alpha: name for name, alpha in NOISE_TYPES.items()}
+
+
+def _with_uncertainty(value: float | None, uncertainty: float | None) -> str:
+    return (
+        "-"
+        if value is None
+        else f"{value:+.4e}" + (f" +/- {uncertainty:.1e}" if uncertainty else "")
+    )
+
+
+def _row(point: Point) -> list[str]:
+    deviations = ("" if v is None else f"{v:.4e}" for v in (point.value, point.lower, point.upper))
+    edf = "" if point.edf is None else f"{point.edf:.{int(point.edf < 100)}f}"
+    edf += "*" * (point.edf_source == "scatter")
+    noise = "" if point.alpha is None else _NOISE_NAMES[point.alpha]
+    return [plain(point.tau), *deviations, edf, noise, str(point.terms)]
+
+
+def print_report(report: Report, options: AnalysisOptions) -> None:
+    console = Console(highlight=False, markup=False, width=140)
+    console.print(
+        f"{report.samples} samples of {options.kind}, tau0 {plain(report.tau0)} s, "
+        f"{report.missing} missing, {report.rejected} rejected"
+    )
+    if report.frequency_offset is not None:
+        offset = _with_uncertainty(report.frequency_offset, report.frequency_offset_uncertainty)
+        drift = _with_uncertainty(report.drift_per_day, report.drift_per_day_uncertainty)
+        console.print(f"frequency offset  {offset}\ndrift per day     {drift}")
+    console.print(f"bounds at {100 * (report.confidence or 0):g} % confidence")
+    for line in report.lines:
+        amplitude = f"{line.amplitude:.3e} +/- {line.amplitude_uncertainty:.1e}"
+        console.print(f"periodic          {amplitude} peak, every {line.period:.5g} s")
+    for own in report.sensitivities:
+        size = _with_uncertainty(own.coefficient, own.uncertainty)
+        verdict = f"explains {100 * own.explained:.0f} %" if own.significant else "not significant"
+        console.print(
+            f"sensor {own.name:<10} {size} for each unit, {own.lag:.0f} s later; {verdict}"
+        )
+    for forecast in report.holdover:
+        phase = _with_uncertainty(forecast.phase, forecast.uncertainty)
+        console.print(f"phase forecast    {phase} s after {plain(forecast.after)} s")
+    for limit in report.holdover_limits:
+        more = " at least" * limit.is_at_least
+        console.print(f"holdover          within {limit.error:g} s for {limit.after:,.0f} s{more}")
+    if report.noise_model_taus:
+        first, last = map(plain, report.noise_model_taus)
+        console.print(f"a sum of power laws describes it only from {first} s to {last} s")
+    if any(point.edf_source == "scatter" for point in report.points):
+        console.print("* the record scatters more than its noise model allows, so the edf is lower")
+    for estimator in options.estimators:
+        if not (curve := report.curve(estimator.name)):
+            continue
+        unit = ", in seconds" if estimator.in_seconds else ""
+        console.print(f"\n{estimator.title} ({estimator.name}){unit}", style="bold")
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        corrected = any(point.bias_ratio or not point.reliable for point in curve)
+        headings = ["tau/s", "value", "lower", "upper", "edf", "noise", "terms"]
+        headings += ["compensated"] * bool(report.sensitivities)
+        for heading in headings + ["raw", ""] * corrected:
+            table.add_column(heading, justify="left" if heading in ("noise", "") else "right")
+        for point in curve:
+            extra = [
+                "" if point.raw is None else f"{point.raw:.4e}",
+                "" if point.reliable else "unreliable",
+            ] * corrected
+            if report.sensitivities:
+                extra.insert(0, f"{point.compensated:.4e}" if point.compensated else "")
+            table.add_row(*_row(point), *extra, style=None if point.reliable else "dim")
+        console.print(table)
+
+
+def print_segments(reports: dict[float, Report], options: AnalysisOptions) -> None:
+    """A row for each segment, by its start, and a column for each tau."""
+    for estimator in options.estimators:
+        curves = {start: report.curve(estimator.name) for start, report in reports.items()}
+        taus = sorted({point.tau for curve in curves.values() for point in curve})
+        console = Console(highlight=False, markup=False, width=max(20 + 12 * len(taus), 80))
+        console.print(f"\n{estimator.title} ({estimator.name}), by tau/s", style="bold")
+        table = Table("start/s", *map(plain, taus), box=box.SIMPLE_HEAD, show_edge=False)
+        for start, curve in curves.items():
+            values = {point.tau: f"{point.value:.2e}" for point in curve if point.reliable}
+            table.add_row(plain(start), *(values.get(tau, "") for tau in taus))
+        console.print(table)

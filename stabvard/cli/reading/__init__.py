@@ -1,0 +1,1 @@
+"""From files and command-line options to channels that hold their samples."""

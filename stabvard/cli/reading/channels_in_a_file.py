@@ -1,0 +1,177 @@
+"""Plays a recording into the channels that `analyze` is asked about."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+from stabvard.analysis.options import make_options, sensor_options
+from stabvard.analysis.screening import DEFAULT_OUTLIER_SIGMA, Screening
+from stabvard.channel.channel_set import ChannelSet
+from stabvard.channel.sampled import Channel
+from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.state import History
+from stabvard.cli.reading.interpretation import (
+    Given,
+    Interpretation,
+    interpreted,
+    parts_of,
+    sensor_in,
+    series_in,
+)
+from stabvard.cli.reading.player import Player, finish_a_difference, in_step, note
+from stabvard.cli.reading.recording import Recording
+from stabvard.cli.reading.stretches import Kept, is_asked_for
+from stabvard.errors import OptionError
+from stabvard.formats.sniff import Sniffed
+from stabvard.intake.options import difference_intake
+from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
+
+ANALYSIS_KEYS = (
+    *("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift"),
+    *("holdover", "holdover_limit"),
+)
+_PARTS = {"difference": 2, "hat": 3, "group": None}
+_CLOSE_ENOUGH = 0.005  # of the beat, which makes the deviations right to a per cent
+
+
+def _spec(name: str, part: Interpretation, given: Given) -> ChannelSpec:
+    """A channel whose one window is the whole file."""
+    intake, header = part.intake, part.found.header
+    options = make_options(
+        tau0=intake.conversion.tau0,
+        input=intake.kind,
+        nominal=given["nominal"] or header.nominal,
+        **{key: given[key] for key in ANALYSIS_KEYS},
+    )
+    screening = Screening(
+        drop=given["outliers"] == "drop"
+        or (given["outliers"] is None and header.drop_outliers is not None),
+        sigma=given["outlier_sigma"] or header.drop_outliers or DEFAULT_OUTLIER_SIGMA,
+    )
+    return ChannelSpec(name, options, intake, windows={}, screening=screening, thin=given["thin"])
+
+
+def _names(recording: Recording, given: Given, key: str) -> list[str]:
+    """For a group, `all` and patterns such as E* stand for several."""
+    names = [name.strip() for name in given[key].split(",")]
+    if key != "group":
+        return names
+    if names == ["all"] or set(given[key]) & set("*?["):
+        patterns, known = ["*"] if names == ["all"] else names, series_in(recording, given)
+        names = [own for own in known if any(fnmatchcase(own, pattern) for pattern in patterns)]
+    if len(names) < 2:
+        listed = ", ".join(series_in(recording, given)[:20])
+        raise OptionError(key, f"it needs two columns or labels; there are {listed}")
+    if "reference" in names:
+        raise OptionError(key, "`reference` is the common clock's name; give that column's number")
+    return names
+
+
+def _sensors(recording: Recording, given: Given) -> list[tuple[ChannelSpec, Sniffed]]:
+    sensors = []
+    for name in filter(None, (own.strip() for own in (given["environment"] or "").split(","))):
+        found, intake, *_ = sensor_in(recording, given, name)
+        sensors.append(
+            (ChannelSpec(name, sensor_options(intake.conversion.tau0), intake, {}), found)
+        )
+    return sensors
+
+
+def _beside(
+    sensors: list[tuple[ChannelSpec, Sniffed]], recording: Recording, given: Given
+) -> Interpretation:
+    """The clock needs no naming if all the other series are sensors."""
+    if sensors and not any(given[way] for way in ("column", "select", "field")):
+        taken = {spec.name.casefold() for spec, _ in sensors}
+        known = enumerate(series_in(recording, given), 1)
+        rest = [own for place, own in known if not taken & {own.casefold(), str(place)}]
+        if len(rest) == 1:
+            return parts_of(recording, given | {"environment": rest[0]}, "environment", 1)[0]
+    return interpreted(recording, given)
+
+
+def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Kept]:
+    """The channel that was asked for, or those of a hat or a group."""
+    key, keeps = next((own for own in _PARTS if given[own]), None), is_asked_for(given)
+    with Recording(files) as recording:
+        sensors = _sensors(recording, given)
+        if key is None:
+            parts, names = [_beside(sensors, recording, given)], [""]
+        else:
+            names = _names(recording, given, key)
+            parts = parts_of(
+                recording, given | {key: ",".join(names)}, key, _PARTS[key] or len(names)
+            )
+        specs = [_spec(name, part, given) for name, part in zip(names, parts, strict=True)]
+        players = [
+            Player(recording, spec, part.found, keeps=keeps)
+            for spec, part in zip(specs, parts, strict=True)
+        ]
+        channels = ChannelSet(player.channel for player in players)
+        thermometers = [Player(recording, *sensor) for sensor in sensors]
+        wanted = [player.channel for player in players]
+        if key == "difference":
+            series, intake = (
+                tuple(spec.series for spec in specs),
+                difference_intake(specs[0].intake),
+            )
+            spec = replace(specs[0], name=" - ".join(names), intake=intake, difference=series)
+            wanted = [
+                own
+                for own in [channels.add(spec, History() if keeps else None)]
+                if isinstance(own, Channel)
+            ]
+        kept = [Kept(channel) for channel in wanted]
+        for _ in in_step({recording: players + thermometers}, by_line=key == "difference"):
+            for own in kept if keeps else ():
+                own.collect()
+    beat = wanted[0].intake.beat
+    is_far_off = beat is not None and abs((beat.ratio or 1) - 1) > _CLOSE_ENOUGH
+    if beat and is_far_off and may_refine and recording.can_be_read_again:
+        true = f"{float(specs[0].intake.conversion.beat or 0) * (beat.ratio or 1):.5g}"
+        note(f"the wraps show a beat of {true} Hz, which is used")
+        return played(files, given | {"beat": true}, may_refine=False)
+    for remark in dict.fromkeys(remark for part in parts for remark in part.remarks):
+        note(remark)
+    for name, player, part in zip(names, players, parts, strict=True):
+        player.finish(name and f"{name}: ")
+        part.check_the_input()
+    for player in thermometers:
+        player.finish(f"{player.channel.spec.name}: ")
+        ChannelSet([player.channel]).catch_up()
+        wanted[0].sensors.append(player.channel)
+    if key == "difference":
+        finish_a_difference(wanted[0])
+    for idle in _idle_options(given, players[0].channel):
+        note(f"warning: {idle}")
+    return kept
+
+
+def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
+    options, used = channel.spec.options, channel.intake.decoder.parser.used
+    rows, input = options.estimators, channel.intake.options.conversion.input
+    has_an_fft = any(row.method == "fft" for row in rows)
+    shows_l_of_f = has_an_fft and given["output"] == "json"
+    needs_nominal = (
+        given["beat"] or given["wrap"] == "cycle" or channel.intake.options.conversion.unit != 1
+    )
+    idle = {
+        "thin": channel.intake.timeline.head <= MOST_EXACT_SLOTS and "the record is short enough",
+        "gate": options.kind == "phase" and "the readings are no frequencies",
+        "field": "field" not in used and "no line is JSON",
+        "time_field": "field" not in used and "no line is JSON",
+        "nominal": input == "phase"
+        and not (shows_l_of_f or needs_nominal)
+        and "for phase it only gives L(f), in the JSON of an FFT estimator",
+        "noise": all(row.quantity == "time_error" for row in rows) and "no estimator has bounds",
+        "fft_detrend": given["fft_detrend"] != "linear"
+        and not has_an_fft
+        and "no estimator is by FFT",
+        "time": given["time"] not in ("auto", "none")
+        and channel.intake.newest_time() is None
+        and given["time"] != "index"
+        and "the rows have no time tags",
+    }
+    for key, why in idle.items():
+        if why and given[key]:
+            yield f"--{key.replace('_', '-')} has no effect: {why}"

@@ -1,0 +1,99 @@
+"""Opens one file of a recording: compressed or not, in any encoding."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import re
+import sys
+import zlib
+from collections.abc import Iterator
+from typing import BinaryIO, cast
+
+from stabvard.errors import DataError
+from stabvard.formats.generic.json_lines import as_json_lines
+from stabvard.formats.text.encoding import LENIENT, decode, encoding_of
+
+READ_BYTES = 1 << 18
+_PROGRESS_FROM = 8 << 20
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"\x93NUMPY": "a NumPy array; pass it to stabvard.analyze in Python",
+    b"\xfd7zXZ": "compressed with xz; unpack it into `stabvard analyze -`",
+    b"BZh": "compressed with bzip2; unpack it into `stabvard analyze -`",
+    b"\x1f\x9d": "compressed with compress; unpack it with zcat into `stabvard analyze -`",
+}
+
+
+@contextlib.contextmanager
+def blamed(name: str) -> Iterator[None]:
+    """An error names the file."""
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, DataError) as error:
+        raise DataError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
+
+
+class File(contextlib.ExitStack):
+    """Its start can be looked at before it is read. With `content`, that stands for the file."""
+
+    def __init__(self, name: str, content: bytes | None = None) -> None:
+        super().__init__()
+        self.name, self.can_be_opened_again = name, False
+        with blamed(name), contextlib.ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            self._file = self._opened() if content is None else io.BytesIO(content)
+            data = self._file.read(READ_BYTES)
+            _check_that_it_is_text(data)
+            if re.match(r"\s*\[\s*[-{[\d]", decode(data[:200])):
+                data += self._file.read()
+                data = lines.encode() if (lines := as_json_lines(decode(data))) else data
+            self._encoding = encoding_of(data)
+            self._start = data
+            on_failure.pop_all()
+
+    def _opened(self) -> BinaryIO:
+        name = self.name
+        raw = self.enter_context(open(0 if name == "-" else name, "rb", closefd=name != "-"))  # noqa: SIM115
+        packed, size = raw.peek(2)[:2] == b"\x1f\x8b", os.fstat(raw.fileno()).st_size
+        self.can_be_opened_again = name != "-" and os.path.isfile(name)
+        file = cast(BinaryIO, raw)
+        if size > _PROGRESS_FROM and sys.stderr.isatty():
+            from rich.console import Console
+            from rich.progress import wrap_file
+
+            bar = wrap_file(file, size, console=Console(stderr=True), transient=True)
+            file = self.enter_context(bar)
+        return cast(BinaryIO, gzip.GzipFile(fileobj=file)) if packed else file
+
+    def head(self, size: int = READ_BYTES) -> tuple[str, bool]:
+        """Whole lines, and whether the file has more."""
+        self._start += self._file.read(max(size - len(self._start), 0))
+        text = self._start[:size].decode(self._encoding, LENIENT)
+        whole = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+        return whole if len(whole[:4096].splitlines()) > 3 else text + "\n", len(
+            self._start
+        ) >= size
+
+    def pieces(self) -> Iterator[bytes]:
+        """As UTF-8."""
+        text = codecs.getincrementaldecoder(self._encoding)(LENIENT)
+        data = self._start
+        with blamed(self.name):
+            while data:
+                yield (
+                    data
+                    if self._encoding == "utf-8"
+                    else text.decode(data).encode(errors="replace")
+                )
+                data = self._file.read(READ_BYTES)
+
+
+def _check_that_it_is_text(data: bytes) -> None:
+    if not data.strip():
+        raise DataError("it is empty")
+    for mark, what in _NOT_TEXT.items():
+        if data.startswith(mark):
+            raise DataError(f"it is {what}")

@@ -1,0 +1,143 @@
+"""From the command line's options and a recording's start to the way in which it is read."""
+
+import contextlib
+from dataclasses import fields, replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from stabvard.cli.reading.input_file import blamed
+from stabvard.cli.reading.recording import Recording
+from stabvard.errors import DataError, OptionError
+from stabvard.formats.generic.table_layout import series_of_a_table
+from stabvard.formats.parser import COLUMN_KEYS, Selection, column_of
+from stabvard.formats.registry import make_parser, parser_class
+from stabvard.formats.sniff import Sniffed, first_lines
+from stabvard.intake.options import IntakeOptions, make_intake_options
+from stabvard.series.strip import INPUT_CHOICE
+from stabvard.units import TIME_UNITS, hertz, plain, seconds
+
+Given = dict[str, Any]
+
+
+class Interpretation(NamedTuple):
+    found: Sniffed
+    intake: IntakeOptions
+    remarks: list[str]
+    """What was assumed, for the user to know."""
+    knows_the_input: bool = True
+
+    def check_the_input(self) -> None:
+        """Only once the file has been read, so that what is wrong with it is told first."""
+        if not self.knows_the_input:
+            raise OptionError("input", INPUT_CHOICE)
+
+
+def selection_of(given: Given) -> Selection:
+    chosen = {f.name: given[f.name] for f in fields(Selection) if given[f.name] is not None}
+    chosen |= {key: column_of(chosen[key], key) for key in COLUMN_KEYS if key in chosen}
+    selection = Selection(**chosen)
+    if given["format"]:
+        make_parser(selection)
+    return selection
+
+
+def given_tau0(given: Given) -> Fraction | None:
+    if given["tau0"] is not None:
+        return seconds(given["tau0"], "tau0")
+    return None if given["beat"] is None else 1 / hertz(given["beat"], "beat")
+
+
+def interpreted(recording: Recording, given: Given) -> Interpretation:
+    """Options win over the file, but not in silence."""
+    tau0, remarks = given_tau0(given), []
+    found = recording.sniffed(selection_of(given), find_format=given["format"] is None, tau0=tau0)
+    header, selection = found.header, found.selection
+    parser = parser_class(selection.format)
+    if selection.input == "environment":
+        header = replace(header, input=None, unit=None)
+    if header.input and selection.input not in (None, header.input):
+        with blamed(recording.name):
+            raise DataError(
+                f"it says that it holds {header.input}, but --input is {selection.input}"
+            )
+    input = selection.input or header.input or parser.default_input
+    input = input or ("phase" if given["beat"] else None)
+    unit = given["unit"] or (header.unit if header.unit_is_plain or given["scale"] == "1" else None)
+    if unit == "Hz" and not given["unit"] and not given["nominal"]:
+        raise OptionError("nominal", "the readings are in Hz; give the signal's frequency")
+    if unit not in (None, "s", "Hz") and not given["unit"]:
+        remarks.append(f"the unit is {unit}, as the heading says")
+    shown = parser.default_tau0 or found.tau0
+    if shown and input == "timestamp":
+        shown = _whole_cycles(shown * TIME_UNITS.get(unit or "s", 1), given["nominal"])
+    if not (tau0 or header.tau0 or shown) and found.first_reading:
+        remarks.append("tau0 is taken as 1 s; give --tau0 if it is not")
+    elif not (tau0 or header.tau0) and shown and shown >= 1000 and selection.time == "seconds":
+        remarks.append(
+            f"the tags give a tau0 of {plain(shown)} s; if they are not seconds, give --time"
+        )
+    if input is None and found.first_reading:
+        raise OptionError("input", INPUT_CHOICE)
+    intake = make_intake_options(
+        replace(selection, input=input or parser.inputs[0], unit=unit),
+        tau0 or header.tau0 or shown or Fraction(1),
+        gate=given["gate"] and seconds(given["gate"], "gate"),
+        **{
+            key: given[key]
+            for key in ("nominal", "scale", "wrap", "beat", "timing", "correction_shift")
+        },
+    )
+    return Interpretation(found, intake, remarks, input is not None)
+
+
+def _whole_cycles(interval: Fraction, nominal: str | None) -> Fraction:
+    """The timestamps' own error is the frequency offset, and must not be taken into tau0."""
+    if nominal is None:
+        return interval
+    frequency = hertz(nominal, "nominal")
+    cycles = round(interval * frequency)
+    return cycles / frequency if 0 < cycles < 100 else interval
+
+
+def parts_of(recording: Recording, given: Given, key: str, count: int) -> list[Interpretation]:
+    """One for each of the columns, labels or fields that the option `key` names."""
+    names = [name.strip() for name in given[key].split(",")]
+    if len(set(names) - {""}) != count or len(names) != count:
+        raise OptionError(key, f"name {count} different columns or labels, with commas between")
+    format = given["format"] or recording.format_for(selection_of(given))
+    ways = [
+        way
+        for way in ("column", "select", "field")
+        if way in parser_class(format).options and given[way] is None
+    ]
+    for way in ways:
+        with contextlib.suppress(DataError):
+            parts = [
+                interpreted(recording, given | {way: name, "format": format}) for name in names
+            ]
+            if all(part.found.first_reading for part in parts):
+                tau0 = parts[0].intake.conversion.tau0
+                chosen = given | {"format": format, "tau0": tau0}
+                return [interpreted(recording, chosen | {way: name}) for name in names]
+    raise DataError(
+        f"{recording.name}: read as {format}, it has no readings of {' and '.join(names)}"
+    )
+
+
+def sensor_in(recording: Recording, given: Given, name: str) -> Interpretation:
+    """It shares the way in which the lines are written, and nothing of what the clock's mean."""
+    of_the_clock = "unit", "nominal", "wrap", "beat", "gate", "correction", "correction_unit"
+    own = given | dict.fromkeys((*of_the_clock, "column", "select", "field"))
+    own |= {"input": "environment", "scale": "1", "timing": "auto", "correction_shift": 0}
+    return parts_of(recording, own | {"environment": name}, "environment", 1)[0]
+
+
+def series_in(recording: Recording, given: Given) -> list[str]:
+    """The labels that take turns in its lines, or else its value columns."""
+    selection = replace(
+        selection_of(given), format=given["format"] or recording.format_for(selection_of(given))
+    )
+    if parser_class(selection.format).tabular:
+        with blamed(recording.name):
+            return series_of_a_table(first_lines(recording.head), selection, given_tau0(given))
+    return list(recording.sniffed(selection, find_format=False, tau0=None).labels)

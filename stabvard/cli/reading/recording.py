@@ -1,0 +1,106 @@
+"""One or more files that are one record."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+from stabvard.cli.reading.input_file import READ_BYTES, File, blamed
+from stabvard.errors import DataError
+from stabvard.formats.files.stable32 import EXPORT_MARK
+from stabvard.formats.parser import Selection
+from stabvard.formats.sniff import Sniffed, sniff, with_its_format
+
+_LONGEST_HEAD = 16 << 20  # bytes; a file of some hundred clocks has a few epochs in each megabyte
+
+
+class NextFile(NamedTuple):
+    first_reading: int
+    """Its lines before this one are its title."""
+
+
+class Recording(contextlib.ExitStack):
+    """Files with time tags are read in the order of those, and others in the order given."""
+
+    def __init__(self, names: Sequence[str], content: bytes | None = None) -> None:
+        super().__init__()
+        self._names = list(names)
+        self._titles: dict[str, int] = {}
+        self._kept = {names[0]: self.enter_context(File(names[0], content))}
+        self.name = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
+        self.head = self._kept[names[0]].head()[0]
+        self.can_be_read_again = self._kept[names[0]].can_be_opened_again
+
+    @property
+    def is_an_export(self) -> bool:
+        return self.head.lstrip("\ufeff").startswith(EXPORT_MARK)
+
+    @contextlib.contextmanager
+    def _file(self, name: str) -> Iterator[File]:
+        """A year of files is too many to keep open, but a pipe can be opened only once."""
+        file = self._kept.get(name) or File(name)
+        if name not in self._kept and not file.can_be_opened_again:
+            self._kept[name], self.can_be_read_again = self.enter_context(file), False
+        with contextlib.nullcontext(file) if name in self._kept else file:
+            yield file
+
+    def _sniffed(
+        self, name: str, selection: Selection, find_format: bool, tau0: Fraction | None
+    ) -> Sniffed:
+        with self._file(name) as file, blamed(name):
+            size = READ_BYTES
+            while True:
+                head, has_more = file.head(size)
+                found = sniff(head, selection, find_format=find_format, tau0=tau0)
+                if not (found.wants_more and has_more and size < _LONGEST_HEAD):
+                    return found
+                size *= 4
+
+    def format_for(self, selection: Selection) -> str:
+        return with_its_format(self.head, selection).format
+
+    def sniffed(self, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
+        found = {name: self._sniffed(name, selection, find_format, tau0) for name in self._names}
+        orders = {own.selection.date_order for own in found.values()}
+        if len(orders) == 2 and None in orders:  # some files' dates show the order for all
+            selection = replace(selection, date_order=next(filter(None, orders)))
+            return self.sniffed(selection, find_format=find_format, tau0=tau0)
+        self._titles = {name: own.first_reading for name, own in found.items()}
+        if all(own.first_tag is not None for own in found.values() if own.first_reading):
+            starts = [own.first_tag for own in found.values()]
+            # Elapsed tags start again in each file, and say nothing of their order.
+            if all(start is None or start > 1e8 for start in starts):
+                self._names.sort(key=lambda name: found[name].first_tag or 0.0)
+        readable = [name for name in self._names if found[name].first_reading] or self._names[:1]
+        for name in readable[1:]:
+            _check_alike(readable[0], found[readable[0]], name, found[name])
+        intervals = Counter(filter(None, (own.tau0 for own in found.values())))
+        return replace(
+            found[readable[0]], tau0=next((own for own, _ in intervals.most_common(1)), None)
+        )
+
+    def pieces(self) -> Iterator[bytes | NextFile]:
+        for name in self._names:
+            with self._file(name) as file:
+                yield NextFile(self._titles.get(name, 0))
+                yield from file.pieces()
+
+
+def _check_alike(first_name: str, first: Sniffed, name: str, found: Sniffed) -> None:
+    """A later file may leave its heading out, but not contradict the first."""
+    facts = [
+        (key, getattr(first.selection, key), own) for key, own in vars(found.selection).items()
+    ]
+    facts += [
+        (key, getattr(first.header, key), own)
+        for key in ("input", "tau0", "unit")
+        if (own := getattr(found.header, key)) is not None
+    ]
+    for key, expected, own in facts:
+        if own != expected:
+            raise DataError(
+                f"{name} cannot be joined to {first_name}: its {key.replace('_', ' ')} is "
+                f"{own}, and not {expected}"
+            )

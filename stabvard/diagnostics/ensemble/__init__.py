@@ -1,0 +1,1 @@
+"""Each clock alone, from several that are measured against each other: hats and groups."""

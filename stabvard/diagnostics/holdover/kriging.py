@@ -1,0 +1,70 @@
+"""The best linear forecast of a phase under power-law noise, and its variance. Units are slots.
+
+This is kriging with a generalised covariance (Matheron, 1973; for clocks, Greenhall, "Optimal
+prediction of clocks from finite data", 2005). It is exact for any offset, drift and known lines.
+"""
+
+from collections.abc import Sequence
+from math import pi
+
+import numpy as np
+
+from stabvard.series.arrays import Floats, Ints
+from stabvard.stats.estimators.definitions import ALLAN
+from stabvard.stats.noise.lines import Sinusoid
+from stabvard.stats.noise.power_law import ALPHAS, convergent_levels, covariance
+
+_NEAR, _SPREAD = 110, 50  # samples that are used: ever sparser with age, and evenly over the past
+_LONGEST_PAST = 2000  # horizons; beyond, rounding would swamp the forecast's variance
+_MOST_LINES, _MOST_ORIGINS = 3, 8
+_FEWEST_SAMPLES = 8
+
+
+def _chosen(known: Ints, horizon: float) -> Ints:
+    known = known[known >= known[-1] - max(_LONGEST_PAST * horizon, _NEAR)]
+    ages = np.append(np.geomspace(1, len(known), _NEAR), np.linspace(1, len(known), _SPREAD))
+    return np.asarray(known[np.unique(len(known) - np.round(ages).astype(int))])
+
+
+def _shapes(times: Floats, origins: Ints, lines: Sequence[Sinusoid]) -> Floats:
+    """What the forecast must follow exactly, whatever its size."""
+    ages = times / -times[0]
+    shapes = [(origins == own).astype(float) for own in np.unique(origins)] + [ages, ages**2]
+    for line in lines[:_MOST_LINES]:
+        angles = 2 * pi * line.frequency * times
+        if 2 * pi < -angles[0] and len(times) > 4 * len(shapes):  # with an error in its period too
+            shapes += [wave(angles) * own for wave in (np.sin, np.cos) for own in (1, ages)]
+    return np.array(shapes).T
+
+
+def forecast(
+    phase: Floats, origins: Ints, horizon: float, levels: Floats, lines: Sequence[Sinusoid]
+) -> tuple[float, float] | None:
+    """The change over `horizon` from the last sample, and its variance.
+
+    `origins` has a number for each sample, which rises at each break.
+    """
+    known = np.flatnonzero(~np.isnan(phase))
+    if len(known) < _FEWEST_SAMPLES:
+        return None
+    used = _chosen(known[origins[known] > origins[known[-1]] - _MOST_ORIGINS], horizon)
+    times = np.append(used - used[-1], horizon).astype(float)
+    if len(used) < _FEWEST_SAMPLES:
+        return None
+    shapes = _shapes(times, origins[np.append(used, used[-1])], lines)
+    levels = convergent_levels(levels, ALLAN, max(round(horizon), 1))
+    lags = times[:, None] - times
+    noises = ((alpha, level) for alpha, level in zip(ALPHAS, levels, strict=True) if level)
+    covariances = np.sum([level * covariance(alpha, lags) for alpha, level in noises], axis=0)
+    # Any weights that follow the shapes, plus the best of those that do not see them.
+    exact, _, rank, _ = np.linalg.lstsq(shapes[:-1].T, shapes[-1])
+    if rank < shapes.shape[1]:
+        return None
+    blind = np.linalg.qr(shapes[:-1], mode="complete")[0][:, rank:]
+    among, with_target = covariances[:-1, :-1], covariances[:-1, -1]
+    best = np.linalg.lstsq(blind.T @ among @ blind, blind.T @ (with_target - among @ exact), 1e-14)
+    weights = np.append(exact + blind @ best[0], -1)
+    variance = abs(float(weights @ covariances @ weights))
+    wandering = (own for own in lines if own.wanders or own not in lines[:_MOST_LINES])
+    variance += sum(own.phase_amplitude**2 * min(own.frequency * horizon, 1) for own in wandering)
+    return float(weights[:-1] @ (phase[used] - phase[used[-1]])), variance

@@ -1,0 +1,1 @@
+"""What sensors, such as a thermometer, explain of a clock's frequency."""

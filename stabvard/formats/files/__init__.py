@@ -1,0 +1,1 @@
+"""Parsers for the files that labs and analysis programs exchange."""

@@ -1,0 +1,126 @@
+"""JSON readings, plain or as Telegraf writes them."""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from stabvard.formats.events import GAP, Event, Reading, Rejected, unreadable
+from stabvard.formats.parser import Parser
+from stabvard.formats.text.numbers import number
+
+MAX_JSON_DEPTH = 16
+_STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?')
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+ABSENT = object()
+
+
+def _too_deep(text: str) -> bool:
+    if text.count("[") + text.count("{") <= MAX_JSON_DEPTH:
+        return False
+    depth = 0
+    for bracket in re.finditer(r"[][{}]", _STRINGS.sub("", text)):
+        depth += 1 if bracket[0] in "[{" else -1
+        if depth > MAX_JSON_DEPTH:
+            return True
+    return False
+
+
+def _lookup(record: dict[str, Any], path: str) -> Any:
+    if path in record:
+        return record[path]
+    head, _, rest = path.partition(".")
+    return _lookup(record[head], rest) if isinstance(record.get(head), dict) else ABSENT
+
+
+def as_json_lines(text: str) -> str | None:
+    """A file that is one JSON array, rewritten with a record on each line."""
+    try:
+        records = None if _too_deep(text) else _DECODER.decode(text.strip())
+    except ValueError:
+        return None
+    if not isinstance(records, list):
+        return None
+    return "".join(json.dumps(r if isinstance(r, dict | list) else [r]) + "\n" for r in records)
+
+
+class MetricParser(Parser):
+    """Picks one field from records that have a name, tags and several fields."""
+
+    def metric(
+        self, name: str, tags: dict[str, Any], fields: dict[str, Any], time: Any, text: str
+    ) -> Sequence[Event]:
+        field = self.selection.field
+        if field is None and len(fields) == 1:
+            [field] = fields
+        value = _lookup(fields, (field or "value").removeprefix("fields."))
+        if value is ABSENT and field is not None:
+            return ()
+        names = [name, *(f"{key}={tag}" for key, tag in sorted(tags.items()))]
+        if field is not None and self.selection.field is None:
+            names.append(field)
+        others = self.unless_followed(*names)
+        return self.reading(value, time, fields, text) if others is None else others
+
+    def reading(self, value: Any, time: Any, fields: dict[str, Any], text: str) -> Sequence[Event]:
+        self.used.add("field")
+        if value is ABSENT:
+            return (unreadable(text, f"no field {self.selection.field or 'value'!r}; set field"),)
+        digits = GAP if value is None else number(value) if isinstance(value, str) else None
+        if digits is None:
+            return (unreadable(text, "the value is not a number"),)
+        events: Sequence[Event] | None = (Reading(digits),)
+        if time is not ABSENT or self.selection.time_field is not None:
+            events = self.timed(digits, time) if isinstance(time, str) else None
+        if events is None:
+            return (unreadable(text, "no usable time"),)
+        if self.selection.correction is None:
+            return events
+        cell = _lookup(fields, str(self.selection.correction))
+        return self.corrected(events, cell if isinstance(cell, str) else None, None)
+
+
+class JsonParser(MetricParser):
+    options = (
+        *("select", "field", "time_field", "time", "timezone", "date_order"),
+        *("correction", "correction_unit"),
+    )
+
+    @classmethod
+    def recognises(cls, line: str) -> bool:
+        return line.startswith(('{"', '[{"'))
+
+    def document(self, text: str) -> Sequence[Event] | None:
+        body = text.strip()
+        if not body.startswith(("{", "[")):
+            return None
+        events = self.line(body)
+        several = "\n" in body and re.match(r"[\[{].*[\]}]\s*\n\s*\S", body)
+        return None if several and events and isinstance(events[0], Rejected) else events
+
+    def line(self, text: str) -> Sequence[Event]:
+        if _too_deep(text):
+            return (Rejected("too_deep", f"JSON is nested more than {MAX_JSON_DEPTH} deep"),)
+        try:
+            document = _DECODER.decode(text)
+        except (ValueError, RecursionError):
+            return (unreadable(text, "not valid JSON"),)
+        if isinstance(document, dict) and isinstance(document.get("metrics"), list):
+            document = document["metrics"]
+        records = document if isinstance(document, list) else [document]
+        return [event for record in records for event in self._record(record, text)]
+
+    def _record(self, record: Any, text: str) -> Sequence[Event]:
+        if not isinstance(record, dict):
+            nested = record is None or isinstance(record, str)
+            return self.reading(record, ABSENT, {}, text) if nested else (unreadable(text),)
+        time_field = self.selection.time_field or ("time" if "time" in record else "timestamp")
+        time = _lookup(record, time_field)
+        if isinstance(record.get("fields"), dict):
+            tags = record["tags"] if isinstance(record.get("tags"), dict) else {}
+            return self.metric(str(record.get("name", "")), tags, record["fields"], time, text)
+        if (wanted := self.selection.select) is not None:
+            pairs = (condition.partition("=") for condition in wanted.replace(",", " ").split())
+            if any(_lookup(record, key) != value for key, _, value in pairs):
+                return ()
+        return self.reading(_lookup(record, self.selection.field or "value"), time, record, text)

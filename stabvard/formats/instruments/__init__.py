@@ -1,0 +1,1 @@
+"""Parsers for what counters and phasemeters send."""

@@ -1,0 +1,123 @@
+"""The cells of a table's rows, and the names and units in its heading."""
+
+import csv
+import re
+from collections.abc import Sequence
+
+from stabvard.formats.text.dates import MARK
+from stabvard.units import ANGLE_UNITS, FREQUENCY_UNITS, RATIO_UNITS, TIME_UNITS
+
+COMMENT_MARKS = "#%"
+TIME_NAME = re.compile(
+    r"(t|(unix.?|date.?|local.?|utc.?|elapsed.?)?time.?(stamp|tag)?|unix|epoch|elapsed|seconds|utc"
+    r"|date|mjd|datum|zeit|uhrzeit|heure|temps|millis|micros|uptime)"
+    r"([ _(\[/]+([mun\N{MICRO SIGN}]?s|m?sec|utc|min|h|hours|d|days|mjd)\W*)?",
+    re.I,
+)
+_QUANTITY_NAME = re.compile(r"(phase|freq|offset|value|reading|period|tic?\b|interval|delay)", re.I)
+_REMARK = re.compile(r"[ \t]+#(?!N/A).*", re.I)
+_BRACKETED = re.compile(r"\[([^][]*)\],?|\(([^()]*)\),?")
+_UNIT_IN_BRACKETS = re.compile(r"[(\[] *([^()\[\]]+?) *[)\]]$")
+_UNIT_AT_THE_END = re.compile(r"(?:[_/] *|\bin |\w )([^\W\d_]+)$")
+_UNITS = {*TIME_UNITS, *FREQUENCY_UNITS, *RATIO_UNITS, *ANGLE_UNITS}
+_PREFIXES = {"": "", "milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
+_SPELLINGS = {"\N{DEGREE SIGN}": "deg", "cycle": "cyc", "hz": "Hz", "khz": "kHz", "ghz": "GHz"}
+_SPELLINGS |= {"\N{GREEK SMALL LETTER MU}s": "us", "radian": "rad", "degree": "deg"}
+_SPELLINGS |= {
+    f"{prefix}{word}": f"{short}s"
+    for long, short in _PREFIXES.items()
+    for prefix in (long, short)
+    for word in ("sec", "secs", "second", "seconds")
+}
+
+
+def without_trimmings(text: str) -> str:
+    """A row less a remark after it, and less brackets around it."""
+    if "#" in text:
+        text = _REMARK.sub("", text)
+    if text[0] in "[(" and (inner := _BRACKETED.fullmatch(text.rstrip())):
+        return inner[1] or inner[2] or ""
+    return text
+
+
+def split_cells(text: str, decimal_comma: bool = False) -> list[str]:
+    """A comma separates cells only where nothing else does; otherwise it is a decimal mark."""
+    if ";" in text:
+        separator = ";"
+    elif "|" in text:
+        separator, text = "|", text.strip("|")
+    elif "\t" in text and ('"' in text or " " not in text.strip() or "\t\t" in text):
+        separator = "\t"
+    elif "," in text and "\t" not in text and not decimal_comma:
+        separator = ","
+    elif '"' in text:
+        separator = " "
+    else:
+        return text.replace(",", ".").replace(f"[{MARK}]", MARK).split()
+    cells = text.split(separator)
+    if '"' in text and "\r" not in text:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    return [cell.strip().strip("'").replace(",", ".") for cell in cells]
+
+
+def heading_names(text: str) -> list[str]:
+    text = text.lstrip(COMMENT_MARKS).strip()
+    if "\t" in text:
+        return [name.strip(' "') for name in text.split("\t")]
+    names: list[str] = []
+    for cell in split_cells(text or "-"):
+        if names and cell[:1] in ("(", "[") and not re.search("[,;]", text):
+            names[-1] += f" {cell}"  # a unit
+        elif names or not cell.endswith(":"):
+            names.append(cell)
+    return names
+
+
+def looks_like_a_heading(names: Sequence[str]) -> bool:
+    if len(names) == 1:
+        return bool(_QUANTITY_NAME.match(names[0])) and len(names[0].split()) < 4
+    return any(TIME_NAME.fullmatch(name) or unit_in(name)[0] for name in names) or any(
+        _QUANTITY_NAME.fullmatch(name) for name in names
+    )
+
+
+def without_its_unit(name: str) -> str:
+    return _UNIT_IN_BRACKETS.sub("", name).strip()
+
+
+def place_of(wanted: str, names: Sequence[str]) -> int | None:
+    """By its whole name, or else by its name less the unit."""
+    for forms in (names, map(without_its_unit, names)):
+        folded = [name.casefold() for name in forms]
+        if wanted.casefold() in folded:
+            return folded.index(wanted.casefold())
+    return None
+
+
+def aligned(names: Sequence[str], cells: Sequence[str]) -> list[str]:
+    """The name of each cell. A heading may leave out the time tag, or give it two names."""
+    own, extra = list(names), len(names) - len(cells)
+    if extra > 0 and MARK in cells:
+        at = cells.index(MARK)
+        if all(map(TIME_NAME.fullmatch, own[at : at + 2])):
+            del own[at]
+            extra -= 1
+    if extra and own and not TIME_NAME.fullmatch(own[0]):
+        return own[extra:] if extra > 0 else [""] * -extra + own
+    return own + [""] * -extra
+
+
+def unit_in(name: str) -> tuple[str | None, str | None]:
+    """The unit that a heading gives, and else what it has in brackets that may be one."""
+    bracketed = _UNIT_IN_BRACKETS.search(name)
+    found = bracketed or _UNIT_AT_THE_END.search(name)
+    word = found[1] if found else name
+    word = _SPELLINGS.get(word.lower(), word)
+    if word in _UNITS and (found or len(word) > 1):
+        return word, None
+    return None, bracketed[1] if bracketed else None
+
+
+def has_a_plain_unit(name: str) -> bool:
+    found = re.search(r"(?:[(\[_/] *|\bin )([^\W\d_]+)[)\]]?$", name)
+    return found is not None and found[1] in TIME_UNITS | FREQUENCY_UNITS

@@ -1,0 +1,115 @@
+"""Signs that a channel's readings are not what its settings say. Each names its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stabvard.formats.decoder import Decoder
+from stabvard.formats.events import quoted
+from stabvard.intake.options import IntakeOptions
+from stabvard.series.arrays import Floats
+from stabvard.units import plain
+
+Caution = tuple[str, str]
+"""A topic, which becomes a metric's label, and the text."""
+_ABSURD_FREQUENCY = 1e3  # as a fraction: only readings in Hz are this large
+_FAR_FROM_NOMINAL = 0.01  # a hundred times the error of a poor crystal
+_NO_CLOCK_IS_THAT_BAD = 1e-2  # fractional deviation; an RC oscillator is better
+_FEW_SAMPLES, _ENOUGH_SAMPLES = 5, 24
+_MOST_SERIES, _APART = 8, 30  # interleaved, and how many times their own steps they lie apart
+_LINES_WITH_NO_SAMPLE = 3
+_AVERAGING = {
+    "lambda": "the counter averages inside its gate (Lambda type), so the Allan deviation reads "
+    "low at short tau and tends to the modified one",
+    "omega": "the counter fits a line inside its gate (Omega type), so the Allan deviation reads "
+    "low at short tau and tends to the parabolic one",
+}
+
+
+def about_the_counter(options: IntakeOptions) -> Iterator[Caution]:
+    tau0, gate = options.conversion.tau0, options.gate
+    if options.kind == "frequency" and gate and gate < tau0:
+        text = f"the gate is {float(gate):g} s of each {float(tau0):g} s, and with dead time"
+        yield "dead_time", f"{text} the result is not a true Allan deviation"
+    if options.kind == "frequency" and options.averaging in _AVERAGING:
+        yield "averaging", _AVERAGING[options.averaging]
+
+
+def _typical(values: Floats) -> float:
+    sizes = np.sort(np.abs(values[~np.isnan(values)]))
+    return float(sizes[len(sizes) // 2]) if len(sizes) else 0.0
+
+
+def about_the_samples(
+    options: IntakeOptions, newest: Floats, unit_is_known: bool
+) -> Iterator[Caution]:
+    conversion, is_frequency = options.conversion, options.kind == "frequency"
+    # The least of the last few, so that one wild sample does not count.
+    size = float(np.fmin.reduce(np.abs(newest[-_FEW_SAMPLES:]), initial=np.nan))
+    if is_frequency and size > _ABSURD_FREQUENCY:
+        text = f"a fractional frequency of {size:.3g} is absurd; readings in Hz need nominal"
+        yield "nominal", text
+        return
+    if is_frequency and conversion.nominal and size > _FAR_FROM_NOMINAL:
+        yield "nominal", f"the readings are {100 * size:.3g} % from nominal; check it and unit"
+        return
+    if len(newest) < _ENOUGH_SAMPLES:
+        return
+    scatter = _typical(np.diff(newest, 2))
+    for count in range(2, _MOST_SERIES + 1):
+        own = _typical(np.diff(newest[-1::-count], 2))
+        if len(newest) >= 6 * count and 0 < _APART * own < scatter:
+            text = f"each reading is far more like the one {count} before than like the last, as if"
+            yield (
+                "interleaved",
+                f"{text} {count} series took turns; choose one with select or column",
+            )
+            return
+    deviation = _typical(np.diff(newest)) if is_frequency else scatter / float(conversion.tau0)
+    if deviation > _NO_CLOCK_IS_THAT_BAD and not unit_is_known:
+        text = f"the fractional deviation is about {deviation:.1g}, which no clock has"
+        yield "implausible", f"{text}; check unit, input, nominal and column"
+
+
+def about_the_heading(options: IntakeOptions, decoder: Decoder) -> Iterator[Caution]:
+    header, conversion, unit = decoder.parser.header, options.conversion, options.selection.unit
+    if header.tau0 and abs(header.tau0 / conversion.tau0 - 1) > 1e-6:
+        given, own = plain(header.tau0), plain(conversion.tau0)
+        yield "header", f"the header gives tau0 as {given} s, and the {own} s in use overrides it"
+    if unit is not None or conversion.scale != 1:
+        return
+    if header.unit not in (None, "s", "Hz") or (header.unit == "Hz" and not conversion.nominal):
+        yield "unit", f"the heading gives the unit as {header.unit}; give unit to apply it"
+    elif header.unknown_unit:
+        text = (
+            f"the heading has {quoted(header.unknown_unit)}, which is no unit that stabvard knows"
+        )
+        yield "unit", f"{text}, so the readings are taken as they are; give unit or scale"
+
+
+def about_the_lines(decoder: Decoder, passed_over: int) -> Iterator[Caution]:
+    """`passed_over` counts the lines since the last sample."""
+    if passed_over >= _LINES_WITH_NO_SAMPLE:
+        parser = decoder.parser
+        remedy = parser.silence_hint() or f"check that its format is {parser.selection.format}"
+        yield (
+            "no_samples",
+            f"lines come but no sample, such as {quoted(decoder.last_line)}; {remedy}",
+        )
+
+
+def about_idle_options(options: IntakeOptions, used: set[str]) -> Iterator[Caution]:
+    selection, has_a_correction = options.selection, "correction" in used
+    idle = {
+        "timezone": selection.timezone and "timezone" not in used and "no tag is a local time",
+        "date_order": selection.date_order and "date_order" not in used and "no date needs it",
+        "timing": options.timing == "exact" and "timing" not in used and "it needs phase with tags",
+        "correction_shift": options.correction_shift
+        and not has_a_correction
+        and "no correction is given",
+        "correction_unit": selection.correction_unit
+        and not has_a_correction
+        and "no correction is given",
+    }
+    if texts := [f"{key} has no effect: {why}" for key, why in idle.items() if why]:
+        yield "no_effect", "; ".join(texts)

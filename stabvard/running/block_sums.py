@@ -1,0 +1,272 @@
+"""Running sums of the Allan, Hadamard and modified Allan terms, for every tau and window at once.
+
+Each new slot ends one term for each tau. Their squares are added up in blocks of slots, and a
+window's total is its whole blocks plus the two part blocks at its ends, which are redone from the
+ring. Nothing is ever subtracted from a total, so a glitch leaves no trace once it has left.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.running.block_terms import (
+    COUNT,
+    FIELDS,
+    INTERRUPTIONS,
+    SQUARES,
+    TOTAL,
+    block_sums,
+    decimated_sums,
+    differences,
+    every_mth,
+    modified_terms,
+)
+from stabvard.running.recursion import Recursion
+from stabvard.running.ring import Ring
+from stabvard.series.arrays import Floats, Ints
+from stabvard.stats.estimators.definitions import ALLAN, HADAMARD, MODIFIED, Filter
+from stabvard.stats.uncertainty.edf_time import TermLayout
+
+_CACHED_TERMS = 6144
+"""Terms that are worked on at once, so that their scratch arrays stay in the CPU's cache."""
+
+
+class Family(NamedTuple):
+    """A kind of term: its filter, and whether only every m-th one counts."""
+
+    filter: Filter
+    decimated: bool = False
+
+
+class TermSums(NamedTuple):
+    """Mean square and mean of one tau's terms in a window, in the ring's unit."""
+
+    mean_square: float
+    mean: float
+    layout: TermLayout
+
+
+class BlockSums(NamedTuple):
+    """For each factor (rows) and whole block, its terms' sum of squares and their number."""
+
+    factors: Ints
+    squares: Floats
+    counts: Floats
+    block: int = 1
+    """Slots in each."""
+
+
+class RunningSums:
+    """For each family, averaging factor and block of slots, the sums of the terms that end in it.
+
+    The sums of modified terms are kept m times too large, which saves a pass over them.
+    """
+
+    def __init__(
+        self,
+        ring: Ring,
+        factors: Iterable[int],
+        families: Iterable[Family],
+        block: int,
+        means: Iterable[Filter],
+    ) -> None:
+        self._ring = ring
+        self._block = block
+        self._means = set(means)
+        """The filters whose terms' mean is wanted, beside their mean square."""
+        self.factors = np.array(sorted(set(factors)), dtype=np.int64)
+        self._families = list(dict.fromkeys(families))
+        self._modified = Family(MODIFIED) in self._families
+        self._spans = np.array(
+            [[row.span(factor) for factor in self.factors.tolist()] for row, _ in self._families],
+            dtype=np.int64,
+        ).reshape(len(self._families), len(self.factors))
+        self._places = ring.capacity // block + 2
+        rows = len(self.factors)
+        self._sums = np.zeros((len(self._families), 2, rows, self._places))
+        """The terms' squares and the terms themselves, added up."""
+        self._counts = np.zeros(self._sums.shape, dtype=np.uint16)
+        """How many terms each block has, and how often they resume after a hole."""
+        self._anchors = np.zeros((2, rows, self._places))
+        """The recursion's state at the end of each block."""
+        self._recursion = Recursion(ring, self.factors)
+        self._next = ring.end // block
+
+    @staticmethod
+    def bytes_per_block(factors: int, families: int) -> int:
+        sums, counts, anchors = 2 * 8, 2 * 2, 2 * 8
+        return factors * ((sums + counts) * families + anchors)
+
+    def fold(self) -> None:
+        """Sum the blocks that the ring has completed since the last call."""
+        block = self._block
+        blocks = self._ring.end // block - self._next
+        if blocks <= 0:
+            return
+        start, length = self._next * block, blocks * block
+        places = (self._next + np.arange(blocks)) % self._places
+        self._next += blocks
+        # A tau with no term yet has nothing to sum, and its blocks will never be asked for.
+        active = int(np.searchsorted(2 * self.factors, start + length - self._ring.first))
+        factors, starts = self.factors[:active], np.full(active, start)
+        sums = np.zeros((len(self._families), len(FIELDS), active, blocks))
+        sums[:, COUNT] = block
+        anchors = np.empty((2, active, blocks))
+        anchors[1] = factors[:, None]
+        picked: list[list[Floats]] = [[] for _ in self._families]
+        together = max(_CACHED_TERMS // length, 1)
+        # Where a factor divides the block, every m-th term can be summed with no copy.
+        in_place = int(np.cumprod(block % factors == 0).sum()) if together == 1 else 0
+        for first in range(0, active, together):
+            rows = range(first, min(first + together, active))
+            at = slice(rows.start, rows.stop)
+            found = differences(self._ring, factors[at], starts[at], length)
+            modified = found.third
+            if self._modified:
+                ends = self._recursion.advanced(rows, found, length, start + length, keep=True)
+                modified, totals, counts = modified_terms(found, factors[at], *ends)
+                anchors[0, at] = totals[:, block - 1 :: block]
+                if counts is not None:
+                    anchors[1, at] = counts[:, block - 1 :: block]
+            for index, (row, decimated) in enumerate(self._families):
+                terms = modified if row.modified else (found.second, found.third)[row.order - 1]
+                by_block, out = terms.reshape(len(rows), blocks, -1), sums[index, :, at]
+                if decimated and rows.stop > in_place:
+                    picked[index] += every_mth(terms, factors[at], starts[at])
+                    continue
+                if decimated:
+                    by_block = by_block[..., :: factors[first]]
+                    out[COUNT] = by_block.shape[2]
+                block_sums(by_block, out, holes=found.holes, total=row in self._means)
+        rest = slice(in_place, active)
+        for index, family in enumerate(self._families):
+            if family.decimated:
+                sums[index, INTERRUPTIONS] = 0
+            if picked[index]:
+                sums[index, :, rest] = decimated_sums(
+                    picked[index], factors[rest], starts[rest], block, blocks
+                )
+        self._sums[..., :active, places] = sums[:, :COUNT]
+        self._counts[..., :active, places] = sums[:, COUNT:]
+        self._anchors[:, :active, places] = anchors
+
+    def restart_at(self, slot: int) -> None:
+        """Sum again from here on, because the ring has been rewritten."""
+        if slot // self._block < self._next:
+            self._next = slot // self._block
+            self._recursion.reset()
+
+    def forget(self) -> None:
+        """The ring holds only a gap."""
+        for blocks in (self._sums, self._counts, self._anchors):
+            blocks[:] = 0
+        self._next = self._ring.end // self._block
+        self._recursion.reset()
+
+    def window(self, start: int) -> dict[Family, dict[int, TermSums]]:
+        """Totals, by factor, of the terms that begin at slot `start` or later."""
+        block, end, tail = self._block, self._ring.end, self._next * self._block
+        count = int(np.searchsorted(2 * self.factors, end - start))
+        if not count:
+            return {family: {} for family in self._families}
+        factors = self.factors[:count]
+        # Hadamard terms start one slot after the modified ones, so the two share their part block.
+        widths = sorted({2 if family.filter == ALLAN else 3 for family in self._families})
+        heads = {w: np.minimum((start + w * factors - 1) // block, self._next) for w in widths}
+        open_block = self._part_block(factors, np.full(count, self._next), is_open=True)
+        stored_blocks = {w: self._part_block(factors, heads[w], is_open=False) for w in widths}
+        oldest = int(heads[widths[0]].min()) + 1
+        numbers, within = np.arange(oldest, self._next), np.arange(block)
+        stored = self._stored(count, numbers)
+        result = {}
+        for index, family in enumerate(self._families):
+            width, firsts = 2 if family.filter == ALLAN else 3, start + self._spans[index, :count]
+            whole = (numbers > heads[width][:, None]).astype(float)
+            totals = np.vecdot(stored[index], whole)
+            crowding = np.vecdot(stored[index, COUNT] ** 2, whole) / block
+            for (terms, holes), starts, stop in (
+                (open_block, np.full(count, tail), end),
+                (stored_blocks[width], heads[width] * block, tail),
+            ):
+                own = terms[family.filter]
+                low, high = np.maximum(firsts - starts, 0), np.minimum(stop - starts, block)
+                inside = (within >= low[:, None]) & (within < high[:, None])
+                part = np.zeros((len(FIELDS), count, 1))
+                if family.decimated:
+                    kept = every_mth(np.where(inside, own, np.nan), factors, starts)
+                    part = decimated_sums(kept, factors, starts, block, 1)
+                else:
+                    total = family.filter in self._means
+                    block_sums(own[:, None], part, holes=holes, total=total, inside=inside[:, None])
+                totals += part[..., 0]
+                crowding += part[COUNT, :, 0] ** 2 / np.maximum(high - low, 1)
+            _per_term(totals, family, factors)
+            result[family] = by_factor(factors, totals, crowding, family.decimated)
+        return result
+
+    def blocks(self, family: Family, start: int, stop: int) -> BlockSums:
+        """Of the blocks whose terms all lie from slot `start` to before `stop`."""
+        index, block = self._families.index(family), self._block
+        rows = slice(int(np.searchsorted(self._spans[index], stop - start - block)))
+        numbers = np.arange(start // block, min(stop // block, self._next))
+        inside = numbers * block >= start + self._spans[index, rows, None]
+        squares = self._sums[index, 0, rows].take(numbers, 1, mode="wrap") * inside
+        counts = self._counts[index, 0, rows].take(numbers, 1, mode="wrap") * inside
+        if family.filter.modified:
+            squares /= self.factors[rows, None].astype(float) ** 2
+        return BlockSums(self.factors[rows], squares, counts.astype(float), block)
+
+    def totals(self, start: int, stop: int, rows: int) -> Floats:
+        """By family, factor and field, of the terms that end in these whole blocks."""
+        numbers = np.arange(start // self._block, stop // self._block)
+        inside = numbers * self._block >= self._ring.first + self._spans[:, :rows, None]
+        totals = np.vecdot(self._stored(rows, numbers), inside[:, None])
+        for own, family in zip(totals, self._families, strict=True):
+            _per_term(own, family, self.factors[:rows])
+        return np.asarray(totals.swapaxes(1, 2))
+
+    def _stored(self, rows: int, numbers: Ints) -> Floats:
+        """By family, field, factor and block."""
+        tables = self._sums, self._counts
+        return np.concatenate([own[:, :, :rows].take(numbers, 3, mode="wrap") for own in tables], 1)
+
+    def _part_block(
+        self, factors: Ints, numbers: Ints, *, is_open: bool
+    ) -> tuple[dict[Filter, Floats], bool]:
+        """For each factor the terms of one block, and whether some may be missing."""
+        found = differences(self._ring, factors, numbers * self._block, self._block)
+        terms = {ALLAN: found.second, HADAMARD: found.third}
+        if self._modified:
+            rows = range(len(factors))
+            if is_open:
+                end = self._ring.end
+                written = end - self._next * self._block
+                for steps in (found.steps, found.count_steps):
+                    if steps is not None:
+                        steps[:, written:] = 0
+                ends = self._recursion.advanced(rows, found, written, end, keep=False)
+            else:
+                ends = self._anchors[:, rows, numbers % self._places]
+            terms[MODIFIED] = modified_terms(found, factors, *ends)[0]
+        return terms, found.holes
+
+
+def _per_term(totals: Floats, family: Family, factors: Ints) -> None:
+    if family.filter.modified:
+        totals[SQUARES] /= factors.astype(float) ** 2
+        totals[TOTAL] /= factors
+
+
+def by_factor(
+    factors: Ints, totals: Floats, crowding: Floats, decimated: bool
+) -> dict[int, TermSums]:
+    result = {}
+    for factor, (squares, total, count, interruptions), crowd in zip(
+        factors.tolist(), totals.T.tolist(), crowding.tolist(), strict=True
+    ):
+        if count:
+            density = 1.0 if decimated else min(crowd / count, 1.0)
+            layout = TermLayout(int(count), density, int(interruptions))
+            result[factor] = TermSums(squares / count, total / count, layout)
+    return result

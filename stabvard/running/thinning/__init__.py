@@ -1,0 +1,1 @@
+"""Long windows in bounded memory: cell means and block totals in place of the samples."""

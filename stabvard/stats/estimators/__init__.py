@@ -1,0 +1,1 @@
+"""The variances themselves, and the least-squares fit of offset and drift."""

@@ -1,0 +1,1 @@
+"""Outliers and steps, and variances that they do not move."""

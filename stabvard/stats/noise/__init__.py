@@ -1,0 +1,1 @@
+"""Power-law noise and periodic disturbances: their theory, fitting and simulation."""

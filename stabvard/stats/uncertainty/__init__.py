@@ -1,0 +1,1 @@
+"""Degrees of freedom, bias and confidence bounds of each kind of estimator."""
