@@ -14,8 +14,8 @@ MAX_MESSAGE_LINES = 100_000
 _TOO_LONG = Rejected("too_long", f"a line is longer than {MAX_LINE_LENGTH} characters")
 # Flow-control bytes, padding after a power cut, DOS's end mark and a byte-order mark are noise.
 _NOISE = " \x00\x11\x13\x1a\ufeff\xa0"
-_FEWEST_IN_BULK = 256
-_LINES_TO_COMPARE = 20
+_FEWEST_IN_BULK = 256  # lines; fewer are parsed one by one. A round number
+_LINES_TO_COMPARE = 20  # with a last line that may be cut short. A round number
 
 
 def _lines(text: str) -> list[str]:
@@ -25,7 +25,10 @@ def _lines(text: str) -> list[str]:
 
 
 def _crowded(text: str) -> bool:
-    """A record of JSON counts as a line, and has a comma inside it and one after it."""
+    """Whether a message has too many lines to parse.
+
+    A record of JSON counts as a line, and has a comma inside it and one after it.
+    """
     lines = max(text.count("\n"), text.count("\r"), text.count(",") // 2)
     return lines > MAX_MESSAGE_LINES
 
@@ -39,19 +42,20 @@ class Decoder:
         self._text = codecs.getincrementaldecoder("utf-8")(LENIENT)
         self._partial = ""
         self._overlong = self._after_return = False
-        self.lines_read = self.passed_over = 0
-        """The second counts the lines that are no comment, and gave no reading."""
+        self.lines_read = 0
+        self.passed_over = 0
+        """How many lines gave no reading, comments not counted."""
         self.last_line = ""
-        """The newest of those."""
+        """The newest line that was passed over."""
         self._recent: deque[str] = deque(maxlen=_LINES_TO_COMPARE)
-        self._doubt_first = self._wait_for_second = False
-        self._first: str | None = None
+        self._first_may_be_cut = self._wait_for_second = False
+        self._held_first_line: str | None = None
 
     def reopened(self, *, mid_line: bool) -> None:
         """The stream starts again. With `mid_line`, data was flowing as it opened."""
         self._text.reset()
-        self._partial, self._overlong, self._first = "", False, None
-        self._doubt_first, self._wait_for_second = True, mid_line
+        self._partial, self._overlong, self._held_first_line = "", False, None
+        self._first_may_be_cut, self._wait_for_second = True, mid_line
 
     def heading(self, data: bytes) -> None:
         """Learn from the start of a stream that is joined further on, and take no reading."""
@@ -60,6 +64,7 @@ class Decoder:
             self.parser.finish()
 
     def message(self, payload: bytes) -> Sequence[Event]:
+        """The events of one whole message, such as an MQTT payload."""
         text = decode(payload)
         if len(text) > MAX_MESSAGE_LINES and _crowded(text):
             return (
@@ -71,6 +76,7 @@ class Decoder:
         return self._parsed(_lines(text)) if events is None else events
 
     def feed(self, data: bytes) -> list[Event]:
+        """The events of the lines that these bytes complete. An unfinished line is kept."""
         text = self._text.decode(data)
         if not text:
             return []
@@ -80,7 +86,7 @@ class Decoder:
         *lines, self._partial = _lines(self._partial + text[skip:])
         if self._overlong and lines:
             lines[0], self._overlong = "", False
-        events = self._fragment_dropped(lines) if self._doubt_first else []
+        events = self._drop_opening_fragment(lines) if self._first_may_be_cut else []
         events += self._parsed(lines)
         if len(self._partial) > MAX_LINE_LENGTH or self._overlong:
             if not self._overlong:
@@ -89,11 +95,11 @@ class Decoder:
         return events
 
     def finish(self) -> list[Event]:
-        """The end of a recording."""
+        """The last events of a recording: its unfinished line, and what the parser holds back."""
         return [*self.end_of_file(), *self.parser.finish()]
 
     def end_of_file(self) -> list[Event]:
-        """Another may follow, whose lines count from 1."""
+        """The events of a file's unfinished last line. The next file's lines count from 1."""
         last, self._partial = self._partial.strip(_NOISE), ""
         earlier = [line.strip(_NOISE) for line in self._recent]
         events = self._one_by_one([last])
@@ -104,14 +110,15 @@ class Decoder:
         self.lines_read = 0
         return events
 
-    def _fragment_dropped(self, lines: list[str]) -> list[Event]:
-        if self._first is not None:
-            lines.insert(0, self._first)
-            self._first = None
+    def _drop_opening_fragment(self, lines: list[str]) -> list[Event]:
+        """Take a stream's first line out of `lines` if the second shows it to be cut short."""
+        if self._held_first_line is not None:
+            lines.insert(0, self._held_first_line)
+            self._held_first_line = None
         lines[1:] = filter(None, lines[1:])
         if len(lines) == 1 and lines[0] and self._wait_for_second:
-            self._first = lines.pop()
-        self._doubt_first = not lines
+            self._held_first_line = lines.pop()
+        self._first_may_be_cut = not lines
         if len(lines) > 1 and lines[0] and lost_its_start(lines[0].strip(), lines[1].strip()):
             return [Rejected("fragment", f"the stream opened mid-line: {quoted(lines.pop(0))}")]
         return []
@@ -121,7 +128,7 @@ class Decoder:
         return self._in_bulk(lines) if self._bulk else self._one_by_one(lines)
 
     def _in_bulk(self, lines: list[str]) -> list[Event]:
-        """Halving finds the runs of plain numbers between the lines that need a closer look."""
+        """Parse runs of plain numbers at once, halving to find the lines that need more care."""
         if len(lines) < _FEWEST_IN_BULK:
             return self._one_by_one(lines)
         if (run := self.parser.bulk(lines)) is not None:
@@ -135,20 +142,20 @@ class Decoder:
         parse, numbered = self.parser.line, enumerate(lines, self.lines_read + 1)
         needle = self.parser.needle()
         for line_number, line in (
-            [own for own in numbered if needle in own[1]] if needle else numbered
+            [pair for pair in numbered if needle in pair[1]] if needle else numbered
         ):
             text = line.strip(_NOISE)
             if not text or text.isspace():
                 continue
             # Only in a table does a tab at the end mean anything: an empty cell.
             text = text if self.parser.tabular else text.strip()
-            found = parse(text) if len(line) <= MAX_LINE_LENGTH else (_TOO_LONG,)
-            if len(found) == 1 and type(found[0]) is Reading:
-                events += found
+            parsed = parse(text) if len(line) <= MAX_LINE_LENGTH else (_TOO_LONG,)
+            if len(parsed) == 1 and type(parsed[0]) is Reading:
+                events += parsed
                 continue
-            if text[0] not in "#%;" and not any(type(event) is Reading for event in found):
+            if text[0] not in "#%;" and not any(type(event) is Reading for event in parsed):
                 self.passed_over, self.last_line = self.passed_over + 1, text[:200]
-            events += (e._replace(line=line_number) if type(e) is Rejected else e for e in found)
+            events += (e._replace(line=line_number) if type(e) is Rejected else e for e in parsed)
         self.lines_read += len(lines)
         self.parser.memory.has_begun |= any(lines)
         return events

@@ -1,4 +1,4 @@
-"""The formats, by name."""
+"""The table of formats by name, and the making of a parser for a selection."""
 
 from dataclasses import fields
 
@@ -54,7 +54,10 @@ def parser_class(name: str) -> type[Parser]:
 
 
 def make_parser(selection: Selection) -> Parser:
-    """A setting that the format would ignore is an error: the user expects it to choose data."""
+    """The parser for a selection, whose settings are checked against its format.
+
+    A setting that the format would ignore is an error: the user expects it to choose data.
+    """
     name, kind = selection.format, parser_class(selection.format)
     for field in fields(selection)[3:]:
         if getattr(selection, field.name) != field.default and field.name not in kind.options:

@@ -17,36 +17,40 @@ from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import has_a_plain_unit, split_cells, unit_in
 from stabvard.formats.text.tag_intervals import CLOCK_ERROR, guessed_interval
 
-_LINES = 1000
+_LINES = 1000  # that are looked at; more are surer and slower. A round number
 _PIECE = 16384  # characters
 _SELDOM = 3600  # seconds; such a record is short, and its spacing may change over the years
-_ENOUGH_TAGS = 24
+_ENOUGH_TAGS = 24  # readings of one series, to judge its interval by. A round number
 _PULSE_ERROR = 2e-3  # timestamps are the measurement, and must not be rounded away with its error
 
 
 @dataclass(frozen=True)
 class Sniffed:
+    """What `sniff` has learned from the start of a file."""
+
     selection: Selection
     header: Header
     tau0: Fraction | None = None
-    """From the time tags, or in their own unit from timestamps."""
+    """The interval that the time tags show. For timestamp input it is in the readings' unit."""
     first_reading: int = 0
-    """Lines before this one are the file's title and headings."""
+    """The line of the first reading, or 0 if there is none. Those before are title and headings."""
     exported: bool = False
-    """Written by `stabvard export`."""
+    """Whether `stabvard export` wrote the file."""
     first_tag: float | None = None
     labels: tuple[str, ...] = ()
     wants_more: bool = False
-    """Whether it has seen too few readings to be sure."""
+    """Whether too few readings were seen to be sure, so that more of the file should be read."""
 
 
 def first_lines(head: str) -> list[str]:
+    """The first lines of a file that are not blank, stripped of padding."""
     lines = re.split("[\r\n]", head, maxsplit=4 * _LINES)[: 4 * _LINES]
     stripped = (line.strip(" \ufeff\0\x1a") for line in lines)
     return [line for line in stripped if line and not line.isspace()][:_LINES]
 
 
 def _recognised(lines: list[str]) -> str:
+    """The name of the format that these lines are in; `columns` if no other claims them."""
     for name, kind in FORMATS.items():
         if lines and kind.recognises_the_start(lines):
             return name
@@ -61,21 +65,28 @@ def _recognised(lines: list[str]) -> str:
 
 
 def with_its_format(head: str, selection: Selection) -> Selection:
-    """A table that has a format of its own stays a table for one who gives a table's options."""
+    """The selection with the format that the file's start shows.
+
+    A table that has a format of its own is read as `columns` if the selection has options that only
+    `columns` obeys.
+    """
     name = "regex" if selection.pattern else _recognised(first_lines(head))
-    found, kind = replace(selection, format=name), FORMATS[name]
+    recognised, kind = replace(selection, format=name), FORMATS[name]
     if kind.is_a_table:
         try:
-            make_parser(found)
+            make_parser(recognised)
         except OptionError:
             return replace(selection, format="columns")
         if kind.unit and selection.unit not in (None, kind.unit):
             return replace(selection, format="columns")
-    return found
+    return recognised
 
 
 def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
-    """`head` is whole lines. What `selection` already says is kept."""
+    """Work out how to read a file from its start.
+
+    `head` is whole lines. What `selection` already says is kept.
+    """
     lines, heading = first_lines(head), ""
     exported = bool(lines) and lines[0].startswith(EXPORT_MARK)
     if exported:
@@ -108,7 +119,7 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
 
 
 def _first_readings(head: str, decoder: Decoder) -> tuple[int, int, list[list[float]]]:
-    """The line of the first, their number, and their tags from break to break."""
+    """The line of the first reading, the number of readings, and their tags from break to break."""
     parser, first_reading, title_ends, count = decoder.parser, 0, 0, 0
     runs: list[list[float]] = [[]]
     for start in range(0, len(head), _PIECE):

@@ -48,12 +48,14 @@ class CggttsParser(Parser):
             return ()  # the receiver did not know it
         hour, minute, second = (int(track["start"][at : at + 2]) for at in (0, 2, 4))
         epoch = unix_time_of_mjd(int(track["day"])) + hour * 3600 + minute * 60 + second
-        memory, events = self.memory, self.finish() if epoch != self.memory.epoch else ()
+        memory = self.memory
+        events = self.finish() if epoch != memory.epoch else ()
         memory.epoch, memory.tracks = epoch, memory.tracks + 1
         memory.total += (int(track["offset"]) + _SECOND // 2) % _SECOND - _SECOND // 2
         return events
 
     def finish(self) -> Sequence[Event]:
+        """The reading of the epoch in hand, in ns: the mean of its tracks."""
         memory = self.memory
         total, tracks, memory.total, memory.tracks = memory.total, memory.tracks, 0, 0
         return (Reading(repr(total / tracks / 10), memory.epoch),) if tracks else ()

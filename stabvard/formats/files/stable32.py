@@ -13,7 +13,7 @@ from stabvard.formats.parser import Selection
 
 EXPORT_MARK = "# stabvard export"
 BREAK_MARK = "# break"
-_TRUE_ZERO = 1e-99
+_TRUE_ZERO = 1e-99  # written for a sample of zero, since 0 marks a gap
 _HEADER = re.compile(
     r"(File|Date|Type|Points|Tau|Addend|Multiplier|Tag Scale|Tag Offset) *: *(.*)", re.I
 )
@@ -68,6 +68,7 @@ class Stable32Parser(ColumnsParser):
         return [self._unmarked(e) if isinstance(e, Reading) else e for e in super().line(text)]
 
     def _unmarked(self, reading: Reading) -> Reading:
+        """The reading with Stable32's marks undone: 0 is a gap, and 1e-99 is zero."""
         first, self.memory.has_read_a_sample = not self.memory.has_read_a_sample, True
         value = float(reading.value)
         # A phase record may well begin at zero, as Stable32's own sample does.

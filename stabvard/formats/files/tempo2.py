@@ -12,7 +12,7 @@ _TITLE = re.compile(
     rf"#\s*{_CLOCK}\s+{_CLOCK}(?:\s.*)?|#\s*\w+\s+(?:UTC|TT)\(\S+\)(?:\s+\d+)?", re.I
 )
 _DAYS = 20_000, 90_000
-"""A row beyond these only lets tempo2 interpolate to the end of time."""
+"""The MJDs of real readings. A row outside them only lets tempo2 interpolate to the end of time."""
 
 
 class Tempo2Parser(Parser):

@@ -50,7 +50,8 @@ class TimeLabParser(Parser):
             )
         if block := _PHASE.fullmatch(text):
             memory.rows_left, memory.channels = int(block[1]), int(block[2] or 1)
-            return [Break("another measurement begins"), *[_SEVERAL] * (memory.channels > 1)]
+            begins = Break("another measurement begins")
+            return [begins, _SEVERAL] if memory.channels > 1 else [begins]
         if not text.startswith(";"):
             memory.rows_left = 0
         return ()
@@ -62,7 +63,8 @@ class TimeLabParser(Parser):
         for channel, cell in enumerate(cells, 1):
             value = number(cell)
             events += self.labelled(Reading(value or GAP), str(channel))
-            events += [unreadable(text)] * (value is None)
+            if value is None:
+                events.append(unreadable(text))
         return events
 
     def _setting(self, name: str, value: str) -> Sequence[Event]:

@@ -1,4 +1,4 @@
-"""JSON readings, plain or as Telegraf writes them."""
+"""Parses JSON readings, plain or as Telegraf writes them."""
 
 import json
 import re
@@ -13,6 +13,7 @@ MAX_JSON_DEPTH = 16
 _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 ABSENT = object()
+"""Stands for a field that a record does not have. JSON's null is None, and means a gap."""
 
 
 def _too_deep(text: str) -> bool:
@@ -27,6 +28,7 @@ def _too_deep(text: str) -> bool:
 
 
 def _lookup(record: dict[str, Any], path: str) -> Any:
+    """The value at a dotted path such as `fields.offset`, or ABSENT."""
     if path in record:
         return record[path]
     head, _, rest = path.partition(".")
@@ -34,7 +36,7 @@ def _lookup(record: dict[str, Any], path: str) -> Any:
 
 
 def as_json_lines(text: str) -> str | None:
-    """A file that is one JSON array, rewritten with a record on each line."""
+    """A file that is one JSON array, rewritten with a record on each line; None for other text."""
     try:
         records = None if _too_deep(text) else _DECODER.decode(text.strip())
     except ValueError:
@@ -50,6 +52,7 @@ class MetricParser(Parser):
     def metric(
         self, name: str, tags: dict[str, Any], fields: dict[str, Any], time: Any, text: str
     ) -> Sequence[Event]:
+        """The events of one record, whose name and tags say which series it belongs to."""
         field = self.selection.field
         if field is None and len(fields) == 1:
             [field] = fields
@@ -63,6 +66,7 @@ class MetricParser(Parser):
         return self.reading(value, time, fields, text) if others is None else others
 
     def reading(self, value: Any, time: Any, fields: dict[str, Any], text: str) -> Sequence[Event]:
+        """The events for one value and its time tag. Either may be ABSENT."""
         self.used.add("field")
         if value is ABSENT:
             return (unreadable(text, f"no field {self.selection.field or 'value'!r}; set field"),)

@@ -1,4 +1,4 @@
-"""Any other line format, by a regular expression with named groups."""
+"""Parses any line format, by the user's regular expression with named groups."""
 
 import re
 from collections.abc import Sequence

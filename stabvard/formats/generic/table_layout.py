@@ -1,4 +1,4 @@
-"""How a table is laid out: its decimal mark, its headings, and which columns are what."""
+"""Works out how a table is laid out: its decimal mark, its headings, and which column is what."""
 
 import re
 from collections import Counter
@@ -29,7 +29,7 @@ from stabvard.formats.text.rows import (
 _LIKE_A_DATE = re.compile(
     r"\d+[-/.: ](\d+|[A-Za-z]{3,9})[-/.: ]\d.*|[A-Za-z]{3,9} \d+,? \d.*|\d+:\d.*"
 )
-_USUAL_WIDTH = 0.1  # the share of rows from which a width is no accident
+_USUAL_WIDTH = 0.1  # share of the rows from which a width is no accident. A round number
 
 
 class _Table(NamedTuple):
@@ -65,7 +65,7 @@ def _is_numeric(cells: tuple[str, ...]) -> bool:
 
 
 def _table(lines: list[str], rows: list[str], selection: Selection) -> _Table | None:
-    """The cells that every usual row has."""
+    """The rows as named columns, cut to the narrowest common width; None if no row has a number."""
     table = [split_cells(row, selection.decimal == "comma") for row in rows]
     if selection.select is not None:
         table = [row for row in table if selection.select in row]
@@ -73,8 +73,8 @@ def _table(lines: list[str], rows: list[str], selection: Selection) -> _Table | 
         return None
     widths = Counter(map(len, table))
     usual = widths.most_common(1)[0][0]
-    often = (own for own, count in widths.items() if count >= max(_USUAL_WIDTH * len(table), 3))
-    width = min((own for own in (usual, *often) if own > 1), default=1) if usual > 1 else 1
+    often = (size for size, count in widths.items() if count >= max(_USUAL_WIDTH * len(table), 3))
+    width = min((length for length in (usual, *often) if length > 1), default=1) if usual > 1 else 1
     table = [row for row in table if len(row) >= width] if width > 1 else table
     first = next(row for row in table if len(row) in (width, usual))
     columns = list(zip(*(row[:width] for row in table), strict=True))
@@ -84,8 +84,8 @@ def _table(lines: list[str], rows: list[str], selection: Selection) -> _Table | 
 
 
 def _heading(lines: list[str], row: list[str], selection: Selection) -> list[str]:
-    """The row of words before the data that names the column, or else the last that fits."""
-    found: list[str] = []
+    """The names in the heading that has the chosen column, or else in the last that fits `row`."""
+    last_fitting: list[str] = []
     for line in lines:
         names, is_a_comment = heading_names(line), line[0] in COMMENT_MARKS
         if isinstance(selection.column, str) and place_of(selection.column, names) is not None:
@@ -95,39 +95,42 @@ def _heading(lines: list[str], row: list[str], selection: Selection) -> list[str
             if not is_a_comment and len(cells) == len(row):
                 break
         elif len(row) == 1 and not is_a_comment:
-            found = [line]
+            last_fitting = [line]
         elif 0 <= len(names) - len(row) <= (MARK in row) and re.search(r"\w", line):
-            found = names
-    return found
+            last_fitting = names
+    return last_fitting
 
 
 def table_layout(
     lines: list[str], selection: Selection, tau0: Fraction | None
 ) -> tuple[Selection, str]:
-    """The selection with what the rows show filled in, and the heading of its column."""
-    selection, table, tags = _with_its_tags(lines, selection, tau0)
+    """The selection with what the rows show filled in, and the heading of its value column."""
+    selection, table, tags = _parse_table(lines, selection, tau0)
     if table is None:
         return selection, ""
     are_lists = next(line for line in reversed(lines) if line[0] not in COMMENT_MARKS)[0] == "["
-    return _with_a_column(table, selection, tags, force=are_lists)
+    return _with_value_column(table, selection, tags, force=are_lists)
 
 
 def series_of_a_table(lines: list[str], selection: Selection, tau0: Fraction | None) -> list[str]:
-    """The labels of its rows, or else the heading or the number of each value column."""
-    _, table, tags = _with_its_tags(lines, replace(selection, column=selection.column or 1), tau0)
-    columns = (
-        [own for k, own in enumerate(zip(*table, strict=False)) if k not in tags] if table else []
-    )
+    """The series in a table: its rows' labels, or else each value column's heading or number."""
+    _, table, tags = _parse_table(lines, replace(selection, column=selection.column or 1), tau0)
+    if table is None:
+        return []
+    named = zip(table.columns, table.names, strict=False)
+    columns = [column for place, column in enumerate(named) if place not in tags]
     for cells in (cells for cells, _ in columns if not _is_numeric(cells)):
-        if len(labels := [own for own in dict.fromkeys(cells) if own not in ("", MARK)]) > 1:
+        labels = [cell for cell in dict.fromkeys(cells) if cell not in ("", MARK)]
+        if len(labels) > 1:
             return labels
     numbered = enumerate(columns, 1)
     return [without_its_unit(name) or str(k) for k, (cells, name) in numbered if _is_numeric(cells)]
 
 
-def _with_its_tags(
+def _parse_table(
     lines: list[str], selection: Selection, tau0: Fraction | None
 ) -> tuple[Selection, _Table | None, list[int]]:
+    """The selection with its decimal mark and tags settled, the table, and the tags' places."""
     data = [line for line in lines if line[0] not in COMMENT_MARKS and re.search(r"\d", line)]
     # The first rows show whether there are dates, which are slow to look for.
     has_dates = any(take_moment(without_trimmings(row))[1] for row in (*data[:30], *data[-1:]))
@@ -145,7 +148,7 @@ def _with_its_tags(
         return selection, None, []
     if are_lists and not (selection.column or MARK in table.columns[0] or _starts_with_tags(table)):
         return selection, None, []  # each list is a batch of readings
-    selection, tags = _with_tags(table, selection, tau0)
+    selection, tags = _with_time_column(table, selection, tau0)
     if tags and MARK in table.columns[tags[0]]:
         moments = [moment for _, moment in marked if moment]
         selection = replace(selection, date_order=selection.date_order or date_order_of(moments))
@@ -159,6 +162,7 @@ def _starts_with_tags(table: _Table) -> bool:
 
 
 def _place_of(column: int | str, names: list[str], places: list[int]) -> int | None:
+    """The index in a row of a column given by its heading, or by its number among `places`."""
     if isinstance(column, int):
         return places[column - 1] if column <= len(places) else None
     if (place := place_of(column, names)) is None:
@@ -166,17 +170,19 @@ def _place_of(column: int | str, names: list[str], places: list[int]) -> int | N
     return place
 
 
-def _with_tags(
+def _with_time_column(
     table: _Table, selection: Selection, tau0: Fraction | None
 ) -> tuple[Selection, list[int]]:
-    """Also the places of the cells that make up the tag."""
+    """The selection with its time column settled, and the places of the cells that make the tag."""
     columns, names = table
     marks = [place for place, cells in enumerate(columns) if 2 * cells.count(MARK) > len(cells)]
     if selection.time == "none" or len(columns) == 1:
         if selection.time == "auto":
             _check_no_tags(table, selection)
         ends_with_a_separator = len(names) > len(columns)
-        return replace(selection, time="none") if ends_with_a_separator else selection, []
+        if ends_with_a_separator:
+            selection = replace(selection, time="none")
+        return selection, []
     if selection.time_column is not None:
         place = _place_of(selection.time_column, names, list(range(len(columns))))
         if place is None or place >= len(columns):
@@ -201,7 +207,10 @@ def _with_tags(
 def _tag_place(
     table: _Table, marks: list[int], selection: Selection, tau0: Fraction | None
 ) -> int | None:
-    """The first column, unless it only counts the rows or is no tag at all, and another one is."""
+    """The index of the column of time tags, or None if the table has none.
+
+    It is the first column, unless that only counts the rows or is no tag, and another one is.
+    """
     columns, names = table
     if 0 in marks:
         return 0
@@ -234,9 +243,10 @@ def _is_an_index(cells: tuple[str, ...]) -> bool:
     return bool(np.mean(np.diff([float(cell) for cell in cells]) == 1) > 0.9)
 
 
-def _with_a_column(
+def _with_value_column(
     table: _Table, selection: Selection, tags: list[int], *, force: bool
 ) -> tuple[Selection, str]:
+    """The selection with its value column settled, and that column's heading."""
     columns, names = table
     places = [
         place
@@ -244,24 +254,29 @@ def _with_a_column(
         if place not in tags and cells[0] != selection.select
     ]
     if selection.correction is not None:
-        other = _place_of(selection.correction, names, places)
-        unit = None if other is None else unit_in(names[other])[0]
+        correction_place = _place_of(selection.correction, names, places)
+        unit = None if correction_place is None else unit_in(names[correction_place])[0]
         selection = replace(selection, correction_unit=selection.correction_unit or unit)
     else:
-        other = None
+        correction_place = None
     if selection.column is None and (len(places) > 1 or force):
-        numbers = [place for place in places if _is_numeric(columns[place]) and place != other]
+        numbers = [
+            place for place in places if _is_numeric(columns[place]) and place != correction_place
+        ]
         if len(numbers) > 1 and tags and tags[0] and _is_an_index(columns[numbers[0]]):
             del numbers[0]
         texts = [set(columns[place]) for place in places if not _is_numeric(columns[place])]
-        _check_one_series({places.index(own) + 1: names[own] for own in numbers}, texts)
+        _check_one_series({places.index(at) + 1: names[at] for at in numbers}, texts)
         selection = replace(selection, column=places.index(numbers[0]) + 1 if numbers else None)
     place = _place_of(selection.column or 1, names, places)
     return selection, "" if place is None else names[place]
 
 
 def _check_no_tags(table: _Table, selection: Selection) -> None:
-    """Time tags that cannot be used must not be ignored, or analysed, in silence."""
+    """Raise DataError if a table that is read as untagged seems to have time tags.
+
+    Time tags that cannot be used must not be ignored, or analysed, in silence.
+    """
     for cells, name in zip(*table, strict=False):
         headed = TIME_NAME.fullmatch(name) and selection.input != "timestamp"
         if headed and len(table.columns) == 1 and selection.column is None:
@@ -274,10 +289,11 @@ def _check_no_tags(table: _Table, selection: Selection) -> None:
 
 
 def _check_one_series(numbers: dict[int, str], texts: list[set[str]]) -> None:
+    """Raise DataError if the table has several value columns, or rows with several labels."""
     if len(numbers) > 1:
         listed = ", ".join(f"{column} {name}".strip() for column, name in numbers.items())
         raise DataError(f"there are {len(numbers)} value columns ({listed}); choose with --column")
-    for labels in (own - {"", MARK} for own in texts):
+    for labels in (cells - {"", MARK} for cells in texts):
         if len(labels) > 1:
             raise DataError(
                 f"rows are labelled {', '.join(map(quoted, sorted(labels)[:4]))}; choose with "

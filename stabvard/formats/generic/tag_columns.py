@@ -24,6 +24,7 @@ _UNITS |= {"d": "d", "days": "d"}
 
 
 def counts_up(cells: list[str]) -> bool:
+    """Whether a column's numbers mostly rise in even steps, as time tags do."""
     tags = np.array([tag for cell in cells if (tag := seconds_of(cell)) is not None])
     if len(tags) < max(2, len(cells) / 2):
         return False
@@ -35,13 +36,14 @@ def counts_up(cells: list[str]) -> bool:
 
 
 def kind_of_tags(cells: list[str], name: str, tau0: Fraction | None) -> TimeColumn:
-    """Of a column of numbers. `none` if they are no tags."""
+    """What kind of time tags a column of numbers headed `name` holds, or `none`."""
     values = np.array(
         [float(text) for c in cells if (text := number(c)) not in (None, GAP) and text]
     )
     if len(values) < len(cells) / 2:
         return "none"
-    step, is_headed = typical_step(values)[0] if len(values) > 1 else 0.0, TIME_NAME.fullmatch(name)
+    step = typical_step(values)[0] if len(values) > 1 else 0.0
+    is_headed = TIME_NAME.fullmatch(name)
     if "mjd" in name.lower():
         return "mjd"
     could_be_mjd = _MJD_RANGE[0] < np.median(values) < _MJD_RANGE[1] and step > 0
@@ -65,18 +67,21 @@ def kind_of_tags(cells: list[str], name: str, tau0: Fraction | None) -> TimeColu
 
 
 def date_order_of(moments: Sequence[Moment]) -> DateOrder | None:
-    """None where it does not matter yet: the first midnight will show it."""
+    """The order of day, month and year that these dates show.
+
+    It is None where it does not matter yet: the first midnight will show it.
+    """
     dates = list(dict.fromkeys(moment.date for moment in moments if moment.date))
-    open_ones = [date for date in dates if re.fullmatch(r"\d\d?([-/.])\d+\1\d+", date)]
-    orders = [own for own in ORDERS if all(own in readings_of(date) for date in open_ones)]
-    if not open_ones or not orders or (len(orders) > 1 and len(open_ones) == 1):
+    ambiguous = [date for date in dates if re.fullmatch(r"\d\d?([-/.])\d+\1\d+", date)]
+    orders = [order for order in ORDERS if all(order in readings_of(date) for date in ambiguous)]
+    if not ambiguous or not orders or (len(orders) > 1 and len(ambiguous) == 1):
         return None
     if len(orders) > 1 and len({moment.second for moment in moments}) == 1:
         raise DataError(
-            f"the dates {open_ones[0]} and {open_ones[1]} can be read in more than one way; give "
+            f"the dates {ambiguous[0]} and {ambiguous[1]} can be read in more than one way; give "
             + " or ".join(f"--date-order {order}" for order in orders)
         )
     calendar = Calendar(orders=tuple(orders))
-    for date in open_ones:
+    for date in ambiguous:
         calendar = calendar.on(date, None)
     return cast(DateOrder, calendar.orders[0])

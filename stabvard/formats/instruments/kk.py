@@ -42,7 +42,9 @@ class KkParser(Parser):
         values, column = row[7].split(), self.selection.column
         if column is None and len(values) > 1:
             return (unreadable(text, f"{len(values)} value columns, and no column is chosen"),)
-        index = column if isinstance(column, int) else 1 if column is None else 0
+        index = 0 if isinstance(column, str) else column  # no column has a name
+        if index is None:
+            index = 1
         if not 1 <= index <= len(values):
             return (unreadable(text, f"no value column {column}"),)
         if time is None or (value := number(values[index - 1])) is None:

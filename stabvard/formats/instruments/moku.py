@@ -22,11 +22,13 @@ _RESETTING = Notice(
 
 
 class _Input(NamedTuple):
+    """One of the phasemeter's inputs, with the places of its columns in a row."""
+
     name: str
     frequency: int
     phase: int
     cycles: float
-    """In a unit of its phase."""
+    """How many cycles one unit of its phase column is."""
 
 
 @dataclass
@@ -58,16 +60,16 @@ class MokuParser(Parser):
         if len(cells) < self.memory.width or (time := seconds_of(cells[self.memory.time])) is None:
             return (unreadable(text),)
         events = list[Event]()
-        for own in self.memory.inputs:
-            others = self.unless_followed(own.name)
-            events += [self._reading(own, cells, time, text)] if others is None else others
+        for input in self.memory.inputs:
+            others = self.unless_followed(input.name)
+            events += [self._reading(input, cells, time, text)] if others is None else others
         return events
 
-    def _reading(self, own: _Input, cells: list[str], time: float, text: str) -> Event:
-        phase, frequency = number(cells[own.phase]), number(cells[own.frequency])
+    def _reading(self, input: _Input, cells: list[str], time: float, text: str) -> Event:
+        phase, frequency = number(cells[input.phase]), number(cells[input.frequency])
         with suppress(ArithmeticError):
             if phase is not None and frequency is not None:
-                error = Decimal(phase) * Decimal(own.cycles) / Decimal(frequency)
+                error = Decimal(phase) * Decimal(input.cycles) / Decimal(frequency)
                 self.header.nominal = self.header.nominal or f"{float(frequency):.12g}"
                 return Reading(str(error), time)
         return unreadable(text)
@@ -83,7 +85,7 @@ class MokuParser(Parser):
     def _heading(self, names: list[str]) -> None:
         frequencies, phases, time = dict[str, int](), dict[str, tuple[int, float]](), 0
         for place, name in enumerate(names):
-            label = found[0] if (found := re.search(r"\d+", name)) else None
+            label = digits[0] if (digits := re.search(r"\d+", name)) else None
             if "set frequency" in name.lower():
                 frequencies[label or str(len(frequencies) + 1)] = place
             elif "phase" in name.lower() and (unit := unit_in(name.lower())[0]) in ANGLE_UNITS:
@@ -91,7 +93,7 @@ class MokuParser(Parser):
             elif name.lower().startswith("time"):
                 time = place
         labels = sorted(frequencies.keys() & phases.keys())
-        if inputs := tuple(_Input(own, frequencies[own], *phases[own]) for own in labels):
+        if inputs := tuple(_Input(label, frequencies[label], *phases[label]) for label in labels):
             self.memory.inputs, self.memory.width, self.memory.time = inputs, len(names), time
 
     def is_selected(self, wanted: str, names: Sequence[str]) -> bool:

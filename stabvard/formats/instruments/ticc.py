@@ -26,7 +26,7 @@ class _Memory(Memory):
     modes: tuple[Input, ...] = ("timestamp", "period")
     modulus: int | None = None
     hint: str | None = None
-    """Why no reading comes, until one does."""
+    """The likely reason why no reading comes. The next reading clears it."""
 
 
 class TiccParser(Parser):
@@ -74,6 +74,7 @@ class TiccParser(Parser):
         return (unreadable(text),)
 
     def _chatter(self, text: str) -> Sequence[Event]:
+        """Learn from a line that is no reading: the banner, a setting or an error message."""
         if "Reference lost" in text:
             self.memory.hint = "the TICC lost its 10 MHz reference and has halted; restart it"
             return Break("the TICC lost its reference", True), Notice("reference", self.memory.hint)

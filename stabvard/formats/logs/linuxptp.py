@@ -23,7 +23,7 @@ _LONGEST_LINE = 400
 @dataclass
 class _Memory(Memory):
     summaries: int = 0
-    """Since the last offset."""
+    """How many rms summaries have come since the last offset."""
 
 
 class LinuxptpParser(Parser):
@@ -53,7 +53,7 @@ class LinuxptpParser(Parser):
             unlocked = state == "1" or (state == "0" and not self.selection.free_running)
             if unlocked and events and isinstance(events[0], Reading):
                 problem = f"the servo is in state s{state}"
-                remedy = "; set free_running if it is meant to be" * (state == "0")
+                remedy = "; set free_running if it is meant to be" if state == "0" else ""
                 return Break(problem), Rejected("unlocked", problem + remedy)
             return events
         if _SUMMARY.search(text):

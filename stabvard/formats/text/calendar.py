@@ -33,63 +33,67 @@ def zone_of(name: str) -> ZoneInfo:
 
 
 class Calendar(NamedTuple):
-    """What the tags so far have shown."""
+    """What a stream's dates and times have shown so far, by which the next one is read."""
 
     date: str | None = None
     orders: tuple[str, ...] = ORDERS
-    """Those that the dates still allow. The first is in use."""
+    """The orders of day, month and year that the dates still allow. The first is in use."""
     shift: float = 0.0
-    """Keeps the tags steady where a guess at the order, the day or the year had to change."""
+    """Seconds that keep the tags steady where a guess at the order, day or year had to change."""
     newest: tuple[float, float] | None = None
-    """A tag and its value."""
+    """The newest reading's time tag and value."""
     step: tuple[float, float] | None = None
-    """What led to them."""
+    """How much the tag and the value changed from the reading before the newest."""
 
     def on(self, date: str, order: str | None) -> "Calendar":
-        """The next date is the one that follows most closely."""
-        options = readings_of(date)
-        orders = [own for own in ([order] if order else self.orders) if own in options]
-        orders, shift = orders or list(options), self.shift
+        """The calendar moved on to `date`, read in the order that puts it nearest the last one."""
+        midnights = readings_of(date)
+        orders = [way for way in ([order] if order else self.orders) if way in midnights]
+        orders, shift = orders or list(midnights), self.shift
         if self.date is not None:
             old = readings_of(self.date)
             before = old.get(self.orders[0]) or next(iter(old.values()))
-            days = {own: abs((options[own] - old.get(own, before)).days) for own in orders}
-            orders = [own for own in orders if days[own] == min(days.values())]
+            days = {way: abs((midnights[way] - old.get(way, before)).days) for way in orders}
+            orders = [way for way in orders if days[way] == min(days.values())]
             if len(old) > 1 or orders[0] in old:
                 shift += (before - old.get(orders[0], before)).total_seconds()
-            if before.year < 1980 and (before - options[orders[0]]).days > 180:
+            if before.year < 1980 and (before - midnights[orders[0]]).days > 180:
                 shift += 365 * SECONDS_PER_DAY  # a new year in a log that gives none
         return self._replace(date=date, orders=tuple(orders), shift=shift)
 
     def read(
         self, moment: Moment, value: str, timezone: str | None, order: str | None
     ) -> tuple["Calendar", Sequence[Event]]:
-        own, events = self, list[Event]()
+        """The calendar after one dated value, and the reading with any break or notice."""
+        calendar, events = self, list[Event]()
         if moment.date is not None and moment.date != self.date:
-            own = self.on(moment.date, order)
-            if timezone and len(own.orders) > 1 and moment.utc_offset is None:
+            calendar = self.on(moment.date, order)
+            if timezone and len(calendar.orders) > 1 and moment.utc_offset is None:
                 events.append(_ZONE_NEEDS_THE_ORDER)
             elif len(self.orders) > 1 and self.date is not None:
                 events.append(Notice(_ZONE_NEEDS_THE_ORDER.topic, None))
-        time, shift = moment.second, own.shift
+        time, shift = moment.second, calendar.shift
         if moment.date is None:
-            if own.newest and time + shift < own.newest[0] - SECONDS_PER_DAY / 2:
+            if calendar.newest and time + shift < calendar.newest[0] - SECONDS_PER_DAY / 2:
                 shift += SECONDS_PER_DAY
         else:
-            time += (readings_of(moment.date)[own.orders[0]] - _EPOCH).total_seconds()
+            time += (readings_of(moment.date)[calendar.orders[0]] - _EPOCH).total_seconds()
         if moment.utc_offset is not None:
             time -= moment.utc_offset
         elif timezone and moment.date:
-            time = own._in_utc(time, zone_of(timezone))
-        elif moment.date and own._is_summer_time(time, float(value)):
+            time = calendar._in_utc(time, zone_of(timezone))
+        elif moment.date and calendar._is_summer_time(time, float(value)):
             events += Break("the time tags jump by an hour", True), Notice("timezone", _SUMMER_TIME)
         newest = time + shift, float(value)
-        step = own.newest and (newest[0] - own.newest[0], newest[1] - own.newest[1])
+        step = calendar.newest and (newest[0] - calendar.newest[0], newest[1] - calendar.newest[1])
         events.append(Reading(value, newest[0], is_leap_second=moment.is_leap_second))
-        return Calendar(own.date, own.orders, shift, newest, step), events
+        return Calendar(calendar.date, calendar.orders, shift, newest, step), events
 
     def _in_utc(self, local: float, zone: ZoneInfo) -> float:
-        """An hour comes twice in autumn, and the tags stay in the first until they step back."""
+        """A local time as Unix time.
+
+        An hour comes twice in autumn, and the tags stay in the first until they step back.
+        """
         moment = (_EPOCH + timedelta(seconds=local)).replace(tzinfo=zone)
         first, second = (
             local - (moment.replace(fold=fold).utcoffset() or timedelta()).total_seconds()
@@ -102,6 +106,7 @@ class Calendar(NamedTuple):
         return second if steps_back > (-1 if is_hourly else 60) else first
 
     def _is_summer_time(self, local: float, value: float) -> bool:
+        """Whether the tags have just jumped by an hour because summer time began or ended."""
         if self.newest is None or self.step is None or not 0 < self.step[0] <= _HOUR:
             return False
         (usual, change), elapsed = self.step, local + self.shift - self.newest[0]

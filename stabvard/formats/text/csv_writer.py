@@ -1,4 +1,4 @@
-"""CSV output."""
+"""Writes rows as CSV that is safe to open in a spreadsheet."""
 
 import csv
 import io
@@ -7,7 +7,7 @@ from typing import Any
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """A value as it is written. Text that starts like a formula is quoted, or it would be run."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):

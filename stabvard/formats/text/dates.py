@@ -21,7 +21,7 @@ _MONTHS = {
     )
     for name in names.split()
 }
-"""By their first letters, in English and the larger languages of western Europe."""
+"""Month numbers by a name's first letters, in the larger languages of western Europe."""
 _ZONES = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
 _ZONES |= {"EEST": 3, "JST": 9, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6}
 _ZONES |= {"PST": -8, "PDT": -7}
@@ -62,14 +62,14 @@ class Moment(NamedTuple):
 
     date: str | None
     second: float
-    """Of the day. A leap second counts as the one before it."""
+    """The second of the day. A leap second counts as the one before it."""
     utc_offset: float | None
     is_leap_second: bool
 
 
 @lru_cache(maxsize=256)
 def readings_of(date: str) -> dict[str, datetime]:
-    """Its midnight, for each order of the fields that makes it a date."""
+    """The midnight that a date stands for, under each order of its fields that makes it valid."""
     if date.isdigit():
         date = f"{date[:4]}-{date[4:6]}-{date[6:]}"
     numbers = re.findall(r"\d+", date)
@@ -82,17 +82,21 @@ def readings_of(date: str) -> dict[str, datetime]:
     elif len(numbers[0]) == 4:
         orders = ["ymd"]
     else:
-        orders = ["dmy", "mdy", *["ymd"] * (len(numbers[2]) == 2)]
-    found = {}
+        orders = ["dmy", "mdy", "ymd"] if len(numbers[2]) == 2 else ["dmy", "mdy"]
+    midnights = {}
     for order in orders:
         text = "/".join(numbers[order.index(field)] for field in "dmy")
         with suppress(ValueError):
-            found[order] = datetime.strptime(text, "%d/%m/%y" if text[-3] == "/" else "%d/%m/%Y")
-    if "." in date and "dmy" in found:  # nobody puts the month first with dots
-        return {"dmy": found["dmy"]}
-    if "/" in date and len(found) > 1:  # nor a short year first with slashes, if there is a choice
-        found.pop("ymd", None)
-    return found
+            midnights[order] = datetime.strptime(
+                text, "%d/%m/%y" if text[-3] == "/" else "%d/%m/%Y"
+            )
+    if "." in date and "dmy" in midnights:  # nobody puts the month first with dots
+        return {"dmy": midnights["dmy"]}
+    if (
+        "/" in date and len(midnights) > 1
+    ):  # nor a short year first with slashes, if there is a choice
+        midnights.pop("ymd", None)
+    return midnights
 
 
 def _moment(date: str | None, clock: re.Match[str] | None) -> Moment:
@@ -116,14 +120,14 @@ def take_moment(text: str) -> tuple[str, Moment | None]:
     else:
         marked = text if text[:4].isdigit() else _CTIME.sub(r"\1 \3 \2", text, 1)
     date = None
-    if (found := _DATE.search(marked)) and readings_of(found["date"]):
-        date, marked = found["date"], f"{marked[: found.start()]}{MARK}{marked[found.end() :]}"
+    if (match := _DATE.search(marked)) and readings_of(match["date"]):
+        date, marked = match["date"], f"{marked[: match.start()]}{MARK}{marked[match.end() :]}"
     if clock := _CLOCK.search(marked):
         marked = _JOINED.sub(MARK, f"{marked[: clock.start()]}{MARK}{marked[clock.end() :]}")
     return (marked, _moment(date, clock)) if date or clock else (text, None)
 
 
 def moment_of(cell: str) -> Moment | None:
-    """Of a cell that holds nothing else."""
+    """The date and time in a cell; None if the cell has neither, or has anything else too."""
     rest, moment = take_moment(cell)
     return moment if rest.strip() == MARK else None

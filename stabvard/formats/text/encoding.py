@@ -1,4 +1,4 @@
-"""Text encodings, and the marks of a line that was cut short."""
+"""Tells a text's encoding, and whether a line was cut short at either end."""
 
 import codecs
 import re
@@ -25,6 +25,7 @@ codecs.register_error(LENIENT, _as_windows_text)
 
 
 def encoding_of(head: bytes) -> str:
+    """The encoding of a text, from its byte-order mark or the zero bytes of UTF-16; else UTF-8."""
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
@@ -40,14 +41,15 @@ def decode(data: bytes) -> str:
 
 
 def _skeleton(line: str) -> str:
+    """A line's layout: each run of digits becomes 0 and loses its sign, and spaces are merged."""
     return re.sub(r"\s+", " ", _DIGITS.sub("0", line).replace("-0", "0").replace("+0", "0"))
 
 
 def lost_its_start(line: str, following: str) -> bool:
     """Whether the first line from a port looks like the end of one, judged by the next."""
-    own, whole = _skeleton(line), _skeleton(following)
-    if own != whole:
-        return whole.endswith(own)
+    skeleton, whole = _skeleton(line), _skeleton(following)
+    if skeleton != whole:
+        return whole.endswith(skeleton)
     first, second = _NUMBER.match(line), _NUMBER.match(following)
     if not (first and second and first[2] and second[2]):
         return False
@@ -59,10 +61,10 @@ def lost_its_start(line: str, following: str) -> bool:
 
 def lost_its_end(line: str, earlier: Sequence[str]) -> bool:
     """Whether a last line with no line ending is shorter than all those before it suggest."""
-    own = _skeleton(line)
-    alike = [other for other in earlier if _skeleton(other) == own]
+    skeleton = _skeleton(line)
+    alike = [other for other in earlier if _skeleton(other) == skeleton]
     if not alike:
-        return any(_skeleton(other).startswith(own) for other in earlier)
+        return any(_skeleton(other).startswith(skeleton) for other in earlier)
     if not line[-1].isdigit():
         return False
     exponents = [re.search(r"[eEdD]([+-]?\d{1,4})$", text) for text in (line, *alike)]

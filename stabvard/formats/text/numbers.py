@@ -50,7 +50,10 @@ def unix_time_of_mjd(day: float) -> float:
 def unix_time_of(
     year: str, month: str, day: str, hour: str, minute: str, second: str
 ) -> float | None:
-    """For a format that gives the fields in UTC, or in a time scale that is read as if it were."""
+    """The Unix time of a date and time given as text fields; None if they make none.
+
+    The fields are in UTC, or in a time scale that is read as if it were.
+    """
     try:
         midnight = datetime(int(year), int(month), int(day), tzinfo=UTC).timestamp()
         time = midnight + int(hour) * 3600 + int(minute) * 60 + float(second)

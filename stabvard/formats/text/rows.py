@@ -41,7 +41,10 @@ def without_trimmings(text: str) -> str:
 
 
 def split_cells(text: str, decimal_comma: bool = False) -> list[str]:
-    """A comma separates cells only where nothing else does; otherwise it is a decimal mark."""
+    """The cells of a row, with a point for each decimal comma.
+
+    A comma separates cells only where nothing else does; otherwise it is a decimal mark.
+    """
     if ";" in text:
         separator = ";"
     elif "|" in text:
@@ -61,6 +64,7 @@ def split_cells(text: str, decimal_comma: bool = False) -> list[str]:
 
 
 def heading_names(text: str) -> list[str]:
+    """The column names in a heading, each with its unit if it has one."""
     text = text.lstrip(COMMENT_MARKS).strip()
     if "\t" in text:
         return [name.strip(' "') for name in text.split("\t")]
@@ -82,11 +86,12 @@ def looks_like_a_heading(names: Sequence[str]) -> bool:
 
 
 def without_its_unit(name: str) -> str:
+    """A column's name less a unit in brackets at its end."""
     return _UNIT_IN_BRACKETS.sub("", name).strip()
 
 
 def place_of(wanted: str, names: Sequence[str]) -> int | None:
-    """By its whole name, or else by its name less the unit."""
+    """The index of the column `wanted`, matched by its whole name or else by that less its unit."""
     for forms in (names, map(without_its_unit, names)):
         folded = [name.casefold() for name in forms]
         if wanted.casefold() in folded:
@@ -96,28 +101,29 @@ def place_of(wanted: str, names: Sequence[str]) -> int | None:
 
 def aligned(names: Sequence[str], cells: Sequence[str]) -> list[str]:
     """The name of each cell. A heading may leave out the time tag, or give it two names."""
-    own, extra = list(names), len(names) - len(cells)
+    headings, extra = list(names), len(names) - len(cells)
     if extra > 0 and MARK in cells:
         at = cells.index(MARK)
-        if all(map(TIME_NAME.fullmatch, own[at : at + 2])):
-            del own[at]
+        if all(map(TIME_NAME.fullmatch, headings[at : at + 2])):
+            del headings[at]
             extra -= 1
-    if extra and own and not TIME_NAME.fullmatch(own[0]):
-        return own[extra:] if extra > 0 else [""] * -extra + own
-    return own + [""] * -extra
+    if extra and headings and not TIME_NAME.fullmatch(headings[0]):
+        return headings[extra:] if extra > 0 else [""] * -extra + headings
+    return headings + [""] * -extra
 
 
 def unit_in(name: str) -> tuple[str | None, str | None]:
-    """The unit that a heading gives, and else what it has in brackets that may be one."""
+    """The known unit in a column's name, and failing that, any other text it has in brackets."""
     bracketed = _UNIT_IN_BRACKETS.search(name)
-    found = bracketed or _UNIT_AT_THE_END.search(name)
-    word = found[1] if found else name
+    match = bracketed or _UNIT_AT_THE_END.search(name)
+    word = match[1] if match else name
     word = _SPELLINGS.get(word.lower(), word)
-    if word in _UNITS and (found or len(word) > 1):
+    if word in _UNITS and (match or len(word) > 1):
         return word, None
     return None, bracketed[1] if bracketed else None
 
 
 def has_a_plain_unit(name: str) -> bool:
-    found = re.search(r"(?:[(\[_/] *|\bin )([^\W\d_]+)[)\]]?$", name)
-    return found is not None and found[1] in TIME_UNITS | FREQUENCY_UNITS
+    """Whether a column's name ends in a time or frequency unit, as in `(ns)`, `_ns` or `in ns`."""
+    match = re.search(r"(?:[(\[_/] *|\bin )([^\W\d_]+)[)\]]?$", name)
+    return match is not None and match[1] in TIME_UNITS | FREQUENCY_UNITS

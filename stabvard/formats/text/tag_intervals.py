@@ -5,9 +5,11 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-CLOCK_ERROR = 2e-4  # of a poor crystal that makes the tags
+CLOCK_ERROR = 2e-4  # the fractional error of a poor crystal that makes the tags
 _PLAIN_UNITS = 86400, 3600, 60
-_SHARE_OF_A_SHORTER_STEP = 0.2  # from which it is the record's own, and the longer ones have gaps
+# If this share of the steps is half the usual one, that half is the interval and the longer steps
+# have gaps. A round number.
+_SHARE_OF_A_SHORTER_STEP = 0.2
 
 
 def typical_step(tags: NDArray[np.float64]) -> tuple[float, float]:
@@ -29,14 +31,19 @@ def typical_step(tags: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def round_interval(step: float, error: float, tolerance: float = CLOCK_ERROR) -> Fraction | None:
-    """The simplest interval that the tags allow."""
+    """The simplest interval that a measured step allows, such as 1 s, 1/60 s or 5 min; or None.
+
+    It may differ from `step` by four times `error`, the step's uncertainty, plus the fraction
+    `tolerance`.
+    """
     if not step > 0:
         return None
     candidates = []
     for decimals in range(5):
         for unit in _PLAIN_UNITS:
             count = Fraction(f"{step / unit:.{decimals}e}")
-            candidates += [count * unit] * (count.denominator == 1 and count < 1000)
+            if count.denominator == 1 and count < 1000:
+                candidates.append(count * unit)
         candidates.append(Fraction(f"{step:.{decimals}e}"))
         if step < 1 and not decimals:
             candidates.append(Fraction(1, round(1 / step)))
