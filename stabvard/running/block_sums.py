@@ -54,7 +54,7 @@ class BlockSums(NamedTuple):
     squares: Floats
     counts: Floats
     block: int = 1
-    """Slots in each."""
+    """The number of slots in a block."""
 
 
 class RunningSums:
@@ -79,7 +79,10 @@ class RunningSums:
         self._families = list(dict.fromkeys(families))
         self._modified = Family(MODIFIED) in self._families
         self._spans = np.array(
-            [[row.span(factor) for factor in self.factors.tolist()] for row, _ in self._families],
+            [
+                [filter.span(factor) for factor in self.factors.tolist()]
+                for filter, _ in self._families
+            ],
             dtype=np.int64,
         ).reshape(len(self._families), len(self.factors))
         self._places = ring.capacity // block + 2
@@ -121,16 +124,18 @@ class RunningSums:
         for first in range(0, active, together):
             rows = range(first, min(first + together, active))
             at = slice(rows.start, rows.stop)
-            found = differences(self._ring, factors[at], starts[at], length)
-            modified = found.third
+            diffs = differences(self._ring, factors[at], starts[at], length)
+            modified = diffs.third
             if self._modified:
-                ends = self._recursion.advanced(rows, found, length, start + length, keep=True)
-                modified, totals, counts = modified_terms(found, factors[at], *ends)
+                ends = self._recursion.advanced(rows, diffs, length, start + length, keep=True)
+                modified, totals, counts = modified_terms(diffs, factors[at], *ends)
                 anchors[0, at] = totals[:, block - 1 :: block]
                 if counts is not None:
                     anchors[1, at] = counts[:, block - 1 :: block]
-            for index, (row, decimated) in enumerate(self._families):
-                terms = modified if row.modified else (found.second, found.third)[row.order - 1]
+            for index, (filter, decimated) in enumerate(self._families):
+                terms = (
+                    modified if filter.modified else (diffs.second, diffs.third)[filter.order - 1]
+                )
                 by_block, out = terms.reshape(len(rows), blocks, -1), sums[index, :, at]
                 if decimated and rows.stop > in_place:
                     picked[index] += every_mth(terms, factors[at], starts[at])
@@ -138,7 +143,7 @@ class RunningSums:
                 if decimated:
                     by_block = by_block[..., :: factors[first]]
                     out[COUNT] = by_block.shape[2]
-                block_sums(by_block, out, holes=found.holes, total=row in self._means)
+                block_sums(by_block, out, holes=diffs.holes, total=filter in self._means)
         rest = slice(in_place, active)
         for index, family in enumerate(self._families):
             if family.decimated:
@@ -152,13 +157,13 @@ class RunningSums:
         self._anchors[:, :active, places] = anchors
 
     def restart_at(self, slot: int) -> None:
-        """Sum again from here on, because the ring has been rewritten."""
+        """Sum again from `slot` on, because the ring has been rewritten."""
         if slot // self._block < self._next:
             self._next = slot // self._block
             self._recursion.reset()
 
     def forget(self) -> None:
-        """The ring holds only a gap."""
+        """Drop all sums, because the ring holds only a gap."""
         for blocks in (self._sums, self._counts, self._anchors):
             blocks[:] = 0
         self._next = self._ring.end // self._block
@@ -189,16 +194,18 @@ class RunningSums:
                 (open_block, np.full(count, tail), end),
                 (stored_blocks[width], heads[width] * block, tail),
             ):
-                own = terms[family.filter]
+                block_terms = terms[family.filter]
                 low, high = np.maximum(firsts - starts, 0), np.minimum(stop - starts, block)
                 inside = (within >= low[:, None]) & (within < high[:, None])
                 part = np.zeros((len(FIELDS), count, 1))
                 if family.decimated:
-                    kept = every_mth(np.where(inside, own, np.nan), factors, starts)
+                    kept = every_mth(np.where(inside, block_terms, np.nan), factors, starts)
                     part = decimated_sums(kept, factors, starts, block, 1)
                 else:
                     total = family.filter in self._means
-                    block_sums(own[:, None], part, holes=holes, total=total, inside=inside[:, None])
+                    block_sums(
+                        block_terms[:, None], part, holes=holes, total=total, inside=inside[:, None]
+                    )
                 totals += part[..., 0]
                 crowding += part[COUNT, :, 0] ** 2 / np.maximum(high - low, 1)
             _per_term(totals, family, factors)
@@ -206,7 +213,7 @@ class RunningSums:
         return result
 
     def blocks(self, family: Family, start: int, stop: int) -> BlockSums:
-        """Of the blocks whose terms all lie from slot `start` to before `stop`."""
+        """One family's sums in each block whose terms all lie from `start` to before `stop`."""
         index, block = self._families.index(family), self._block
         rows = slice(int(np.searchsorted(self._spans[index], stop - start - block)))
         numbers = np.arange(start // block, min(stop // block, self._next))
@@ -218,41 +225,47 @@ class RunningSums:
         return BlockSums(self.factors[rows], squares, counts.astype(float), block)
 
     def totals(self, start: int, stop: int, rows: int) -> Floats:
-        """By family, factor and field, of the terms that end in these whole blocks."""
+        """Sums of the terms that end in the whole blocks from slot `start` to `stop`.
+
+        The axes are family, factor and field, for the first `rows` factors.
+        """
         numbers = np.arange(start // self._block, stop // self._block)
         inside = numbers * self._block >= self._ring.first + self._spans[:, :rows, None]
         totals = np.vecdot(self._stored(rows, numbers), inside[:, None])
-        for own, family in zip(totals, self._families, strict=True):
-            _per_term(own, family, self.factors[:rows])
+        for family_totals, family in zip(totals, self._families, strict=True):
+            _per_term(family_totals, family, self.factors[:rows])
         return np.asarray(totals.swapaxes(1, 2))
 
     def _stored(self, rows: int, numbers: Ints) -> Floats:
-        """By family, field, factor and block."""
+        """The stored sums of the blocks `numbers`, by family, field, factor and block."""
         tables = self._sums, self._counts
-        return np.concatenate([own[:, :, :rows].take(numbers, 3, mode="wrap") for own in tables], 1)
+        return np.concatenate(
+            [table[:, :, :rows].take(numbers, 3, mode="wrap") for table in tables], 1
+        )
 
     def _part_block(
         self, factors: Ints, numbers: Ints, *, is_open: bool
     ) -> tuple[dict[Filter, Floats], bool]:
         """For each factor the terms of one block, and whether some may be missing."""
-        found = differences(self._ring, factors, numbers * self._block, self._block)
-        terms = {ALLAN: found.second, HADAMARD: found.third}
+        diffs = differences(self._ring, factors, numbers * self._block, self._block)
+        terms = {ALLAN: diffs.second, HADAMARD: diffs.third}
         if self._modified:
             rows = range(len(factors))
             if is_open:
                 end = self._ring.end
                 written = end - self._next * self._block
-                for steps in (found.steps, found.count_steps):
+                for steps in (diffs.steps, diffs.count_steps):
                     if steps is not None:
                         steps[:, written:] = 0
-                ends = self._recursion.advanced(rows, found, written, end, keep=False)
+                ends = self._recursion.advanced(rows, diffs, written, end, keep=False)
             else:
                 ends = self._anchors[:, rows, numbers % self._places]
-            terms[MODIFIED] = modified_terms(found, factors, *ends)[0]
-        return terms, found.holes
+            terms[MODIFIED] = modified_terms(diffs, factors, *ends)[0]
+        return terms, diffs.holes
 
 
 def _per_term(totals: Floats, family: Family, factors: Ints) -> None:
+    """Undo, in place, the factor of m by which modified terms are kept too large."""
     if family.filter.modified:
         totals[SQUARES] /= factors.astype(float) ** 2
         totals[TOTAL] /= factors
@@ -261,6 +274,10 @@ def _per_term(totals: Floats, family: Family, factors: Ints) -> None:
 def by_factor(
     factors: Ints, totals: Floats, crowding: Floats, decimated: bool
 ) -> dict[int, TermSums]:
+    """The TermSums of each factor that has terms, from `totals` by field and factor.
+
+    `crowding` is the sum over the blocks of count^2 / slots, which gives the terms' density.
+    """
     result = {}
     for factor, (squares, total, count, interruptions), crowd in zip(
         factors.tolist(), totals.T.tolist(), crowding.tolist(), strict=True

@@ -21,8 +21,8 @@ _COLUMNS = 10
 _EXPONENTS = np.arange(5)
 _BINOMIALS = np.array([[comb(p, j) for j in range(5)] for p in range(5)], dtype=float)
 _SHIFT_EXPONENTS = np.maximum(_EXPONENTS[:, None] - _EXPONENTS, 0)
-_MAX_STRETCHES = 32
-_MAP_PIECES = 128
+_MAX_STRETCHES = 32  # unbroken stretches in a fit, each of which costs time. A round number
+_MAP_PIECES = 128  # of a stretch, in the map from which uncertainties come. A round number
 
 
 @cache
@@ -31,7 +31,10 @@ def _powers_of_time(block: int) -> Floats:
 
 
 class RunningMoments:
-    """Samples are phase slots, or for summed frequency the step that leads to each slot."""
+    """For each block of slots, the sums that a least-squares line or parabola needs.
+
+    A sample is a slot's phase, or for summed frequency the step that leads to the slot.
+    """
 
     def __init__(self, ring: Ring, block: int) -> None:
         self._ring = ring
@@ -42,6 +45,7 @@ class RunningMoments:
         self._next = ring.end // block
 
     def fold(self) -> None:
+        """Sum the blocks that the ring has completed since the last call."""
         stop = self._ring.end // self._block
         if stop > self._next:
             samples = self._samples(self._next * self._block, stop * self._block)
@@ -50,14 +54,16 @@ class RunningMoments:
             self._next = stop
 
     def restart_at(self, slot: int) -> None:
+        """Sum again from `slot` on, because the ring has been rewritten."""
         self._next = min(self._next, slot // self._block)
 
     def forget(self) -> None:
+        """Drop all sums, because the ring holds only a gap."""
         self._rows[:] = 0
         self._next = self._ring.end // self._block
 
     def window(self, start: int, breaks: list[int]) -> tuple[int, Trend, Occupancy]:
-        """How many samples there are from phase slot `start` on, their trend, and their map."""
+        """The number of samples from phase slot `start` on, their trend, and where they lie."""
         ring = self._ring
         edges = [start + ring.summed, *(slot for slot in breaks if slot > start), ring.end]
         spans = [(a, b) for a, b in pairwise(edges) if b > a]
@@ -84,7 +90,10 @@ class RunningMoments:
         return int(everything[:, 0].sum()), trend, occupancy
 
     def block_means(self, start: int, offset: float) -> tuple[int, Floats, Ints | None]:
-        """The block's size, and for each whole one its mean less a frequency, and its origin."""
+        """The block size, each whole block's mean with the frequency `offset` out, and origins.
+
+        The origins are None for frequency. For phase they are numbers that change at a break.
+        """
         ring, block = self._ring, self._block
         numbers = np.arange(-(-(start + ring.summed) // block), self._next)
         rows = self._rows[numbers % self._places]
@@ -134,6 +143,7 @@ class RunningMoments:
         return table
 
     def _combined(self, start: int, table: Floats) -> Moments:
+        """The moments of one stretch: its blocks' sums, moved to a common centre and added."""
         block = self._block
         used = np.flatnonzero(table[:, 0])
         if not len(used):

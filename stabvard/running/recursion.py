@@ -17,13 +17,13 @@ _ROUNDING_BUDGET = 1e8
 
 
 class Recursion:
-    """The newest A of each averaging factor."""
+    """Keeps the newest A, the sum of the last m second differences, for each averaging factor m."""
 
     def __init__(self, ring: Ring, factors: Ints) -> None:
         self._ring = ring
         self._factors: list[int] = factors.tolist()
         self._states: list[tuple[float, float, float]] = []
-        """A, how many differences are in it, and the sum of the squares of all it was given."""
+        """For each factor: A, its number of differences, and the sum of its operands' squares."""
         self.reset()
 
     def reset(self) -> None:
@@ -32,7 +32,10 @@ class Recursion:
     def advanced(
         self, rows: range, found: Differences, length: int, end: int, *, keep: bool
     ) -> Floats:
-        """(A, count) after `length` more slots, the last of which is `end - 1`."""
+        """A and its number of differences after `length` more slots, which end at `end - 1`.
+
+        `rows` picks the factors. With `keep`, the result becomes the recursion's state.
+        """
         steps = found.steps[: len(rows), :length]
         counted = [0.0] * len(rows)
         if found.count_steps is not None:
@@ -58,6 +61,7 @@ class Recursion:
         return np.array(result).reshape(-1, 2).T
 
     def _afresh(self, factor: int, end: int) -> tuple[float, int]:
+        """A and its number of differences at slot `end - 1`, computed from the ring."""
         record = self._ring.record(end - 3 * factor, end)
         oldest, middle, newest = record.parts.reshape(-1, 3, factor).swapaxes(0, 1)
         parts = newest - middle

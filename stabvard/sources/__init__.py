@@ -1,1 +1,1 @@
-"""Connections only: each source hands bytes to an outlet, under one reconnect policy."""
+"""The connections to instruments, brokers and files. Each hands bytes on, and parses none."""

@@ -15,11 +15,13 @@ from stabvard.saved import checked
 from stabvard.sources.source import HEADING_BYTES, Outlet, Source, SourceError
 
 _READ_SIZE = 1 << 16
-_MARK_SIZE = 64
-_POLL = 0.2
+_MARK_SIZE = 64  # bytes
+_POLL = 0.2  # seconds; delay against idle wake-ups. A round number
 
 
 class _Place(NamedTuple):
+    """How far a file has been read."""
+
     name: str
     inode: int
     offset: int
@@ -29,6 +31,8 @@ class _Place(NamedTuple):
 
 @dataclass(frozen=True)
 class FileState:
+    """The saved place in a followed file. `path` is as configured, and may be a pattern."""
+
     path: str
     name: str
     inode: int
@@ -41,12 +45,15 @@ def _may(path: Path, mode: int) -> bool:
 
 
 def why_unreadable(pattern: str) -> str:
-    """A folder that we may not enter looks just like one without the file."""
+    """Why no file that matches `pattern` can be read, with the remedy.
+
+    A folder that we may not enter looks just like one without the file.
+    """
     path = Path(pattern).absolute()
     folders = list(reversed(path.parents))
-    for own, mode in (*((folder, os.X_OK) for folder in folders), (path.parent, os.R_OK)):
-        if os.path.isdir(own) and not _may(own, mode):
-            return _denied(own)
+    for parent, mode in (*((folder, os.X_OK) for folder in folders), (path.parent, os.R_OK)):
+        if os.path.isdir(parent) and not _may(parent, mode):
+            return _denied(parent)
     for name in [pattern] if os.path.exists(pattern) else glob.glob(pattern):
         if not _may(Path(name), os.R_OK):
             return _denied(Path(name))
@@ -54,13 +61,13 @@ def why_unreadable(pattern: str) -> str:
 
 
 def _denied(path: Path) -> str:
-    found = path.stat()
-    if not found.st_mode & stat.S_IRGRP:
+    status = path.stat()
+    if not status.st_mode & stat.S_IRGRP:
         return f"{path}: permission denied, even to its group; let the group read it"
     try:
-        group = grp.getgrgid(found.st_gid).gr_name
+        group = grp.getgrgid(status.st_gid).gr_name
     except KeyError:
-        group = str(found.st_gid)
+        group = str(status.st_gid)
     return (
         f"{path}: permission denied; add the user to the group {group}, "
         f"or under systemd set SupplementaryGroups={group}"
@@ -73,7 +80,7 @@ def _mark(file: BinaryIO, offset: int) -> str:
 
 
 def _whole_lines(file: BinaryIO, offset: int, size: int) -> tuple[bytes, int]:
-    """As UTF-8, and how many of the file's bytes they are."""
+    """The whole lines in `size` bytes from `offset`, as UTF-8, and their length in the file."""
     encoding = encoding_of(os.pread(file.fileno(), 200, 0))
     data, width = os.pread(file.fileno(), size, offset), len("\n".encode(encoding))
     ends = [data.rfind(ending.encode(encoding)) for ending in "\n\r"]
@@ -84,6 +91,8 @@ def _whole_lines(file: BinaryIO, offset: int, size: int) -> tuple[bytes, int]:
 
 
 class FileSource(Source):
+    """Follows one file, or in order of name the files that match a pattern."""
+
     backlog = True
 
     def __init__(self, name: str, config: FileConfig, outlet: Outlet) -> None:
@@ -130,6 +139,7 @@ class FileSource(Source):
                 await asyncio.sleep(_POLL)
 
     def _read(self, file: BinaryIO, place: _Place) -> tuple[_Place | None, bytes, _Place]:
+        """The start of the file that follows this one if any, the next lines, and the new place."""
         # Look for the next file first: once it has data, this one has had its last.
         successor = self._successor(place)
         if _mark(file, place.offset) != place.mark:
@@ -145,9 +155,9 @@ class FileSource(Source):
     def _successor(self, place: _Place) -> _Place | None:
         for name in self._names():
             if name >= place.name and os.path.exists(name):
-                found = os.stat(name)
-                if found.st_ino != place.inode and found.st_size:
-                    return _Place(name, found.st_ino, 0, "")
+                status = os.stat(name)
+                if status.st_ino != place.inode and status.st_size:
+                    return _Place(name, status.st_ino, 0, "")
         return None
 
     def _open(self) -> tuple[BinaryIO, _Place]:
@@ -164,8 +174,8 @@ class FileSource(Source):
         if not names or not os.path.isfile(names[-1]):
             raise FileNotFoundError
         file = open(names[-1], "rb")  # noqa: SIM115
-        found, offset = os.fstat(file.fileno()), 0
+        status, offset = os.fstat(file.fileno()), 0
         if place is None and self._config.start == "end":
-            offset = max(found.st_size - _READ_SIZE, 0) // 4 * 4
+            offset = max(status.st_size - _READ_SIZE, 0) // 4 * 4
             offset += _whole_lines(file, offset, _READ_SIZE + 4)[1]
-        return file, _Place(names[-1], found.st_ino, offset, _mark(file, offset))
+        return file, _Place(names[-1], status.st_ino, offset, _mark(file, offset))

@@ -13,7 +13,7 @@ from stabvard.config.sources import SerialKeys
 from stabvard.sources.source import SourceError
 
 Link = tuple[asyncio.StreamReader, asyncio.StreamWriter]
-_CONNECT_TIMEOUT = 10.0
+_CONNECT_TIMEOUT = 10.0  # seconds
 _PARITIES = {"none": serialx.Parity.NONE, "even": serialx.Parity.EVEN, "odd": serialx.Parity.ODD}
 _REMEDIES = {
     errno.EACCES: "add the user to the dialout group",
@@ -66,9 +66,9 @@ async def tcp_link(host: str, port: int) -> AsyncIterator[Link]:
         link = await asyncio.open_connection(host, port)
     async with _closed_after(link):
         # A peer that loses power never closes the connection, and we may never write to it.
-        own = link[1].get_extra_info("socket")
-        own.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        connection = link[1].get_extra_info("socket")
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in (("TCP_KEEPIDLE", 15), ("TCP_KEEPINTVL", 5), ("TCP_KEEPCNT", 3)):
             if hasattr(socket, option):
-                own.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
         yield link

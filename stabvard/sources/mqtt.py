@@ -50,6 +50,8 @@ _NOTHING_CAME = (
 
 @dataclass(frozen=True)
 class MqttState:
+    """What outlasts a restart: the subscriptions, and what tells a repeated message from a new."""
+
     subscribed: tuple[str, ...]
     received: tuple[int, ...]
     last: LastMessage = field(default_factory=LastMessage)
@@ -64,7 +66,7 @@ class MqttSource(Source):
         self._topics: set[str] = set()
         self._patience = inf
         self._subscribed: set[str] = set()
-        """All that the session may hold of our making."""
+        """Every topic filter of ours that the broker's session may still hold."""
         self._may_widen = True
         self._received, self._copies = Received(), Copies(LastMessage())
         self._client: DirectClient | None = None
@@ -85,11 +87,12 @@ class MqttSource(Source):
         self._received, self._copies = Received(state.received), Copies(state.last)
 
     def subscribe(self, topics: Iterable[str], patience: float) -> None:
-        """`patience` is for how many seconds the messages may be held up."""
+        """Listen to these topics from now on. Messages may be held up for `patience` seconds."""
         self._topics, self._patience = set(topics), patience
         self._work.set()
 
     def announce(self, alert: str) -> None:
+        """Queue an alert's change for publication, if there is an `alert_topic`."""
         if self._config.alert_topic:
             self._outbox.append(alert)
             self._work.set()
@@ -138,6 +141,7 @@ class MqttSource(Source):
         self._client = self._receipts = None
 
     async def _connect(self, stack: contextlib.AsyncExitStack) -> DirectClient:
+        """Connect with MQTT 5, or else with 3.1.1."""
         settings = await asyncio.to_thread(connection_settings, self._config)
         for version_5 in (True, False):
             # A client that is used again hides a refused login.
@@ -165,13 +169,17 @@ class MqttSource(Source):
         return client
 
     async def _unstall(self) -> None:
+        """Ask for a commit whenever the broker may be waiting for our acknowledgements."""
         while True:
             await asyncio.sleep(min(self._patience / 2, 1))
             if self._receipts and self._receipts.may_be_stalled(time.monotonic(), self._patience):
                 self.outlet.save_soon()
 
     async def _serve(self, client: DirectClient) -> None:
-        """No request has a time limit: its answer comes behind the backlog, however long."""
+        """Keep the subscriptions up to date and publish alerts, while the connection lasts.
+
+        No request has a time limit: its answer comes behind the backlog, however long.
+        """
         present: set[str] = set()
         while True:
             self._work.clear()
@@ -184,7 +192,11 @@ class MqttSource(Source):
             await self._work.wait()
 
     async def _adjust_subscriptions(self, client: DirectClient, present: set[str]) -> None:
-        """Without identifiers, copies cannot be told apart, so no two filters may overlap."""
+        """Subscribe and unsubscribe until `present`, this connection's filters, is as wanted.
+
+        Without subscription identifiers, copies cannot be told apart, so no two filters may
+        overlap.
+        """
         wanted = subscriptions(self._topics, widen=self._may_widen and not client.has_identifiers)
         by_identifier = defaultdict(list)
         for topic in sorted(wanted - present):
@@ -195,7 +207,7 @@ class MqttSource(Source):
         self._subscribed |= wanted
         self._copies.subscriptions_changed()
         # All are sent at once, so that the old and the new filters overlap for only an instant.
-        requests = [self._subscribe(client, *own) for own in by_identifier.items()]
+        requests = [self._subscribe(client, *group) for group in by_identifier.items()]
         await asyncio.gather(*requests, *([client.unsubscribe(old, timeout=inf)] if old else []))
         self._subscribed.difference_update(old)
         present.difference_update(old)
@@ -216,7 +228,10 @@ class MqttSource(Source):
             client.highest_qos = min(client.highest_qos, code.value)
 
     async def _publish_alerts(self, client: DirectClient) -> None:
-        """A broker may answer a publication that it refuses by closing the connection."""
+        """Publish the queued alerts, or drop them if the broker keeps hanging up on them.
+
+        A broker may answer a publication that it refuses by closing the connection.
+        """
         topic = self._config.alert_topic or ""
         if self._failed_publications >= _TRIES_TO_PUBLISH:
             log.error(

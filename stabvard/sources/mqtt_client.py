@@ -1,4 +1,4 @@
-"""aiomqtt, with no queue, acknowledgements by hand, and a bound on a message's size."""
+"""An aiomqtt client with no queue, explicit acknowledgements and a bound on a message's size."""
 
 import ssl
 from collections.abc import Callable
@@ -25,6 +25,7 @@ _UNSUPPORTED_VERSION = 0x84
 
 
 def properties(packet: int, **values: object) -> Properties:
+    """MQTT 5 properties for a packet of this type."""
     result = Properties(packet)  # type: ignore[no-untyped-call]
     for name, value in values.items():
         setattr(result, name, value)
@@ -32,7 +33,9 @@ def properties(packet: int, **values: object) -> Properties:
 
 
 class DirectClient(aiomqtt.Client):
-    """There is no queue to overflow: while a message is handled, the rest wait in the broker.
+    """An MQTT client that hands each message straight to `handle`.
+
+    There is no queue to overflow: while a message is handled, the rest wait in the broker.
 
     Of aiomqtt's private names this uses only `_client`, the paho client. Of paho's it uses
     `_sock_recv` and `_in_packet`, since there is no other way not to hold a huge message whole.
@@ -54,7 +57,7 @@ class DirectClient(aiomqtt.Client):
         super().__init__(keepalive=_KEEPALIVE, **settings)
         self.version_5 = version_5
         self.handle: Callable[[MQTTMessage], None] | None = None
-        """With None, messages are left unacknowledged, and so will come again."""
+        """Takes each message. While it is None, they stay unacknowledged and will come again."""
         self.has_identifiers = False
         self.highest_qos = 1
         self.hung_up = False
@@ -87,7 +90,10 @@ class DirectClient(aiomqtt.Client):
         self._paho.on_connect, self._paho.on_disconnect = on_connect, on_disconnect
 
     def _read_in_bounded_pieces(self) -> None:
-        """Left to itself, paho makes three system calls and a round of the loop for each packet."""
+        """Make paho read ahead, and keep only the start of an oversized message.
+
+        Left to itself, paho makes three system calls and a round of the loop for each packet.
+        """
         paho, waiting = self._paho, bytearray()
         receive, read_a_packet = paho._sock_recv, paho.loop_read
 
@@ -121,7 +127,10 @@ class DirectClient(aiomqtt.Client):
             self._paho.ack(message_id, 1)
 
     def may_speak_only_an_older_version(self) -> bool:
-        """After a failure to connect. An old broker says so, hangs up or keeps silent."""
+        """Whether a failure to connect may mean that the broker has no MQTT 5.
+
+        An old broker says so, hangs up or keeps silent.
+        """
         if self._answer is not None:
             return bool(self._answer.value == _UNSUPPORTED_VERSION)
         kept_silent = self._paho.socket() is not None
@@ -131,7 +140,10 @@ class DirectClient(aiomqtt.Client):
 
 
 def connection_settings(config: MqttConfig) -> dict[str, Any]:
-    """Reads the password and certificates, so that new ones count from the next connection."""
+    """The keyword arguments with which an aiomqtt client reaches the configured broker.
+
+    The password and certificates are read at each call, so new ones count from the next connection.
+    """
     password = config.password.get_secret_value() if config.password else None
     if config.password_file:
         password = Path(config.password_file).read_text("utf-8-sig", "replace").rstrip("\r\n")

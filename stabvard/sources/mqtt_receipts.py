@@ -13,7 +13,10 @@ _ACKNOWLEDGED_FOR_SURE = 5.0  # seconds after which the broker must have read an
 
 
 def checksum_of(message_id: int, payload: bytes) -> int:
-    """Not a CRC, in which another message's id can make up for its other digits."""
+    """A hash of a message's id and payload.
+
+    It is not a CRC, in which a change of id can cancel a change in the payload.
+    """
     return int.from_bytes(blake2b(payload, digest_size=6, salt=message_id.to_bytes(2)).digest())
 
 
@@ -26,14 +29,15 @@ class Received:
     def __init__(self, checksums: Iterable[int] = ()) -> None:
         self._checksums = OrderedDict.fromkeys(checksums)
         self._acknowledged: deque[float] = deque(maxlen=RECEIVE_MAXIMUM)
-        """When each of the latest messages was."""
+        """When each of the latest messages was acknowledged."""
         self.resending = True
-        """A broker starts with all that is unacknowledged, so nothing may be forgotten yet."""
+        """Whether the broker may still be resending old messages, so none may be forgotten."""
 
     def state(self) -> tuple[int, ...]:
         return tuple(self._checksums)
 
     def is_known(self, checksum: int, *, resent: bool) -> bool:
+        """Remember a message, and say whether it is a second delivery of one already taken."""
         known = checksum in self._checksums
         self._checksums[checksum] = None
         self._checksums.move_to_end(checksum)
@@ -41,6 +45,7 @@ class Received:
         return known and resent
 
     def forget_old(self, now: float, *, acknowledged: int, held: int) -> None:
+        """Note `acknowledged` more acknowledgements, and drop checksums that cannot come again."""
         recent = self._acknowledged
         recent.extend([now] * acknowledged)
         while recent and recent[0] < now - _ACKNOWLEDGED_FOR_SURE:
@@ -63,7 +68,7 @@ class Receipts:
         self._last_message = 0.0
         self._brokers_limit: int | None = None
         self._just_released: tuple[float, int] | None = None
-        """When and how many, if the broker may have been waiting for them."""
+        """The time and size of the last release, if the broker may have been waiting for it."""
 
     @property
     def held(self) -> int:
@@ -71,11 +76,11 @@ class Receipts:
 
     @property
     def taken(self) -> int:
-        """How many messages there have been."""
+        """How many messages this connection has brought, acknowledged or not."""
         return self._sent + len(self._held)
 
     def hold(self, message_id: int, now: float) -> bool:
-        """Whether the broker can now send no more, or is about to."""
+        """Hold back an acknowledgement. True if the broker can send no more, or soon cannot."""
         if self._just_released is not None:
             (at, count), self._just_released = self._just_released, None
             self._brokers_limit = count if now - at < _AT_ONCE else None
@@ -86,6 +91,7 @@ class Receipts:
         return len(self._held) == self._brokers_limit or len(self._held) == RECEIVE_MAXIMUM // 2
 
     def may_be_stalled(self, now: float, patience: float) -> bool:
+        """Whether a silence of over `patience` seconds may be the broker waiting for us."""
         return len(self._held) >= _FEWEST_IN_FLIGHT and now - self._last_message > patience
 
     def release(self, taken: int, now: float) -> int:

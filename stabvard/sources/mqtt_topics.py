@@ -1,4 +1,7 @@
-"""Topic filters that overlap. A broker may send a message once for each that it matches."""
+"""Keeps topic filters that overlap from delivering a message twice.
+
+A broker may send a message once for each filter that it matches.
+"""
 
 import zlib
 from collections.abc import Iterable
@@ -19,13 +22,15 @@ def _union(first: str, second: str) -> str | None:
     """The narrowest filter that matches all that either does, if some topic matches both."""
     if first.startswith("$") != second.startswith("$"):  # no wildcard matches a leading $
         return None
-    ours, theirs = first.split("/"), second.split("/")
+    first_levels, second_levels = first.split("/"), second.split("/")
     levels: list[str] = []
-    for index in range(max(len(ours), len(theirs))):
-        pair = {*ours[index : index + 1], *theirs[index : index + 1]}
+    for index in range(max(len(first_levels), len(second_levels))):
+        pair = {*first_levels[index : index + 1], *second_levels[index : index + 1]}
         if "#" in pair:
             return "/".join([*levels, "#"])
-        if index >= min(len(ours), len(theirs)) or (len(pair) > 1 and "+" not in pair):
+        if index >= min(len(first_levels), len(second_levels)) or (
+            len(pair) > 1 and "+" not in pair
+        ):
             return None
         levels.append(pair.pop() if len(pair) == 1 else "+")
     return "/".join(levels)
@@ -48,7 +53,7 @@ def subscriptions(topics: Iterable[str], *, widen: bool) -> set[str]:
         else:
             wide.add(topic)
     literal = (topic for topic in listed if not has_wildcard(topic))
-    return wide | {own for own in literal if not any(topic_matches_sub(w, own) for w in wide)}
+    return wide | {topic for topic in literal if not any(topic_matches_sub(w, topic) for w in wide)}
 
 
 def identifier_of(topic: str) -> int:
@@ -60,13 +65,18 @@ def identifier_of(topic: str) -> int:
 
 @dataclass(frozen=True)
 class LastMessage:
+    """The checksum of the newest message, and the subscriptions under which it has come."""
+
     digest: int = 0
     identifiers: tuple[tuple[int, ...], ...] = ()
-    """Those of each of its copies. A subscription that is not of our making has none."""
+    """The subscription identifiers of each copy. A subscription that we did not make has none."""
 
 
 class Copies:
-    """The copies of a message come one after another, each under another subscription."""
+    """Recognises the further copies of a message that matches several subscriptions.
+
+    The copies of a message come one after another, each under another subscription.
+    """
 
     def __init__(self, last: LastMessage) -> None:
         self.last = last

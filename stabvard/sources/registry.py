@@ -17,10 +17,9 @@ def make_source(name: str, config: kinds.SourceConfig, outlet: Outlet, state_dir
     match config:
         case kinds.MqttConfig():
             # The same on every start, and different for any two daemons: 23 characters at most.
-            own = f"{socket.gethostname()} {state_dir.resolve()} {name}".encode(errors="replace")
-            return MqttSource(
-                name, config, outlet, "stabvard" + hashlib.sha256(own).hexdigest()[:15]
-            )
+            identity = f"{socket.gethostname()} {state_dir.resolve()} {name}"
+            digest = hashlib.sha256(identity.encode(errors="replace")).hexdigest()
+            return MqttSource(name, config, outlet, "stabvard" + digest[:15])
         case kinds.SerialConfig() | kinds.TcpConfig():
             return StreamSource(name, config, outlet)
         case kinds.ScpiConfig():

@@ -1,4 +1,4 @@
-"""Instruments that answer queries."""
+"""Polls SCPI instruments with the user's queries, or runs a Keysight 53230A with no dead time."""
 
 import asyncio
 import contextlib
@@ -15,17 +15,17 @@ from stabvard.sources.links import Link, serial_link, tcp_link
 from stabvard.sources.source import Outlet, Source, SourceError
 from stabvard.units import plain
 
-_MOST_READINGS = 5000
+_MOST_READINGS = 5000  # fetched by one query, to bound a reply's size. A round number
 _AT_CONNECTION = 0.1  # seconds in which an adapter hands over the replies that it has kept
 _TIME_OUT_MARGIN = 3  # seconds beyond the gate; enough for a pulse each second to open and close it
-_GOODBYE = 1.0  # seconds
+_GOODBYE = 1.0  # seconds allowed for putting the counter's time-out back as we leave
 _UNASKED = Rejected("stale_reply", "the instrument answered a query that had timed out")
 
 
 @dataclass(frozen=True)
 class ScpiState:
     own_time_out: str | None = None
-    """The 53230A's own `SYST:TIM`, for as long as ours stands in its place."""
+    """The 53230A's original `SYST:TIM`, for as long as ours stands in its place."""
 
 
 class _Instrument:
@@ -39,7 +39,10 @@ class _Instrument:
             await self._writer.drain()
 
     async def ask(self, *commands: str) -> bytes:
-        """After a time-out the reply could still come and be taken for the next, so we hang up."""
+        """Send commands and return the one reply.
+
+        A time-out ends the connection, since the reply could still come and pass for the next.
+        """
         await self.send(*commands)
         return await self.reply(commands[0])
 
@@ -126,17 +129,18 @@ class ScpiSource(Source):
                 self.outlet.refuse(None, _UNASKED)
 
     async def _run_53230a(self, instrument: _Instrument) -> None:
-        """The factory's time-out of 1 s ends a 1 s gate early.
+        """Measure with a 53230A, whose measurement time-out is made longer than the gate.
 
-        It outlasts `*RST` and power-off, so it is raised only if need be, and put back as we leave.
+        The factory's time-out of 1 s ends a 1 s gate early. The setting outlasts `*RST` and
+        power-off, so it is raised only if need be, and put back as we leave.
         """
-        own = (await instrument.ask("SYST:TIM?")).decode(errors="replace").strip()
+        time_out = (await instrument.ask("SYST:TIM?")).decode(errors="replace").strip()
         needed = self._config.gate + _TIME_OUT_MARGIN
         try:
-            if number(own) is None:
-                raise SourceError(f"SYST:TIM? gave {quoted(own)}; is this a 53230A?")
-            if float(own) < needed:
-                self._state = ScpiState(self._state.own_time_out or own)
+            if number(time_out) is None:
+                raise SourceError(f"SYST:TIM? gave {quoted(time_out)}; is this a 53230A?")
+            if float(time_out) < needed:
+                self._state = ScpiState(self._state.own_time_out or time_out)
                 self.outlet.save_soon()
                 await instrument.send(f"SYST:TIM {plain(needed)}")
             await self._measure_53230a(instrument)
@@ -144,18 +148,23 @@ class ScpiSource(Source):
             await self._put_time_out_back(instrument)
 
     async def _put_time_out_back(self, instrument: _Instrument) -> None:
-        """If the link has failed, the state remembers it for the next connection."""
-        if (own := self._state.own_time_out) is None:
+        """Restore the counter's time-out. If the link has failed, the next connection does."""
+        if (original := self._state.own_time_out) is None:
             return
         with contextlib.suppress(OSError, EOFError, SourceError, DataError):
             async with asyncio.timeout(_GOODBYE):
-                reply = await instrument.ask("ABOR", f"SYST:TIM {own}", "SYST:TIM?")
-                while reply.strip() != own.encode():  # an earlier query may have been under way
+                reply = await instrument.ask("ABOR", f"SYST:TIM {original}", "SYST:TIM?")
+                while (
+                    reply.strip() != original.encode()
+                ):  # an earlier query may have been under way
                     reply = await instrument.reply("SYST:TIM?")
                 self._state = ScpiState()
 
     async def _measure_53230a(self, instrument: _Instrument) -> None:
-        """One continuous run, read from the counter's memory as it goes, has no dead time."""
+        """Set the counter up, and take one run of readings after another.
+
+        One continuous run, read from the counter's memory as it goes, has no dead time.
+        """
         config, gate = self._config, float(self._config.gate)
         await instrument.send("ABOR", "*CLS", "CONF:FREQ", "FORM:DATA ASC", "TRIG:COUN 1")
         await instrument.send(
@@ -183,7 +192,8 @@ class ScpiSource(Source):
                 raise SourceError(f"DATA:POIN? gave {stored[:40]!r}; is this a 53230A?")
             if count := min(int(stored), _MOST_READINGS):
                 readings = reply_readings(await instrument.ask(f"R? {count}"))
-                self._deliver(readings[taken == 0 :])  # the first after each INIT is biased
+                # The first reading after each INIT is biased.
+                self._deliver(readings if taken else readings[1:])
                 taken, last_reading = taken + len(readings), time.monotonic()
             elif (
                 time.monotonic() - last_reading > 2 * gate + _TIME_OUT_MARGIN + self._config.timeout

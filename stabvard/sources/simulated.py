@@ -13,7 +13,7 @@ from stabvard.sources.source import Outlet, Source
 from stabvard.stats.noise.power_law import alpha_of
 from stabvard.stats.noise.synthesis import ClockModel, SimulatedClock, h_for_deviation
 
-_LONGEST_BACKLOG = 1000  # slots
+_LONGEST_BACKLOG = 1000  # slots that are delivered late after a stop; older ones are skipped
 _PIECE = 65536
 
 
@@ -37,7 +37,7 @@ class _Clock:
         )
         self._clock = SimulatedClock(model, config.seed)
         self._reference, self._room = (
-            _Clock(own, tau0) if own else None for own in (config.reference, config.room)
+            _Clock(other, tau0) if other else None for other in (config.reference, config.room)
         )
         self._lagging, self._slot = np.zeros(1), 0
 
@@ -81,6 +81,7 @@ class SimulatedLog:
             self.values(min(_PIECE, count - done))
 
     def take(self, count: int) -> bytes:
+        """The next `count` readings, as lines of text."""
         first = self.slot
         slots = enumerate(self.values(count).tolist(), first)
         return "".join(f"{self._epoch + k * self._tau0:.6f} {x!r}\n" for k, x in slots).encode()

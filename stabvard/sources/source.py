@@ -1,4 +1,4 @@
-"""What every source is, and the one reconnect policy."""
+"""The base class of the sources, with their reconnect policy, and the outlet that they feed."""
 
 import asyncio
 import logging
@@ -12,9 +12,9 @@ from stabvard.formats.events import Notice, Rejected
 
 log = logging.getLogger(__name__)
 HEADING_BYTES = 4096
-_FIRST_WAIT, _LONGEST_WAIT = 0.25, 10.0
-_STEADY_AFTER = 10.0
-_LOG_AGAIN_AFTER = 600.0
+_FIRST_WAIT, _LONGEST_WAIT = 0.25, 10.0  # seconds between tries, doubling. Round numbers
+_STEADY_AFTER = 10.0  # seconds of connection after which the waits start afresh
+_LOG_AGAIN_AFTER = 600.0  # seconds before the same failure is logged again
 
 
 class SourceError(Exception):
@@ -22,24 +22,28 @@ class SourceError(Exception):
 
 
 class Outlet(Protocol):
-    """The channels of one source."""
+    """Where a source delivers: it stands for all of that source's channels."""
 
     def opened(self, *, mid_line: bool) -> None:
         """A byte stream begins, perhaps in the middle of a line."""
 
-    def interrupted(self, *, backlog: bool) -> None: ...
+    def interrupted(self, *, backlog: bool) -> None:
+        """The flow of readings has stopped. With `backlog`, those missed may still come."""
 
     def nothing_waited(self) -> None:
-        """There could have been a backlog, and there is none."""
+        """The source has connected, and no backlog was waiting for it."""
 
-    def data(self, data: bytes) -> None: ...
+    def data(self, data: bytes) -> None:
+        """Take the next bytes of a stream, which may end in the middle of a line."""
 
     def heading(self, data: bytes) -> None:
-        """The start of the file that is read next, up to where it is taken up."""
+        """Learn from the start of a file that is about to be read from further on."""
 
-    def message(self, topic: str | None, payload: bytes) -> None: ...
+    def message(self, topic: str | None, payload: bytes) -> None:
+        """Take one whole message. Only MQTT gives a topic."""
 
-    def refuse(self, topic: str | None, rejection: Rejected) -> None: ...
+    def refuse(self, topic: str | None, rejection: Rejected) -> None:
+        """Count a message that the source itself has rejected."""
 
     def notice(self, notice: Notice) -> None:
         """Something about the source that the users of all its channels should know."""
@@ -70,29 +74,31 @@ class Source:
         return None
 
     def resume(self, loaded: object) -> None:
-        """Raises StateError if that is not what `state` gave."""
+        """Carry on from a saved state. Raises StateError if it is not what `state` gave."""
 
     def silence_hint(self, topic: str | None) -> str | None:
         """The likely cause, if a channel gets no samples."""
         return None if self.up or not self.problem else f"its source is down ({self.problem})"
 
     def receipt(self) -> Callable[[], None] | None:
-        """To be called once all that has been delivered so far is safe on disk."""
+        """A function to call once all that has been delivered so far is on disk, if needed."""
         return None
 
     def rely_on_commits(self, may: bool) -> None:
-        """While the disk fails, a source must not wait for it."""
+        """Say whether the source may wait for commits. While the disk fails, it must not."""
 
     def pause(self) -> bool:
         """Deliver no more. True if the connection should stay until the next commit."""
         return False
 
     def connected(self) -> None:
+        """Mark the source as up."""
         if self._logged is None or self.problem == self._logged[0]:
             log.info("source %s is connected", self.name)
         self.up, self.problem = True, None
 
     async def run(self) -> None:
+        """Run one session after another, with a growing wait after each failure."""
         wait = _FIRST_WAIT
         while True:
             started = time.monotonic()
@@ -124,6 +130,7 @@ class Source:
 
 
 def described(error: BaseException) -> str:
+    """A connection's failure in plain words."""
     if isinstance(error, TimeoutError):
         return "no answer in time"
     if isinstance(error, EOFError):

@@ -1,4 +1,4 @@
-"""Instruments that talk unprompted, over a serial port or TCP. Nothing is ever sent to them."""
+"""Reads instruments that talk unprompted, over a serial port or TCP. Nothing is sent to them."""
 
 import asyncio
 import time
