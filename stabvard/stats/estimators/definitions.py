@@ -33,7 +33,7 @@ HADAMARD = Filter(2)
 MODIFIED = Filter(1, modified=True)
 
 RUNNING_FILTERS = (ALLAN, HADAMARD, MODIFIED)
-"""Those whose sums can be kept up to date sample by sample."""
+"""The filters whose sums can be kept up to date sample by sample."""
 
 MODIFIED_MIN_SHARE = 0.9
 """A modified term is kept when this share of the differences it averages exist. A lower share
@@ -41,7 +41,7 @@ keeps more terms and biases them; the `losses` study finds this one within 2 %."
 
 
 class Estimator(NamedTuple):
-    """One row of the table."""
+    """A named estimator: one entry of ESTIMATORS."""
 
     name: str
     title: str
@@ -52,11 +52,11 @@ class Estimator(NamedTuple):
     biased: bool = False
     """Whether its value is corrected for a bias that depends on the noise."""
     tau_ratios: tuple[float, ...] = (1.0,)
-    """What its taus may be, over m tau0."""
+    """The values that its tau / (m tau0) may have: 1, or 0.75 for Theo1."""
 
     @property
     def incremental(self) -> bool:
-        """Kept as running sums; the others need a pass over the window."""
+        """Whether it is kept as running sums. The others need a pass over the window."""
         return self.method in ("overlapping", "decimated") and self.filter in RUNNING_FILTERS
 
     @property
@@ -71,8 +71,8 @@ class Estimator(NamedTuple):
 
 # The numbers are those of the equations in NIST SP 1065 (Riley, 2008).
 ESTIMATORS = {
-    row.name: row
-    for row in (
+    estimator.name: estimator
+    for estimator in (
         Estimator("adev", "Allan deviation", "decimated"),  # 7
         Estimator("oadev", "Overlapping Allan deviation", "overlapping"),  # 11
         Estimator("mdev", "Modified Allan deviation", "overlapping", MODIFIED),  # 14

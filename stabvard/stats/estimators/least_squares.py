@@ -15,7 +15,7 @@ from stabvard.stats.estimators.definitions import ALLAN
 from stabvard.stats.noise.power_law import ALPHAS, RANDOM_WALK, convergent_levels, covariance
 from stabvard.stats.noise.power_law import unit_variances as allan_units
 
-_CELLS = 64
+_BINS = 64  # of the window, for the uncertainties; more are finer and slower. A round number
 
 
 class Moments(NamedTuple):
@@ -30,15 +30,16 @@ class Moments(NamedTuple):
 
 
 class Trend(NamedTuple):
-    """Value per slot of the sum of frequency: `offset`, and its change per slot, `drift`."""
+    """A fitted fractional frequency, `offset`, and its change per slot, `drift`."""
 
     offset: float | None
     drift: float | None
     white_variances: tuple[float, float] = (0.0, 0.0)
-    """Their variances if the samples' errors were white and of variance one."""
+    """The variances of offset and drift, if the samples' errors were white and of variance one."""
 
 
 def fit_frequency(stretch: Moments) -> Trend:
+    """The mean and the slope of frequency samples."""
     count, first, second = stretch.powers[:3].tolist()
     if count < 1:
         return Trend(None, None)
@@ -51,6 +52,7 @@ def fit_frequency(stretch: Moments) -> Trend:
 
 
 def fit_phase(stretches: Sequence[Moments]) -> Trend:
+    """The offset from a line through the phase, and the drift from a parabola."""
     usable = [stretch for stretch in stretches if stretch.powers[0] >= 2]
     if not usable:
         return Trend(None, None)
@@ -58,9 +60,9 @@ def fit_phase(stretches: Sequence[Moments]) -> Trend:
     normal, right = np.zeros((2, 2)), np.zeros(2)
     for centre, powers, products, _ in usable:
         means = powers[1:3] / powers[0]
-        own = np.array([powers[2:4], powers[3:5]]) - np.outer(powers[1:3], means)
+        centred = np.array([powers[2:4], powers[3:5]]) - np.outer(powers[1:3], means)
         shift = np.array([[1, 0], [centre - middle, 0.5]])
-        normal += shift @ own @ shift.T
+        normal += shift @ centred @ shift.T
         right += shift @ (products[1:] - products[0] * means)
     offset = float(right[0] / normal[0, 0])
     if sum(stretch.powers[0] - 1 for stretch in usable) < 2:
@@ -80,19 +82,19 @@ class Occupancy(NamedTuple):
     stretches: Floats
     """Which unbroken stretch each piece is in."""
     interruptions: int
-    """Holes in frequency data. Phase noise does not cancel across one."""
+    """The number of holes in frequency data. Phase noise does not cancel across one."""
     block: int = 1
     block_means: Floats = np.empty(0)
-    """Of the samples in each `block` slots; NaN where most are missing."""
+    """The mean of the samples in each `block` slots; NaN where most are missing."""
 
 
 @lru_cache(maxsize=32)
-def _cell_covariance(alpha: int, cells: int) -> Floats:
-    return covariance(alpha, np.arange(cells)[:, None] - np.arange(cells))
+def _bin_covariance(alpha: int, bins: int) -> Floats:
+    return covariance(alpha, np.arange(bins)[:, None] - np.arange(bins))
 
 
 def _weights(occupancy: Occupancy, from_phase: bool, intervals: int) -> Floats:
-    """What each of a few equal cells adds to the offset (row 0) and the drift (row 1)."""
+    """What each of a few equal bins of the window adds to the offset (row 0) and drift (row 1)."""
     centres, counts, stretches, *_ = occupancy
     position = (centres - centres.mean()) / intervals
     group = stretches.astype(int)
@@ -111,15 +113,15 @@ def _weights(occupancy: Occupancy, from_phase: bool, intervals: int) -> Floats:
         weights = [normalised(line) / intervals, normalised(bend) / intervals**2]
     else:
         weights = [counts / counts.sum(), normalised(line) / intervals]
-    # Sharing a piece between two cells keeps its centre, so that a line still cancels exactly.
-    cells = min(_CELLS, intervals)
-    place = np.clip(centres / intervals * cells, 0, cells)
-    lower = np.minimum(place.astype(int), cells - 1)
+    # Sharing a piece between two bins keeps its centre, so that a line still cancels exactly.
+    bins = min(_BINS, intervals)
+    place = np.clip(centres / intervals * bins, 0, bins)
+    lower = np.minimum(place.astype(int), bins - 1)
     share = place - lower
     return np.array(
         [
-            np.bincount(lower, row * (1 - share), cells + 1)
-            + np.bincount(lower + 1, row * share, cells + 1)
+            np.bincount(lower, row * (1 - share), bins + 1)
+            + np.bincount(lower + 1, row * share, bins + 1)
             for row in weights
         ]
     )
@@ -134,9 +136,11 @@ def trend_variances(
     count with their Allan variance at the window's length: how far the next window will differ.
     """
     weights = _weights(occupancy, from_phase, intervals)
-    cells = weights.shape[1]
-    width = intervals / (cells - 1)
-    levels = np.array([convergent_levels(own, ALLAN, max(intervals // 3, 1)) for own in levels])
+    bins = weights.shape[1]
+    width = intervals / (bins - 1)
+    levels = np.array(
+        [convergent_levels(mixture, ALLAN, max(intervals // 3, 1)) for mixture in levels]
+    )
     white = np.array(trend.white_variances)
     total = np.zeros(2)
     for index, alpha in enumerate(ALPHAS[: RANDOM_WALK + 1]):
@@ -146,7 +150,7 @@ def trend_variances(
         elif seen_as > 2:
             unit = _edge_variances(alpha, occupancy, white, intervals)
         else:
-            spread = np.einsum("ai,ij,aj->a", weights, _cell_covariance(seen_as, cells), weights)
+            spread = np.einsum("ai,ij,aj->a", weights, _bin_covariance(seen_as, bins), weights)
             unit = np.abs(spread) * width ** (1 - seen_as)
         if alpha < 0:
             unit = np.array([allan_units(ALLAN, intervals)[index], unit[1]])
@@ -155,7 +159,10 @@ def trend_variances(
 
 
 def _edge_variances(alpha: int, occupancy: Occupancy, white: Floats, intervals: int) -> Floats:
-    """In a fit to frequency, phase noise enters only at the ends of each run of samples."""
+    """The variances of offset and drift that a level of one of a phase noise gives.
+
+    In a fit to frequency, phase noise enters only at the ends of each run of samples.
+    """
     runs = occupancy.interruptions + 1
     count = float(occupancy.counts.sum())
     across = np.diff(-2 * covariance(alpha, [0, round(count / runs)]))[0]

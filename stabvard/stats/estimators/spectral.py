@@ -16,7 +16,7 @@ from stabvard.stats.estimators.time_domain import check_filter
 
 Detrend = Literal["linear", "none", "circular"]
 DETRENDS = get_args(Detrend)
-_CACHED = 8192
+_CACHED = 8192  # values that are worked on at once, so that they stay in the CPU's cache
 _RAMP_BINS = 256  # under the taper, a line has nothing left beyond these
 
 
@@ -47,7 +47,7 @@ def detrended(frequency: Floats, detrend: Detrend) -> Floats:
 
 
 def _transform(values: Floats) -> Complexes:
-    """Y_k for k from 0 to N/2.
+    """The discrete Fourier transform Y_k of real values, for k from 0 to N/2.
 
     A window that is filling has any length, and a large prime factor makes one long FFT slow and
     hungry. Two rounds of short ones (Cooley and Tukey) stay in the cache. The transforms are
@@ -90,12 +90,12 @@ class Spectrum:
     """The carrier's phase noise L(f), in dBc/Hz."""
 
     def for_a_carrier(self, nominal: float) -> "Spectrum":
-        """L(f) = S_phi(f) / 2, as IEEE Std 1139 defines it."""
+        """The spectrum with L(f) = S_phi(f) / 2 (IEEE Std 1139), for a carrier of `nominal` Hz."""
         level = np.maximum((2 * np.pi * nominal) ** 2 * self.s_x / 2, 1e-300)
         return replace(self, l_dbc=10 * np.log10(level))
 
     def log_binned(self, per_decade: int = 10) -> "Spectrum":
-        """Means over bands of equal width on a log axis."""
+        """The spectrum averaged over bands of equal width on a log axis."""
         decades = np.log10(self.frequency[-1] / self.frequency[0])
         edges = self.frequency[0] * 10 ** (
             (np.arange(decades * per_decade + 1e-8) - 1e-9) / per_decade
@@ -157,21 +157,21 @@ class Periodogram:
         weighted = {False: self._power * inverse}
         if self.length % 2 == 0:
             weighted[False][-1] /= 2
-        if any(row.modified for row in filters):
+        if any(filter.modified for filter in filters):
             weighted[True] = weighted[False] * inverse
-        exponents = [row.order + 1 + row.modified for row in filters]
+        exponents = [filter.order + 1 + filter.modified for filter in filters]
         result = np.zeros((len(filters), len(factors)))
         for column, sine2 in enumerate(self._lagged(factors)):
             for start in range(0, len(sine2), _CACHED):
                 powers = [sine2[start : start + _CACHED]]
                 while len(powers) < max(exponents):
                     powers.append(powers[-1] * powers[0])
-                for index, row in enumerate(filters):
-                    weights = weighted[row.modified][start : start + _CACHED]
+                for index, filter in enumerate(filters):
+                    weights = weighted[filter.modified][start : start + _CACHED]
                     result[index, column] += powers[exponents[index] - 1] @ weights
-        for index, row in enumerate(filters):
-            averaging = np.array(factors, dtype=float) ** (4 if row.modified else 2)
-            result[index] *= 2 * 4**row.order / (row.norm * averaging)
+        for index, filter in enumerate(filters):
+            averaging = np.array(factors, dtype=float) ** (4 if filter.modified else 2)
+            result[index] *= 2 * 4**filter.order / (filter.norm * averaging)
         return result / self.length**2
 
     def _lagged(self, factors: Sequence[int]) -> Iterator[Floats]:

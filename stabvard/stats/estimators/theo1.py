@@ -7,11 +7,12 @@ from stabvard.series.arrays import Floats, Ints
 
 TAU_RATIO = 0.75
 """Theo1's tau over m tau0."""
-EXACT_POINTS = 10_000
+EXACT_POINTS = 10_000  # up to which every lag is summed, at a cost of N^2. A round number
 _EXACT_LAGS, _LAG_GROWTH = 48, 1.06
-"""In a longer record, one lag stands for each band beyond these. That moves a value by a few
-hundredths of its error bar."""
-_MOST_RATIOS = 24  # of TheoH's, in a longer record
+"""In a longer record, the lags beyond _EXACT_LAGS are taken in bands that widen by _LAG_GROWTH, and
+one lag stands for each. That moves a value by a few hundredths of its error bar.
+"""
+_MOST_RATIOS = 24  # that TheoH averages for its bias, in a longer record. A round number
 _AT_ONCE = 1 << 15  # terms, so that the scratch stays in the cache
 
 
@@ -28,14 +29,16 @@ def theo_lags(factor: int, *, exact: bool) -> tuple[Ints, Floats]:
 
 
 def theo1_variance(phase: Floats, factor: int) -> float:
-    """For an even factor, of phase in units of tau0."""
+    """Theo1's variance at an even averaging factor, of phase in units of tau0."""
     count = len(phase) - factor
     lags, weights = theo_lags(factor, exact=len(phase) <= EXACT_POINTS)
     shifted, rows, total = sliding_window_view(phase, count), max(_AT_ONCE // count, 1), 0.0
     ends = shifted[0] + shifted[factor]
     for start in range(0, len(lags), rows):
         at = lags[start : start + rows]
-        inner, outer = (shifted[own if rows > 1 else own[0]] for own in (at, factor - at))
+        inner, outer = (
+            shifted[offsets if rows > 1 else offsets[0]] for offsets in (at, factor - at)
+        )
         terms = ends - inner
         terms -= outer
         total += float((np.vecdot(terms, terms) * weights[start : start + rows]).sum())

@@ -15,7 +15,8 @@ from stabvard.stats.estimators.time_domain import moving_sum
 
 _TAPS = np.array([1.0, -3.0, 3.0, -1.0])
 _RUNS_IN_A_PIECE, _FEWEST_RUNS = 8, 32
-"""Times m, and at least. The parts of a term cancel, which a longer piece's wander would spoil."""
+"""The record is summed in pieces of 8 m runs, and at least 32. Longer ones are quicker, but the
+parts of a term must cancel, which a long piece's wander would spoil. Both are round numbers."""
 _AT_ONCE = 1 << 15  # values, so that the scratch stays in the cache
 
 
@@ -39,7 +40,7 @@ def reflected_terms(factor: int, ends: Ints) -> tuple[Ints, Floats]:
 
 
 def _one_interval(sums: Floats, slopes: Floats, factor: int, interval: int) -> float:
-    """The squares of the terms that end in this interval of each run, for pieces as rows."""
+    """The sum of the squared terms that end in this interval of each run. Pieces are rows."""
     runs, within = slopes.shape[1], np.arange(factor)
     width, signs = runs + factor - 1, np.where(np.arange(4) <= interval, 1, -1) * _TAPS
     ahead, behind = np.zeros((2, len(sums), width))
@@ -67,6 +68,7 @@ def _one_interval(sums: Floats, slopes: Floats, factor: int, interval: int) -> f
 
 
 def _of_pieces(pieces: Floats, factor: int) -> float:
+    """The sum of the squared terms of every run in these pieces of the record, which are rows."""
     slots = np.arange(pieces.shape[1]) - (pieces.shape[1] - 1) / 2
     rest = pieces - pieces[:, :1]
     rest -= rest.mean(axis=1, keepdims=True) + np.outer(rest @ slots / (slots @ slots), slots)
@@ -87,7 +89,7 @@ def _of_pieces(pieces: Floats, factor: int) -> float:
 
 
 def total_mean_square(values: Floats, factor: int) -> float:
-    """Of the second differences of the means of `factor` values, over all runs."""
+    """The mean square, over all reflected runs, of the second differences of m-sample means."""
     runs, span = len(values) - 3 * factor + 1, 3 * factor - 1
     size = min(max(_RUNS_IN_A_PIECE * factor, _FEWEST_RUNS), runs)
     pieces = sliding_window_view(values, size + span)[::size]

@@ -1,7 +1,7 @@
 """Robust outlier search in frequency data, which gives the same answer however the data came.
 
 A frequency is an outlier when it is more than `sigma` scales from the median of the seven around
-it. The scale comes from the upper quartile of the differences in its cell of slots and the one
+it. The scale comes from the upper quartile of the differences in its block of slots and the one
 before, so that neither drift nor other outliers inflate it.
 """
 
@@ -14,11 +14,14 @@ from stabvard.series.arrays import Floats, Ints
 SCALE_BLOCK = 128
 """Slots that share one scale: enough for a steady quartile, and few enough to follow a change."""
 REACH = 3
+"""Samples on each side of a frequency that go into its median."""
 LEAD = SCALE_BLOCK + 2
-"""Slots of context that come before the first cell to be judged."""
+"""Slots of context that come before the first block to be judged."""
 _MARGIN = np.full(REACH + 1, np.nan)
-_FEWEST_DIFFERENCES = 12
+_FEWEST_DIFFERENCES = 12  # in a block, for its quartile to count. A round number
 _SUSPECT = 0.75  # of the limit: only beside a difference this large is the median worth taking
+# The upper quartile of the size of a difference of two Gaussian samples, in standard deviations of
+# one.
 _QUARTILE_PER_SIGMA = 1.1503 * 2**0.5
 
 
@@ -37,6 +40,7 @@ def _steps(values: Floats) -> Floats:
 
 
 def _limits(differences: Floats, sigma: float) -> Floats:
+    """For each slot, how far from the median a frequency may be."""
     judged = differences[LEAD - SCALE_BLOCK :]
     rows = np.full((-(-len(judged) // SCALE_BLOCK), SCALE_BLOCK), np.nan)
     rows.reshape(-1)[: len(judged)] = judged
@@ -54,6 +58,7 @@ def _limits(differences: Floats, sigma: float) -> Floats:
 
 
 def _residuals(frequency: Floats, at: Ints) -> Floats:
+    """The frequencies `at` these indices, each less the median of those around it."""
     padded = np.concatenate((_MARGIN, frequency, _MARGIN))
     around = np.sort(padded[at[:, None] + np.arange(1, 2 * REACH + 2)], axis=1)
     counts = np.count_nonzero(~np.isnan(around), axis=1)
@@ -63,7 +68,7 @@ def _residuals(frequency: Floats, at: Ints) -> Floats:
 
 
 def find_outliers(samples: Floats, breaks: Ints, *, phase: bool, sigma: float) -> Outliers:
-    """Indices from LEAD on, which must be the start of a cell."""
+    """The outliers among the samples from index LEAD on, which must be the start of a block."""
     frequency = samples
     if phase:
         frequency = _steps(samples)

@@ -4,31 +4,31 @@ import numpy as np
 
 from stabvard.series.arrays import Floats, Ints
 
-_EVENTS = 2
+_EVENTS = 2  # that are left out; more would also hide a louder noise. A round number
 _MOST_LEFT_OUT = 0.7  # of the terms; a tau that would lose more to one event has no such variance
 _TRIMMED = 0.02  # of the rest; the far tail of PTP offsets, and too little to hide a louder noise
 
 
 def without_events(squares: Floats, counts: Floats, widths: Ints) -> tuple[Floats, Floats]:
-    """For each row, the mean square of what is left and its number of terms.
+    """For each row, the mean square without its loudest stretches, and how many terms remain.
 
-    A row has the sum of squares and the number of terms for consecutive cells, and an event reaches
-    `widths` of them. The loudest such runs are left out whether or not anything happened in them,
-    so the result is low, and may only be compared with its own kind.
+    A row has the sum of squares and the number of terms for consecutive blocks, and an event
+    reaches `widths` of them. The loudest such runs are left out whether or not anything happened in
+    them, so the result is low, and may only be compared with its own kind.
     """
-    rows, cells = squares.shape
-    places, row = np.arange(cells), np.arange(rows)[:, None]
+    rows, blocks = squares.shape
+    places, row = np.arange(blocks), np.arange(rows)[:, None]
     runs = np.minimum(_MOST_LEFT_OUT * np.count_nonzero(counts, axis=1) // widths, _EVENTS)
-    ends, running = np.minimum(places + widths[:, None], cells), np.zeros((rows, cells + 1))
+    ends, running = np.minimum(places + widths[:, None], blocks), np.zeros((rows, blocks + 1))
     kept = (counts > 0) & (runs > 0)[:, None]
     for run in range(_EVENTS):
         np.cumsum(squares * kept, axis=1, out=running[:, 1:])
         starts = (running[row, ends] - running[:, :-1]).argmax(axis=1)
-        starts = np.minimum(starts, cells - widths)[:, None]
+        starts = np.minimum(starts, blocks - widths)[:, None]
         kept &= (places < starts) | (places >= starts + widths[:, None]) | (runs <= run)[:, None]
     means = np.where(kept, squares / np.maximum(counts, 1), 0)
     trimmed = (_TRIMMED * np.count_nonzero(kept, axis=1)).astype(int)
-    kept &= means <= np.sort(means, axis=1)[row, cells - 1 - trimmed[:, None]]
+    kept &= means <= np.sort(means, axis=1)[row, blocks - 1 - trimmed[:, None]]
     terms = np.vecdot(counts, kept)
     return np.vecdot(squares, kept) / np.maximum(terms, 1), terms
 
@@ -37,4 +37,5 @@ def last_digit(samples: Floats, differences: Floats) -> float:
     """The smallest of `differences` that is more than the rounding of `samples`; 0 if none is."""
     sizes = np.abs(differences)
     rounding = 16 * np.spacing(np.fmax.reduce(np.abs(samples), initial=0))
-    return float(own.min()) if len(own := sizes[sizes > rounding]) else 0.0
+    real = sizes[sizes > rounding]
+    return float(real.min()) if len(real) else 0.0

@@ -1,6 +1,7 @@
-"""Which noises a record holds, judged from its Hadamard and modified Allan variances.
+"""Identifies the power-law noises in a record, from its Hadamard and modified Allan variances.
 
-Both steps work on running sums alone, so they cost the same for any length of window.
+The fit and the lag-1 rule both work on running sums alone, so they cost the same for any length of
+window.
 """
 
 from bisect import bisect_left
@@ -25,14 +26,17 @@ from stabvard.stats.noise.power_law import (
     unit_variances,
 )
 
-LAG1_MIN_AVERAGES = 30
+LAG1_MIN_AVERAGES = 30  # the fewest frequency averages from which the lag-1 rule is trusted
 _MAX_EDF = 2000  # no real clock follows a power law to better than 3 % in variance
 # Deviance that a term must save to stay in the model. Neighbouring taus share their data, so
 # these are about twice a chi-square's. The steepest noises are rare and must earn their place.
 # So must the drift, which comes last: a random walk mistaken for it gets bounds far too narrow.
+# The `identification` study counts how often just the true noises are found.
 _TERM_COST = np.array([6.0, 7.0, 6.0, 7.0, 6.0, 14.0, 14.0, 10.0])
 _DRIFT = len(ALPHAS)
-_FEWEST_BLOCKS = 16
+_FEWEST_BLOCKS = 16  # block means that a noise is fitted to. A round number
+# A variance departs from the model if the log of their ratio is beyond _MISFIT plus this many
+# standard deviations. Less would take chance for a departure. Both are round numbers.
 _MISFIT = 0.25
 _MISFIT_SIGMAS = 4
 _ROUGH_FIT = 2.6  # mean deviance of an observation; power-law noise passes it once in 200
@@ -51,7 +55,7 @@ class Observation(NamedTuple):
 
     @property
     def rough_edf(self) -> float:
-        """Near enough for any noise to weight a fit with."""
+        """An edf that is near enough, for any noise, to weight a fit with."""
         return min(1 + 0.9 * (self.terms - 1) / self.factor, _MAX_EDF)
 
 
@@ -68,12 +72,14 @@ def lag1_alpha(second_differences: float, third_differences: float) -> int:
 
 @dataclass(frozen=True)
 class PowerLawFit:
+    """A record's noise model: a sum of power laws, and where the record departs from it."""
+
     levels: Floats
-    """One for each of ALPHAS, in the units of `powerlaw`."""
+    """The level of each noise in ALPHAS, in the units that `power_law` defines."""
     departures: dict[int, Floats] = field(default_factory=dict)
-    """The local noise at the octave factors where the data leave those power laws."""
+    """The levels to use instead, at the octave factors where the data depart from `levels`."""
     long_term: Floats | None = None
-    """What the longest taus show alone, if the record is not simply a sum of power laws."""
+    """The levels that the longest taus show alone, if no one sum of power laws fits the record."""
 
     def levels_at(self, factor: int) -> Floats:
         """The mixture that decides how terms correlate at this factor."""
@@ -92,9 +98,10 @@ class PowerLawFit:
 
 
 @lru_cache(maxsize=8192)
-def _column_variances(row: Filter, factor: int) -> Floats:
-    units = unit_variances(row, factor)
-    if row.order > 1:
+def _column_variances(filter: Filter, factor: int) -> Floats:
+    """Each noise's variance at a level of one, with a finite stand-in where it diverges."""
+    units = unit_variances(filter, factor)
+    if filter.order > 1:
         return units
     hadamard = unit_variances(HADAMARD, factor)
     return np.where(units > 0, units, hadamard * (units[RANDOM_WALK] / hadamard[RANDOM_WALK]))
@@ -112,9 +119,9 @@ class _Problem:
     def __init__(self, observations: Sequence[Observation]) -> None:
         # The last column is a steady drift, which the Hadamard variance does not see.
         design = np.empty((len(observations), len(_TERM_COST)))
-        design[:, :-1] = [_column_variances(row, factor) for row, factor, *_ in observations]
+        design[:, :-1] = [_column_variances(filter, factor) for filter, factor, *_ in observations]
         design[:, :-1] *= [observation.gains for observation in observations]
-        design[:, -1] = [factor**2 * (row.order == 1) for row, factor, *_ in observations]
+        design[:, -1] = [factor**2 * (filter.order == 1) for filter, factor, *_ in observations]
         measured = np.array([observation.variance for observation in observations])
         self.unit = measured.max()
         # A periodic signal can null a variance exactly, and a zero has no likelihood.
@@ -124,6 +131,7 @@ class _Problem:
         self.edf = np.array([observation.rough_edf for observation in observations])
 
     def solve(self, allowed: Bools, expected: Floats, rounds: int) -> _Fit:
+        """Fit the `allowed` columns by reweighted least squares, starting from `expected`."""
         design = self.design * allowed
         weights = np.sqrt(self.edf)
         coefficients = np.zeros(len(allowed))
@@ -138,6 +146,7 @@ class _Problem:
         return _Fit(coefficients, fitted, deviance + float(_TERM_COST @ (coefficients > 0)))
 
     def departs(self, fit: _Fit) -> bool:
+        """Whether any measured variance is grossly far from the fit."""
         misfit = np.abs(np.log(self.measured / fit.expected))
         return bool((misfit > _MISFIT + _MISFIT_SIGMAS * np.sqrt(2 / self.edf)).any())
 
@@ -152,7 +161,7 @@ class _Problem:
         return np.asarray(fit.coefficients * self.scales * self.unit)[:-1]
 
     def _without(self, column: int, fit: _Fit, allowed: Bools) -> Iterator[_Fit]:
-        """A neighbouring noise may take over from the one dropped, or none at all."""
+        """Trial fits with one noise dropped: with its neighbours free to take over, and not."""
         others, columns = fit.coefficients > 0, np.arange(len(allowed))
         others[column] = False
         near = columns == RANDOM_WALK if column == _DRIFT else abs(columns - column) == 1
@@ -210,46 +219,48 @@ def fit_noise(
     if not departs:
         return PowerLawFit(levels, {}, long_term)
     described = max(
-        _lawful_start(observations), _lawful_start(observations[::-1]), key=_information
+        _power_law_prefix(observations), _power_law_prefix(observations[::-1]), key=_information
     )
-    departures, last = {}, max(own.factor for own in observations)
-    for row, factor, measured, *_ in (own for own in observations if own not in described):
+    departures, last = {}, max(observation.factor for observation in observations)
+    departing = [observation for observation in observations if observation not in described]
+    for filter, factor, measured, *_ in departing:
         departures[factor] = long_term
         if factor in lag1 and measured > 0:
             alone = pure(lag1[factor])
-            departures[factor] = alone * measured / true_variance(alone, row, factor)
+            departures[factor] = alone * measured / true_variance(alone, filter, factor)
     if last in departures:  # the Allan variance reaches further than these
         departures |= dict.fromkeys((2 * last, 4 * last), long_term)
     return PowerLawFit(_simplest_levels(described), departures, long_term)
 
 
 def _simplest_levels(observations: Sequence[Observation]) -> Floats:
-    if not any(own.variance > 0 for own in observations):
+    if not any(observation.variance > 0 for observation in observations):
         return pure(2, 1e-300)
     problem = _Problem(observations)
     levels = problem.levels(problem.simplest())
     return levels if levels.any() else pure(2, 1e-300)
 
 
-def _is_lawful(observations: Sequence[Observation]) -> bool:
-    if not any(own.variance > 0 for own in observations):
+def _follows_power_laws(observations: Sequence[Observation]) -> bool:
+    if not any(observation.variance > 0 for observation in observations):
         return True
     problem = _Problem(observations)
     return not problem.departs(problem.with_every_noise())
 
 
-def _lawful_start(observations: Sequence[Observation]) -> Sequence[Observation]:
-    """As many whole octaves from the start as a sum of power laws describes."""
-    factors = [own.factor for own in observations]
+def _power_law_prefix(observations: Sequence[Observation]) -> Sequence[Observation]:
+    """The first observations, in as many whole octaves as a sum of power laws describes."""
+    factors = [observation.factor for observation in observations]
     ends = [
         end for end in range(1, len(factors) + 1) if factors[end : end + 1] != [factors[end - 1]]
     ]
-    count = bisect_left(ends, True, key=lambda end: not _is_lawful(observations[:end]))
+    count = bisect_left(ends, True, key=lambda end: not _follows_power_laws(observations[:end]))
     return observations[: ends[max(count - 1, 0)]]
 
 
 def _information(observations: Sequence[Observation]) -> float:
-    return sum(log2(own.rough_edf) for own in observations)
+    """A score of how much these observations tell, to choose between two runs of them."""
+    return sum(log2(observation.rough_edf) for observation in observations)
 
 
 def _long_term(observations: Sequence[Observation], of_phase: bool) -> Floats:
@@ -258,9 +269,13 @@ def _long_term(observations: Sequence[Observation], of_phase: bool) -> Floats:
     A fit to the phase averages it, as the modified variances do. A fit to the frequency leans on
     single phase samples, as the others do. Under a steering loop the two differ by its bandwidth.
     """
-    alike = [own for own in observations if own.filter.modified == of_phase] or list(observations)
-    measured = [own for own in alike if own.terms >= own.factor] or alike
-    return _simplest_levels(_lawful_start(measured[: -_LONG_TERM_OCTAVES - 1 : -1]))
+    alike = [
+        observation for observation in observations if observation.filter.modified == of_phase
+    ] or list(observations)
+    measured = [
+        observation for observation in alike if observation.terms >= observation.factor
+    ] or alike
+    return _simplest_levels(_power_law_prefix(measured[: -_LONG_TERM_OCTAVES - 1 : -1]))
 
 
 def with_hidden_random_walk(levels: Floats, factor: int) -> Floats:
@@ -281,10 +296,12 @@ def levels_of_block_means(means: Floats, block: int) -> Floats | None:
     frequency = np.interp(np.arange(present[0], present[-1] + 1), present, means[present])
     phase = np.append(0, np.cumsum(frequency - frequency[0]))
     observations = [
-        Observation(row, m, variance(phase, m, order=row.order, modified=row.modified), terms)
+        Observation(
+            filter, m, variance(phase, m, order=filter.order, modified=filter.modified), terms
+        )
         for m in (1 << power for power in range(len(phase).bit_length()))
-        for row in (MODIFIED, HADAMARD)
-        if (terms := len(phase) - row.span(m)) > 0
+        for filter in (MODIFIED, HADAMARD)
+        if (terms := len(phase) - filter.span(m)) > 0
     ]
     if (model := fit_noise(observations, {}, of_phase=False)) is None:
         return None

@@ -1,4 +1,4 @@
-"""Finds the lines in a sketch, and takes them out.
+"""Finds periodic disturbances (spectral lines) in an averaged record, and takes them out.
 
 Peaks of a tapered periodogram are tried, strongest first. Each is fitted and subtracted, and is
 kept if that raises Whittle's likelihood of the spectrum around it by more than chance would.
@@ -25,18 +25,18 @@ _ODDS = 40_000
 """A peak at k cycles must be k times this much likelier with a line than without. So each octave
 has an equal share of the false lines; the `lines` study counts them."""
 _TAPER_WIDTH = 1.23  # the sine taper's noise bandwidth, in bins
-_WORTH_A_FIT = 0.75  # of the threshold, by the rough continuum
-_NEIGHBOURS = 48  # bins on each side that show the continuum
+_WORTH_A_FIT = 0.75  # of the threshold: a weaker peak is not fitted, to save time. A round number
+_NEIGHBOURS = 48  # bins on each side that show the continuum. A round number
 _WIDEST_BAND = 0.2  # of its frequency, on each side; a thermostat's period wanders about that much
 _PRICE_OF_A_BIN = 2.5  # times the continuum, for a bin to join a band
-_PRICE_OF_A_BAND = 8.0
-_HANDOVER = 8  # strides; a shorter period is left to a finer sketch
+_PRICE_OF_A_BAND = 8.0  # what a band's bins must gain in all, in the same unit. A round number
+_HANDOVER = 8  # strides; a shorter period is left to a record with a finer stride
 _FLOOR = 1e-22  # of the strongest bin: below this is rounding
 
 
 @dataclass(frozen=True)
 class Cleaned:
-    """A sketch's frequency, with and without its lines."""
+    """The lines in an averaged record, and its frequency split into them and the rest."""
 
     averaged: AveragedRecord
     lines: tuple[Sinusoid, ...]
@@ -53,8 +53,8 @@ class Cleaned:
         stretch = np.unique(averaged.origins[present], return_inverse=True)[1]
         phase = np.append(0, self.removed.cumsum())[present] * averaged.stride
         line, bend, phase = (
-            own - (np.bincount(stretch, own) / np.bincount(stretch))[stretch]
-            for own in (time, time**2 / 2, phase)
+            series - (np.bincount(stretch, series) / np.bincount(stretch))[stretch]
+            for series in (time, time**2 / 2, phase)
         )
         slope = line / max(line @ line, 1e-300)
         bend -= line * (slope @ bend)
@@ -62,10 +62,12 @@ class Cleaned:
 
 
 class _Peak(NamedTuple):
+    """A fitted line. `steady` is its sinusoid, and `unsteady` the band around it if it wanders."""
+
     cycles: float
-    """In the whole record."""
+    """The number of cycles in the whole record."""
     amplitude: float
-    """Of the sketch's means."""
+    """The peak amplitude in the averaged record's means."""
     steady: Floats
     unsteady: Floats | float = 0.0
     continuum: float = 0.0
@@ -79,7 +81,10 @@ def _taper_and_ramp(length: int) -> tuple[Floats, Floats]:
 
 @lru_cache(maxsize=64)
 def _band_edges(bins: int) -> Ints:
-    """Wide enough that a line does not move their median, and narrow enough to follow a slope."""
+    """The edges of the bands of bins in which the continuum is measured.
+
+    A band is wide enough that a line does not move its median, and narrow enough to follow a slope.
+    """
     edges = [2]
     while (edge := edges[-1] + max(12, edges[-1] // 2)) < bins - 6:
         edges.append(edge)
@@ -87,7 +92,7 @@ def _band_edges(bins: int) -> Ints:
 
 
 def _rough_continuum(power: Floats, at: Floats) -> Floats:
-    """Medians of bands, joined by straight lines on log axes."""
+    """The spectrum without its lines, `at` these bins: medians of bands, joined on log axes."""
     edges = _band_edges(len(power))
     bands = (power[low : high : (high - low) // 256 + 1] for low, high in pairwise(edges))
     levels = np.log([np.sort(band)[len(band) // 2] / log(2) for band in bands])
@@ -112,6 +117,8 @@ def _best_continuum(power: Floats, bins: Ints, at: float) -> tuple[float, float]
 
 
 class _Search:
+    """The steps of a search for lines in one averaged record."""
+
     def __init__(self, averaged: AveragedRecord) -> None:
         self.averaged = averaged
         self.frequency = averaged.frequency_of(averaged.means)
@@ -122,7 +129,11 @@ class _Search:
         self._floor = _FLOOR * float(np.abs(self.frequency).max() * self._taper.sum()) ** 2
 
     def _detrended(self, values: Floats) -> Floats:
-        """Weighted by the taper, or the ends of phase noise would leak into the lowest bins."""
+        """The values less a straight line.
+
+        The fit is weighted by the taper, or the ends of phase noise would leak into the lowest
+        bins.
+        """
         taper, ramp = self._taper, self._ramp
         mean, slope = values @ taper / taper.sum(), values @ (taper * ramp) / (taper @ ramp**2)
         return np.asarray(values - mean - slope * ramp)
@@ -134,6 +145,7 @@ class _Search:
         return fine, fine[self._nearest.astype(int)]
 
     def candidate(self, fine: Floats, power: Floats, tried: list[float]) -> float | None:
+        """The number of cycles of the strongest untried peak that is worth a fit, if any."""
         cycles = np.arange(len(fine)) * (self.length / self._padded)
         inner = np.flatnonzero((fine[1:-1] >= fine[:-2]) & (fine[1:-1] >= fine[2:])) + 1
         inner = inner[(cycles[inner] >= _FEWEST_CYCLES) & (cycles[inner] < self.length / 2 - 1)]
@@ -149,7 +161,7 @@ class _Search:
         return float((peak + shift) * self.length / self._padded)
 
     def fitted(self, values: Floats, cycles: float) -> _Peak:
-        """By weighted least squares, with Gauss-Newton steps in the frequency."""
+        """A sinusoid fitted by weighted least squares, with Gauss-Newton steps in frequency."""
         time = np.arange(len(self.averaged.means)) / self.length - 0.5
         target = self._detrended(values) * self._taper
         for _ in range(6):
@@ -181,6 +193,7 @@ class _Search:
         return bins[np.abs(bins - centre) <= width] if totals.max() > _PRICE_OF_A_BAND else bins[:0]
 
     def tested(self, values: Floats, power: Floats, cycles: float) -> _Peak | None:
+        """The line fitted near `cycles`, or None if it is not significant."""
         peak = self.fitted(values, cycles)
         if peak.cycles < _FEWEST_CYCLES:
             return None
@@ -201,9 +214,10 @@ class _Search:
         return peak._replace(continuum=continuum) if significant else None
 
     def sinusoid(self, peak: _Peak) -> Sinusoid:
+        """A peak as a line in the true frequency, with the averaging's attenuation undone."""
         averaged = self.averaged
         frequency = float(peak.cycles) / (self.length * averaged.stride)
-        # How much of a cycle in the true frequency reaches the sketch's.
+        # How much of a cycle in the true frequency is left after averaging.
         gain = float(np.sinc(frequency * averaged.stride))
         amplitude = peak.amplitude
         if averaged.is_phase:
@@ -217,7 +231,7 @@ class _Search:
 
 
 def without_lines(averaged: AveragedRecord) -> Cleaned | None:
-    """None if it has no line."""
+    """An averaged record with its lines found and taken out; None if it has no line."""
     if np.count_nonzero(averaged.present) < FEWEST_MEANS:
         return None
     search = _Search(averaged)
@@ -241,7 +255,7 @@ def without_lines(averaged: AveragedRecord) -> Cleaned | None:
 
 
 def _lines_of(search: _Search, peaks: list[_Peak]) -> tuple[Sinusoid, ...]:
-    """A later peak close to a line that wanders is a part of it."""
+    """The peaks as lines. A later peak close to a line that wanders is merged into it."""
     lines: list[Sinusoid] = []
     for new in map(search.sinusoid, peaks):
         for index, old in enumerate(lines):
@@ -256,21 +270,21 @@ def _lines_of(search: _Search, peaks: list[_Peak]) -> tuple[Sinusoid, ...]:
 def distinct_lines(
     averaged_records: Sequence[AveragedRecord], found: Sequence[Cleaned]
 ) -> list[Sinusoid]:
-    """Each line once, strongest first, from the longest sketch that resolves it.
+    """Each line once, strongest first, from the longest averaged record that resolves it.
 
-    Both lists go from fine to coarse. A coarse sketch also shows the aliases of quicker lines.
+    Both lists go from fine to coarse. A coarse record also shows the aliases of quicker lines.
     """
     lines: list[tuple[Sinusoid, float]] = []
     for cleaned in found:
         stride = cleaned.averaged.stride
         coarser = min(
-            (own.stride for own in averaged_records if own.stride > stride), default=np.inf
+            (record.stride for record in averaged_records if record.stride > stride), default=np.inf
         )
         resolution = 1 / (stride * len(cleaned.residual))
         for line in cleaned.lines:
             period = 1 / line.frequency
             # The ranges overlap, so that a line at their border is not lost.
-            is_ours = period < 1.1 * _HANDOVER * coarser and (
+            is_in_range = period < 1.1 * _HANDOVER * coarser and (
                 stride == 1 or period > 0.9 * _HANDOVER * stride
             )
             aliases = (
@@ -278,6 +292,6 @@ def distinct_lines(
                 for old, width in lines
                 if width > resolution
             )
-            if is_ours and all(abs(alias - line.frequency) > width for alias, width in aliases):
+            if is_in_range and all(abs(alias - line.frequency) > width for alias, width in aliases):
                 lines.append((line, resolution))
     return sorted((line for line, _ in lines), key=lambda line: -line.amplitude)[:MAX_LINES]

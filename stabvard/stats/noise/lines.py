@@ -12,8 +12,8 @@ from stabvard.stats.estimators.time_domain import parabolic_taps
 from stabvard.stats.noise.power_law import ALPHAS
 from stabvard.stats.uncertainty.bounds import Quality
 
-_RESOLVED_CYCLES = 6
-_NEGLIGIBLE = 0.01  # of the noise's own scatter
+_RESOLVED_CYCLES = 6  # from which a line's fitted uncertainty is trusted. A round number
+_NEGLIGIBLE = 0.01  # of the noise's own scatter: lines that add less are ignored
 
 
 class Sinusoid(NamedTuple):
@@ -25,7 +25,7 @@ class Sinusoid(NamedTuple):
     """Peak fractional frequency."""
     uncertainty: float
     wanders: bool = False
-    """Whether it is a band. Subtracting that leaves its skirts."""
+    """Whether its period wanders, so that it is a band. Subtracting a band leaves its skirts."""
 
     @property
     def phase_amplitude(self) -> float:
@@ -33,16 +33,22 @@ class Sinusoid(NamedTuple):
 
     @property
     def loudest_factor(self) -> int:
-        """Where its Allan variance peaks."""
+        """The averaging factor at which the line's Allan variance peaks."""
         return max(round(0.37 / self.frequency), 1)
 
     def no_surer_than(self, levels: Floats, slots: int) -> "Sinusoid":
-        """The few bins beside a slow line say less of the noise there than a fitted model does."""
+        """The line, with at least the uncertainty that these noise levels give in `slots`.
+
+        The few bins beside a slow line say less of the noise there than a fitted model does.
+        """
         density = float(levels @ (2 * sin(pi * self.frequency)) ** np.array(ALPHAS, dtype=float))
         return self._replace(uncertainty=max(self.uncertainty, (2 * density / slots) ** 0.5))
 
     def variance(self, row: Filter, factor: int) -> float:
-        """For Allan's filter this is y0^2 sin^4(pi f tau) / (pi f tau)^2."""
+        """The variance that the line alone gives at this averaging factor.
+
+        For Allan's filter this is y0^2 sin^4(pi f tau) / (pi f tau)^2.
+        """
         turn = sin(pi * self.frequency * factor)
         gain = (2 * turn) ** (row.order + 1) / factor
         if row.modified:
@@ -62,13 +68,13 @@ def added_variance(lines: Sequence[Sinusoid], row: Filter, factor: int) -> float
 
 
 class Terms(NamedTuple):
-    """Those of one estimate."""
+    """The terms of one estimate: `size` of them, at this averaging factor."""
 
     estimator: Estimator
     factor: int
     size: int
     intervals: int
-    """In the whole record."""
+    """The length of the whole record."""
 
 
 def _scatter(line: Sinusoid, added: float, noise: float, edf: float, terms: Terms) -> float:
@@ -95,14 +101,19 @@ def _scatter(line: Sinusoid, added: float, noise: float, edf: float, terms: Term
 
 
 def with_lines(quality: Quality, lines: Sequence[Sinusoid], noise: float, terms: Terms) -> Quality:
-    """From the quality and the variance of the noise alone."""
+    """An estimate's quality with these lines in it, from that of the noise alone.
+
+    `noise` is the variance that the noise gives without the lines.
+    """
     added = [line.variance_in(terms.estimator, terms.factor) for line in lines]
     if sum(added) < _NEGLIGIBLE * noise / quality.edf**0.5:
         return quality
     spread = 2 * noise**2 / quality.edf + sum(
-        _scatter(line, own, noise, quality.edf, terms) ** 2
-        for line, own in zip(lines, added, strict=True)
+        _scatter(line, variance, noise, quality.edf, terms) ** 2
+        for line, variance in zip(lines, added, strict=True)
     )
     total = noise + sum(added)
-    bias = quality.bias_ratio and 1 + (quality.bias_ratio - 1) * noise / total
+    bias = quality.bias_ratio
+    if bias:  # only the noise's part is biased
+        bias = 1 + (bias - 1) * noise / total
     return Quality(max(2 * total**2 / spread, 1.0), bias)

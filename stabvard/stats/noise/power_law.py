@@ -69,6 +69,7 @@ def covariance(alpha: int, lags: ArrayLike) -> Floats:
 
 
 def converges(alpha: int, order: int) -> bool:
+    """Whether the variance of this difference order is finite for the noise alpha."""
     return alpha > -2 * order - 1
 
 
@@ -106,6 +107,7 @@ def convergent_levels(levels: Floats, row: Filter, factor: int) -> Floats:
 
 
 def true_variance(levels: Floats, row: Filter, factor: int) -> float:
+    """The variance that a mixture of noises gives through the filter `row` at this factor."""
     return float(convergent_levels(levels, row, factor) @ unit_variances(row, factor))
 
 

@@ -31,13 +31,14 @@ class PowerLawNoise:
         self._states = self._settled_states() if flicker else None
 
     def _settled_states(self) -> Floats:
-        """As if the noise had always been running."""
+        """Random states for the flicker filters, as if the noise had always been running."""
         spread = 1 / np.sqrt(-np.expm1(-2 * _RATES))
         correlation = 1 / -np.expm1(-np.add.outer(_RATES, _RATES)) / np.outer(spread, spread)
         draw = np.linalg.cholesky(correlation) @ self._rng.standard_normal(len(_RATES))
         return np.asarray(_POLES * spread * draw)
 
     def take(self, count: int, gain: Floats | float = 1.0) -> Floats:
+        """The next `count` phase values. `gain` multiplies the white noise that drives them."""
         if (degrees := self._tails) is None:
             white = phase = self._rng.standard_normal(count) * gain
         else:
@@ -58,8 +59,8 @@ class PowerLawNoise:
 
 def h_for_deviation(alpha: int, deviation: float, tau0: float = 1.0, factor: int = 1) -> float:
     """The h_alpha that gives this ADEV at tau = factor * tau0; HDEV for alpha below -2."""
-    row = ALLAN if converges(alpha, ALLAN.order) else HADAMARD
-    unit = float(unit_variances(row, factor)[ALPHAS.index(alpha)])
+    filter = ALLAN if converges(alpha, ALLAN.order) else HADAMARD
+    unit = float(unit_variances(filter, factor)[ALPHAS.index(alpha)])
     return deviation**2 / unit * h_per_level(alpha, tau0)
 
 
@@ -79,7 +80,7 @@ class ClockModel:
     loss: float = 0.0
     """The chance that any one sample is lost."""
     cycles: Sequence[tuple[float, float]] = ()
-    """Each has a period, and a peak fractional frequency."""
+    """Periodic disturbances, each a period and a peak fractional frequency."""
     steering: float | None = None
     """The time constant of a loop that steers all the above to zero."""
     sawtooth: float = 0.0
@@ -87,7 +88,7 @@ class ClockModel:
     tails: float | None = None
     """The noises are driven by Student's t with this many degrees of freedom."""
     quantum: float = 0.0
-    """The last digit of the readings."""
+    """The step to which the readings are rounded."""
 
 
 class Steering:
@@ -106,13 +107,18 @@ class Steering:
 
 
 def _sawtooth(time: Floats, turns: Floats) -> Floats:
-    """From -1/2 to 1/2 of a tick. `turns` are random, one for each wander and one more."""
+    """A GNSS receiver's sawtooth error, from -1/2 to 1/2 of a tick.
+
+    `turns` are random numbers: the phase of each wander, and last the steady rate.
+    """
     angles = 2 * np.pi * (time[:, None] / _WANDER_PERIODS + turns[:-1])
     wander = (np.sin(angles) * (_WANDER_TICKS * _WANDER_PERIODS / (2 * np.pi))).sum(axis=1)
     return np.asarray((turns[-1] * time + wander) % 1 - 0.5)
 
 
 class SimulatedClock:
+    """Gives the readings of a ClockModel piece by piece. The seed decides them all."""
+
     def __init__(self, model: ClockModel, seed: int = 0) -> None:
         for alpha, h in model.h.items():
             alpha_of(alpha, "h")

@@ -17,17 +17,23 @@ _SKEW_THAT_MATTERS = 0.08  # less moves the coverage by under half a point
 
 
 class HoleNoise(NamedTuple):
-    """Holes turn phase noise into white frequency noise, which can pass for the clock's own."""
+    """What holes in frequency data add to an estimate.
+
+    Holes turn phase noise into white frequency noise, which can pass for the clock's own.
+    """
 
     added: float
-    """The variance that this adds to an estimate."""
+    """The variance that the holes add to the estimate."""
     other_bias: float
-    """The bias ratio without it."""
+    """The estimate's bias ratio without that variance."""
     phase_noise: float
     """The true variance of the phase noise alone."""
 
     def widened(self, value: float, bias: float, low: float, high: float) -> tuple[float, float]:
-        """Bounds over a deviation, which also hold if `added` is taken off and not divided out."""
+        """The ratios of the bounds to the deviation `value`, widened to allow for the holes.
+
+        They then hold whether `added` is divided out as a bias or subtracted.
+        """
         below, above = (
             (bias * ratio**2 - self.added / value**2) / self.other_bias for ratio in (low, high)
         )
@@ -35,6 +41,7 @@ class HoleNoise(NamedTuple):
         return min(low, sqrt(least)), max(high, sqrt(max(above, 0)))
 
     def may_dominate(self, measured: float, edf: float) -> bool:
+        """Whether the holes may account for so much of `measured` that it is not reliable."""
         least = measured * float(bound_ratios(edf, 0.99)[0]) ** 2
         return self.added > least * (1 - 1 / MAX_BIAS_RATIO)
 
@@ -50,10 +57,12 @@ class Quality(NamedTuple):
     from_scatter: bool = False
     """Whether the record's own scatter has lowered the edf."""
     headroom: float = 0.0
-    """A share of the estimate whose level the record barely shows, having only `headroom_edf`."""
+    """The share of the estimate from a noise that the record barely shows. Its level has only
+    `headroom_edf` degrees of freedom, which raises the upper bound.
+    """
     headroom_edf: float = 1.0
     calibration: float = 1.0
-    """A further bias that was measured on the record itself, and so is no cause for doubt."""
+    """A further bias that is divided out and, however large, leaves the point reliable."""
     holes: HoleNoise | None = None
 
 
@@ -65,7 +74,10 @@ def bound_ratios(edf: ArrayLike, confidence: float) -> tuple[Floats, Floats]:
 
 
 def refined(quality: Quality, confidence: float, low: float, high: float) -> tuple[float, float]:
-    """`low` and `high` are chi-square's ratios, which hold unless a few terms outweigh the rest."""
+    """The ratios of the bounds to the deviation, adjusted for skew and for headroom.
+
+    `low` and `high` are chi-square's ratios, which hold unless a few terms outweigh the rest.
+    """
     if (quality.cubes - quality.edf**-2) * quality.edf**1.5 > _SKEW_THAT_MATTERS:
         low, high = _skewed_bound_ratios(quality, confidence)
     if quality.headroom:
@@ -77,7 +89,7 @@ def refined(quality: Quality, confidence: float, low: float, high: float) -> tup
 
 @lru_cache(maxsize=16384)
 def _skewed_bound_ratios(quality: Quality, confidence: float) -> tuple[float, float]:
-    """As `bound_ratios`, for one large chi-square and many equal ones, with the same three moments.
+    """Bound ratios from one large chi-square and many equal ones that match three moments.
 
     The quantiles are by the saddlepoint formula r* of Barndorff-Nielsen (1986).
     """

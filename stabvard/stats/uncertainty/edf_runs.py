@@ -1,7 +1,8 @@
-"""Bias and degrees of freedom of the estimators that average a quadratic form over all runs.
+"""Bias and degrees of freedom of the modified and Hadamard total variances and of Theo1.
 
-The mean follows exactly from the form's terms. The scatter depends on little but tau over the
-record's length, so a small dense copy of the problem has it.
+Each averages a quadratic form over all runs of samples. The mean follows exactly from the form's
+terms. The scatter depends on little but tau over the record's length, so it is computed for a
+scaled-down record, with dense matrices.
 """
 
 from collections.abc import Callable
@@ -23,8 +24,10 @@ from stabvard.stats.noise.power_law import (
 )
 from stabvard.stats.uncertainty.bounds import Quality
 
-_MOST_TERMS = 384  # of a run, that its mean is taken over
-_SMALL_RUN, _SMALL_RECORD = 48, 4  # slots, and runs side by side
+_MOST_TERMS = 384  # of a run, that its mean is taken over; more are slower. A round number
+# The scaled-down problem has runs of up to this many slots, and a record of about this many runs
+# end to end. Larger is closer and slower. Both are round numbers.
+_SMALL_RUN, _SMALL_RECORD = 48, 4
 _NOISES = ALPHAS[: RANDOM_WALK + 1]
 
 
@@ -54,7 +57,11 @@ def _theo_terms(factor: int) -> Terms:
 
 
 class Form(NamedTuple):
-    """`target` is the variance that it estimates. If modified, places are in the summed phase."""
+    """An estimator as a quadratic form over one run of samples.
+
+    `target` is the variance that it estimates. If that is a modified one, the terms' places are in
+    the summed phase.
+    """
 
     terms: Callable[[int], Terms]
     target: Filter
@@ -89,28 +96,33 @@ def _unit_spreads(form: Form, factor: int, runs: int) -> Floats:
     (places, taps, weights), size = form.terms(factor), form.taus_in_a_run * factor + 1
     dense = np.zeros((len(places), size))
     np.add.at(dense, (np.arange(len(places))[:, None], places), taps)
-    one, whole = dense.T * weights @ dense, np.zeros((size + runs - 1, size + runs - 1))
+    of_one_run, whole = dense.T * weights @ dense, np.zeros((size + runs - 1, size + runs - 1))
     for start in range(runs):
-        whole[start : start + size, start : start + size] += one
+        whole[start : start + size, start : start + size] += of_one_run
     slots = np.arange(len(whole))
     products = np.array([whole @ _covariance(form, a, slots[:, None] - slots) for a in _NOISES])
     products /= np.trace(products, axis1=1, axis2=2)[:, None, None]
     return np.asarray(np.einsum("aij,bji->ab", products, products))
 
 
-def _tame(levels: Floats, factor: int) -> Floats:
+def _convergent(levels: Floats, factor: int) -> Floats:
     return convergent_levels(levels, ALLAN, factor)[: RANDOM_WALK + 1]
 
 
 def run_bias(form: Form, factor: int, levels: Floats) -> float:
+    """The estimator's mean over the true variance, under these noise levels."""
     means, true = _unit_means(form, factor)
-    return float(_tame(levels, factor) @ means / (_tame(levels, factor) @ true))
+    return float(_convergent(levels, factor) @ means / (_convergent(levels, factor) @ true))
 
 
 def run_quality(form: Form, factor: int, runs: int, levels: Floats) -> Quality:
-    """The bias is the estimator's nature, and however large it is no cause for doubt."""
+    """The edf and the bias of an estimate from `runs` runs, under these noise levels.
+
+    The bias is the estimator's nature, so it is given as `calibration`: however large it is, the
+    point stays reliable.
+    """
     small = min(factor, _SMALL_RUN // form.taus_in_a_run)
-    shares = _tame(levels, factor) * _unit_means(form, factor)[0]
+    shares = _convergent(levels, factor) * _unit_means(form, factor)[0]
     shares /= shares.sum()
     # Single samples of white phase noise stay independent, however many a tau has.
     crowding = np.ones((len(shares), len(shares)))

@@ -32,9 +32,11 @@ from stabvard.stats.noise.power_law import (
 )
 from stabvard.stats.uncertainty.bounds import Quality
 
+# The lowest bins are taken singly, and the rest in bands that widen by this factor. Finer is closer
+# and slower. Both are round numbers; the `quality` study checks the edf that results.
 _SINGLE_BINS = 32
 _BAND_GROWTH = 1.07
-_EXACT_LENGTH = 256
+_EXACT_LENGTH = 256  # a longer record shares the tables of a nearby length
 
 
 class _Bands(NamedTuple):
@@ -69,7 +71,10 @@ def _bands(length: int, first: int, sign: int) -> _Bands:
 
 @lru_cache(maxsize=64)
 def _layout(length: int, reflected: bool) -> tuple[_Bands, _Bands]:
-    """A reflected record has period 2N, which puts its sines between the cosines."""
+    """The bands of the cosine and of the sine coefficients.
+
+    A reflected record has period 2N, which puts its sines between the cosines.
+    """
     return _bands(length, 2, 1), _bands(length, 1 if reflected else 2, -1)
 
 
@@ -195,14 +200,14 @@ def _mean_sine_power(angle: Floats, step: float, count: Ints, power: int) -> Flo
 
 @lru_cache(maxsize=256)
 def _filter_weights(
-    length: int, reflected: bool, row: Filter, factor: int
+    length: int, reflected: bool, filter: Filter, factor: int
 ) -> list[tuple[Floats, Floats]]:
     """For the cosines and the sines: each band's sum of H, and of H^2."""
-    power, step, result = row.order + 1 + row.modified, np.pi * factor / length, []
+    power, step, result = filter.order + 1 + filter.modified, np.pi * factor / length, []
     for bands in _layout(length, reflected):
         half = np.pi * bands.centre / (2 * length)
-        scale = 2 * 4**row.order / (row.norm * length**2)
-        gain = scale / (factor * np.sin(half)) ** (4 if row.modified else 2)
+        scale = 2 * 4**filter.order / (filter.norm * length**2)
+        gain = scale / (factor * np.sin(half)) ** (4 if filter.modified else 2)
         gain[bands.centre == length] /= 2
         angle, count = half * factor, bands.size
         # Near a zero of the filter, rounding could make a mean negative or the higher power larger.
@@ -231,18 +236,24 @@ class SpectralQuality:
         self._whole = _whole_record(_nearby_length(length), shape, detrend, reflected)
 
     def at(self, row: Filter, factor: int, bridged: Mapping[int, int] | None = None) -> Quality:
-        """`bridged` says how many gaps of each length were filled by a straight line."""
+        """The quality of the variance with the filter `row` at this averaging factor.
+
+        `bridged` says how many gaps of each length were filled by a straight line.
+        """
         mean, edf, cubes = self._whole.moments(row, factor)
         if mean <= 0:
             return Quality(1.0, 0.0)
         for gap, gaps in (bridged or {}).items():
-            tame = convergent_levels(self._levels, Filter(1), factor)
-            mean += gaps * float(tame @ _bridging(row, factor, gap)) / self._length
+            convergent = convergent_levels(self._levels, Filter(1), factor)
+            mean += gaps * float(convergent @ _bridging(row, factor, gap)) / self._length
         return Quality(edf, mean / true_variance(self._levels, row, factor), cubes)
 
 
 class _WholeRecord:
-    """What records with no gap share, if their noise has the same shape."""
+    """The moments of the estimates from a record with no gap.
+
+    Records of one length share them if their noise levels are in the same proportions, `shape`.
+    """
 
     def __init__(
         self, length: int, shape: tuple[float, ...], detrend: Detrend, reflected: bool
@@ -264,21 +275,23 @@ class _WholeRecord:
         ]
         self._known: dict[tuple[Filter, int], tuple[float, float, float]] = {}
 
-    def moments(self, row: Filter, factor: int) -> tuple[float, float, float]:
+    def moments(self, filter: Filter, factor: int) -> tuple[float, float, float]:
         """The estimate's mean, its edf, and its `Quality.cubes`."""
-        if (row, factor) not in self._known:
-            self._known[row, factor] = self._moments(row, factor)
-        return self._known[row, factor]
+        if (filter, factor) not in self._known:
+            self._known[filter, factor] = self._moments(filter, factor)
+        return self._known[filter, factor]
 
-    def _moments(self, row: Filter, factor: int) -> tuple[float, float, float]:
+    def _moments(self, filter: Filter, factor: int) -> tuple[float, float, float]:
         length, mean, spread, cubes = self._length, 0.0, 0.0, 0.0
-        weights = _filter_weights(length, self._reflected, row, factor)
-        for (weight, own), (variance, between) in zip(weights, self._covariances, strict=True):
+        weights = _filter_weights(length, self._reflected, filter, factor)
+        for (weight, squared_weight), (variance, between) in zip(
+            weights, self._covariances, strict=True
+        ):
             within = between.diagonal()
             mean += sum_of_products(weight, variance)
-            spread += sum_of_products(own, variance**2 - within**2)
+            spread += sum_of_products(squared_weight, variance**2 - within**2)
             spread += float(np.vecdot(between * between, weight) @ weight)
-            cubes += _cubes(weight, own, variance - within, between)
+            cubes += _cubes(weight, squared_weight, variance - within, between)
         if mean <= 0 or spread <= 0:
             return 0.0, 1.0, 0.0
         # TOTVAR leaves out the two terms that are always zero.
@@ -290,7 +303,7 @@ _whole_record = lru_cache(maxsize=16)(_WholeRecord)
 
 
 @lru_cache(maxsize=4096)
-def _bridging(row: Filter, factor: int, gap: int) -> Floats:
+def _bridging(filter: Filter, factor: int, gap: int) -> Floats:
     """For each noise, the change in the sum of squared terms when one gap is bridged.
 
     Bridging adds e = P x to the phase, and so 2 tr(A P K) + tr(A P K P') to the form x'Ax.
@@ -300,9 +313,9 @@ def _bridging(row: Filter, factor: int, gap: int) -> Floats:
     error = -np.eye(gap + 2)
     error[:, 0] += 1 - slots / (gap + 1)
     error[:, -1] += slots / (gap + 1)
-    form = term_covariance(2, row, factor, lags)
+    form = term_covariance(2, filter, factor, lags)
     change = np.zeros(len(ALPHAS))
     for index, alpha in enumerate(ALPHAS[: RANDOM_WALK + 1]):
-        change[index] = 2 * np.sum(error * term_covariance(alpha, row, factor, lags))
+        change[index] = 2 * np.sum(error * term_covariance(alpha, filter, factor, lags))
         change[index] += np.sum(form * (error @ covariance(alpha, lags) @ error.T))
     return change

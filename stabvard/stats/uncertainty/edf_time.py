@@ -28,10 +28,10 @@ from stabvard.stats.uncertainty.bounds import Quality
 
 _REACH = 16  # in units of tau; only flicker noise correlates terms further apart than their span
 _PARABOLIC_EXACT = 64  # beyond this factor the parabolic filter only changes in scale
-_SMALL_WINDOW = 256
+_SMALL_WINDOW = 256  # intervals in the scaled-down problem of drift removal. A round number
 _NEGLIGIBLE_TAU = 1 / 128  # of the window: below this a removed drift changes nothing
 _SKEWED_WITHIN = 16  # taus; terms that reach further are chi-square to within a point of coverage
-_GROUPS, _LAGS_IN_A_GROUP = 24, 8
+_GROUPS, _LAGS_IN_A_GROUP = 24, 8  # of terms, for the skew; more are slower. Round numbers
 _FINE_LAGS = (np.arange(_GROUPS * _LAGS_IN_A_GROUP) + 0.5) / (_GROUPS * _LAGS_IN_A_GROUP)
 _GROUP_WEIGHTS = np.maximum(1 - np.abs(_FINE_LAGS * _GROUPS - np.arange(_GROUPS)[:, None]), 0)
 """The share of the pairs of terms from two groups that lie at each of the fine lags."""
@@ -42,6 +42,7 @@ class TermLayout(NamedTuple):
     """Where an estimate's terms lie, in enough detail to count the pairs at each lag."""
 
     size: int
+    """The number of terms."""
     density: float = 1.0
     """Share of terms present in the stretches that have any."""
     interruptions: int = 0
@@ -49,7 +50,10 @@ class TermLayout(NamedTuple):
 
 
 def layout_of(present: Bools) -> TermLayout:
-    """From whether each slot has a term. The running sums find the same, block by block."""
+    """The layout of the terms, from whether each slot has one.
+
+    The running sums find the same layout, block by block.
+    """
     size = int(np.count_nonzero(present))
     if size == len(present):
         return TermLayout(size)
@@ -76,28 +80,33 @@ class _LagTable(NamedTuple):
 
 
 def _table(lags: Floats, covariances: list[Floats]) -> _LagTable:
-    """Weights sum a function over all whole lags, of both signs, as if linear between `lags`."""
+    """A table whose weights sum a function over all whole lags, of both signs.
+
+    The function is taken as linear between `lags`.
+    """
     widths = np.diff(lags)
     weights = np.append(widths, 1) + np.append(0, widths)
     return _LagTable(lags, weights, np.array(covariances))
 
 
 @lru_cache(maxsize=4096)
-def _difference_table(row: Filter, factor: int, decimated: bool) -> _LagTable:
+def _difference_table(filter: Filter, factor: int, decimated: bool) -> _LagTable:
     if decimated:
         lags = np.arange(_REACH + 1.0)
     else:
         # Phase noise correlates sharply where taps coincide, at the multiples of the factor.
         near = np.concatenate((np.geomspace(1, factor, 24), np.linspace(0, factor, 13)))
         offsets = np.concatenate((near, factor - near))
-        inside = np.arange(row.order + 2)[:, None] * factor + offsets
-        beyond = np.geomspace(row.order + 2, _REACH, 12) * factor
+        inside = np.arange(filter.order + 2)[:, None] * factor + offsets
+        beyond = np.geomspace(filter.order + 2, _REACH, 12) * factor
         lags = np.unique(np.round(np.append(inside, beyond)))
     slots = lags * factor if decimated else lags
     return _table(
         lags,
         [
-            term_covariance(alpha, row, factor, slots) if converges(alpha, row.order) else 0 * lags
+            term_covariance(alpha, filter, factor, slots)
+            if converges(alpha, filter.order)
+            else 0 * lags
             for alpha in ALPHAS
         ],
     )
@@ -133,8 +142,8 @@ def _stacked_tables(estimator: Estimator, factors: tuple[int, ...]) -> _LagTable
     shapes = (width,), (width,), (len(ALPHAS), width)
     stacked = _LagTable(*(np.zeros((len(tables), *shape)) for shape in shapes))
     for index, table in enumerate(tables):
-        for target, own in zip(stacked, table, strict=True):
-            target[index, ..., : own.shape[-1]] = own
+        for target, array in zip(stacked, table, strict=True):
+            target[index, ..., : array.shape[-1]] = array
     return stacked
 
 
@@ -166,13 +175,18 @@ def time_domain_qualities(
     *,
     with_skew: bool = True,
 ) -> list[Quality]:
-    """Of a mean of squared terms at each factor, under its mixture of noises. It has no bias."""
+    """The quality of a mean of squared terms at each factor, under that factor's noise levels.
+
+    Such a mean has no bias.
+    """
     if not factors:
         return []
     table, mixtures = _stacked_tables(estimator, tuple(factors)), np.array(levels)
     if mixtures[:, RANDOM_WALK + 1 :].any():
         rows = zip(mixtures, factors, strict=True)
-        mixtures = np.array([convergent_levels(own, estimator.filter, m) for own, m in rows])
+        mixtures = np.array(
+            [convergent_levels(mixture, estimator.filter, m) for mixture, m in rows]
+        )
     mixed = (mixtures[:, None] @ table.covariances)[:, 0]
     correlations = mixed / mixed[:, :1]
     spreads = np.vecdot(table.weights * _pairs(terms, table.lags), correlations**2).tolist()
@@ -240,7 +254,7 @@ def after_drift_removal(
 ) -> Quality:
     """Allow for a fitted drift having been taken out, which also takes some long-term noise.
 
-    The effect depends on tau over the window's length, so a small dense copy of the problem has it.
+    The effect depends on tau over the window's length, so it is computed for a scaled-down window.
     """
     if estimator.filter.order > 1 or factor < _NEGLIGIBLE_TAU * intervals:
         return quality
