@@ -1,4 +1,4 @@
-"""Saved state is dataclasses, written as JSON and checked against their types when read back."""
+"""Writes saved state, which is dataclasses, as JSON, and checks its types when it is read back."""
 
 import json
 from dataclasses import is_dataclass
@@ -29,7 +29,7 @@ def _checker(kind: Any) -> Any:
 
 
 def checked(kind: type[T], loaded: object) -> T:
-    """`loaded` is what `json.loads` made of the state."""
+    """`loaded`, which is what `json.loads` gave, as a `kind`. Raises StateError if it is not."""
     checker = _checker(cast(Any, kind))
     try:
         return cast(T, checker.validate_python(loaded))

@@ -3,11 +3,13 @@
 from math import isnan
 from typing import NamedTuple
 
-_SLOPE_MEMORY, _PERIOD_MEMORY = 32, 8
+_SLOPE_MEMORY, _PERIOD_MEMORY = 32, 8  # readings and wraps averaged. Round numbers
 _CHANGED = 6  # mean surprises; a wrap this far from the known period shows that the beat has moved
 
 
 class BeatState(NamedTuple):
+    """What the unwrapping carries from one reading to the next."""
+
     last: tuple[float | None, float] | None = None
     """The newest reading's tag and its value as it came."""
     skipped: int = 0
@@ -18,11 +20,15 @@ class BeatState(NamedTuple):
     turns: float = 0.0
     """What the wraps so far add up to."""
     period: float | None = None
+    """The beat's true period, once a wrap has measured it."""
     direction: int = 0
 
 
 class Beat:
-    """Only the rough period is given. Each wrap measures the true one, as the size of its jump."""
+    """Unwraps the readings of one dual mixer.
+
+    Only the rough period is given. Each wrap measures the true one, as the size of its jump.
+    """
 
     def __init__(self, rough_period: float, tau0: float) -> None:
         self._rough, self._tau0 = rough_period, tau0
@@ -30,13 +36,14 @@ class Beat:
 
     @property
     def ratio(self) -> float | None:
-        """Of the true beat frequency to the one that was given."""
+        """The true beat frequency over the one that was given; None until the first wrap."""
         return self.state.period and self._rough / self.state.period
 
     def interrupted(self) -> None:
         self.state = self.state._replace(last=None, turns=0.0)
 
     def unwrapped(self, value: float, time: float | None) -> float:
+        """The reading with all the wraps so far added back."""
         state = self.state
         if isnan(value):
             self.state = state._replace(skipped=state.skipped + 1)
@@ -63,7 +70,10 @@ class Beat:
         return value + state.turns
 
     def _wrapped(self, state: BeatState, direction: int, jump: float, slots: int) -> BeatState:
-        """A reading that flickers across the edge wraps both ways, by just the same period."""
+        """The state after a wrap, whose `jump` is a new measure of the period.
+
+        A reading that flickers across the edge wraps both ways, by just the same period.
+        """
         period = state.period
         if period is None or (slots <= 2 and abs(jump - period) > _CHANGED * state.surprise):
             period = jump

@@ -10,6 +10,7 @@ _TOLERANCE = 0.01  # far above any clock's error, and below a counter's usual de
 
 
 def cadence_warning(what: str, step: float, tau0: float, is_frequency: bool) -> str:
+    """The warning that readings are `step` seconds apart and not tau0, with the likely cause."""
     text = f"{what} {step:.4g} s apart, but tau0 is {tau0:g} s, so every tau is wrong"
     for unit, size in (("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
         if abs(step / tau0 / size - 1) < 0.05:
@@ -20,6 +21,7 @@ def cadence_warning(what: str, step: float, tau0: float, is_frequency: bool) -> 
 
 
 def _correlated(steps: Floats, changes: Floats, tau0: float) -> bool:
+    """Whether the changes of the values follow the jitter in the steps of the tags."""
     usual = (np.abs(steps / tau0 - 1) < 0.5) & ~np.isnan(changes)
     if np.count_nonzero(usual) < _FIRST_CHECK // 2:
         return False
@@ -40,7 +42,7 @@ class TagCadence:
         self.moves_with_the_tags = False
         """Whether the values follow the tags' jitter, as a phase that is polled unevenly does."""
         self._due = _FIRST_CHECK
-        self._doubt = 0
+        self._failures = 0
         """Checks that failed, less those that passed."""
         self.wrong_step: float | None = None
 
@@ -52,6 +54,7 @@ class TagCadence:
             self._tags, self._values, self._due = [], [], _LATER_CHECKS
 
     def finish(self) -> None:
+        """Check a record that ends before its first check was due."""
         if self._due == _FIRST_CHECK and len(self._tags) > 2:
             self.check()
 
@@ -61,15 +64,18 @@ class TagCadence:
         step, error = typical_step(tags)
         most_are_right = np.mean(np.abs(np.diff(tags) / self._tau0 - 1) < 1e-3) > 0.6
         if abs(step - self._tau0) > _TOLERANCE * self._tau0 + 4 * error and not most_are_right:
-            self.wrong_step, self._doubt = step, self._doubt + 1
-        elif self._doubt > 1:
-            self._doubt -= 1
+            self.wrong_step, self._failures = step, self._failures + 1
+        elif self._failures > 1:
+            self._failures -= 1
         else:
-            self.wrong_step, self._doubt = None, 0
+            self.wrong_step, self._failures = None, 0
 
 
 class ArrivalCadence:
-    """Two spans in a row must disagree, so that a backlog does not."""
+    """Finds the interval at which readings arrive, where it is not tau0.
+
+    Two spans in a row must disagree with tau0, so that a backlog raises no warning.
+    """
 
     def __init__(self, tau0: float, stale_after: float) -> None:
         self._tau0, self._stale_after = tau0, stale_after

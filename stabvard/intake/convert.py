@@ -20,7 +20,10 @@ _NO_VALUE = 9.8e37, 1e38
 
 
 def kind_of(input: Input) -> Kind:
-    """What readings of this input become. A sensor's, like frequencies, have no origin."""
+    """The kind of sample that readings of this input become.
+
+    A sensor's readings count as frequency, since they too have no arbitrary origin.
+    """
     return "phase" if input in ("phase", "timestamp") else "frequency"
 
 
@@ -49,7 +52,7 @@ class Conversion:
 
     @property
     def cycle(self) -> float | None:
-        """The phase samples are known only up to multiples of this."""
+        """The ambiguity of the phase samples, which are known only up to multiples of it."""
         cycle = self.tau0 if self.input == "timestamp" else self.wrap
         return None if cycle is None else float(cycle * abs(self.scale))
 
@@ -77,7 +80,7 @@ class Conversion:
         return _decimal(self.unit), _decimal(reference or Fraction(1)), float(self.scale)
 
     def sample(self, text: str) -> float | None:
-        """NaN for a gap, and None for what cannot be a reading."""
+        """The sample for a reading's text: NaN for a gap, None for what cannot be a reading."""
         value = float(text)
         if not abs(value) <= MAX_MAGNITUDE:
             return nan if isnan(value) or _NO_VALUE[0] < abs(value) < _NO_VALUE[1] else None
@@ -99,7 +102,7 @@ class Conversion:
         return value if abs(value) <= MAX_MAGNITUDE else None
 
     def samples(self, values: Floats) -> Floats:
-        """As `sample`, for a plain conversion; what cannot be a reading is left out."""
+        """The samples for many readings of a plain conversion, less any that cannot be readings."""
         times, over = self._ratio
         size = np.abs(values)
         if (size > MAX_MAGNITUDE / max(abs(times / over), 1)).any():
@@ -132,6 +135,7 @@ def make_conversion(
     wrap: str | None = None,
     beat: str | None = None,
 ) -> Conversion:
+    """The conversion that these settings describe. Raises OptionError if they conflict."""
     frequency = None if nominal is None else hertz(nominal, "nominal")
     try:
         gain = Fraction(scale) if "/" in scale or 1e-30 < abs(float(scale)) < 1e30 else None
@@ -161,6 +165,7 @@ def make_conversion(
 
 
 def mixer_gain(beat: str, nominal: str | None) -> Fraction:
+    """The factor from a dual mixer's intervals to the clocks' time difference: beat / nominal."""
     if nominal is None:
         raise OptionError("nominal", "a dual mixer needs its signals' frequency, as in 10MHz")
     return hertz(beat, "beat") / hertz(nominal, "nominal")

@@ -11,22 +11,26 @@ class Row(NamedTuple):
 
 
 class Corrector:
-    """A row's correction belongs to the reading `shift` slots later. Without one, that is a gap."""
+    """Pairs each reading with its correction.
+
+    A row's correction belongs to the reading `shift` slots later. A reading with none is a gap.
+    """
 
     def __init__(self, shift: int, tau0: float) -> None:
         self._shift, self._tau0 = shift, tau0
         self.rows: tuple[Row, ...] = ()
 
     def add(self, row: Row) -> tuple[float | None, float] | None:
-        """The tag and the value of the reading that is now complete."""
+        """Take a row. If it completes a reading, return that one's tag and corrected value."""
         shift, reach = self._shift, abs(self._shift) + 1
         rows = self.rows = (*self.rows, row)[-reach:]
         if shift < 0 and len(rows) < reach:
             return None
         time, value, _ = rows[0] if shift < 0 else row
         if time is None:
-            givers = [row if shift < 0 else rows[0]] * (len(rows) == reach)
+            giver = row if shift < 0 else rows[0]
+            givers = [giver] if len(rows) == reach else []
         else:
             wanted = time - shift * self._tau0
-            givers = [own for own in rows if abs((own.time or 0.0) - wanted) < self._tau0 / 2]
+            givers = [kept for kept in rows if abs((kept.time or 0.0) - wanted) < self._tau0 / 2]
         return time, value - givers[-1].correction if givers else nan

@@ -7,7 +7,10 @@ _MEMORY = 64  # readings; the slope then adds under a per cent to their noise
 
 
 class Slope(NamedTuple):
-    """The recent frequency. Interpolating between two readings would hide some of their noise."""
+    """The recent frequency, as a running mean, by which a phase is carried to its slot.
+
+    Interpolating between two readings instead would hide some of their noise.
+    """
 
     last: tuple[float, float] | None = None
     change: float = 0.0
@@ -18,6 +21,7 @@ class Slope(NamedTuple):
         return self.change / self.duration if self.duration else 0.0
 
     def after(self, time: float, value: float, cycle: float | None) -> "Slope":
+        """The slope with one more reading. `cycle` is the ambiguity of wrapped phase."""
         if isnan(value):
             return self
         if self.last is None or time <= self.last[0]:

@@ -26,7 +26,10 @@ class Match(Enum):
 
 
 class Fingerprints:
-    """`cycle` is the ambiguity of wrapped phase, which a fingerprint must not depend on."""
+    """A 16-bit hash of the sample in each recent slot.
+
+    `cycle` is the ambiguity of wrapped phase, which a fingerprint must not depend on.
+    """
 
     def __init__(self, cycle: float | None) -> None:
         self._cycle = cycle
@@ -44,6 +47,7 @@ class Fingerprints:
         return np.where(np.isnan(values), np.uint16(_GAP), np.maximum(hashed, np.uint16(1)))
 
     def record(self, first: int, values: Floats, *, forget_before: int) -> None:
+        """Remember the samples from slot `first` on, and drop the pages before `forget_before`."""
         skipped = max(forget_before - first, 0)
         slot, prints = first + skipped, self._of(values[skipped:])
         while len(prints):

@@ -11,9 +11,11 @@ class Troubles:
     def __init__(self) -> None:
         self.rejected: Counter[str] = Counter()
         self.examples: dict[str, Rejected] = {}
-        """The first of each reason."""
+        """The first rejection for each reason."""
         self.untold: dict[str, Rejected] = {}
-        """The newest of each reason, for a log to take: a lasting fault may follow a heading."""
+        """The newest rejection for each reason, until a log takes it. The first may only have been
+        a heading, and a lasting fault may follow.
+        """
         self.notices: dict[str, str] = {}
         self.breaks: deque[str] = deque(maxlen=_KEPT_CAUSES)
         """The causes of the latest breaks."""

@@ -15,8 +15,10 @@ Caution = tuple[str, str]
 _ABSURD_FREQUENCY = 1e3  # as a fraction: only readings in Hz are this large
 _FAR_FROM_NOMINAL = 0.01  # a hundred times the error of a poor crystal
 _NO_CLOCK_IS_THAT_BAD = 1e-2  # fractional deviation; an RC oscillator is better
-_FEW_SAMPLES, _ENOUGH_SAMPLES = 5, 24
-_MOST_SERIES, _APART = 8, 30  # interleaved, and how many times their own steps they lie apart
+_FEW_SAMPLES, _ENOUGH_SAMPLES = 5, 24  # to judge a size by, and a scatter. Round numbers
+# Up to this many interleaved series are looked for. They show when neighbouring readings scatter
+# _APART times as much as those of one series. Both are round numbers.
+_MOST_SERIES, _APART = 8, 30
 _LINES_WITH_NO_SAMPLE = 3
 _AVERAGING = {
     "lambda": "the counter averages inside its gate (Lambda type), so the Allan deviation reads "
@@ -27,6 +29,7 @@ _AVERAGING = {
 
 
 def about_the_counter(options: IntakeOptions) -> Iterator[Caution]:
+    """Warnings that a frequency counter's dead time or averaging changes the statistic."""
     tau0, gate = options.conversion.tau0, options.gate
     if options.kind == "frequency" and gate and gate < tau0:
         text = f"the gate is {float(gate):g} s of each {float(tau0):g} s, and with dead time"
@@ -43,6 +46,7 @@ def _typical(values: Floats) -> float:
 def about_the_samples(
     options: IntakeOptions, newest: Floats, unit_is_known: bool
 ) -> Iterator[Caution]:
+    """Warnings that the newest samples are too large, too noisy, or several series in turn."""
     conversion, is_frequency = options.conversion, options.kind == "frequency"
     # The least of the last few, so that one wild sample does not count.
     size = float(np.fmin.reduce(np.abs(newest[-_FEW_SAMPLES:]), initial=np.nan))
@@ -57,8 +61,8 @@ def about_the_samples(
         return
     scatter = _typical(np.diff(newest, 2))
     for count in range(2, _MOST_SERIES + 1):
-        own = _typical(np.diff(newest[-1::-count], 2))
-        if len(newest) >= 6 * count and 0 < _APART * own < scatter:
+        within_a_series = _typical(np.diff(newest[-1::-count], 2))
+        if len(newest) >= 6 * count and 0 < _APART * within_a_series < scatter:
             text = f"each reading is far more like the one {count} before than like the last, as if"
             yield (
                 "interleaved",
@@ -72,10 +76,14 @@ def about_the_samples(
 
 
 def about_the_heading(options: IntakeOptions, decoder: Decoder) -> Iterator[Caution]:
+    """Warnings that the stream's heading gives a tau0 or a unit that is not in use."""
     header, conversion, unit = decoder.parser.header, options.conversion, options.selection.unit
     if header.tau0 and abs(header.tau0 / conversion.tau0 - 1) > 1e-6:
-        given, own = plain(header.tau0), plain(conversion.tau0)
-        yield "header", f"the header gives tau0 as {given} s, and the {own} s in use overrides it"
+        given, in_use = plain(header.tau0), plain(conversion.tau0)
+        yield (
+            "header",
+            f"the header gives tau0 as {given} s, and the {in_use} s in use overrides it",
+        )
     if unit is not None or conversion.scale != 1:
         return
     if header.unit not in (None, "s", "Hz") or (header.unit == "Hz" and not conversion.nominal):
@@ -88,7 +96,10 @@ def about_the_heading(options: IntakeOptions, decoder: Decoder) -> Iterator[Caut
 
 
 def about_the_lines(decoder: Decoder, passed_over: int) -> Iterator[Caution]:
-    """`passed_over` counts the lines since the last sample."""
+    """A warning if lines keep coming and give no sample.
+
+    `passed_over` counts the lines since the last sample.
+    """
     if passed_over >= _LINES_WITH_NO_SAMPLE:
         parser = decoder.parser
         remedy = parser.silence_hint() or f"check that its format is {parser.selection.format}"
@@ -99,17 +110,18 @@ def about_the_lines(decoder: Decoder, passed_over: int) -> Iterator[Caution]:
 
 
 def about_idle_options(options: IntakeOptions, used: set[str]) -> Iterator[Caution]:
-    selection, has_a_correction = options.selection, "correction" in used
-    idle = {
-        "timezone": selection.timezone and "timezone" not in used and "no tag is a local time",
-        "date_order": selection.date_order and "date_order" not in used and "no date needs it",
-        "timing": options.timing == "exact" and "timing" not in used and "it needs phase with tags",
-        "correction_shift": options.correction_shift
-        and not has_a_correction
-        and "no correction is given",
-        "correction_unit": selection.correction_unit
-        and not has_a_correction
-        and "no correction is given",
-    }
-    if texts := [f"{key} has no effect: {why}" for key, why in idle.items() if why]:
-        yield "no_effect", "; ".join(texts)
+    """A warning that names the options which were set and had nothing to act on."""
+    selection = options.selection
+    idle = {}
+    if selection.timezone and "timezone" not in used:
+        idle["timezone"] = "no tag is a local time"
+    if selection.date_order and "date_order" not in used:
+        idle["date_order"] = "no date needs it"
+    if options.timing == "exact" and "timing" not in used:
+        idle["timing"] = "it needs phase with tags"
+    if options.correction_shift and "correction" not in used:
+        idle["correction_shift"] = "no correction is given"
+    if selection.correction_unit and "correction" not in used:
+        idle["correction_unit"] = "no correction is given"
+    if idle:
+        yield "no_effect", "; ".join(f"{key} has no effect: {why}" for key, why in idle.items())
