@@ -1,4 +1,4 @@
-"""A channel's `alerts` section."""
+"""The keys of a channel's `alerts` section, and the rule that each kind of alert makes."""
 
 from collections.abc import Callable
 from math import ceil
@@ -21,10 +21,13 @@ NotNegative = Annotated[float, Field(ge=0)]
 
 
 class AlertConfig(Section):
+    """The keys that every kind of alert has."""
+
     kind: str
     hold: SecondsOrZero | None = None
 
     def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
+        """The rule for a channel with these options, and windows of these lengths in slots."""
         raise NotImplementedError
 
     def _common(self, options: AnalysisOptions, *names: str) -> dict[str, Any]:
@@ -33,6 +36,7 @@ class AlertConfig(Section):
 
 
 def _length(given: str | None, key: str, options: AnalysisOptions, default: int) -> int:
+    """The length in slots of the window that `key` gives, or `default` if it gives none."""
     try:
         return default if given is None else options.window_length(given)
     except OptionError as error:
@@ -40,12 +44,13 @@ def _length(given: str | None, key: str, options: AnalysisOptions, default: int)
 
 
 def _estimator(given: str | None, options: AnalysisOptions, suits: Callable[[str], bool]) -> str:
-    own = [estimator.name for estimator in options.estimators]
-    if given is not None and given not in own:
+    """The estimator that an alert watches: the one given, or else oadev or the first that suits."""
+    computed = [estimator.name for estimator in options.estimators]
+    if given is not None and given not in computed:
         raise OptionError(
             "estimator", f"the channel does not compute {given!r}; add it to estimators"
         )
-    suited = [name for name in own if suits(name) and given in (None, name)]
+    suited = [name for name in computed if suits(name) and given in (None, name)]
     if not suited:
         choices = ", ".join(filter(suits, ESTIMATORS))
         raise OptionError("estimator", f"this alert needs one of {choices} among the estimators")

@@ -1,4 +1,4 @@
-"""The `defaults` and `channels` sections."""
+"""The keys of the `defaults` and `channels` sections."""
 
 from dataclasses import fields, replace
 from fractions import Fraction
@@ -53,6 +53,8 @@ class ReadingKeys(FormatKeys):
 
 
 class ChannelKeys(ReadingKeys):
+    """Every key that a channel may have."""
+
     difference: tuple[Text, Text] | None = None
     shift: Annotated[int, Field(ge=-MAX_SHIFT, le=MAX_SHIFT)] = 0
     hat: tuple[Text, Text, Text] | None = None
@@ -103,6 +105,7 @@ class ChannelKeys(ReadingKeys):
         )
 
     def window_lengths(self, options: AnalysisOptions) -> dict[str, int]:
+        """The length of each window in slots, by its label."""
         lengths = {label: options.window_length(label) for label in self.windows}
         if options.taus == "all" and max(lengths.values()) > 2 * MAX_TAUS:
             raise OptionError("taus", f"all would be over {MAX_TAUS} for this window; use many")
@@ -111,6 +114,7 @@ class ChannelKeys(ReadingKeys):
         return lengths
 
     def intake(self) -> IntakeOptions:
+        """The options that say how the channel's readings become samples."""
         names = {field.name for field in fields(Selection)}
         given = self.model_dump(include=names, exclude_none=True)
         given |= {key: column_of(given[key], key) for key in COLUMN_KEYS if key in given}
@@ -128,6 +132,7 @@ class ChannelKeys(ReadingKeys):
         return replace(intake, averaging=self.averaging)
 
     def timed(self, intake: IntakeOptions, longest: int) -> IntakeOptions:
+        """`intake` with its horizon and stale_after set. `longest` is the longest window."""
         horizon = min(DEFAULT_HORIZON, max(longest // 2, 8))
         if self.horizon is not None:
             horizon = slots_in(self.horizon, self.tau0, "horizon")

@@ -1,4 +1,4 @@
-"""A difference of two columns or labels of its own source gets a channel for each."""
+"""Expands a difference of two columns or labels of one source into a channel for each part."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,7 @@ from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.document import Document
 from stabvard.config.sources import SourceConfig
 
+# The keys that a difference passes on to its two parts.
 _OF_THE_PARTS = {*ReadingKeys.model_fields, "tau0", "stale_after", "horizon", "windows"}
 
 
@@ -16,20 +17,25 @@ def with_their_parts(
     sources: Mapping[str, SourceConfig],
     document: Document,
 ) -> dict[str, Any]:
+    """The `channels` section with the parts of each such difference added, as `name.part`.
+
+    A difference between channels that are configured already is left as it is.
+    """
     result = dict(channels)
     for name, data in channels.items():
-        own = ChannelKeys.read(data or {}, document, ("channels", name))
-        if not own.difference or not (own.source or defaults.get("source")):
+        keys = ChannelKeys.read(data or {}, document, ("channels", name))
+        if not keys.difference or not (keys.source or defaults.get("source")):
             continue
-        if own.source is None and any(part in channels for part in own.difference):
+        if keys.source is None and any(part in channels for part in keys.difference):
             continue
-        source = sources.get(own.source or defaults["source"])
-        format = own.format or (source and source.format) or defaults.get("format")
-        is_a_table = format in (None, "columns", "stable32", "kk") and own.column is None
+        source = sources.get(keys.source or defaults["source"])
+        source_format = source.format if source else None
+        format = keys.format or source_format or defaults.get("format")
+        is_a_table = format in (None, "columns", "stable32", "kk") and keys.column is None
         reading = {key: value for key, value in data.items() if key in _OF_THE_PARTS}
-        parts = [f"{name}.{part}" for part in own.difference]
-        for part, label in zip(parts, own.difference, strict=True):
-            if part in channels or set(own.topic or "") & set("+#"):
+        parts = [f"{name}.{part}" for part in keys.difference]
+        for part, label in zip(parts, keys.difference, strict=True):
+            if part in channels or set(keys.topic or "") & set("+#"):
                 problem = f"it needs a topic with no wildcard, and the name {part} for itself"
                 raise document.error(("channels", name, "difference"), problem)
             result[part] = reading | {"column" if is_a_table else "select": label}

@@ -14,21 +14,26 @@ from stabvard.formats.text.encoding import decode
 
 Key = tuple[str | int, ...]
 MAX_FILE_BYTES = 4 << 20
+# Aliases can make a small file expand without end. Both limits are round numbers.
 _MAX_NODES = 500_000
 _MAX_DEPTH = 16
 
 
 @dataclass
 class Document:
+    """A YAML file's content as dicts, lists and text, with the line of each key."""
+
     path: Path
     data: Any = None
     lines: dict[Key, int] = field(default_factory=dict)
 
     def error(self, key: Key, problem: str) -> ConfigError:
+        """An error that names the file, the key, and its line or that of its nearest parent."""
         known = (key[:size] for size in range(len(key), 0, -1) if key[:size] in self.lines)
         line = next((f":{self.lines[prefix]}" for prefix in known), "")
         name = ".".join(map(str, key))
-        return ConfigError(f"{self.path}{line}: {name}{': ' * bool(name)}{problem}")
+        message = f"{name}: {problem}" if name else problem
+        return ConfigError(f"{self.path}{line}: {message}")
 
     def _plain(self, node: yaml.Node, key: Key) -> Any:
         if len(key) > _MAX_DEPTH or len(self.lines) > _MAX_NODES:
@@ -70,7 +75,8 @@ def parse_document(text: str, path: Path) -> Document:
         raise ConfigError(f"{path}:{line}: not valid YAML, {error.problem}; {remedy}") from None
     except (yaml.YAMLError, RecursionError):
         raise ConfigError(f"{path}: this is not a YAML text file") from None
-    document.data = root and document._plain(root, ())
+    if root is not None:
+        document.data = document._plain(root, ())
     return document
 
 

@@ -1,4 +1,4 @@
-"""The whole file."""
+"""Loads the whole configuration file, checks it, and resolves it into a Config."""
 
 import os
 import re
@@ -20,11 +20,13 @@ from stabvard.errors import ConfigError, OptionError
 
 DEFAULT_LISTEN = "127.0.0.1:11139"
 MAX_CHANNELS = 2000
-_DEFAULT_REFRESH, _DEFAULT_LONG_REFRESH = 5, 15
+_DEFAULT_REFRESH, _DEFAULT_LONG_REFRESH = 5, 15  # seconds; freshness against CPU. Round numbers
 _SHORTEST_PERIOD = Fraction(1, 100)
 
 
 class TopKeys(Section):
+    """The keys at the top of the file."""
+
     listen: Text = DEFAULT_LISTEN
     state_dir: Text | None = None
     refresh: Seconds | None = None
@@ -39,12 +41,14 @@ class TopKeys(Section):
 
 @dataclass(frozen=True)
 class Config:
+    """A checked configuration. Times are in seconds."""
+
     document: Document
     listen: tuple[str, int]
     state_dir: Path
     refresh: float
     long_refresh: float
-    """The same for long windows, which a few more samples hardly change."""
+    """The time between reports of a long window, which a few more samples hardly change."""
     fft_refresh: float | None
     commit_interval: float
     sources: Mapping[str, SourceConfig]
@@ -52,6 +56,7 @@ class Config:
     warnings: tuple[str, ...] = ()
 
     def missing_files(self) -> dict[Path, ConfigError]:
+        """The password and certificate files that cannot be read, each with its error."""
         return {
             Path(path): self.document.error(
                 ("sources", name, key), f"{path} cannot be read; check the path"
@@ -63,6 +68,7 @@ class Config:
 
 
 def listen_address(text: str) -> tuple[str, int]:
+    """The host and the port in `HOST:PORT` or `[IPv6]:PORT`."""
     match = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):(\d{1,5})", text, re.ASCII)
     if match is None or int(match[3]) > 65535:
         raise OptionError("listen", f"{text!r} is not HOST:PORT; write it as {DEFAULT_LISTEN}")
@@ -95,7 +101,10 @@ def _sources(top: TopKeys, document: Document, folder: Path) -> dict[str, Source
 def _checked_size(
     top: TopKeys, channels: Mapping[str, ChannelSpec], document: Document
 ) -> tuple[str, ...]:
-    """Returns the warnings. What the first release's rougher count let run is not refused."""
+    """Check the number of channels and the memory that they need, and return any warning.
+
+    Too much memory is only a warning if the first release, whose count was rougher, let it run.
+    """
     specs = channels.values()
     if not 1 <= (count := sum(map(copies, specs))) <= MAX_CHANNELS:
         problem = f"there are {count}; one daemon takes from 1 to {MAX_CHANNELS}"
@@ -107,8 +116,8 @@ def _checked_size(
         f"all windows together need {memory / 1e6:,.0f} MB of memory, and memory_limit is "
         f"{top.memory_limit / 1e6:,.0f} MB; shorten them or raise it",
     )
-    unthinned = sum(window_memory(own, unthinned=True) for own in specs)
-    if unthinned > top.memory_limit or not all(own.thin for own in specs):
+    unthinned = sum(window_memory(spec, unthinned=True) for spec in specs)
+    if unthinned > top.memory_limit or not all(spec.thin for spec in specs):
         raise error
     return (str(error),)
 

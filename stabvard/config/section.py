@@ -16,6 +16,7 @@ def _duration_or_zero(given: object) -> Fraction:
 
 
 def listed(given: object) -> object:
+    """Text with commas as a list of its parts. Any other value is left as it is."""
     return [part.strip() for part in given.split(",")] if isinstance(given, str) else given
 
 
@@ -28,17 +29,20 @@ Text = Annotated[str, Field(min_length=1)]
 
 
 class Section(BaseModel):
+    """A mapping in the file. An unknown key is an error."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @classmethod
     def read(cls, data: Any, document: Document, key: Key) -> Self:
+        """The section that `data` at `key` holds. Raises ConfigError for its first fault."""
         if not isinstance(data, dict):
             raise document.error(key, "write this as `name: value` pairs")
         try:
             return cls.model_validate({k: value for k, value in data.items() if value is not None})
         except ValidationError as error:
             # A misspelt key also leaves one missing, and the misspelling is the cause.
-            first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+            first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         cause, where = first.get("ctx", {}).get("error"), first["loc"][:2]
         problem = first["msg"].replace("Input should", "it must")
         if first["type"] == "extra_forbidden":
@@ -49,13 +53,13 @@ class Section(BaseModel):
             problem = "it is missing; add it"
         elif isinstance(cause, OptionError):
             problem, where = cause.problem, where or (cause.key,)
-        raise document.error(
-            (*key, *(where if (*key, *where) in document.lines else where[:1])), problem
-        )
+        if (*key, *where) not in document.lines:
+            where = where[:1]
+        raise document.error((*key, *where), problem)
 
 
 def read_kind(kinds: dict[str, Any], data: Any, document: Document, key: Key) -> Any:
-    """The section whose class `kind` picks."""
+    """Read a section with the class that its `kind` key picks from `kinds`."""
     kind = data.get("kind") if isinstance(data, dict) else None
     if not isinstance(kind, str) or kind not in kinds:
         problem = "it is missing" if kind is None else f"{kind!r} is unknown"

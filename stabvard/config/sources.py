@@ -1,4 +1,4 @@
-"""The `sources` section."""
+"""The keys of each kind of source in the `sources` section."""
 
 import os
 from fractions import Fraction
@@ -31,6 +31,7 @@ class SourceConfig(FormatKeys):
     kind: str
 
     def channel_defaults(self) -> dict[str, Any]:
+        """The channel keys that this source sets for all its channels."""
         return self.model_dump(include=set(FormatKeys.model_fields), exclude_none=True)
 
     def files(self) -> dict[str, str]:
@@ -76,7 +77,7 @@ class MqttConfig(SourceConfig):
         return self.model_dump(include=keys, exclude_none=True)
 
     def instrument(self) -> None:
-        """A broker only passes readings on."""
+        """None, since a broker only passes readings on and says nothing of where they are made."""
 
 
 class SerialKeys(Section):
@@ -180,7 +181,7 @@ SOURCE_KINDS = {
 
 
 def located(source: SourceConfig, folder: Path) -> SourceConfig:
-    """With absolute paths. A bare name may be one of systemd's credentials."""
+    """The source with absolute paths. A bare name may be one of systemd's credentials."""
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
     paths = {
         key: Path(credentials, name)

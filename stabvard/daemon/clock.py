@@ -16,15 +16,19 @@ with contextlib.suppress(OSError):
 
 
 def now() -> float:
+    """Seconds on the steady clock, which starts out as Unix time."""
     return time.clock_gettime(_STEADY) + _offset
 
 
 def moment() -> Now:
+    """The present, on the steady clock and in Unix time."""
     return Now(now(), time.time())
 
 
 @dataclass(frozen=True)
 class ClockState:
+    """What the next run needs in order to continue the steady clock."""
+
     boot: str | None
     offset: float
     behind: float

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class Feed:
+    """A source, its configuration, its router and the task that runs it."""
+
     def __init__(self, name: str, config: Config, router: Router) -> None:
         self.name, self.config, self.router = name, config.sources[name], router
         self.source = make_source(name, self.config, router, config.state_dir)
@@ -39,26 +41,28 @@ class Feed:
         return {self.config.kind: self.source.state(), "waiting": self.router.state() or None}
 
     def resume(self, saved: Mapping[str, Any]) -> None:
-        """Once it is connected to its channels."""
+        """Restore the source and its waiting messages. Call it after `connect`."""
         try:
-            if (own := saved.get(self.config.kind)) is not None:
-                self.source.resume(own)
+            if (source_state := saved.get(self.config.kind)) is not None:
+                self.source.resume(source_state)
             self.router.resume(checked(list[Waiting], saved.get("waiting", [])))
         except StateError as error:
             log.warning("source %s starts afresh: its state is unusable (%s)", self.name, error)
         self.router.interrupted(backlog=self.source.backlog)
 
     def connect(self, config: Config, runners: Iterable[Runner]) -> None:
-        own = [runner for runner in runners if runner.spec.source == self.name]
+        """Route the source to those of `runners` that it feeds, and subscribe to their topics."""
+        fed = [runner for runner in runners if runner.spec.source == self.name]
         specs = [spec for spec in config.channels.values() if spec.source == self.name]
-        for runner in own:
+        for runner in fed:
             runner.origin = self
-        self.router.connect(own, [spec for spec in specs if spec.is_template])
+        self.router.connect(fed, [spec for spec in specs if spec.is_template])
         if isinstance(self.source, MqttSource):
             # Messages that the broker holds back must not make a channel stale.
             patience = min((spec.intake.stale_after for spec in specs), default=2) / 2
             self.source.subscribe((spec.topic for spec in specs if spec.topic), patience)
 
     def attach(self, runner: Runner) -> None:
+        """Add one channel that a template has just made."""
         runner.origin = self
         self.router.attach(runner)

@@ -9,20 +9,26 @@ _M_ARENA_MAX = -8
 
 
 def prepare() -> None:
-    """Call it after the imports, and before any thread starts."""
+    """Set up the collector and the allocator. Call it after the imports, before any thread."""
     gc.freeze()
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
 
 
 def settle() -> None:
-    """After a start or a reload. A full collection holds up the loop, so spare it what stays."""
+    """Collect garbage after a start or a reload, and exempt what stays from later collections.
+
+    A full collection holds up the event loop for as long as it has objects to visit.
+    """
     gc.unfreeze()
     gc.collect()
     gc.freeze()
 
 
 def release_scratch() -> None:
-    """glibc keeps freed pages that lie between live blocks, and a pass leaves many of them."""
+    """Give freed memory back to the system.
+
+    glibc keeps freed pages that lie between live blocks, and a pass leaves many of them.
+    """
     if _IS_GLIBC:
         _LIBC.malloc_trim(0)

@@ -14,20 +14,23 @@ _BUSY = 0.02  # seconds of processor time between two reports; far more than rep
 
 
 def notify(*fields: str, patience: float = 0.5) -> None:
-    """A busy systemd's queue may be full, and a lost READY=1 would have us killed."""
+    """Send these fields to systemd, if it listens, waiting up to `patience` seconds.
+
+    A busy systemd's queue may be full, and a lost READY=1 would have us killed.
+    """
     if not (address := os.environ.get("NOTIFY_SOCKET")):
         return
-    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as own:
-        own.settimeout(patience)
-        own.connect("\0" + address[1:] if address.startswith("@") else address)
-        own.send("\n".join(fields).encode())
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+        sender.settimeout(patience)
+        sender.connect("\0" + address[1:] if address.startswith("@") else address)
+        sender.send("\n".join(fields).encode())
 
 
 def watchdog_interval() -> float | None:
     """Seconds between our reports, if systemd wants them."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
-    ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
-    return int(microseconds) / 3e6 if ours and microseconds.isdecimal() else None
+    is_for_us = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+    return int(microseconds) / 3e6 if is_for_us and microseconds.isdecimal() else None
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 
 _PASSES_PER_WINDOW = 720  # two minutes for a day, in which the values move in their fourth digit
 _PASS_SLOTS_PER_SECOND = 20_000  # keeps passes to about a hundredth of a core
-_SLIGHT_CHANGE = 2e-4  # of the window
+_SLIGHT_CHANGE = 2e-4  # of the window: fewer new slots wait for `long_refresh`. A round number
 
 
 class Mark(NamedTuple):
@@ -38,15 +38,25 @@ class Window:
     trace_end: float | None = None
 
     def report_is_due(self, now: Mark, filled: int, config: Config, *, quiet: bool) -> bool:
+        """Whether to make a new report from the running sums.
+
+        `filled` is how many slots the channel has. `quiet` says that no sample has come since the
+        last refresh.
+        """
         if self.pass_is_new or now.same_samples(self.reported):
             return self.pass_is_new
         slight = now.head - self.reported.head < _SLIGHT_CHANGE * min(self.length, filled)
-        return quiet or not slight or _by_next(now, self.reported, config) > config.long_refresh
+        return (
+            quiet
+            or not slight
+            or _age_at_next_refresh(now, self.reported, config) > config.long_refresh
+        )
 
     def pass_is_due(self, now: Mark, filled: int, config: Config, *, quiet: bool) -> bool:
+        """Whether to start a new pass over the window, for the estimators that need one."""
         if now.same_samples(self.passed) or (self.task is not None and not self.task.done()):
             return False
-        waited, slots = _by_next(now, self.passed, config), min(self.length, filled)
+        waited, slots = _age_at_next_refresh(now, self.passed, config), min(self.length, filled)
         if config.fft_refresh is not None:
             return waited > config.fft_refresh
         # Samples that come faster than the clock, as a backlog does, bring the pass forward.
@@ -55,6 +65,6 @@ class Window:
         return due and waited > min(slots, MOST_EXACT_SLOTS) / _PASS_SLOTS_PER_SECOND
 
 
-def _by_next(now: Mark, then: Mark, config: Config) -> float:
+def _age_at_next_refresh(now: Mark, then: Mark, config: Config) -> float:
     """How old a result would be at the next refresh, less some slack for the timer."""
     return now.time - then.time + 0.75 * config.refresh

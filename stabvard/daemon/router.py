@@ -16,7 +16,7 @@ from stabvard.intake.troubles import Troubles
 from stabvard.sources.source import HEADING_BYTES
 
 MAX_WAITING_BYTES = 8 << 20
-"""For all the topics whose channels are being made."""
+"""How much may wait, in all, for channels that are still being made. A round number."""
 
 
 class Waiting(NamedTuple):
@@ -45,6 +45,7 @@ class _StreamSoFar:
         self._open_line = (self._open_line + data[end:])[: 4 * MAX_LINE_LENGTH + 1]
 
     def introduce(self, channel: Channel) -> None:
+        """Bring a channel that joins late up to the stream's present place."""
         channel.heading(self._start[: _after_the_last_line(self._start)])
         if not self._at_a_line_start:
             channel.opened(mid_line=True)
@@ -84,7 +85,7 @@ class Router:
         return (runner.channel for runner in chosen if isinstance(runner.channel, Channel))
 
     def connect(self, runners: Iterable[Runner], templates: list[ChannelSpec]) -> None:
-        """These are the source's channels from now on."""
+        """Make these the source's channels and templates from now on."""
         known = set(self._channels())
         self._by_topic, self._templates, self._unmade = {}, templates, {}
         for runner in runners:
@@ -94,7 +95,7 @@ class Router:
             self.attach(runner)
 
     def attach(self, runner: Runner) -> None:
-        """One that a template has made gets what came for it meanwhile."""
+        """Add a channel. If a template made it, it gets the messages that waited for it."""
         topic = runner.spec.topic
         self._by_topic.setdefault(topic, []).append(runner)
         self._unmade.pop(topic or "", None)
@@ -102,6 +103,7 @@ class Router:
             runner.deliver(Channel.message, payload, arrival)
 
     def stop_waiting(self, template: str, topic: str) -> list[tuple[bytes, float]]:
+        """Remove and return the payloads, with their arrivals, that wait for one channel."""
         messages = self._waiting.pop((template, topic), [])
         self._waiting_bytes -= sum(len(payload) for payload, _ in messages)
         return messages
@@ -114,6 +116,7 @@ class Router:
         )
 
     def resume(self, saved: Iterable[Waiting]) -> None:
+        """Deliver the saved messages, or let them wait again if their channel is not yet made."""
         for name, topic, text, arrival in saved:
             payload = bytes.fromhex(text)
             for runner in self._by_topic.get(topic, ()):
@@ -171,7 +174,10 @@ class Router:
         self._log.tell(self.troubles, self.troubles.notices)
 
     def _unmade_for(self, topic: str) -> list[ChannelSpec]:
-        """A topic that a configured channel has is not for the templates."""
+        """The templates that match this topic and have yet to make its channel.
+
+        A topic that a configured channel has is not for the templates.
+        """
         if (unmade := self._unmade.get(topic)) is not None:
             return unmade
         makers = {runner.spec.template for runner in self._by_topic.get(topic, ())}
@@ -186,6 +192,7 @@ class Router:
         return unmade
 
     def _offer(self, template: ChannelSpec, topic: str, payload: bytes, arrival: float) -> None:
+        """Keep a message for the channel that a template is making, or can now start to make."""
         key = template.name, topic
         if self._waiting_bytes + len(payload) > MAX_WAITING_BYTES:
             self._reject(Rejected("queue_full", "too much came for channels not yet made"))
@@ -194,7 +201,10 @@ class Router:
             self._waiting_bytes += len(payload)
 
     def _admitted(self, template: ChannelSpec, topic: str, payload: bytes) -> bool:
-        """A topic that carries no readings must not use up one of the template's channels."""
+        """Whether the template has begun to make a channel for this topic.
+
+        A topic that carries no readings must not use up one of the template's channels.
+        """
         events = Decoder(template.intake.selection).message(payload)
         if any(isinstance(event, Reading) for event in events):
             if refusal := self._admit(template, topic):

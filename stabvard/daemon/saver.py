@@ -1,4 +1,4 @@
-"""The store, on a thread of its own."""
+"""Runs the store on a thread of its own, so that a slow disk never holds up the event loop."""
 
 import asyncio
 import contextlib
@@ -30,6 +30,7 @@ class Saver:
         self._saved: dict[str, dict[str, Any]] = {}
 
     def view(self, hung_after: float = HUNG_AFTER) -> StoreView:
+        """The store's health. A save that has run for `hung_after` seconds counts as a problem."""
         view, writing = self._view, self._writing.copy()
         if not writing or clock.now() - writing[0][0] < hung_after:
             return view
@@ -51,8 +52,10 @@ class Saver:
         await self._call(self._store.close)
 
     async def save(self, updates: list[Update], states: dict[str, dict[str, Any]]) -> bool:
-        """Whether all that has been handed over, now and before, is on the disk."""
-        changed = {owner: own for owner, own in states.items() if self._saved.get(owner) != own}
+        """Write and commit. True if all that has been handed over, now and before, is on disk."""
+        changed = {
+            owner: parts for owner, parts in states.items() if self._saved.get(owner) != parts
+        }
         self._saved |= changed
 
         def write() -> bool:

@@ -45,6 +45,7 @@ class Service:
         self._reload_ok = True
 
     def snapshot(self) -> Snapshot:
+        """What the server shows: the latest view of every channel and source, and the store."""
         runners = self._fleet.runners
         return Snapshot(
             channels={
@@ -60,7 +61,7 @@ class Service:
         self._stopping.set()
 
     async def run(self, on_ready: Callable[[], object] = lambda: None) -> bool:
-        """Until it is stopped. False if something could not be saved."""
+        """Run until stopped. Returns False if something could not be saved."""
         loop = asyncio.get_running_loop()
         for stop_signal in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(stop_signal, self.stop)
@@ -86,7 +87,10 @@ class Service:
         return not store.problem
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        """A task that dies stops the daemon, for systemd to start again: better than half alive."""
+        """Start a task whose failure stops the daemon.
+
+        For systemd to start it again is better than to run on half alive.
+        """
 
         def ended(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
@@ -100,6 +104,7 @@ class Service:
         return task
 
     async def _manage(self, on_ready: Callable[[], object]) -> None:
+        """Start the channels, the server and the sources, and then reload at each SIGHUP."""
         fleet = self._fleet
         await fleet.start()
         for runner in list(fleet.runners.values()):

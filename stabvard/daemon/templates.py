@@ -1,4 +1,4 @@
-"""Which channels the wildcard templates have made."""
+"""Keeps track of the channels that templates, whose MQTT topics have wildcards, have made."""
 
 import logging
 import time
@@ -33,16 +33,21 @@ def captured_by(pattern: str, topic: str) -> str | None:
 
 def instance_named(template: ChannelSpec, name: str) -> ChannelSpec | None:
     """The channel of this name that the template would make, if it could."""
-    before, _, after = (template.name + "-{}" * ("{}" not in template.name)).partition("{}")
+    pattern = template.name if "{}" in template.name else template.name + "-{}"
+    before, _, after = pattern.partition("{}")
     if not (name.startswith(before) and name.endswith(after)):
         return None
     captured = name.removeprefix(before).removesuffix(after)
     levels = captured.split("/")
-    wanted = (template.topic or "").split("/")
-    topic = "/".join(
-        "/".join(levels) if own == "#" else levels.pop(0) if own == "+" and levels else own
-        for own in wanted
-    )
+    filled = []
+    for wanted in (template.topic or "").split("/"):
+        if wanted == "#":
+            filled.append("/".join(levels))
+        elif wanted == "+" and levels:
+            filled.append(levels.pop(0))
+        else:
+            filled.append(wanted)
+    topic = "/".join(filled)
     fits = captured_by(template.topic or "", topic) == captured
     return template.instance(topic, captured) if fits else None
 
@@ -61,9 +66,9 @@ class Templates:
 
     async def channels_of(self, config: Config) -> dict[str, ChannelSpec]:
         """The configured channels, and those made earlier that have not long been silent."""
-        wanted = {name: c for name, c in config.channels.items() if not c.is_template}
+        wanted = {name: spec for name, spec in config.channels.items() if not spec.is_template}
         taken = {(channel.source, channel.topic) for channel in wanted.values()}
-        for template in (c for c in config.channels.values() if c.is_template):
+        for template in (spec for spec in config.channels.values() if spec.is_template):
             room = template.max_channels
             for topic in list(self._made.get(template.name) or await self._saved_topics(template)):
                 captured = captured_by(template.topic or "", topic)
@@ -75,8 +80,8 @@ class Templates:
         return wanted
 
     def adopt(self, config: Config, channels: Iterable[ChannelSpec]) -> None:
-        """These channels are running now."""
-        self._made = {name: {} for name, own in config.channels.items() if own.is_template}
+        """Record that these are the channels now running, after a start or a reload."""
+        self._made = {name: {} for name, spec in config.channels.items() if spec.is_template}
         for channel in (*channels, *self._promised.values()):
             if channel.template in self._made and channel.topic is not None:
                 self._made[channel.template][channel.topic] = channel.name
@@ -99,7 +104,7 @@ class Templates:
     def promise(
         self, template: ChannelSpec, topic: str, running: Container[str]
     ) -> ChannelSpec | Rejected:
-        """Reserve a channel for a new topic."""
+        """Reserve a channel for a new topic, or say why there can be none."""
         channel = template.instance(topic, captured_by(template.topic or "", topic) or "")
         made = self._made.setdefault(template.name, {})
         if len(made) >= template.max_channels:
@@ -111,6 +116,7 @@ class Templates:
         return channel
 
     def settle(self, channel: ChannelSpec, *, is_made: bool) -> None:
+        """End a promise: the channel has been made, or else its place is free again."""
         del self._promised[channel.name]
         if not is_made:
             self._made.get(channel.template or "", {}).pop(channel.topic or "", None)

@@ -20,6 +20,7 @@ class ThrottledLog:
         self._warned: set[str] = set()
 
     def may_tell(self, topic: str) -> bool:
+        """Whether a line on this topic may be logged now. If so, its quiet time begins."""
         now = clock.now()
         if now < self._quiet_until.get(topic, 0):
             return False
@@ -27,11 +28,10 @@ class ThrottledLog:
         return True
 
     def tell(self, troubles: Troubles, warnings: dict[str, str]) -> None:
+        """Log the rejections, breaks, joins and warnings that are new, as the rate allows."""
         for reason in [reason for reason in troubles.untold if self.may_tell(reason)]:
-            count, self._told[reason] = (
-                troubles.rejected[reason] - self._told[reason],
-                troubles.rejected[reason],
-            )
+            count = troubles.rejected[reason] - self._told[reason]
+            self._told[reason] = troubles.rejected[reason]
             detail = troubles.untold.pop(reason).detail
             log.warning("%s rejected %d (%s): %s", self.subject, count, reason, detail)
         if troubles.breaks and self.may_tell("break"):

@@ -1,4 +1,4 @@
-"""The Prometheus text format.
+"""Renders a snapshot in the Prometheus text format.
 
 The lines of a window are kept for as long as its report is, which prometheus-client cannot do: it
 would spend some 20 us on each of tens of thousands of series at every scrape.
@@ -38,6 +38,8 @@ def _labels(**labels: object) -> str:
 
 
 class _Lines(defaultdict[str, list[str]]):
+    """Lines of the text format, by metric family. A value of None adds no line."""
+
     def __init__(self) -> None:
         super().__init__(list)
 
@@ -47,7 +49,7 @@ class _Lines(defaultdict[str, list[str]]):
             self[family].append(f"stabvard_{family}{braced} {float(value)!r}\n")
 
     def encoded(self) -> dict[str, bytes]:
-        return {family: "".join(own).encode() for family, own in self.items()}
+        return {family: "".join(lines).encode() for family, lines in self.items()}
 
 
 def _window_lines(report: Report, window: str) -> dict[str, bytes]:
@@ -84,13 +86,13 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
         lines.add("holdover_uncertainty_seconds", labels, forecast.uncertainty)
     for limit in report.holdover_limits:
         lines.add("holdover_time_seconds", f'{window},error="{_tau(limit.error)}"', limit.after)
-    for own in report.sensitivities:
-        labels = f"{window},{_labels(sensor=own.name)}"
-        lines.add("sensitivity", labels, own.coefficient)
-        lines.add("sensitivity_uncertainty", labels, own.uncertainty)
-        lines.add("sensitivity_lag_seconds", labels, own.lag)
-        lines.add("sensitivity_explained_ratio", labels, own.explained)
-        lines.add("sensitivity_significant", labels, own.significant)
+    for sensor in report.sensitivities:
+        labels = f"{window},{_labels(sensor=sensor.name)}"
+        lines.add("sensitivity", labels, sensor.coefficient)
+        lines.add("sensitivity_uncertainty", labels, sensor.uncertainty)
+        lines.add("sensitivity_lag_seconds", labels, sensor.lag)
+        lines.add("sensitivity_explained_ratio", labels, sensor.explained)
+        lines.add("sensitivity_significant", labels, sensor.significant)
     lines.add("frequency_offset_ratio", window, report.frequency_offset)
     lines.add("frequency_offset_uncertainty_ratio", window, report.frequency_offset_uncertainty)
     lines.add("frequency_drift_per_day", window, report.drift_per_day)
@@ -129,6 +131,8 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
 
 
 class Exporter:
+    """Answers scrapes, and keeps each window's lines until its report changes."""
+
     def __init__(self) -> None:
         self.refused_requests = 0
         self._windows: WeakKeyDictionary[WindowView, dict[str, bytes]] = WeakKeyDictionary()
@@ -140,7 +144,9 @@ class Exporter:
         lines, groups = _Lines(), []
         for name, view in snapshot.channels.items():
             _add_health(lines, view)
-            for label, window in () if view.spec.is_a_sensor else view.windows.items():
+            if view.spec.is_a_sensor:
+                continue
+            for label, window in view.windows.items():
                 if window not in self._windows:
                     labels = _labels(channel=name, window=label)
                     self._windows[window] = _window_lines(window.report, labels)
@@ -149,10 +155,10 @@ class Exporter:
         groups.append(lines.encoded())
         parts = []
         for family, help_text in FAMILIES.items():
-            if own := [group[family] for group in groups if family in group]:
+            if blocks := [group[family] for group in groups if family in group]:
                 name = f"stabvard_{family}"
                 kind = "counter" if family.endswith("_total") else "gauge"
-                parts += [f"# HELP {name} {help_text}\n# TYPE {name} {kind}\n".encode(), *own]
+                parts += [f"# HELP {name} {help_text}\n# TYPE {name} {kind}\n".encode(), *blocks]
         return b"".join([*parts, generate_latest(self._process)])
 
     def _add_service(self, lines: _Lines, snapshot: Snapshot) -> None:
