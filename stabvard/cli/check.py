@@ -1,4 +1,4 @@
-"""`check`."""
+"""The `check` command: validates a configuration, and says what memory and disk it needs."""
 
 from pathlib import Path
 

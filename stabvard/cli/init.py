@@ -1,4 +1,4 @@
-"""`init`."""
+"""The `init` command: looks at a file, a serial port or a topic, and prints a configuration."""
 
 import json
 import re
@@ -34,7 +34,7 @@ from stabvard.formats.text.tag_intervals import round_interval
 from stabvard.units import DURATION_UNITS, plain, seconds
 
 Keys = dict[str, Any]
-_MOST_CHANNELS = 16
+_MOST_CHANNELS = 16  # of interleaved series; with more, the user must choose. A round number
 _ARRIVAL_JITTER = 0.05  # seconds
 _SHORT_WINDOW, _LONG_WINDOW = 600, 86400  # seconds
 _FEWEST_SLOTS, _MOST_SLOTS = 100, 4_000_000  # of the short window, and of the long one
@@ -62,7 +62,7 @@ def _duration(value: Fraction) -> str:
 
 
 def _source(source: str | None, given: Given) -> tuple[Keys, str | None]:
-    """Its keys, and the topic."""
+    """The keys of the source that the command line names, and its MQTT topic if it has one."""
     broker, topic = given["mqtt"], given["topic"]
     if source is not None and source.startswith("mqtt://"):
         broker, _, topic = source.removeprefix("mqtt://").partition("/")
@@ -83,19 +83,21 @@ def _source(source: str | None, given: Given) -> tuple[Keys, str | None]:
     if not topic:
         raise OptionError("topic", "a broker needs one")
     keys = {"kind": "mqtt", "host": host, "port": port, "username": given["username"]}
-    keys["password_file"] = given["password_file"] and str(given["password_file"].absolute())
+    if given["password_file"]:
+        keys["password_file"] = str(given["password_file"].absolute())
     return {key: value for key, value in keys.items() if value is not None}, topic
 
 
 def _pace(capture: Capture, part: Interpretation) -> Fraction:
-    """Of untagged readings, by when they came."""
+    """The interval between untagged readings, judged by when they arrived."""
     decoder = Decoder(part.intake.selection)
     counts = [
         (arrival, count)
         for arrival, data in capture.pieces
         if (count := sum(type(event) is Reading for event in decoder.feed(data)))
     ]
-    span, readings = counts[-1][0] - counts[0][0] if counts else 0, sum(n for _, n in counts[1:])
+    span = counts[-1][0] - counts[0][0] if counts else 0
+    readings = sum(count for _, count in counts[1:])
     pace = round_interval(span / readings, _ARRIVAL_JITTER / readings, 0.01) if span > 1 else None
     if pace is None:
         raise OptionError("tau0", "too few readings came to tell; give it, or a longer --duration")
@@ -103,6 +105,7 @@ def _pace(capture: Capture, part: Interpretation) -> Fraction:
 
 
 def _reading_keys(part: Interpretation, given: Given) -> Keys:
+    """The channel keys that make the daemon read the lines as `part` does."""
     selection, parser = part.intake.selection, parser_class(part.intake.selection.format)
     keys = {
         key: value for key, value in vars(selection).items() if value != getattr(Selection, key)
@@ -122,6 +125,8 @@ def _reading_keys(part: Interpretation, given: Given) -> Keys:
 
 
 def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, Keys]:
+    """The keys of each channel to configure, by name."""
+
     def parts(chosen: Given) -> list[Interpretation]:
         if chosen["difference"]:
             return parts_of(recording, chosen, "difference", 2)
@@ -133,16 +138,13 @@ def _channels(recording: Recording, capture: Capture | None, given: Given) -> di
         raise DataError(f"no line is a reading, such as {example}; give --format, or --pattern")
     if capture and not (given_tau0(given) or first.found.header.tau0 or first.found.tau0):
         given = given | {"tau0": _pace(capture, first)}
-    found = parts(given)
-    for remark in found[0].remarks:
+    final = parts(given)
+    for remark in final[0].remarks:
         note(remark)
-    keys, labels = _reading_keys(found[0], given), found[0].found.labels
+    keys, labels = _reading_keys(final[0], given), final[0].found.labels
     if given["difference"]:
-        way = (
-            "select"
-            if found[0].intake.selection.select != found[1].intake.selection.select
-            else "column"
-        )
+        by_label = final[0].intake.selection.select != final[1].intake.selection.select
+        way = "select" if by_label else "column"
         if way == "select" and keys.get("format") is None:
             keys.setdefault("column", 1)
         del keys[way]
@@ -155,11 +157,14 @@ def _channels(recording: Recording, capture: Capture | None, given: Given) -> di
         )
     each = {label: interpreted(recording, given | {"select": label}) for label in labels}
     return {
-        label: _reading_keys(own, given) for label, own in each.items() if own.found.first_reading
+        label: _reading_keys(part, given)
+        for label, part in each.items()
+        if part.found.first_reading
     }
 
 
 def _channel_text(name: str, keys: Keys) -> str:
+    """One channel as YAML, with windows and alerts that suit its tau0."""
     tau0 = seconds(keys["tau0"])
     short = max(Fraction(_SHORT_WINDOW), _FEWEST_SLOTS * tau0)
     long = max(Fraction(_LONG_WINDOW), 12 * short)
@@ -167,9 +172,8 @@ def _channel_text(name: str, keys: Keys) -> str:
         long = Fraction(3600 if _MOST_SLOTS * tau0 >= 3600 else max(int(_MOST_SLOTS * tau0), 12))
         short = long / 12
     first, second = _duration(short), _duration(long)
-    lines = [(key, _scalar(value)) for key, value in keys.items()] + [
-        ("windows", f"[{first}, {second}]")
-    ]
+    lines = [(key, _scalar(value)) for key, value in keys.items()]
+    lines.append(("windows", f"[{first}, {second}]"))
     text = "".join(
         f"    {f'{key}: {value}':<28} # {_REMARKS[key]}\n"
         if key in _REMARKS
@@ -186,14 +190,16 @@ def _channel_text(name: str, keys: Keys) -> str:
 
 
 def _try_it(text: str, recording: Recording) -> None:
-    """The capture must give samples under the very configuration that is printed."""
+    """Raise DataError unless the recording gives samples under the configuration in `text`."""
     specs = config_from(parse_document(text, Path("stabvard.yaml"))).channels.values()
     channels = ChannelSet()
     members = [channels.add(spec) for spec in specs]
     for member in members:
         if isinstance(member, Channel) and not member.parents:
             member.feed(recording.head.encode())
-    for member in (own for own in members if isinstance(own, Channel)):
+    for member in members:
+        if not isinstance(member, Channel):
+            continue
         member.finish()
         warnings = list(member.intake.warnings().values())
         if not member.intake.timeline.accepted:
@@ -211,16 +217,16 @@ def print_configuration(source: str | None, duration: str, **given: Any) -> None
         capture = listen(config, topic or "", patience)
     with Recording([source or topic or ""], capture.content if capture else None) as recording:
         channels = _channels(recording, capture, given)
-        own = {"source": "input"} | ({"topic": topic} if topic else {})
+        origin = {"source": "input"} | ({"topic": topic} if topic else {})
         pairs = ", ".join(f"{key}: {_scalar(value)}" for key, value in keys.items())
+        follows = "  # The daemon follows this file as it grows. For a live port, see kind: serial."
         text = (
             "# Check it with `stabvard check --config FILE`, and start it with `stabvard run`.\n"
             "# docs/configuration.md has every key.\n\nsources:\n"
-            + "  # The daemon follows this file as it grows. For a live port, see kind: serial.\n"
-            * (capture is None)
+            + (f"{follows}\n" if capture is None else "")
             + f"  input: {{{pairs}}}\n"
             + "\nchannels:\n"
-            + "".join(_channel_text(name, own | reading) for name, reading in channels.items())
+            + "".join(_channel_text(name, origin | reading) for name, reading in channels.items())
         )
         _try_it(text, recording)
     click.echo(text, nl=False)

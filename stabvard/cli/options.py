@@ -1,7 +1,6 @@
 """The options that say how readings are written, which several commands share."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, TypeVar
 
 import click
@@ -68,4 +67,7 @@ _READING = (
 
 
 def reading_options(command: F) -> F:
-    return reduce(lambda own, option: option(own), reversed(_READING), command)
+    """A decorator that gives a command all the options on how readings are written."""
+    for option in reversed(_READING):
+        command = option(command)
+    return command

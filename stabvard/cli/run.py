@@ -1,4 +1,4 @@
-"""`run` and `demo`."""
+"""The `run` and `demo` commands, which start the daemon."""
 
 import asyncio
 import contextlib
@@ -25,13 +25,13 @@ from stabvard.store.store import Store
 
 log = logging.getLogger(__name__)
 _DEMO = Path(__file__).with_name("demo.yaml")
-_DEMO_HISTORY = 86400
+_DEMO_HISTORY = 86400  # seconds; the demo's clocks give one sample in each
 _LEFT_TO_THE_SOURCE = 300  # samples that the alerts see, and take their baselines from
 _AS_TEXT = 100  # lines at each end, whose tags tie the slots to the time; the rest is quicker bare
 
 
 def _serve(config: Config, open_store: Callable[[], Store], load: Callable[[], Config]) -> bool:
-    """False if something could not be saved."""
+    """Run the daemon until it is stopped. Returns False if something could not be saved."""
 
     async def serve() -> bool:
         with contextlib.ExitStack() as starting:
@@ -43,7 +43,7 @@ def _serve(config: Config, open_store: Callable[[], Store], load: Callable[[], C
 
 
 def _exit_now(all_is_saved: bool) -> NoReturn:
-    """A thread may still be in a long FFT or a name lookup: do not wait for it."""
+    """Exit without waiting for threads, which may be in a long FFT or a name lookup."""
     logging.shutdown()
     os._exit(0 if all_is_saved else 1)
 
@@ -63,7 +63,9 @@ def run_daemon(path: Path) -> None:
 
 def _preload(config: Config, store: Store) -> None:
     """Store what the simulated clocks would have sent, up to where their sources take over."""
-    for spec in (own for own in config.channels.values() if own.has_samples):
+    for spec in config.channels.values():
+        if not spec.has_samples:
+            continue
         source = config.sources[spec.source or ""]
         assert isinstance(source, SimulatedConfig) and source.epoch
         lines, channel = SimulatedLog(source, source.epoch), Channel(spec, History())

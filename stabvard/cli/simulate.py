@@ -1,4 +1,4 @@
-"""`simulate`."""
+"""The `simulate` command: writes a simulated clock's readings, or publishes them by MQTT."""
 
 import asyncio
 import time
@@ -23,13 +23,14 @@ _MOST_IN_A_MESSAGE = 1000
 
 def _pairs(given: Sequence[str], key: str) -> Iterator[tuple[str, str]]:
     for text in given:
-        left, found, right = text.partition("=")
-        if not found:
+        left, equals, right = text.partition("=")
+        if not equals:
             raise OptionError(key, f"{text!r} has no `=`; see --help")
         yield left, right
 
 
 def _number(text: str | float, key: str) -> float:
+    """A finite number, or a duration such as `10m` in seconds."""
     try:
         value = float(text)
     except ValueError:
@@ -67,6 +68,7 @@ def _model(tau0: Fraction, given: dict[str, Any]) -> ClockModel:
 async def _publish(
     take: Callable[[int], Floats], tau0: float, total: int | None, given: dict[str, Any]
 ) -> None:
+    """Publish tagged readings at the clock's pace times `--speed`; with no `total`, for ever."""
     import aiomqtt
 
     from stabvard.config.load import listen_address

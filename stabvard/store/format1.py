@@ -1,4 +1,4 @@
-"""From format 1, whose state was lists with no names, to format 2.
+"""Migrates a store from format 1, whose state was lists with no names, to format 2.
 
 It works on plain JSON, so that later changes to the classes of the state cannot change it.
 """
@@ -14,7 +14,7 @@ from typing import Any
 log = logging.getLogger(__name__)
 Parts = dict[str, Any]
 UNCLAIMED, CLAIMED = 1, 2
-"""Of `series.inherited`. It is 0 for a series that format 1 did not write."""
+"""The values of `series.inherited`. It is 0 for a series that format 1 did not write."""
 _NEW_FACTS = ("pattern", "time", "parents")
 _CHANNEL = re.compile(r'channel (.*?) (\{"input": .*\})', re.S)
 
@@ -57,6 +57,7 @@ def _rewrite(
     convert: Callable[[str, Any], Parts],
     parts: Parts,
 ) -> None:
+    """Replace one owner's saved state by `parts` and what `convert` makes of each old key."""
     for key, text in texts.items():
         try:
             for name, part in convert(key, json.loads(text)).items():

@@ -18,7 +18,7 @@ _LOCKED_FOR = 1.0  # seconds to wait for another writer; a stop must not run out
 
 
 def lock(folder: Path) -> IO[bytes]:
-    """Held for as long as the returned file is open."""
+    """Lock the state folder against other daemons, for as long as the returned file is open."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / "lock").open("ab")
@@ -42,7 +42,10 @@ def _refuse_newer(path: Path, version: int) -> None:
 
 
 def check_header(path: Path) -> None:
-    """Before SQLite sees the file, since even reading creates files beside it."""
+    """Raise StoreError if the file has a newer format.
+
+    Call it before SQLite sees the file, since even reading creates files beside it.
+    """
     with contextlib.suppress(FileNotFoundError), path.open("rb") as file:
         header = file.read(100)
         if header.startswith(_SQLITE_MAGIC):
@@ -50,7 +53,10 @@ def check_header(path: Path) -> None:
 
 
 def _connect_to_read(path: Path) -> sqlite3.Connection:
-    """Where the folder cannot be written, as on a full disk, a file with no log is read as is."""
+    """A read-only connection to the file, whose format must not be newer than ours.
+
+    Where the folder cannot be written, as on a full disk, a file with no log is read as is.
+    """
     uri = path.absolute().as_uri()
     log_file = Path(f"{path}-wal")
     for mode in ("mode=ro", "immutable=1"):
@@ -73,7 +79,7 @@ def connect(uri: str) -> sqlite3.Connection:
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:
-    """A file of an older format reads as the present one, and is not changed."""
+    """Open the store read-only. An older format reads as the present one, and is not changed."""
     with contextlib.ExitStack() as on_failure:
         connection = on_failure.enter_context(contextlib.closing(_connect_to_read(path)))
         migrate_in_memory(connection)
@@ -82,6 +88,7 @@ def open_to_read(path: Path) -> sqlite3.Connection:
 
 
 def open_to_write(path: Path) -> sqlite3.Connection:
+    """Open the store, creating it or migrating it to the present format."""
     with contextlib.ExitStack() as on_failure:
         connection = on_failure.enter_context(contextlib.closing(connect(path.absolute().as_uri())))
         connection.execute("PRAGMA journal_mode = WAL")
@@ -96,12 +103,13 @@ def open_to_write(path: Path) -> sqlite3.Connection:
 
 
 def is_sound(path: Path) -> bool:
+    """Whether the file passes SQLite's quick check, and is a stabvard store or empty."""
     try:
         with contextlib.closing(_connect_to_read(path)) as connection:
             if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
                 return False
-            ours = connection.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
-            return ours or not connection.execute("SELECT 1 FROM sqlite_schema").fetchone()
+            is_a_store = connection.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
+            return is_a_store or not connection.execute("SELECT 1 FROM sqlite_schema").fetchone()
     except UnicodeDecodeError:
         return False
     except sqlite3.DatabaseError as error:

@@ -17,7 +17,10 @@ _LAST_ROWID = 1 << 40
 
 
 def rescue(path: Path) -> None:
-    """Raises if the copy cannot be written, as on a full disk. Nothing has changed then."""
+    """Replace a damaged store by a copy of what can be read, and keep the damaged file aside.
+
+    Raises if the copy cannot be written, as on a full disk. Nothing has changed then.
+    """
     partial = Path(f"{path}.rescuing")
     partial.unlink(missing_ok=True)
     try:
@@ -32,7 +35,10 @@ def rescue(path: Path) -> None:
 
 
 def finish_rescue(path: Path) -> Path | None:
-    """Put a whole copy in place, if there is one. A kill may have come between the renames."""
+    """Put a finished copy in place, if there is one, and return the damaged file's new path.
+
+    A kill may have come between the renames of an earlier rescue.
+    """
     rescued = Path(f"{path}.rescued")
     if not rescued.exists():
         return None
@@ -47,6 +53,7 @@ def finish_rescue(path: Path) -> Path | None:
 
 
 def copy_to_memory(path: Path) -> sqlite3.Connection:
+    """What can be read of a damaged file, as a database in memory. The file is not changed."""
     connection = connect("file::memory:")
     _copy(path, connection)
     migrate(connection)
@@ -54,7 +61,10 @@ def copy_to_memory(path: Path) -> sqlite3.Connection:
 
 
 def _copy(path: Path, new: sqlite3.Connection) -> int:
-    """Returns the number of rows of samples. Only an error in writing is raised."""
+    """Copy what is readable, and return the number of rows of samples.
+
+    Only an error in writing is raised.
+    """
     log_file = Path(f"{path}-wal")
     # Reading a log takes a file of shared memory, for which a full disk has no room.
     mode = "mode=ro" if log_file.exists() and log_file.stat().st_size else "immutable=1"

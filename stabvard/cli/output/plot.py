@@ -16,6 +16,7 @@ _AXES = {False: r"Deviation $\sigma_y(\tau)$", True: "Time error (s)"}
 
 
 def check_plot(path: Path) -> None:
+    """Raise OptionError now if a plot could not be written to `path` after the analysis."""
     if path.suffix.lower() not in _KINDS:
         raise OptionError("plot", f"name a file that ends in {', '.join(_KINDS)}")
     if find_spec("matplotlib") is None:
@@ -25,7 +26,10 @@ def check_plot(path: Path) -> None:
 
 
 def write_plot(report: Report, options: AnalysisOptions, path: Path, title: str) -> None:
-    """Points that are not reliable are left out, as the exporter leaves them out."""
+    """Plot each estimator's curve with its bounds, and save the figure.
+
+    Points that are not reliable are left out, as the exporter leaves them out.
+    """
     from matplotlib.figure import Figure
 
     curves = [

@@ -1,4 +1,4 @@
-"""A report for the terminal."""
+"""Prints reports as tables for the terminal."""
 
 from rich import box
 from rich.console import Console
@@ -13,17 +13,18 @@ _NOISE_NAMES = {alpha: name for name, alpha in NOISE_TYPES.items()}
 
 
 def _with_uncertainty(value: float | None, uncertainty: float | None) -> str:
-    return (
-        "-"
-        if value is None
-        else f"{value:+.4e}" + (f" +/- {uncertainty:.1e}" if uncertainty else "")
-    )
+    if value is None:
+        return "-"
+    return f"{value:+.4e} +/- {uncertainty:.1e}" if uncertainty else f"{value:+.4e}"
 
 
 def _row(point: Point) -> list[str]:
     deviations = ("" if v is None else f"{v:.4e}" for v in (point.value, point.lower, point.upper))
-    edf = "" if point.edf is None else f"{point.edf:.{int(point.edf < 100)}f}"
-    edf += "*" * (point.edf_source == "scatter")
+    edf = ""
+    if point.edf is not None:
+        edf = f"{point.edf:.1f}" if point.edf < 100 else f"{point.edf:.0f}"
+    if point.edf_source == "scatter":
+        edf += "*"
     noise = "" if point.alpha is None else _NOISE_NAMES[point.alpha]
     return [plain(point.tau), *deviations, edf, noise, str(point.terms)]
 
@@ -42,17 +43,19 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
     for line in report.lines:
         amplitude = f"{line.amplitude:.3e} +/- {line.amplitude_uncertainty:.1e}"
         console.print(f"periodic          {amplitude} peak, every {line.period:.5g} s")
-    for own in report.sensitivities:
-        size = _with_uncertainty(own.coefficient, own.uncertainty)
-        verdict = f"explains {100 * own.explained:.0f} %" if own.significant else "not significant"
+    for sensor in report.sensitivities:
+        size = _with_uncertainty(sensor.coefficient, sensor.uncertainty)
+        verdict = (
+            f"explains {100 * sensor.explained:.0f} %" if sensor.significant else "not significant"
+        )
         console.print(
-            f"sensor {own.name:<10} {size} for each unit, {own.lag:.0f} s later; {verdict}"
+            f"sensor {sensor.name:<10} {size} for each unit, {sensor.lag:.0f} s later; {verdict}"
         )
     for forecast in report.holdover:
         phase = _with_uncertainty(forecast.phase, forecast.uncertainty)
         console.print(f"phase forecast    {phase} s after {plain(forecast.after)} s")
     for limit in report.holdover_limits:
-        more = " at least" * limit.is_at_least
+        more = " at least" if limit.is_at_least else ""
         console.print(f"holdover          within {limit.error:g} s for {limit.after:,.0f} s{more}")
     if report.noise_model_taus:
         first, last = map(plain, report.noise_model_taus)
@@ -67,22 +70,25 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         corrected = any(point.bias_ratio or not point.reliable for point in curve)
         headings = ["tau/s", "value", "lower", "upper", "edf", "noise", "terms"]
-        headings += ["compensated"] * bool(report.sensitivities)
-        for heading in headings + ["raw", ""] * corrected:
+        if report.sensitivities:
+            headings.append("compensated")
+        if corrected:
+            headings += ["raw", ""]
+        for heading in headings:
             table.add_column(heading, justify="left" if heading in ("noise", "") else "right")
         for point in curve:
-            extra = [
-                "" if point.raw is None else f"{point.raw:.4e}",
-                "" if point.reliable else "unreliable",
-            ] * corrected
+            extra = []
             if report.sensitivities:
-                extra.insert(0, f"{point.compensated:.4e}" if point.compensated else "")
+                extra.append(f"{point.compensated:.4e}" if point.compensated else "")
+            if corrected:
+                extra.append("" if point.raw is None else f"{point.raw:.4e}")
+                extra.append("" if point.reliable else "unreliable")
             table.add_row(*_row(point), *extra, style=None if point.reliable else "dim")
         console.print(table)
 
 
 def print_segments(reports: dict[float, Report], options: AnalysisOptions) -> None:
-    """A row for each segment, by its start, and a column for each tau."""
+    """Print a table for each estimator: a row for each segment's start, a column for each tau."""
     for estimator in options.estimators:
         curves = {start: report.curve(estimator.name) for start, report in reports.items()}
         taus = sorted({point.tau for curve in curves.values() for point in curve})

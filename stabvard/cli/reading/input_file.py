@@ -16,7 +16,7 @@ from stabvard.formats.generic.json_lines import as_json_lines
 from stabvard.formats.text.encoding import LENIENT, decode, encoding_of
 
 READ_BYTES = 1 << 18
-_PROGRESS_FROM = 8 << 20
+_PROGRESS_FROM = 8 << 20  # bytes from which a file gets a progress bar
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
@@ -29,7 +29,7 @@ _NOT_TEXT = {
 
 @contextlib.contextmanager
 def blamed(name: str) -> Iterator[None]:
-    """An error names the file."""
+    """Turn an error in reading into a DataError that names the file."""
     try:
         yield
     except (OSError, EOFError, zlib.error, DataError) as error:
@@ -37,7 +37,10 @@ def blamed(name: str) -> Iterator[None]:
 
 
 class File(contextlib.ExitStack):
-    """Its start can be looked at before it is read. With `content`, that stands for the file."""
+    """An open input file whose start can be looked at before it is read.
+
+    If `content` is given, it is read in place of the file.
+    """
 
     def __init__(self, name: str, content: bytes | None = None) -> None:
         super().__init__()
@@ -69,25 +72,23 @@ class File(contextlib.ExitStack):
         return cast(BinaryIO, gzip.GzipFile(fileobj=file)) if packed else file
 
     def head(self, size: int = READ_BYTES) -> tuple[str, bool]:
-        """Whole lines, and whether the file has more."""
+        """The whole lines in the file's first `size` bytes, and whether it may have more."""
         self._start += self._file.read(max(size - len(self._start), 0))
         text = self._start[:size].decode(self._encoding, LENIENT)
         whole = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
-        return whole if len(whole[:4096].splitlines()) > 3 else text + "\n", len(
-            self._start
-        ) >= size
+        has_several_lines = len(whole[:4096].splitlines()) > 3
+        return (whole if has_several_lines else text + "\n"), len(self._start) >= size
 
     def pieces(self) -> Iterator[bytes]:
-        """As UTF-8."""
+        """The whole file from its start, piece by piece, as UTF-8."""
         text = codecs.getincrementaldecoder(self._encoding)(LENIENT)
         data = self._start
         with blamed(self.name):
             while data:
-                yield (
-                    data
-                    if self._encoding == "utf-8"
-                    else text.decode(data).encode(errors="replace")
-                )
+                if self._encoding == "utf-8":
+                    yield data
+                else:
+                    yield text.decode(data).encode(errors="replace")
                 data = self._file.read(READ_BYTES)
 
 

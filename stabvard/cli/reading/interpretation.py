@@ -1,4 +1,4 @@
-"""From the command line's options and a recording's start to the way in which it is read."""
+"""Decides how a recording is read, from the command line's options and the recording's start."""
 
 import contextlib
 from dataclasses import fields, replace
@@ -17,9 +17,12 @@ from stabvard.series.strip import INPUT_CHOICE
 from stabvard.units import TIME_UNITS, hertz, plain, seconds
 
 Given = dict[str, Any]
+"""The command line's options, by name."""
 
 
 class Interpretation(NamedTuple):
+    """How one series of a recording is read. `found` is what the recording's start showed."""
+
     found: Sniffed
     intake: IntakeOptions
     remarks: list[str]
@@ -27,7 +30,10 @@ class Interpretation(NamedTuple):
     knows_the_input: bool = True
 
     def check_the_input(self) -> None:
-        """Only once the file has been read, so that what is wrong with it is told first."""
+        """Raise OptionError if nothing says whether the readings are phase or frequency.
+
+        Call it once the file has been read, so that what is wrong with the file is told first.
+        """
         if not self.knows_the_input:
             raise OptionError("input", INPUT_CHOICE)
 
@@ -42,16 +48,17 @@ def selection_of(given: Given) -> Selection:
 
 
 def given_tau0(given: Given) -> Fraction | None:
+    """The tau0 that the options give: `--tau0`, or else the period of `--beat`."""
     if given["tau0"] is not None:
         return seconds(given["tau0"], "tau0")
     return None if given["beat"] is None else 1 / hertz(given["beat"], "beat")
 
 
 def interpreted(recording: Recording, given: Given) -> Interpretation:
-    """Options win over the file, but not in silence."""
+    """How to read the recording. Options win over what the file says, but not in silence."""
     tau0, remarks = given_tau0(given), []
-    found = recording.sniffed(selection_of(given), find_format=given["format"] is None, tau0=tau0)
-    header, selection = found.header, found.selection
+    sniffed = recording.sniffed(selection_of(given), find_format=given["format"] is None, tau0=tau0)
+    header, selection = sniffed.header, sniffed.selection
     parser = parser_class(selection.format)
     if selection.input == "environment":
         header = replace(header, input=None, unit=None)
@@ -67,31 +74,41 @@ def interpreted(recording: Recording, given: Given) -> Interpretation:
         raise OptionError("nominal", "the readings are in Hz; give the signal's frequency")
     if unit not in (None, "s", "Hz") and not given["unit"]:
         remarks.append(f"the unit is {unit}, as the heading says")
-    shown = parser.default_tau0 or found.tau0
-    if shown and input == "timestamp":
-        shown = _whole_cycles(shown * TIME_UNITS.get(unit or "s", 1), given["nominal"])
-    if not (tau0 or header.tau0 or shown) and found.first_reading:
-        remarks.append("tau0 is taken as 1 s; give --tau0 if it is not")
-    elif not (tau0 or header.tau0) and shown and shown >= 1000 and selection.time == "seconds":
-        remarks.append(
-            f"the tags give a tau0 of {plain(shown)} s; if they are not seconds, give --time"
+    implied_tau0 = parser.default_tau0 or sniffed.tau0
+    if implied_tau0 and input == "timestamp":
+        implied_tau0 = _whole_cycles(
+            implied_tau0 * TIME_UNITS.get(unit or "s", 1), given["nominal"]
         )
-    if input is None and found.first_reading:
+    if not (tau0 or header.tau0 or implied_tau0) and sniffed.first_reading:
+        remarks.append("tau0 is taken as 1 s; give --tau0 if it is not")
+    elif (
+        not (tau0 or header.tau0)
+        and implied_tau0
+        and implied_tau0 >= 1000
+        and selection.time == "seconds"
+    ):
+        remarks.append(
+            f"the tags give a tau0 of {plain(implied_tau0)} s; if they are not seconds, give --time"
+        )
+    if input is None and sniffed.first_reading:
         raise OptionError("input", INPUT_CHOICE)
     intake = make_intake_options(
         replace(selection, input=input or parser.inputs[0], unit=unit),
-        tau0 or header.tau0 or shown or Fraction(1),
+        tau0 or header.tau0 or implied_tau0 or Fraction(1),
         gate=given["gate"] and seconds(given["gate"], "gate"),
         **{
             key: given[key]
             for key in ("nominal", "scale", "wrap", "beat", "timing", "correction_shift")
         },
     )
-    return Interpretation(found, intake, remarks, input is not None)
+    return Interpretation(sniffed, intake, remarks, input is not None)
 
 
 def _whole_cycles(interval: Fraction, nominal: str | None) -> Fraction:
-    """The timestamps' own error is the frequency offset, and must not be taken into tau0."""
+    """The interval rounded to whole cycles of the nominal frequency, if it has under 100.
+
+    The timestamps' own error is the frequency offset, and must not be taken into tau0.
+    """
     if nominal is None:
         return interval
     frequency = hertz(nominal, "nominal")
@@ -100,7 +117,7 @@ def _whole_cycles(interval: Fraction, nominal: str | None) -> Fraction:
 
 
 def parts_of(recording: Recording, given: Given, key: str, count: int) -> list[Interpretation]:
-    """One for each of the columns, labels or fields that the option `key` names."""
+    """An interpretation for each of the `count` columns, labels or fields that `key` names."""
     names = [name.strip() for name in given[key].split(",")]
     if len(set(names) - {""}) != count or len(names) != count:
         raise OptionError(key, f"name {count} different columns or labels, with commas between")
@@ -125,15 +142,18 @@ def parts_of(recording: Recording, given: Given, key: str, count: int) -> list[I
 
 
 def sensor_in(recording: Recording, given: Given, name: str) -> Interpretation:
-    """It shares the way in which the lines are written, and nothing of what the clock's mean."""
+    """How to read the sensor `name` from the same recording as the clock.
+
+    It shares the options on how lines are written, and none on what the clock's readings mean.
+    """
     of_the_clock = "unit", "nominal", "wrap", "beat", "gate", "correction", "correction_unit"
-    own = given | dict.fromkeys((*of_the_clock, "column", "select", "field"))
-    own |= {"input": "environment", "scale": "1", "timing": "auto", "correction_shift": 0}
-    return parts_of(recording, own | {"environment": name}, "environment", 1)[0]
+    of_the_sensor = given | dict.fromkeys((*of_the_clock, "column", "select", "field"))
+    of_the_sensor |= {"input": "environment", "scale": "1", "timing": "auto", "correction_shift": 0}
+    return parts_of(recording, of_the_sensor | {"environment": name}, "environment", 1)[0]
 
 
 def series_in(recording: Recording, given: Given) -> list[str]:
-    """The labels that take turns in its lines, or else its value columns."""
+    """The series in a recording: the labels that take turns in its lines, or its value columns."""
     selection = replace(
         selection_of(given), format=given["format"] or recording.format_for(selection_of(given))
     )

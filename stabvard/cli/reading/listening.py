@@ -1,4 +1,4 @@
-"""Listens to a serial device or an MQTT topic for a short while. It sends neither anything."""
+"""Listens to a serial device or an MQTT topic for a short while, and sends no data to either."""
 
 import asyncio
 import contextlib
@@ -13,19 +13,21 @@ from stabvard.sources.links import serial_link
 from stabvard.sources.mqtt_client import connection_settings
 from stabvard.sources.source import SourceError
 
-_ENOUGH_LINES, _ENOUGH_SECONDS = 12, 3.0
+_ENOUGH_LINES, _ENOUGH_SECONDS = 12, 3.0  # to judge the pace by. Round numbers
 _MOST_BYTES = 1 << 20
 
 
 @dataclass
 class Capture:
+    """What has been heard so far."""
+
     pieces: list[tuple[float, bytes]] = field(default_factory=list)
-    """Each with its arrival."""
+    """The data as it came, each piece with its time of arrival."""
     _readings: int = 0
     _bytes: int = 0
 
     def add(self, data: bytes) -> bool:
-        """Whether that is enough."""
+        """Keep a piece of data, and say whether enough has now been heard."""
         self.pieces.append((time.monotonic(), data))
         self._readings += sum(line[:1] != b"#" for line in data.split(b"\n")[:-1] if line.strip())
         self._bytes += len(data)
@@ -48,7 +50,10 @@ async def _from_a_device(config: SerialConfig, capture: Capture) -> None:
 
 
 async def _from_a_broker(config: MqttConfig, topic: str, capture: Capture) -> None:
-    """Under a wildcard, the first topic that speaks stands for all."""
+    """Capture a topic's messages, each as a line or lines.
+
+    Under a wildcard, the first topic that speaks stands for all.
+    """
     async with aiomqtt.Client(**connection_settings(config)) as client:
         await client.subscribe(topic)
         first = None
@@ -62,6 +67,7 @@ async def _from_a_broker(config: MqttConfig, topic: str, capture: Capture) -> No
 
 
 def listen(config: SerialConfig | MqttConfig, topic: str, seconds: float) -> Capture:
+    """What the device or the topic sends, until there is enough or `seconds` have passed."""
     capture, is_a_device = Capture(), isinstance(config, SerialConfig)
 
     async def for_a_while() -> None:
