@@ -7,11 +7,25 @@ import numpy as np
 from stabvard.alerts.alert import Change
 from stabvard.diagnostics.sensors.environment import Environment
 from stabvard.series.arrays import Floats
-from stabvard.stats.estimators.lossy_frequency import filled
-from stabvard.stats.estimators.time_domain import variance
+from stabvard.stats.estimators.definitions import ALLAN
+from stabvard.stats.estimators.lossy_frequency import LossyFrequency
 
-_LEAST_SHARE = 0.5
-_BESIDE_A_STEP = 30  # slots
+_LEAST_SHARE = 0.5  # of the fault, from which a sensor is named
+_BESIDE_A_STEP = 30  # slots; a round number
+
+
+def _mean(values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if len(known) else 0.0
+
+
+def _slope(frequency: Floats) -> float:
+    known = np.flatnonzero(~np.isnan(frequency))
+    return float(np.polyfit(known, frequency[known], 1)[0]) if len(known) > 2 else 0.0
+
+
+def _mean_square_of_terms(frequency: Floats, factor: int) -> float:
+    return _mean(LossyFrequency(frequency - _mean(frequency)).terms(ALLAN, factor) ** 2)
 
 
 def _measure(change: Change, window: int, tau0: float) -> Callable[[Floats], float] | None:
@@ -19,30 +33,30 @@ def _measure(change: Change, window: int, tau0: float) -> Callable[[Floats], flo
     details = change.details
     if "tau" in details:
         factor = min(round(details["tau"] / tau0), window // 2)
-        return lambda y: variance(np.append(0, (y[-window:] - y[-1]).cumsum()), factor)
+        return lambda y: _mean_square_of_terms(y[-window:], factor)
     if change.kind == "drift":
-        return lambda y: float(np.polyfit(np.arange(window), y[-window:], 1)[0])
+        return lambda y: _slope(y[-window:])
     if change.kind == "offset":
-        return lambda y: float(y[-window:].mean())
+        return lambda y: _mean(y[-window:])
     if details.get("event") == "frequency_step":
         ago = max(change.slot - details["slot"], 1)
-        return lambda y: float(y[-ago:][:_BESIDE_A_STEP].mean() - y[:-ago][-_BESIDE_A_STEP:].mean())
+        return lambda y: _mean(y[-ago:][:_BESIDE_A_STEP]) - _mean(y[:-ago][-_BESIDE_A_STEP:])
     return None
 
 
 def explanation(change: Change, window: int, environment: Environment, tau0: float) -> str:
-    """To follow the alert's message; empty if no sensor explains most of it."""
-    frequency = filled(environment.frequency, np.isnan(environment.frequency))
+    """The text that follows an alert's message; empty if no sensor explains most of the fault."""
+    frequency = environment.frequency
     measure = _measure(change, min(window, len(frequency)), tau0)
     if measure is None or not environment.effects or not (whole := measure(frequency)):
         return ""
     usual = (change.details.get("baseline", 0) / (change.details.get("value") or 1)) ** 2
     texts = []
-    for own in (own for own in environment.sensitivities() if own.significant):
-        left = abs(measure(frequency - environment.effects[own.name]) / whole)
+    for sensor in (each for each in environment.sensitivities() if each.significant):
+        left = abs(measure(frequency - environment.effects[sensor.name]) / whole)
         if (share := min((1 - left) / max(1 - usual, 1e-9), 1)) >= _LEAST_SHARE:
             texts.append(
-                f"; sensor {own.name} explains {100 * share:.0f} % of it "
-                f"({own.coefficient:+.2g} for each unit, {own.lag:.0f} s later)"
+                f"; sensor {sensor.name} explains {100 * share:.0f} % of it "
+                f"({sensor.coefficient:+.2g} for each unit, {sensor.lag:.0f} s later)"
             )
     return "".join(texts)

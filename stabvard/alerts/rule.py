@@ -32,10 +32,12 @@ class Subject(Protocol):
     def first(self) -> int: ...
 
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
-        """With `passed` it has what a pass adds, for a rule that `reads_points_of` one."""
+        """A window's report. With `passed` it has what a pass adds; see `reads_points_of`."""
 
-    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[WindowVariance]:
-        """Of the window that ended `ago` slots before the head."""
+    def window_variances(
+        self, estimator: Estimator, length: int, ago: int = 0
+    ) -> list[WindowVariance]:
+        """The variances of the window that ended `ago` slots before the head."""
 
     def recent(self, start: int, stop: int) -> Strip:
         """The newest samples, as they were read."""
@@ -44,7 +46,7 @@ class Subject(Protocol):
         """Any samples that a window still holds, less the outliers if they are dropped."""
 
     def is_to_blame(self, slot: int) -> bool:
-        """For an event that its samples show. In a group, it may be another clock's."""
+        """Whether an event in its samples is its own. In a group, it may be another clock's."""
 
 
 class Ahead(NamedTuple):
@@ -65,12 +67,12 @@ class Verdict(NamedTuple):
     """Whether the data could have shown a fault."""
     details: Mapping[str, Any] | None = None
     remark: str | None = None
-    """Worth telling once, and no reason to wake anybody."""
+    """Something worth telling once, and no reason to wake anybody."""
 
 
 @dataclass(frozen=True)
 class NoMemory:
-    pass
+    """The memory of a rule that needs none."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +85,7 @@ class Rule:
 
     kind: ClassVar[str]
     remembers: ClassVar[type] = NoMemory
-    """Its defaults are the memory of an alert that has seen nothing."""
+    """The type of its memory, whose defaults are those of an alert that has seen nothing."""
     repeats: ClassVar[bool] = False
     """Whether each bad verdict is a new event, to be told even while the alert fires."""
     hold: int | None = None
@@ -96,7 +98,7 @@ class Rule:
 
     @property
     def reads_points_of(self) -> Estimator | None:
-        """If it does, it is given a pass over its first window wherever one would add to them."""
+        """The estimator whose points it judges. It gets a pass over its window if they need one."""
         return None
 
     def measures(self, options: AnalysisOptions) -> dict[str, str]:
@@ -104,12 +106,12 @@ class Rule:
         return {"kind": self.kind}
 
     def holds(self, options: AnalysisOptions) -> tuple[int, int]:
-        """Before firing, and before resolving."""
+        """The slots for which a verdict must stand before the alert fires, and resolves."""
         hold = 1 if self.hold is None else self.hold
         return hold, hold
 
     def look_interval(self, options: AnalysisOptions, slots: int) -> int:
-        """For a channel that has `slots` of history."""
+        """The slots between two looks, for a channel that has `slots` of history."""
         window = self.lengths[0]
         filled, usual = min(window, slots), _USUAL_LOOK / float(options.tau0)
         interval = round(min(filled / _FEWEST_LOOKS, max(usual, filled / _MOST_LOOKS)))
@@ -143,7 +145,7 @@ class LimitRule(Rule):
 
 
 def too_few(report: Report, needed: int) -> Verdict | None:
-    """A window that is too short ever to hold `needed` samples is judged when nearly full."""
+    """The verdict for a window with too few samples. A short one is judged when nearly full."""
     if report.samples >= needed or report.fill_ratio > 0.75:
         return None
     return Verdict(f"the window has {report.samples} samples, too few to judge")

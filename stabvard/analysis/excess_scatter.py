@@ -25,20 +25,20 @@ def _expected_edf(
     noise: PowerLawFit,
     lines: Sequence[Sinusoid],
     window: WindowSums,
-    row: Filter,
+    filter: Filter,
     factors: list[int],
 ) -> list[float]:
-    """0 where a slow line would make the parts differ, which is no sign of anything."""
-    estimator, sums = Estimator("", "", "overlapping", row), window.terms[Family(row)]
+    """The model's edf at each factor; 0 where a slow line makes the parts differ in any case."""
+    estimator, sums = Estimator("", "", "overlapping", filter), window.terms[Family(filter)]
     levels, layouts = [noise.levels_at(m) for m in factors], [sums[m].layout for m in factors]
     qualities = time_domain_qualities(estimator, factors, levels, layouts, with_skew=False)
     if not lines:
         return [quality.edf for quality in qualities]
-    slow, result = [own for own in lines if own.frequency * window.intervals < _FEW_CYCLES], []
-    for quality, factor, own, layout in zip(qualities, factors, levels, layouts, strict=True):
-        variance = true_variance(own, row, factor)
+    slow, result = [line for line in lines if line.frequency * window.intervals < _FEW_CYCLES], []
+    for quality, factor, mixture, layout in zip(qualities, factors, levels, layouts, strict=True):
+        variance = true_variance(mixture, filter, factor)
         terms = Terms(estimator, factor, layout.size, window.intervals)
-        is_uneven = added_variance(slow, row, factor) > variance * sqrt(2 / quality.edf)
+        is_uneven = added_variance(slow, filter, factor) > variance * sqrt(2 / quality.edf)
         result.append(0.0 if is_uneven else with_lines(quality, lines, variance, terms).edf)
     return result
 
@@ -54,14 +54,14 @@ def excess_scatter(
     Nothing, for a record that fits its model. One that does not is taken at its own scatter.
     """
     keys, edf, squares, counts = [], [], [], []
-    for row, own in blocks.items():
-        sums, listed = window.terms[Family(row)], own.factors.tolist()
+    for filter, by_block in blocks.items():
+        sums, listed = window.terms[Family(filter)], by_block.factors.tolist()
         kept = [index for index, m in enumerate(listed) if m.bit_count() == 1 and m in sums]
         factors = [listed[index] for index in kept]
-        keys += [(row, factor) for factor in factors]
-        edf += _expected_edf(noise, lines, window, row, factors)
-        squares.append(own.squares[kept])
-        counts.append(own.counts[kept])
+        keys += [(filter, factor) for factor in factors]
+        edf += _expected_edf(noise, lines, window, filter, factors)
+        squares.append(by_block.squares[kept])
+        counts.append(by_block.counts[kept])
     ratio, chance = scatter_of(np.concatenate(squares), np.concatenate(counts), np.array(edf))
     if noise.long_term is None and not (chance < _UNSTEADY_CHANCE).any():
         return {}

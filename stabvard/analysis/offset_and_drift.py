@@ -34,40 +34,43 @@ class FittedTrend(NamedTuple):
 
 
 def fitted_trend(
-    options: AnalysisOptions, window: WindowSums, character: NoiseModel | None
+    options: AnalysisOptions, window: WindowSums, model: NoiseModel | None
 ) -> FittedTrend:
-    offset, drift = (own and own * options.scale for own in window.trend[:2])
-    if character is None or drift is None:
+    offset, drift = (fitted and fitted * options.scale for fitted in window.trend[:2])
+    if model is None or drift is None:
         return FittedTrend(offset, drift)
-    *levels, occupancy = _long_term_noise(options, window, character)
+    *levels, occupancy = _long_term_noise(options, window, model)
     variances = trend_variances(
         window.trend, occupancy, np.array(levels), window.intervals, options.kind == "phase"
     )
-    offset_error, drift_error = np.sqrt(np.add(variances, character.trend_allowances)).tolist()
-    if character.noise.long_term is not None:  # a model that fits poorly is not followed far
+    offset_error, drift_error = np.sqrt(np.add(variances, model.trend_allowances)).tolist()
+    if model.power_laws.long_term is not None:  # a model that fits poorly is not followed far
         most = _longest_deviation(options, window)
         offset_error = min(offset_error, _MOST_OFFSET_ERROR * most)
         drift_error = min(drift_error, _MOST_DRIFT_ERROR * most / window.intervals)
-    offset, drift = character.trend or (offset, drift)
-    by_walk = _drift_by_walk(options, window, character)
+    offset, drift = model.trend or (offset, drift)
+    by_walk = _drift_by_walk(options, window, model)
     return FittedTrend(offset, drift, offset_error, drift_error, by_walk)
 
 
 def _longest_deviation(options: AnalysisOptions, window: WindowSums) -> float:
-    row = MODIFIED if options.kind == "phase" else ALLAN
+    filter = MODIFIED if options.kind == "phase" else ALLAN
     variances = (
-        variance_of(window, options.scale, row, factor, sums)
-        for factor, sums in window.terms[Family(row)].items()
+        variance_of(window, options.scale, filter, factor, sums)
+        for factor, sums in window.terms[Family(filter)].items()
         if 8 * factor >= window.intervals
     )
     return sqrt(max(variances, default=0)) or inf
 
 
 def _long_term_noise(
-    options: AnalysisOptions, window: WindowSums, character: NoiseModel
+    options: AnalysisOptions, window: WindowSums, model: NoiseModel
 ) -> tuple[Floats, Floats, Occupancy]:
-    """For the offset and for the drift, which rests on longer taus than any that are measured."""
-    noise, occupancy = character.noise, window.occupancy
+    """The noise levels that the offset's and the drift's uncertainty rest on, and the samples' map.
+
+    The drift depends on longer taus than any that are measured.
+    """
+    noise, occupancy = model.power_laws, window.occupancy
     if options.noise is not None:
         return noise.levels, noise.levels, occupancy
     levels = noise.levels if noise.long_term is None else noise.long_term
@@ -86,7 +89,7 @@ def _long_term_noise(
     return levels, levels, occupancy
 
 
-def _drift_by_walk(options: AnalysisOptions, window: WindowSums, character: NoiseModel) -> float:
+def _drift_by_walk(options: AnalysisOptions, window: WindowSums, model: NoiseModel) -> float:
     """The drift that the strongest random-walk FM which the data allow would show.
 
     The modified variance at a sixteenth of the window is well measured, and no random walk can
@@ -98,7 +101,7 @@ def _drift_by_walk(options: AnalysisOptions, window: WindowSums, character: Nois
         return inf
     sums = modified[factor]
     steady = variance_of(window, options.scale, MODIFIED, factor, sums, sums.mean / factor**2)
-    if added_variance(character.lines, MODIFIED, factor) > steady / 2:
-        steady = true_variance(character.noise.levels_at(factor), MODIFIED, factor)
+    if added_variance(model.lines, MODIFIED, factor) > steady / 2:
+        steady = true_variance(model.power_laws.levels_at(factor), MODIFIED, factor)
     level = 2 * steady / float(unit_variances(MODIFIED, factor)[RANDOM_WALK])
     return sqrt(_WALK_DRIFT_VARIANCE * level / window.intervals)

@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Literal, cast, get_args
 
 from stabvard.errors import OptionError
-from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
+from stabvard.running.thinning.digest import ThinningLimits
 from stabvard.series.strip import Kind
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
 from stabvard.stats.estimators.spectral import DETRENDS, Detrend
@@ -42,9 +42,10 @@ class AnalysisOptions:
     noise: int | None
     remove_drift: bool
     nominal: float | None = None
-    """Of the carrier in Hz, for its phase noise."""
+    """The carrier's frequency in Hz, for its phase noise."""
     holdover: tuple[float, ...] = ()
     holdover_limits: tuple[float, ...] = ()
+    limits: ThinningLimits = ThinningLimits()  # noqa: RUF009
 
     @property
     def scale(self) -> float:
@@ -74,7 +75,7 @@ class AnalysisOptions:
         return factor * self.tau0.numerator / self.tau0.denominator
 
     def window_length(self, window: Duration) -> int:
-        """In whole intervals."""
+        """A window's length in whole intervals."""
         length = max(round(seconds(window, "windows") / self.tau0), 1)
         if length > MAX_THINNED_SLOTS:
             problem = f"{window} holds {length:,} samples and the limit is {MAX_THINNED_SLOTS:,}"
@@ -83,8 +84,8 @@ class AnalysisOptions:
 
     def thins(self, length: int, allowed: bool) -> bool:
         """Whether a window of this length is thinned. A time error needs every sample."""
-        if allowed and all(row.quantity != "time_error" for row in self.estimators):
-            return length > MOST_EXACT_SLOTS
+        if allowed and all(estimator.quantity != "time_error" for estimator in self.estimators):
+            return length > self.limits.most_exact
         if length > MAX_WINDOW_SLOTS:
             problem = (
                 f"one holds {length:,} samples, and unthinned the limit is {MAX_WINDOW_SLOTS:,}"
@@ -94,8 +95,8 @@ class AnalysisOptions:
 
     @property
     def needs_pass(self) -> bool:
-        forecasts = bool(self.holdover or self.holdover_limits)
-        return forecasts or not all(estimator.incremental for estimator in self.estimators)
+        """Whether any of its estimators has no running sums."""
+        return not all(estimator.incremental for estimator in self.estimators)
 
 
 def _estimators(names: str | Iterable[str]) -> tuple[Estimator, ...]:
@@ -127,9 +128,8 @@ def _durations(given: Durations, key: str, confidence: float | None) -> tuple[fl
     if given is None:
         return ()
     listed = given.split(",") if isinstance(given, str) else given
-    found = {
-        float(seconds(own, key)) for own in (listed if isinstance(listed, Iterable) else [listed])
-    }
+    entries = listed if isinstance(listed, Iterable) else [listed]
+    found = {float(seconds(entry, key)) for entry in entries}
     if found and confidence is None:
         raise OptionError(key, "it needs the noise model; give a confidence")
     if len(found) > _MOST_FORECASTS:
@@ -172,5 +172,5 @@ def make_options(
 
 
 def sensor_options(tau0: Duration) -> AnalysisOptions:
-    """A sensor's samples are only kept."""
+    """The options of a sensor, whose samples are kept and not analysed."""
     return replace(make_options(tau0=tau0, input="frequency", confidence=None), estimators=())

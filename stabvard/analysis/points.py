@@ -12,6 +12,8 @@ from stabvard.stats.uncertainty.bounds import MAX_BIAS_RATIO, Quality, bound_rat
 
 
 class Estimate(NamedTuple):
+    """A variance as it was measured, with no correction."""
+
     estimator: Estimator
     factor: int
     variance: float
@@ -19,21 +21,30 @@ class Estimate(NamedTuple):
     terms: int
     quality: Quality | None = None
     tau_ratio: float = 1.0
+    """Its tau over m tau0."""
+    is_representative: bool = True
+    """False if it rests on a part of the window that differs from the rest."""
 
 
 def make_points(
-    estimates: Sequence[Estimate], options: AnalysisOptions, model: PowerLawFit | None
+    estimates: Sequence[Estimate], options: AnalysisOptions, power_laws: PowerLawFit | None
 ) -> list[Point]:
+    """Correct each estimate for its bias, and give it bounds."""
     degrees = [estimate.quality.edf if estimate.quality else 1.0 for estimate in estimates]
     confidence = options.confidence or DEFAULT_CONFIDENCE
     lows, highs = bound_ratios(degrees, confidence)
-    alphas = {m: model.alpha(m) for m in {e.factor for e in estimates}} if model else {}
+    factors = {estimate.factor for estimate in estimates}
+    alphas = {m: power_laws.alpha(m) for m in factors} if power_laws else {}
     points = []
-    for index, (estimator, factor, variance, terms, quality, ratio) in enumerate(estimates):
+    for index, estimate in enumerate(estimates):
+        estimator, factor, variance, terms, quality, ratio, is_reliable = estimate
         tau = options.tau(factor) * ratio
         raw = sqrt(variance) * (tau / sqrt(3) if estimator.quantity == "sigma_x" else 1)
         if quality is None:
-            points.append(Point(estimator.name, tau, raw, raw, terms, alpha=alphas.get(factor)))
+            alpha = alphas.get(factor)
+            points.append(
+                Point(estimator.name, tau, raw, raw, terms, alpha=alpha, reliable=is_reliable)
+            )
             continue
         bias = quality.bias_ratio
         # Detrending can leave an estimate with nothing in it, and then there is nothing to correct.
@@ -42,7 +53,7 @@ def make_points(
             continue
         value = raw / sqrt((bias or 1) * quality.calibration)
         low, high = refined(quality, confidence, float(lows[index]), float(highs[index]))
-        is_reliable = bias is None or 1 / MAX_BIAS_RATIO <= bias <= MAX_BIAS_RATIO
+        is_reliable &= bias is None or 1 / MAX_BIAS_RATIO <= bias <= MAX_BIAS_RATIO
         if quality.holes and variance:
             measured = variance / quality.calibration
             low, high = quality.holes.widened(sqrt(measured / (bias or 1)), bias or 1, low, high)

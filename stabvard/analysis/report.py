@@ -20,7 +20,7 @@ class Point:
     estimator: str
     tau: float
     value: float | None
-    """`raw` corrected for known bias. None only where a three-cornered hat is unresolved."""
+    """`raw` corrected for known bias. None only where a hat or a group cannot resolve it."""
     raw: float | None
     terms: int
     lower: float | None = None
@@ -101,12 +101,14 @@ class Report:
     """h_alpha by alpha."""
     spectrum: Spectrum | None = None
     lines: tuple[Line, ...] = ()
-    """Strongest first."""
+    """The periodic disturbances, strongest first."""
     noise_model_taus: tuple[float, float] | None = None
     """The first and last tau that the noise model describes, if it does not describe all."""
     holdover: tuple[Forecast, ...] = ()
     holdover_limits: tuple[HoldoverLimit, ...] = ()
     sensitivities: tuple[Sensitivity, ...] = ()
+    warnings: Mapping[str, str] = field(default_factory=dict)
+    """By topic, why the numbers of this window may not be what they seem."""
 
     def curve(self, estimator: str) -> list[Point]:
         """One estimator's points, by rising tau."""
@@ -133,9 +135,10 @@ class Report:
             "noise_model": [{"alpha": alpha, "h": h} for alpha, h in self.noise_model.items()],
             "noise_model_taus": self.noise_model_taus and list(self.noise_model_taus),
             "lines": [asdict(line) for line in self.lines],
-            "holdover": [asdict(own) for own in self.holdover],
-            "holdover_limits": [asdict(own) for own in self.holdover_limits],
-            "sensitivities": [asdict(own) for own in self.sensitivities],
+            "holdover": [asdict(forecast) for forecast in self.holdover],
+            "holdover_limits": [asdict(limit) for limit in self.holdover_limits],
+            "sensitivities": [asdict(sensor) for sensor in self.sensitivities],
+            "warnings": list(self.warnings.values()),
             "points": [point.to_dict() for point in self.points],
             "spectrum": spectrum,
         }

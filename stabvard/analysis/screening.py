@@ -1,6 +1,7 @@
 """Keeps a channel's newest samples as they were read, and finds the outliers among them."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,15 @@ CONTEXT_SLOTS = 3 * SCALE_BLOCK
 
 @dataclass(frozen=True)
 class Screening:
+    """What counts as an outlier, and whether it is dropped or only counted."""
+
     drop: bool = False
     sigma: float = DEFAULT_OUTLIER_SIGMA
+
+    @property
+    def drops_beyond(self) -> float:
+        """The limit in sigmas from which samples are dropped; infinite if none is."""
+        return self.sigma if self.drop else inf
 
 
 class _Outlier(NamedTuple):
@@ -28,7 +36,10 @@ class _Outlier(NamedTuple):
 
 
 class Screen:
-    """A verdict can change with the samples that follow, so each batch says what to rewrite."""
+    """Finds the outliers in batches of samples.
+
+    A verdict can change with the samples that follow, so each batch says what to rewrite.
+    """
 
     def __init__(self, screening: Screening, kind: Kind, first_slot: int) -> None:
         self._screening, self._kind = screening, kind
@@ -55,12 +66,10 @@ class Screen:
         self._recent = self._recent.overlaid(strip)
 
     def as_read(self, start: int, stop: int) -> Strip:
-        """Slots before the first, or too old to be kept, are gaps."""
+        """Samples with their outliers. The slots that it does not hold are gaps."""
         part = self._recent.part(start, stop)
-        if part.first == start:
-            return part
-        padding = np.full(min(part.first, stop) - start, np.nan)
-        return Strip(start, np.append(padding, part.values), part.breaks)
+        is_whole = part.first == start and part.end == stop
+        return part if is_whole else Strip.of_strips([part], start, stop)
 
     def screened(self, earliest: int) -> Strip:
         """Everything from the first sample or verdict that has changed since the last call."""
@@ -81,7 +90,7 @@ class Screen:
         return Strip(strip.first, values, tuple(sorted(breaks)))
 
     def _judge_from(self, start: int) -> list[int]:
-        """Returns the slots whose verdict changed."""
+        """Judge the samples from this slot on, and return the slots whose verdict changed."""
         strip = self.as_read(start - LEAD, self.head)
         samples, steps = find_outliers(
             strip.values,

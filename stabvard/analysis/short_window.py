@@ -1,4 +1,7 @@
-"""A short window's variances, as `degradation` compares them. They need no noise model."""
+"""A short window's variances, as the `degradation` alert compares them.
+
+No noise model is needed.
+"""
 
 from typing import NamedTuple
 
@@ -7,9 +10,10 @@ import numpy as np
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.running.block_sums import BlockSums
 from stabvard.series.arrays import Floats, Ints
+from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import Estimator
-from stabvard.stats.estimators.time_domain import moving_mean, repeated_differences
+from stabvard.stats.estimators.terms import terms_of
 from stabvard.stats.events.steady_variance import last_digit, without_events
 
 _SETTLING = 0.04  # of the window, which an event may take beyond the terms that span it
@@ -25,10 +29,10 @@ class WindowVariance(NamedTuple):
     tau: float
     variance: float
     steady: float
-    """Without its loudest moments."""
+    """The variance without the window's loudest moments."""
     terms: int
     floor: float = 0.0
-    """What it could reach with no change in the clock, however quiet it has been so far."""
+    """What the variance could reach with no change in the clock, however quiet it has been."""
 
 
 def unit_of(options: AnalysisOptions, estimator: Estimator, factor: int) -> float:
@@ -37,84 +41,79 @@ def unit_of(options: AnalysisOptions, estimator: Estimator, factor: int) -> floa
     return unit * (options.tau(factor) ** 2 / 3 if estimator.in_seconds else 1)
 
 
-def _levels(
+def _variances(
     options: AnalysisOptions, estimator: Estimator, length: int, sums: BlockSums
 ) -> list[WindowVariance]:
     factors, squares, counts, block = sums
     if not squares.size:
         return []
     spans = np.array([estimator.span(factor) for factor in factors.tolist()])
-    widths = (spans + int(_SETTLING * length)) // block + 2
-    steady, kept = without_events(squares, counts, widths)
+    event_widths = (spans + int(_SETTLING * length)) // block + 2
+    steady, steady_terms = without_events(squares, counts, event_widths)
     terms = counts.sum(axis=1)
     units = np.array([unit_of(options, estimator, factor) for factor in factors.tolist()])
-    plain = units * squares.sum(axis=1) / np.maximum(terms, 1)
-    rows = zip(
-        factors.tolist(), plain.tolist(), (units * steady).tolist(), terms, kept, strict=True
-    )
+    variances = (units * squares.sum(axis=1) / np.maximum(terms, 1)).tolist()
+    steady_variances = (units * steady).tolist()
     return [
-        WindowVariance(options.tau(m), v, own, int(count))
-        for m, v, own, count, left in rows
-        if left
+        WindowVariance(options.tau(factor), variances[row], steady_variances[row], int(terms[row]))
+        for row, factor in enumerate(factors.tolist())
+        if steady_terms[row]
     ]
 
 
 def variances_of_blocks(
     options: AnalysisOptions, estimator: Estimator, length: int, sums: BlockSums
 ) -> list[WindowVariance]:
+    """A window's variances from its running sums."""
     wanted = np.isin(sums.factors, options.factors(estimator, length))
-    own = BlockSums(sums.factors[wanted], sums.squares[wanted], sums.counts[wanted], sums.block)
-    return _levels(options, estimator, length, own)
+    sums = BlockSums(sums.factors[wanted], sums.squares[wanted], sums.counts[wanted], sums.block)
+    return _variances(options, estimator, length, sums)
+
+
+def variances_of_terms(
+    options: AnalysisOptions, estimator: Estimator, length: int, factors: list[int], terms: Floats
+) -> list[WindowVariance]:
+    """A variance for each row of terms that has enough, with a factor for each row."""
+    present = ~np.isnan(terms)
+    sums = BlockSums(np.array(factors), np.where(present, terms, 0) ** 2, present.astype(float))
+    return _variances(options, estimator, length, sums)
 
 
 def variances_of_samples(
     options: AnalysisOptions, estimator: Estimator, length: int, strip: Strip
 ) -> list[WindowVariance]:
-    """Every term counts, even for an estimator that keeps only each m-th."""
-    row, phase, origins = estimator.filter, *_phase_and_origins(options, strip)
-    factors = [m for m in options.factors(estimator, length) if 2 * row.span(m) < len(phase)]
-    terms = np.full((len(factors), len(phase)), np.nan)
-    for own, factor in zip(terms, factors, strict=True):
-        found, span = repeated_differences(phase, factor, row.order), row.span(factor)
-        own[span:] = moving_mean(found, factor) if row.modified else found
-        if origins is not None:
-            own[span:][origins[span:] != origins[:-span]] = np.nan
-    present = ~np.isnan(terms)
-    sums = BlockSums(np.array(factors), np.where(present, terms, 0) ** 2, present.astype(float))
-    levels = _levels(options, estimator, length, sums)
-    if digit := _coarse_digit(options, strip.values):
-        return [own._replace(floor=_floor(options, estimator, digit, own.tau)) for own in levels]
-    return levels
+    """A window's variances from its samples. Every term counts, even for `adev` and `hdev`."""
+    filter, record = estimator.filter, PhaseRecord.of_strip(strip, options.kind)
+    factors = [m for m in options.factors(estimator, length) if 2 * filter.span(m) < len(record)]
+    terms = np.full((len(factors), len(record)), np.nan)
+    for row, factor in zip(terms, factors, strict=True):
+        row[filter.span(factor) :] = terms_of(record, filter, factor)
+    variances = variances_of_terms(options, estimator, length, factors, terms)
+    return with_the_last_digit(options, estimator, variances, strip.values)
+
+
+def with_the_last_digit(
+    options: AnalysisOptions, estimator: Estimator, variances: list[WindowVariance], samples: Floats
+) -> list[WindowVariance]:
+    """Give the variances a floor if the samples mostly stand still, as a coarse counter's do."""
+    if not (digit := _coarse_digit(options, samples)):
+        return variances
+    return [each._replace(floor=_floor(options, estimator, digit, each.tau)) for each in variances]
 
 
 def sliding_variances(
     options: AnalysisOptions, estimator: Estimator, length: int, strip: Strip, heads: Ints
 ) -> dict[float, Floats]:
-    """By tau, `Level.variance` of the windows that end at `heads`. The strip must be whole."""
-    row, phase, variances = estimator.filter, _phase_and_origins(options, strip)[0], {}
-    starts = heads - strip.end + len(phase) - length - 1
+    """By tau, the variance of each window that ends at one of `heads`. The strip has no gap."""
+    filter, record, variances = estimator.filter, PhaseRecord.of_strip(strip, options.kind), {}
+    starts = heads - strip.end + len(record) - length - 1
     for factor in options.factors(estimator, length):
-        if 2 * row.span(factor) <= length:
-            terms = repeated_differences(phase, factor, row.order)
-            running = np.append(
-                0, np.cumsum((moving_mean(terms, factor) if row.modified else terms) ** 2)
-            )
-            count = length + 1 - row.span(factor)
+        if 2 * filter.span(factor) <= length:
+            running = np.append(0, np.cumsum(terms_of(record, filter, factor) ** 2))
+            count = length + 1 - filter.span(factor)
             mean_squares = (running[starts + count] - running[starts]) / count
             variances[options.tau(factor)] = unit_of(options, estimator, factor) * mean_squares
     return variances
-
-
-def _phase_and_origins(options: AnalysisOptions, strip: Strip) -> tuple[Floats, Floats | None]:
-    if options.kind == "phase":
-        slots = np.arange(strip.first, strip.end)
-        origins = np.searchsorted(strip.breaks, slots, "right") if strip.breaks else None
-        return strip.values, None if origins is None else origins.astype(float)
-    missing = np.isnan(strip.values)
-    frequency = np.where(missing, 0, strip.values - strip.values[missing.argmin()])
-    return np.append(0, frequency.cumsum()), np.append(
-        0, missing.cumsum()
-    ) if missing.any() else None
 
 
 def _coarse_digit(options: AnalysisOptions, samples: Floats) -> float:
@@ -126,5 +125,6 @@ def _coarse_digit(options: AnalysisOptions, samples: Floats) -> float:
 
 
 def _floor(options: AnalysisOptions, estimator: Estimator, digit: float, tau: float) -> float:
+    """The variance that readings reach when they begin to flicker in their last digit."""
     deviation = digit / tau if options.kind == "phase" else digit
     return _FLICKER_OF_A_DIGIT * deviation**2 * (tau**2 / 3 if estimator.in_seconds else 1)

@@ -1,10 +1,11 @@
 """A window's running sums, and the report that follows from them with no pass over its samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 
+from stabvard.analysis.edf_steps import Circumstances, qualities_in_time_domain
 from stabvard.analysis.noise_model import Evidence, NoiseModel, evidence_of, noise_model_of
 from stabvard.analysis.offset_and_drift import fitted_trend
 from stabvard.analysis.options import AnalysisOptions, octaves
@@ -17,9 +18,12 @@ from stabvard.stats.estimators.definitions import ALLAN, Estimator, Filter
 from stabvard.stats.noise.fit import PowerLawFit
 from stabvard.stats.uncertainty.bounds import Quality
 from stabvard.stats.uncertainty.edf_time import TermLayout
-from stabvard.units import SECONDS_PER_DAY
+from stabvard.units import SECONDS_PER_DAY, plain
 
-_FEWEST_TO_MEND = 32  # samples
+_FEWEST_FOR_GAPS = 32  # samples; fewer do not show the noise that the bias of a gap depends on
+
+KnownQualities = dict[Estimator, tuple[object, list[Quality]]]
+"""For each estimator, the terms that were last asked about under a noise model, and the answer."""
 
 
 def is_scant(sums: TermSums | None, family: Family, factor: int, length: int, share: float) -> bool:
@@ -31,24 +35,26 @@ def is_scant(sums: TermSums | None, family: Family, factor: int, length: int, sh
 
 @dataclass(frozen=True)
 class Summary:
-    """Turns one window's sums into variances, a noise model and a report."""
+    """Turns one window's sums into variances, a noise model and a report.
+
+    With neither `evidence` nor `known_model`, the report has no bounds.
+    """
 
     options: AnalysisOptions
     length: int
     """Intervals in the window when it is full."""
     window: WindowSums
     evidence: Evidence | None = None
-    known: NoiseModel | None = None
-    """From a window so like this one that it need not be judged again. With neither this nor
-    evidence, there are no bounds."""
+    known_model: NoiseModel | None = None
+    """From a window so like this one that the model need not be fitted again."""
+    known_qualities: KnownQualities = field(default_factory=dict)
 
     def with_evidence(self, accumulator: Accumulator) -> "Summary":
-        """Ready to judge the record's character, if bounds are wanted."""
+        """This summary, ready to fit its noise model if bounds are wanted."""
         if self.options.confidence is None or not self.window.samples:
             return self
-        return replace(
-            self, evidence=evidence_of(accumulator, self.length, self.window, self.scale)
-        )
+        evidence = evidence_of(accumulator, self.length, self.window, self.scale)
+        return replace(self, evidence=evidence, known_qualities={})
 
     @property
     def scale(self) -> float:
@@ -61,8 +67,9 @@ class Summary:
 
     @property
     def fitted_drift(self) -> float:
-        trend = self.character and self.character.trend
-        return trend[1] / self.scale if trend else self.window.trend.drift or 0.0
+        if self.model is not None and self.model.trend is not None:
+            return self.model.trend[1] / self.scale
+        return self.window.trend.drift or 0.0
 
     @property
     def shortest_variance(self) -> float:
@@ -71,8 +78,8 @@ class Summary:
 
     @property
     def can_allow_for_gaps(self) -> bool:
-        """It has gaps, and enough samples to show the noise that their bias depends on."""
-        is_enough = _FEWEST_TO_MEND <= self.window.samples < self.window.slots
+        """Whether the window has gaps, and a noise model can tell what they do."""
+        is_enough = _FEWEST_FOR_GAPS <= self.window.samples < self.window.slots
         return is_enough and self.options.confidence is not None
 
     @property
@@ -83,35 +90,43 @@ class Summary:
             return False
         share = window.samples / window.slots
         return any(
-            is_scant(window.terms[family_of(row)].get(m), family_of(row), m, window.slots, share)
-            for row in options.estimators
-            if row.incremental
-            for m in options.factors(row, window.intervals)
+            is_scant(window.terms[family].get(factor), family, factor, window.slots, share)
+            for estimator in options.estimators
+            if estimator.incremental
+            for family in [family_of(estimator)]
+            for factor in options.factors(estimator, window.intervals)
         )
 
-    def variance(self, row: Filter, factor: int, sums: TermSums, drift: float = 0.0) -> float:
-        return variance_of(self.window, self.scale, row, factor, sums, drift)
+    def variance(self, filter: Filter, factor: int, sums: TermSums, drift: float = 0.0) -> float:
+        return variance_of(self.window, self.scale, filter, factor, sums, drift)
 
     @cached_property
-    def character(self) -> NoiseModel | None:
+    def model(self) -> NoiseModel | None:
         if self.evidence is None:
-            return self.known
+            return self.known_model
         return noise_model_of(self.options, self.window, self.scale, self.evidence)
 
     @property
-    def noise(self) -> PowerLawFit | None:
-        return self.character.noise if self.character else None
+    def power_laws(self) -> PowerLawFit | None:
+        return self.model.power_laws if self.model else None
 
     def estimates(self, estimator: Estimator, drift: float) -> list[Estimate]:
-        sums = self.window.terms[family_of(estimator)]
+        """An estimator's values from the running sums, with `drift` taken out."""
+        family = family_of(estimator)
+        sums, unrepresentative = self.window.terms[family], self.window.unrepresentative
         factors = [m for m in self.options.factors(estimator, self.window.intervals) if m in sums]
         layouts = [sums[factor].layout for factor in factors]
         qualities = self.qualities(estimator, factors, layouts, drift_removed=bool(drift))
         return [
             Estimate(
-                estimator, m, self.variance(estimator.filter, m, sums[m], drift), own.size, quality
+                estimator,
+                factor,
+                self.variance(estimator.filter, factor, sums[factor], drift),
+                layout.size,
+                quality,
+                is_representative=(family, factor) not in unrepresentative,
             )
-            for m, own, quality in zip(factors, layouts, qualities, strict=True)
+            for factor, layout, quality in zip(factors, layouts, qualities, strict=True)
         ]
 
     def qualities(
@@ -122,32 +137,52 @@ class Summary:
         *,
         drift_removed: bool,
     ) -> Sequence[Quality | None]:
-        if self.character is None:
+        """The edf and bias of a time-domain estimator whose terms lie so."""
+        model, window = self.model, self.window
+        if model is None:
             return [None] * len(factors)
-        from_phase = self.options.kind == "phase" if drift_removed else None
-        qualities = self.character.qualities(
-            estimator, factors, layouts, self.window.intervals, drift_from_phase=from_phase
-        )
-        for index, factor in enumerate(factors):
-            if (most := self.window.most_edf.get(factor, inf)) < qualities[index].edf:
-                qualities[index] = qualities[index]._replace(edf=most, cubes=0.0)
+        asked = factors, layouts, window.intervals, drift_removed, window.most_edf
+        if (known := self.known_qualities.get(estimator)) and known[0] == asked:
+            return known[1]
+        drift_fitted_to = self.options.kind if drift_removed else None
+        cases = [
+            Circumstances(
+                *(estimator, factor, model, layout, window.intervals, drift_fitted_to),
+                most_edf=window.most_edf.get(factor, inf),
+            )
+            for factor, layout in zip(factors, layouts, strict=True)
+        ]
+        qualities = qualities_in_time_domain(model, cases)
+        self.known_qualities[estimator] = asked, qualities
         return qualities
 
     def _power_law_taus(self) -> tuple[float, float] | None:
-        if self.noise is None or not self.noise.departures:
+        """The first and the last tau that the power laws describe, unless they describe all."""
+        if self.power_laws is None or not (departures := self.power_laws.departures):
             return None
-        described = [
-            m for m in octaves(self.window.intervals // 2) if m not in self.noise.departures
-        ]
-        return (
-            (self.options.tau(described[0]), self.options.tau(described[-1])) if described else None
-        )
+        factors = [m for m in octaves(self.window.intervals // 2) if m not in departures]
+        return (self.options.tau(factors[0]), self.options.tau(factors[-1])) if factors else None
+
+    def _warnings(self) -> dict[str, str]:
+        warnings = {}
+        if slots := self.window.screened_otherwise:
+            warnings["thinned_outliers"] = (
+                f"{plain(self.options.tau(slots))} s of the window were thinned under another "
+                "setting of outliers, and their samples are no longer stored, so that setting "
+                "holds for them until they leave the window or are imported again"
+            )
+        if self.window.unrepresentative:
+            warnings["thinned_taus"] = (
+                "some short taus were added after part of the window had been thinned, and that "
+                "part has another noise than the rest, so they are not reliable until it has left"
+            )
+        return warnings
 
     @cached_property
     def report(self) -> Report:
         """Everything but the estimators that need a pass over the window."""
-        options, character, tau0 = self.options, self.character, float(self.options.tau0)
-        trend, per_day = fitted_trend(options, self.window, character), SECONDS_PER_DAY / tau0
+        options, model, tau0 = self.options, self.model, float(self.options.tau0)
+        trend, per_day = fitted_trend(options, self.window, model), SECONDS_PER_DAY / tau0
         estimates = [
             estimate
             for estimator in options.estimators
@@ -158,7 +193,7 @@ class Summary:
             tau0=tau0,
             samples=self.window.samples,
             missing=self.window.slots - self.window.samples,
-            points=tuple(make_points(estimates, options, self.noise)),
+            points=tuple(make_points(estimates, options, self.power_laws)),
             fill_ratio=self.window.samples / (self.length + (options.kind == "phase")),
             confidence=options.confidence,
             frequency_offset=trend.offset,
@@ -166,10 +201,11 @@ class Summary:
             drift_per_day=trend.drift and trend.drift * per_day,
             drift_per_day_uncertainty=trend.drift_error and trend.drift_error * per_day,
             drift_per_day_by_walk=trend.drift_by_walk and trend.drift_by_walk * per_day,
-            noise_model=self.noise.h(tau0) if self.noise else {},
+            noise_model=self.power_laws.h(tau0) if self.power_laws else {},
             noise_model_taus=self._power_law_taus(),
             lines=tuple(
-                Line(tau0 / own.frequency, own.amplitude, own.uncertainty)
-                for own in (character.lines if character else ())
+                Line(tau0 / line.frequency, line.amplitude, line.uncertainty)
+                for line in (model.lines if model else ())
             ),
+            warnings=self._warnings(),
         )

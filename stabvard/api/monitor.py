@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stabvard.analysis.analysis import Analysis
 from stabvard.analysis.options import (
     DEFAULT_CONFIDENCE,
     Durations,
@@ -13,17 +14,15 @@ from stabvard.analysis.options import (
     make_options,
     sensor_options,
 )
-from stabvard.analysis.passes.thinned_pass import pass_over
-from stabvard.analysis.passes.window_pass import Pass
 from stabvard.analysis.report import Report
-from stabvard.analysis.summary import Summary
-from stabvard.analysis.variances import accumulator_for, layout_for
 from stabvard.api.samples import checked_samples, converter
-from stabvard.diagnostics.sensors.environment import LEAD, Sensor, WithSensors
+from stabvard.diagnostics.full_pass import full_report
+from stabvard.diagnostics.sensors.readings import LEAD
+from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.errors import OptionError
-from stabvard.running.accumulator import Accumulator
 from stabvard.running.thinning.digest import thinning_for
 from stabvard.series.strip import MAX_MAGNITUDE, Strip
+from stabvard.series.time_map import Anchor, TimeMap
 from stabvard.units import Duration, plain
 
 _SAMPLES_PER_FOLD = 32768  # enough to spread the cost of NumPy's calls thin
@@ -84,11 +83,14 @@ class Monitor:
         if not self.lengths:
             raise OptionError("windows", "give at least one, such as [86400]")
         longest = max(self.lengths)
-        thinning = thinning_for(self.lengths) if options.thins(longest, thin) else None
-        self._accumulator = accumulator_for(options, longest, 0, thinning, is_alone=True)
-        layout = layout_for(sensor_options(tau0), round((1 + LEAD) * self._accumulator.exact))
+        thinning = (
+            thinning_for(self.lengths, options.limits) if options.thins(longest, thin) else None
+        )
+        self._analysis = Analysis(options, longest, 0, thinning, is_alone=True)
+        self._times = TimeMap(float(options.tau0), [Anchor(0)])
+        sensor_length = round((1 + LEAD) * self._analysis.exact)
         names = [environment] if isinstance(environment, str) else environment
-        self._sensors = {name: Accumulator(layout, 0) for name in names}
+        self._sensors = {name: Analysis(sensor_options(tau0), sensor_length) for name in names}
         self._waiting = array("d")
 
     def add(self, values: ArrayLike, environment: Mapping[str, ArrayLike] | None = None) -> None:
@@ -103,32 +105,21 @@ class Monitor:
             if len(samples) < _SAMPLES_PER_FOLD:
                 self._waiting.frombytes(samples.tobytes())
             else:
-                self._up_to_date().add(samples)
+                self._up_to_date().extend(samples)
         if len(self._waiting) >= _SAMPLES_PER_FOLD:
             self._up_to_date()
 
     def _add_readings(self, count: int, environment: Mapping[str, ArrayLike]) -> None:
-        readings = {name: checked_samples(own) for name, own in environment.items()}
-        for name, own in readings.items():
-            if name not in self._sensors or len(own) != count:
+        readings = {name: checked_samples(values) for name, values in environment.items()}
+        for name, values in readings.items():
+            if name not in self._sensors or len(values) != count:
                 problem = (
                     "name it when the monitor is made, and give a reading or NaN for each sample"
                 )
                 raise OptionError("environment", f"{name!r}: {problem}")
-        slot = self._up_to_date().next_slot
-        for name, own in readings.items():
-            sensor = self._sensors[name]
-            sensor.add_gap(max(slot - sensor.next_slot, 0))
-            sensor.write(Strip(slot, own))
-
-    def _with_sensors(self, plain: Pass, summary: Summary) -> Pass:
-        accumulator, sensors = self._accumulator, []
-        record = accumulator.record(min(summary.length, accumulator.exact))
-        first = accumulator.next_slot - record.parts.shape[1] + (self.options.kind == "frequency")
-        for name, sensor in self._sensors.items():
-            strip = sensor.strip(0, sensor.next_slot)
-            sensors.append(Sensor(name, strip.values, strip.first - first, 1.0))
-        return WithSensors(plain, record, summary, sensors)
+        slot = self._up_to_date().head
+        for name, values in readings.items():
+            self._sensors[name].add(Strip(slot, values))
 
     def add_gap(self, count: int) -> None:
         """Append `count` missing samples, at no more cost than one window of them."""
@@ -149,20 +140,16 @@ class Monitor:
 
     def report(self, window: Duration | None = None) -> Report:
         """The result for one of the windows, by default the longest, with all that was added."""
-        options, accumulator = self.options, self._up_to_date()
+        options, analysis = self.options, self._up_to_date()
         length = max(self.lengths) if window is None else options.window_length(window)
         if length not in self.lengths:
-            known = ", ".join(plain(own * options.tau0) for own in self.lengths)
+            known = ", ".join(plain(each * options.tau0) for each in self.lengths)
             raise OptionError("window", f"{window} is not one of this monitor's: {known} s")
-        summary = Summary(options, length, accumulator.window(length)).with_evidence(accumulator)
-        if not (self._sensors or options.needs_pass or summary.has_lost_taus):
-            return summary.report
-        plain = pass_over(accumulator, summary)
-        result = (self._with_sensors(plain, summary) if self._sensors else plain).run()
-        return result.joined_to(summary.report, options.estimators)
+        sensors = [TimedSeries(name, sensor, self._times) for name, sensor in self._sensors.items()]
+        return full_report(TimedSeries("", analysis, self._times), length, sensors)
 
-    def _up_to_date(self) -> Accumulator:
+    def _up_to_date(self) -> Analysis:
         if self._waiting:
             waiting, self._waiting = self._waiting, array("d")
-            self._accumulator.add(np.frombuffer(waiting))
-        return self._accumulator
+            self._analysis.extend(np.frombuffer(waiting))
+        return self._analysis

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stabvard.alerts.rule import Ahead
-from stabvard.analysis.analysis import Analysis
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
+from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.channel.backlog import Backlog
@@ -21,7 +21,9 @@ _WORTH_A_GLANCE = 64  # slots; a channel that keeps up has fewer waiting
 
 @dataclass(frozen=True)
 class View:
-    _analysis: Analysis
+    """A channel as the `Subject` of its alerts, with the passes that were made for them."""
+
+    _analysis: ScreenedAnalysis
     _passes: dict[int, PassJob]
     options: AnalysisOptions
     first: int
@@ -39,15 +41,20 @@ class View:
     def stretch(self, start: int, stop: int) -> Strip:
         return self._analysis.stretch(start, stop)
 
-    def levels(self, estimator: Estimator, length: int, ago: int = 0) -> list[WindowVariance]:
-        return self._analysis.levels(estimator, length, ago)
+    def window_variances(
+        self, estimator: Estimator, length: int, ago: int = 0
+    ) -> list[WindowVariance]:
+        return self._analysis.window_variances(estimator, length, ago)
 
     def is_to_blame(self, slot: int) -> bool:
         return True
 
 
-def ahead_of(analysis: Analysis, backlog: Backlog) -> Ahead | None:
-    """None if little waits, or if what alerts see depends on verdicts about outliers."""
+def ahead_of(analysis: ScreenedAnalysis, backlog: Backlog) -> Ahead | None:
+    """The samples that an alert may glance ahead at.
+
+    None if few wait, or if what the alerts see depends on verdicts about outliers.
+    """
     head, upcoming = analysis.head, backlog.whole_samples_ahead(_AHEAD)
     if len(upcoming) < _WORTH_A_GLANCE or analysis.drops_outliers:
         return None

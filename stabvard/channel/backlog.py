@@ -1,6 +1,5 @@
 """The samples that have found their slots, and wait for the analysis and the alerts."""
 
-from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stabvard.series.arrays import Floats
-from stabvard.series.strip import Correction, Position, Strip
+from stabvard.series.strip import Correction, Position, Strip, flattened
 
 _LONGEST_PIECE = 32768  # slots; some ten milliseconds of work
 
@@ -24,19 +23,6 @@ class Progress:
     unseen: tuple[Correction, ...] = ()
 
 
-def flattened(strips: Iterable[Strip]) -> list[Strip]:
-    """In order and with no overlap. Where strips do overlap, the later one has the last word."""
-    result: list[Strip] = []
-    for strip in strips:
-        low = bisect_right(result, strip.first, key=lambda own: own.end)
-        high = bisect_right(result, strip.end - 1, key=lambda own: own.first)
-        earlier = result[low:high]
-        before = [own.part(own.first, strip.first) for own in earlier[:1]]
-        after = [own.part(strip.end, own.end) for own in earlier[-1:]]
-        result[low:high] = [own for own in (*before, strip, *after) if len(own.values)]
-    return result
-
-
 class Backlog:
     """A queue of strips and corrections in the order in which they happened.
 
@@ -48,7 +34,7 @@ class Backlog:
         """`stored` is flat and reaches `end`, so it has the unseen corrections in it already."""
         self.watched = progress.watched
         """The alerts take no notice of the slots before this."""
-        corrections = deque(own for own in progress.unseen if own.slot >= first)
+        corrections = deque(unseen for unseen in progress.unseen if unseen.slot >= first)
         self.position = Position(first, end.corrections - len(corrections))
         """How much has been handed out."""
         self.slots = 0
@@ -90,7 +76,7 @@ class Backlog:
         return item.first >= limit.head
 
     def whole_samples_ahead(self, most: int) -> Floats:
-        """Those that come next, up to the first gap, break or correction."""
+        """The samples that come next, up to the first gap, break or correction."""
         item = self._queue[0] if self._queue else None
         if not isinstance(item, Strip) or item.first != self.position.head:
             return np.empty(0)
@@ -99,7 +85,7 @@ class Backlog:
         return values[: absent.argmax()] if absent.any() else values
 
     def next_piece(self, limit: Position, due: int | None) -> Strip:
-        """It ends with the first sample that brings the head to `due`. Gaps bring no look."""
+        """Hand out samples, up to the first that brings the head to `due`. Gaps bring no look."""
         item = self._queue.popleft()
         if isinstance(item, Correction):
             self._unseen.popleft()

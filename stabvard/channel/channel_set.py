@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from stabvard.alerts.stale import Now
-from stabvard.channel.group import Group, GroupClock
-from stabvard.channel.hat import Hat
+from stabvard.channel.difference import Difference
+from stabvard.channel.ensemble import Ensemble, EnsembleClock
 from stabvard.channel.sampled import Channel, Follower
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import History, Update
 from stabvard.channel.watched import PassJob
 
-Member = Channel | Hat | Group | GroupClock
+AnyChannel = Channel | Ensemble | EnsembleClock
 
 
 class ChannelSet:
@@ -20,9 +20,10 @@ class ChannelSet:
     state of the old one, by the code that a new process would use.
     """
 
-    def __init__(self, members: Iterable[Member] = ()) -> None:
+    def __init__(self, members: Iterable[AnyChannel] = ()) -> None:
         self.members = {member.spec.name: member for member in members}
-        self._families: dict[str, list[Member]] = {}
+        self._families: dict[str, list[AnyChannel]] = {}
+        self._followed: set[Channel] = set()
         self._of_the_retired: list[Update] = []
         self._join()
 
@@ -37,7 +38,7 @@ class ChannelSet:
         return list(found.values())
 
     def apply(self, specs: Mapping[str, ChannelSpec], stored: Mapping[str, History]) -> None:
-        """All or nothing. `stored` holds all the updates taken, those of the last call included."""
+        """Change to these specs, or raise and change nothing. `stored` has every update taken."""
         assert not self._of_the_retired
         members, outdated = {}, {spec.name for spec in self.outdated(specs)}
         for name, spec in specs.items():
@@ -52,41 +53,43 @@ class ChannelSet:
         retired = (old for name, old in self.members.items() if members.get(name) is not old)
         self._of_the_retired += filter(None, (old.take_update() for old in retired))
         self.members = members
+        self._followed &= set(members.values())
         self._join()
 
-    def add(self, spec: ChannelSpec, history: History | None = None) -> Member:
-        """One more, whose parents are here already."""
+    def add(self, spec: ChannelSpec, history: History | None = None) -> AnyChannel:
+        """Add one channel, whose parents are here already."""
         member = self.members[spec.name] = _made(spec, history, self.members)
         if spec.parents or spec.sensors:
             self._join()
         return member
 
     def _join(self) -> None:
-        followers: dict[Member, list[Follower]] = {}
+        """Tell each channel its followers and its sensors, and find the families."""
+        followers: dict[Channel, list[Follower]] = {}
         self._families = {}
         for member in self.members.values():
-            if isinstance(member, GroupClock):
-                member.group.clocks.append(member)
-                self._families[member.spec.name] = family = self._families[member.group.spec.name]
+            if isinstance(member, EnsembleClock):
+                member.ensemble.clocks.append(member)
+                family = self._families[member.spec.name] = self.family(member.ensemble.spec.name)
                 family.append(member)
-                continue
-            for parent in member.parents:
-                followers.setdefault(parent, []).append(member)
-            if isinstance(member, Group):
-                member.clocks = []
+            if isinstance(member, Difference | Ensemble):
+                for parent in member.parents:
+                    followers.setdefault(parent, []).append(member)
             if isinstance(member, Channel):
                 sensors = (self.members.get(name) for name in member.spec.sensors)
-                member.sensors = [own for own in sensors if isinstance(own, Channel)]
-            else:
-                joined = (self.family(pair.spec.name) for pair in member.parents)
-                family = [*dict.fromkeys(kin for own in joined for kin in own), member]
+                member.sensors = [sensor for sensor in sensors if isinstance(sensor, Channel)]
+            if isinstance(member, Ensemble):
+                member.clocks = []
+                families = (self.family(parent.spec.name) for parent in member.parents)
+                family = [*dict.fromkeys(kin for joined in families for kin in joined), member]
                 self._families |= {kin.spec.name: family for kin in family}
-        for member in self.members.values():
-            if isinstance(member, Channel) and (member.followers or member in followers):
-                own = followers.get(member, [])
-                member.set_followers(own, of_samples=any(isinstance(f, Channel) for f in own))
+        for channel in self._followed - followers.keys():
+            channel.set_followers([])
+        for channel, its_followers in followers.items():
+            channel.set_followers(its_followers)
+        self._followed = set(followers)
 
-    def family(self, name: str) -> list[Member]:
+    def family(self, name: str) -> list[AnyChannel]:
         """The channels that hats and groups tie to this one, which can only advance together."""
         return self._families.get(name) or [self.members[name]]
 
@@ -96,7 +99,7 @@ class ChannelSet:
         A job must be run before the next item is asked for.
         """
         family = self.family(name)
-        for sensor in {own for kin in family if isinstance(kin, Channel) for own in kin.sensors}:
+        for sensor in {each for kin in family if isinstance(kin, Channel) for each in kin.sensors}:
             yield from self.advance(sensor.spec.name)
         limits = [kin.position if isinstance(kin, Channel) else None for kin in family]
         busy = True
@@ -121,14 +124,16 @@ class ChannelSet:
     def take_updates(self) -> list[Update]:
         """The samples and states of one instant, in the order in which they must be written."""
         updates, self._of_the_retired = self._of_the_retired, []
-        return [*updates, *filter(None, (own.take_update() for own in self.members.values()))]
+        return [*updates, *filter(None, (member.take_update() for member in self.members.values()))]
 
 
-def _made(spec: ChannelSpec, history: History | None, members: Mapping[str, Member]) -> Member:
+def _made(
+    spec: ChannelSpec, history: History | None, members: Mapping[str, AnyChannel]
+) -> AnyChannel:
     """A channel of whichever kind `spec` describes. Its parents must be among `members`."""
-    if spec.group and isinstance(group := members[spec.group.channel], Group):
-        return GroupClock(spec, history or History(), group)
+    if spec.ensemble and isinstance(ensemble := members[spec.ensemble.channel], Ensemble):
+        return EnsembleClock(spec, history or History(), ensemble)
     parents = [parent for name in spec.parents if isinstance(parent := members[name], Channel)]
-    if spec.has_samples:
-        return Channel(spec, history, parents)
-    return (Hat if spec.hat else Group)(spec, history or History(), parents)
+    if spec.members:
+        return Ensemble(spec, history or History(), parents)
+    return Difference(spec, history, parents) if parents else Channel(spec, history)

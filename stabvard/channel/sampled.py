@@ -1,4 +1,4 @@
-"""A channel with samples: measured, or the difference of two others."""
+"""A channel with samples, from its bytes to its alerts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,25 +10,26 @@ from stabvard.alerts.alert import Change
 from stabvard.alerts.causes import explanation
 from stabvard.alerts.rule import Rule
 from stabvard.alerts.stale import Now
-from stabvard.analysis.analysis import Analysis
-from stabvard.analysis.passes.window_pass import Pass
+from stabvard.analysis.passes.result import Pass
 from stabvard.analysis.report import Report
+from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.channel.alert_view import View, ahead_of
-from stabvard.channel.anchors import new_anchor, time_of
-from stabvard.channel.backlog import Backlog, Progress, flattened
-from stabvard.channel.pairing import Pairing, PairingState, inferred_state
-from stabvard.channel.sensors import readings_of
+from stabvard.channel.backlog import Backlog, Progress
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Provenance, Update
 from stabvard.channel.watched import PassJob, Watched
-from stabvard.diagnostics.sensors.environment import Environment, Sensor
+from stabvard.diagnostics.full_pass import FullPass, full_report
+from stabvard.diagnostics.sensors.environment import Environment
+from stabvard.diagnostics.sensors.readings import readings_beside
+from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event
 from stabvard.intake.intake import Intake
-from stabvard.intake.timeline import Placed
+from stabvard.intake.timeline import MOST_WANTED, Timeline
 from stabvard.running.thinning.digest import Digest
 from stabvard.series.arrays import Floats, count_present
-from stabvard.series.strip import Correction, Position, Strip
+from stabvard.series.strip import Correction, Position, Strip, flattened
+from stabvard.series.time_map import TimeMap
 
 MAX_WATCHED_BACKLOG = 3_000_000
 """With more samples than this waiting, alerts skip ahead to the newest."""
@@ -38,8 +39,11 @@ _LONGEST_EXPLAINED = 1 << 18  # slots; an alert that fires waits some 0.1 s for 
 class Follower(Protocol):
     """A channel that is made from this one."""
 
-    def follow(self, parent: "Channel", placed: list[Placed]) -> None:
-        """The parent has had input."""
+    def follow(self, parent: "Channel", corrected: Sequence[int]) -> None:
+        """The parent has had input, and late readings have changed the slots `corrected`."""
+
+    def wanted_from(self, parent: "Channel") -> int | None:
+        """The slot from which the parent's timeline must keep its samples for the follower."""
 
     def needs_to_see(self, parent: "Channel") -> Position | None:
         """Where the parent's analysis must wait until the follower has looked."""
@@ -63,7 +67,6 @@ class Channel(Watched):
         self,
         spec: ChannelSpec,
         history: History | None = None,
-        parents: Sequence["Channel"] = (),
         *,
         decoder: Decoder | None = None,
         first_slot: int = 0,
@@ -72,19 +75,23 @@ class Channel(Watched):
         self._unsaved: list[Strip] | None = None if history is None else []
         history = history or History(first_slot)
         super().__init__(spec, history)
-        self.parents = parents
+        self.parents: Sequence[Channel] = ()
         self.sensors: list[Channel] = []
-        self.followers: list[Follower] = []
-        self.intake = Intake(spec.intake, decoder, history.first, spec.recognised_slots)
+        self._followers: list[Follower] = []
+        anchors = {anchor.slot: anchor for anchor in history.anchors}.values()
+        self.times = TimeMap(float(spec.options.tau0), anchors, spec.tag_source)
+        self.intake = Intake(spec.intake, decoder, self.times, history.first, spec.recognised_slots)
+        self.timeline: Timeline = self.intake.timeline
         self._digests = list({digest.era: digest for digest in history.digests}.values())
         self._first = history.first
         self._passes: dict[int, PassJob] = {}
         self._accepted = 0
+        self._lost_from: int | None = None
         saved, strips = self._resumed, flattened(history.strips)
         is_new = not strips and saved.intake is None
         self.is_whole = is_new or self.intake.resume(strips, saved.intake)
         """Whether it carries on exactly where its history ends."""
-        self.intake.batches, self._anchor = saved.batches, saved.anchor
+        self.intake.batches, self._saved_subtraction = saved.batches, saved.subtraction
         self._stored_to = self.position
         self._counts_at_start: Counts | None = None
         progress = (self.is_whole and saved.progress) or Progress(self.position.head)
@@ -93,12 +100,17 @@ class Channel(Watched):
         earliest = min([history.first, *(digest.first for digest in self._digests)])
         self._resume_alerts(earliest, progress.watched, samples_were_lost=lost)
         if not self.is_whole:
+            self._forget_the_times_of_lost_slots()
             self.notes.append("its saved time grid does not fit its samples, so there is a break")
         self._provenance = Provenance(spec.origin, str(spec.intake.conversion.wrap))
         if saved.provenance is not None:
             self._break_if_moved(saved.provenance)
-        self._pairing = self._resumed_pairing() if parents else None
         self._resumed = ChannelState()  # all that is of use has been taken from it
+
+    def _forget_the_times_of_lost_slots(self) -> None:
+        """Whatever comes next begins a time base, and no anchor beyond the head can be right."""
+        del self.times.anchors[self.times.count_before(self.timeline.head) :]
+        self.intake.dating.is_interrupted, self._lost_from = True, self.timeline.head
 
     def _break_if_moved(self, old: Provenance) -> None:
         new = self._provenance
@@ -107,25 +119,14 @@ class Channel(Watched):
         elif old.wrap not in (None, new.wrap):
             self.intake.take([Break("wrap has changed")])
 
-    def _resumed_pairing(self) -> Pairing:
-        saved, intakes = self._resumed, [parent.intake for parent in self.parents]
-        state = saved.pairing or inferred_state(intakes, self.intake)
-        unpaired = saved.unpaired
-        origins = zip(state.origins or (), intakes, strict=False)
-        if any(origin > intake.timeline.origin for origin, intake in origins) or not (
-            self.is_whole and all(parent.is_whole for parent in self.parents)
-        ):
-            state, unpaired = PairingState(None, self.intake.newest_time()), {}
-        return Pairing(self.intake, intakes[0], self.spec.shift, state, unpaired)
-
     # Input
 
     def feed(self, data: bytes, arrival: float | None = None) -> None:
-        """Any part of a byte stream."""
+        """Take any part of a byte stream."""
         self.take(self.intake.decoder.feed(data), arrival)
 
     def message(self, payload: bytes, arrival: float | None = None) -> None:
-        """Whole lines, or one document."""
+        """Take whole lines, or one document."""
         self.intake.message(payload, arrival)
         self._hand_on()
 
@@ -134,8 +135,8 @@ class Channel(Watched):
         self._hand_on()
 
     def extend(self, samples: Floats) -> None:
-        """Untagged samples that need no conversion."""
-        self.intake.timeline.extend(samples)
+        """Take untagged samples that need no conversion."""
+        self.intake.extend(samples)
         self._hand_on()
 
     def opened(self, *, mid_line: bool) -> None:
@@ -161,9 +162,14 @@ class Channel(Watched):
         self.intake.finish()
         self._hand_on()
 
+    def set_host_clock(self, now: Now) -> None:
+        """Tell it how arrival times turn into dates."""
+        self.intake.dating.set_host_offset(now.unix - now.steady)
+
     def tick(self, now: Now) -> None:
         super().tick(now)
-        timeline, before = self.intake.timeline, self.position
+        self.set_host_clock(now)
+        timeline, before = self.timeline, self.position
         self.intake.tick(now.steady)
         if self.position != before:
             self._hand_on()
@@ -173,39 +179,33 @@ class Channel(Watched):
             arrival = timeline.last_arrival
             self.staleness.hear(now.steady if arrival is None else arrival, now)
 
-    def set_followers(self, followers: list[Follower], *, of_samples: bool) -> None:
-        """With `of_samples`, some of them need each sample as it is placed."""
-        self.followers = followers
-        self.intake.timeline.placed = [] if of_samples else None
+    def set_followers(self, followers: list[Follower]) -> None:
+        self._followers = followers
+        self._keep_what_is_wanted()
+
+    def _keep_what_is_wanted(self) -> None:
+        wanted = [follower.wanted_from(self) for follower in self._followers]
+        self.timeline.wanted_from = min((slot for slot in wanted if slot is not None), default=None)
 
     def _hand_on(self) -> None:
-        self._is_saved = False
-        if self.followers:
-            timeline = self.intake.timeline
-            placed = timeline.placed or []
-            if placed:
-                timeline.placed = []
-            for follower in self.followers:
-                follower.follow(self, placed)
-
-    def follow(self, parent: "Channel", placed: list[Placed]) -> None:
-        if placed and self._pairing is not None:
-            side = self.parents.index(parent)
-            for sample in placed:
-                self._pairing.add(side, sample)
-            self._hand_on()
-
-    def needs_to_see(self, parent: "Channel") -> None:
-        """A difference takes its samples as they are placed, and so holds nothing up."""
+        """Tell the followers that there has been input."""
+        self._is_saved, timeline = False, self.timeline
+        if self._followers or timeline.wanted_from is not None:
+            corrected, timeline.corrected = timeline.corrected, []
+            for follower in self._followers:
+                follower.follow(self, corrected)
+            self._keep_what_is_wanted()
 
     # Analysis and alerts
 
     @cached_property
-    def analysis(self) -> Analysis:
+    def analysis(self) -> ScreenedAnalysis:
         spec, digests, self._digests = self.spec, self._digests, []
         thinning = spec.thinning(digests[0].stride if digests else None, self.longest)
         digests = digests if thinning else []
-        return Analysis(spec.options, self.longest, spec.screening, self._first, thinning, digests)
+        return ScreenedAnalysis(
+            spec.options, self.longest, spec.screening, self._first, thinning, digests
+        )
 
     @cached_property
     def longest(self) -> int:
@@ -216,7 +216,7 @@ class Channel(Watched):
     @property
     def position(self) -> Position:
         """How far the input has come."""
-        return self.intake.timeline.position
+        return self.timeline.position
 
     @property
     def is_rebuilding(self) -> bool:
@@ -244,9 +244,9 @@ class Channel(Watched):
             and count_present(analysis.recent(head - 1, head).values)
         ):
             return self._pass_for_alerts() or self._look_now()
-        limits = [limit, *(follower.needs_to_see(self) for follower in self.followers)]
+        limits = [limit, *(follower.needs_to_see(self) for follower in self._followers)]
         limits.append(self._stored_to if self._counts_at_start is None else self.position)
-        nearest = min(own for own in limits if own is not None)
+        nearest = min(position for position in limits if position is not None)
         if self.has_reached(nearest):
             return False
         self._is_saved = False
@@ -278,33 +278,39 @@ class Channel(Watched):
         items = self.intake.timeline.take()
         self._backlog.extend(items)
         if self._unsaved is not None:
-            self._unsaved += (own.strip() if isinstance(own, Correction) else own for own in items)
+            self._unsaved += (
+                item.strip() if isinstance(item, Correction) else item for item in items
+            )
 
     # Results
 
     def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
         return self.analysis.report(length, bounds=bounds, refit=refit)
 
+    @property
+    def series(self) -> TimedSeries:
+        return TimedSeries(self.spec.name, self.analysis, self.times)
+
     def full_report(self, length: int) -> Report:
-        return self.analysis.full_report(length, self._readings(length))
+        """A window's report, with a pass made here and now."""
+        return full_report(self.series, length, [sensor.series for sensor in self.sensors])
 
     def window_pass(self, length: int) -> Pass:
-        return self.analysis.window_pass(length, self._readings(length))
-
-    def _readings(self, length: int) -> list[Sensor]:
-        return [readings_of(own, self, self.analysis.held(length)) for own in self.sensors]
+        return FullPass(self.series, length, [sensor.series for sensor in self.sensors])
 
     def _explained(self, change: Change, rule: Rule) -> Change:
         if change.state != "firing" or not self.sensors:
             return change
         length, options = min(self.longest, _LONGEST_EXPLAINED), self.spec.options
-        environment = Environment(self.analysis.record(length), options, self._readings(length))
+        slots = self.analysis.held(length)
+        readings = [readings_beside(self.times, slots, sensor.series) for sensor in self.sensors]
+        environment = Environment(self.analysis.record(length), options, readings)
         window = rule.lengths[0] if rule.lengths else length
         cause = explanation(change, window, environment, float(options.tau0))
         return change._replace(text=change.text + cause)
 
     def reading(self) -> float | None:
-        """A sensor's newest."""
+        """A sensor's newest reading."""
         head = self.analysis.head
         if not self.spec.is_a_sensor or head == self.analysis.first:
             return None
@@ -317,14 +323,19 @@ class Channel(Watched):
         return Counts(analysis.samples, missing, analysis.outliers)
 
     def counts(self) -> Counts:
-        """Since the start, and so without the history."""
+        """The counts since this run began, and so without the history."""
         if self._counts_at_start is None:
             return Counts(0, 0, 0)
         pairs = zip(self._totals(), self._counts_at_start, strict=True)
         return Counts(*(now - then for now, then in pairs))
 
     def time_of(self, slot: int) -> float:
-        return time_of(self.intake, self._now, slot)
+        date = self.times.date_of(slot)
+        return (
+            self._now.unix - (self.timeline.head - 1 - slot) * self.times.tau0
+            if date is None
+            else date
+        )
 
     def _silence_hint(self) -> str | None:
         return self.intake.decoder.parser.silence_hint()
@@ -333,21 +344,15 @@ class Channel(Watched):
 
     def state(self) -> ChannelState:
         self._collect()
-        pairing = self._pairing
         return replace(
             super().state(),
             provenance=self._provenance,
             intake=self.intake.state(),
             batches=self.intake.batches,
-            anchor=self._anchor,
             progress=self._backlog.progress(),
-            pairing=pairing.state() if pairing else None,
-            unpaired=pairing.pages() if pairing else {},
         )
 
     def take_update(self) -> Update | None:
-        anchor = None if self._is_saved else new_anchor(self.intake, self._now, self._anchor)
-        self._anchor = anchor or self._anchor
         if (update := super().take_update()) is None:
             return None
         strips, self._unsaved = self._unsaved or [], []
@@ -355,19 +360,37 @@ class Channel(Watched):
         self._unsaved_digests().clear()
         # Samples that wait for the alerts are kept too, so that a restart can show them.
         kept = spec.needed_slots + min(self._backlog.slots, MAX_WATCHED_BACKLOG)
+        if (wanted_from := self.timeline.wanted_from) is not None:
+            kept = max(kept, min(self.timeline.head - wanted_from, MOST_WANTED))
+        anchors, self.intake.dating.unsaved = list(self.intake.dating.unsaved.values()), {}
+        lost_from, self._lost_from = self._lost_from, None
+        if anchors and spec.lengths:
+            self.times.forget_before(self.timeline.head - kept)
         return update._replace(
             strips=strips,
             kept_slots=max([kept, spec.retained_slots] if spec.lengths else [kept]),
             digests=digests,
             kept_thinned=spec.retained_thinned_slots if digests else 0,
-            anchors=[anchor] if anchor else [],
+            anchors=anchors,
+            lost_from=lost_from,
         )
 
     def _unsaved_digests(self) -> dict[int, Digest]:
         return self.analysis.unsaved_digests if "analysis" in vars(self) else {}
 
     def handed_over(self, stored: History) -> History:
-        history, strides = super().handed_over(stored), {own.stride for own in stored.digests}
-        newer = (own for own in self._unsaved_digests().values() if own.stride in strides)
-        strips = [*stored.strips, *(self._unsaved or ())]
-        return replace(history, strips=strips, digests=[*stored.digests, *newer])
+        # The stored digests may have been made again, for other settings than this channel's.
+        settings = {
+            (digest.stride, digest.keys, digest.outlier_sigma) for digest in stored.digests[-1:]
+        }
+        newer = [
+            digest
+            for digest in self._unsaved_digests().values()
+            if (digest.stride, digest.keys, digest.outlier_sigma) in settings
+        ]
+        return replace(
+            super().handed_over(stored),
+            strips=[*stored.strips, *(self._unsaved or ())],
+            digests=[*stored.digests, *newer],
+            anchors=[*stored.anchors, *self.intake.dating.unsaved.values()],
+        )

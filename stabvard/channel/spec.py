@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 from stabvard.alerts.rule import Rule
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.screening import CONTEXT_SLOTS, RECENT_SLOTS, Screening
+from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.intake.options import IntakeOptions
 from stabvard.running.thinning.digest import Thinning, thinning_for
 from stabvard.units import plain
@@ -42,17 +43,21 @@ class ChannelSpec:
     source: str | None = None
     topic: str | None = None
     instrument: str | None = None
+    tag_source: str | None = None
+    """The source whose clock wrote its time tags, which for a difference is a parent's."""
     max_channels: int = DEFAULT_MAX_CHANNELS
     template: str | None = None
     """The name of the template that made it."""
     difference: tuple[Series, ...] = ()
     shift: int = 0
+    """For a difference: by how many slots its second channel's samples belong later."""
     hat: tuple[Series, ...] = ()
+    """For the clock of a hat: its three pairs."""
     members: tuple[Series, ...] = ()
-    """For a group, whose rules only set its pace: its channels."""
-    is_a_covariance_hat: bool = False
-    """For a group whose members are the three pairs of a hat."""
-    group: Series | None = None
+    """For the ensemble of a hat or a group, whose rules only set its pace: its channels."""
+    method: Method = "group"
+    ensemble: Series | None = None
+    """For a clock alone: the ensemble that resolves it."""
     clock: int = 0
     """For a group's clock: which member it is measured by. The reference comes after the last."""
     role: tuple[str, Role] | None = None
@@ -71,7 +76,7 @@ class ChannelSpec:
 
     @property
     def _made_from(self) -> tuple[Series, ...]:
-        return (self.group,) if self.group else self.hat or self.difference or self.members
+        return (self.ensemble,) if self.ensemble else self.hat or self.difference or self.members
 
     @property
     def is_a_sensor(self) -> bool:
@@ -79,7 +84,7 @@ class ChannelSpec:
 
     @property
     def has_samples(self) -> bool:
-        return not (self.hat or self.members or self.group)
+        return not (self.hat or self.members or self.ensemble)
 
     @cached_property
     def lengths(self) -> list[int]:
@@ -97,13 +102,14 @@ class ChannelSpec:
         return max(self.thinned_retention, self.retention, *self.lengths)
 
     def thinning(self, stride: int | None = None, whole_record: int = 0) -> Thinning | None:
-        """`stride` is that of its stored digests, if it has any."""
+        """How it is thinned, if at all. `stride` is that of its stored digests, if it has any."""
+        limits = self.options.limits
         longest = max(self.lengths or [whole_record])
         if self.options.thins(longest, self.thin):
-            return thinning_for(self.lengths or [whole_record], stride)
+            return thinning_for(self.lengths or [whole_record], limits, stride)
         if not self.thinned_retention:
             return None
-        for_the_store = thinning_for([], stride)
+        for_the_store = thinning_for([], limits, stride)
         return for_the_store._replace(exact=max(for_the_store.exact, longest))
 
     @cached_property
@@ -122,7 +128,7 @@ class ChannelSpec:
         return min(self.needed_slots, _MOST_FINGERPRINTS) if self.lengths else _MOST_FINGERPRINTS
 
     def label_of(self, length: int) -> str:
-        published = (label for label, own in self.windows.items() if own == length)
+        published = (label for label, window in self.windows.items() if window == length)
         return next(published, f"{plain(length * self.options.tau0)}s")
 
     @property
@@ -136,12 +142,12 @@ class ChannelSpec:
 
     @property
     def origin(self) -> str | None:
-        """Phase from another origin may be another clock's, and must not join on."""
+        """Where its readings come from. Phase from elsewhere may be another clock's."""
         return self.topic or self.instrument
 
     @cached_property
     def series(self) -> Series:
-        """Its meaning has every setting that picks the numbers or scales them, at any depth."""
+        """Its series, whose meaning has every setting that picks the numbers or scales them."""
         conversion, selection = self.intake.conversion, self.intake.selection
         counts_the_first_column = selection.time == "none" and isinstance(selection.column, int)
         facts = {
@@ -154,7 +160,7 @@ class ChannelSpec:
             "column": selection.column,
             "field": selection.field,
             "difference": " - ".join(self.parents) if self.difference else None,
-            "hat": ", ".join(self.parents) if self.hat else None,
+            "hat": ", ".join(pair.channel for pair in self.hat) or None,
             "pattern": selection.pattern,
             "time": "none" if counts_the_first_column else None,
             "time_column": selection.time_column,
@@ -165,7 +171,8 @@ class ChannelSpec:
         meaning: dict[str, Any] = {
             key: str(fact) for key, fact in facts.items() if fact is not None
         }
-        if self.members or self.group:  # a digest, since each of its clocks would repeat them all
+        if self.members or (self.ensemble and not self.hat):
+            # A hash, since each of a group's clocks would repeat all its members.
             digest = blake2b(json.dumps([self._made_from, self.clock]).encode(), digest_size=12)
             meaning["group"] = digest.hexdigest()
         elif parents := self.hat or self.difference:
@@ -173,17 +180,16 @@ class ChannelSpec:
         return Series(self.name, json.dumps(meaning))
 
 
-def clocks_of(group: ChannelSpec, names: Sequence[str]) -> list[ChannelSpec]:
-    """The channels of a group's clocks, in the order of its members and then the reference."""
-    alone = replace(group, members=(), is_a_covariance_hat=False, group=group.series)
-    roles: list[Role] = ["clock" for _ in group.members]
+def clocks_of(ensemble: ChannelSpec, names: Sequence[str]) -> list[ChannelSpec]:
+    """The channels of an ensemble's clocks: a hat's one, or a group's and then its reference."""
+    alone = replace(ensemble, members=(), method="group", ensemble=ensemble.series)
+    if ensemble.method == "variance":  # its series is named by its pairs
+        return [replace(alone, name=names[0], hat=ensemble.members)]
+    if ensemble.method == "covariance":
+        return [replace(alone, name=names[0])]
+    roles: list[Role] = ["clock" for _ in ensemble.members]
     roles.append("reference")
     return [
-        replace(
-            alone,
-            name=name,
-            clock=index,
-            role=None if group.is_a_covariance_hat else (group.name, role),
-        )
-        for index, (name, role) in enumerate(zip(names, roles, strict=False))
+        replace(alone, name=name, clock=index, role=(ensemble.name, role))
+        for index, (name, role) in enumerate(zip(names, roles, strict=True))
     ]

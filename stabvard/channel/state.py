@@ -7,77 +7,68 @@ from typing import Any, NamedTuple, Self, get_args, get_origin, get_type_hints
 from stabvard.alerts.alert import AlertState
 from stabvard.alerts.stale import StaleState
 from stabvard.channel.backlog import Progress
-from stabvard.channel.pairing import PairingState, Unpaired
 from stabvard.channel.spec import Series
+from stabvard.channel.subtraction import SubtractionState
 from stabvard.errors import StateError
 from stabvard.intake.intake import IntakeState
+from stabvard.intake.timeline import MOST_WANTED
 from stabvard.running.thinning.digest import Digest
 from stabvard.saved import checked
 from stabvard.series.strip import Position, Strip
 from stabvard.series.time_map import Anchor
 
-VERSION = 2
+_FOR_THE_HISTORY = {"progress", "intake"}
+
+VERSION = 3
 """A change to any part needs a new version, and a step in `store.migrations`."""
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """Phase that came from elsewhere, or was unwrapped otherwise, must not be joined on."""
+    """Where the readings came from, and how they were unwrapped. After a change comes a break."""
 
     origin: str | None
     wrap: str | None = None
     """None if it is not known."""
 
 
-@dataclass(frozen=True)
-class HatPlan:
-    """When a hat's alerts look, as positions in the input of its three pairs."""
+class Pivot(NamedTuple):
+    """The channel whose slots an ensemble goes by."""
 
-    heads: tuple[int, ...]
-    """Where the pairs were at the last look that was planned."""
-    wait: int
-    """By how many slots each must move on for the next."""
-    looks: tuple[tuple[Position, ...], ...] = ()
-    """Those that the pairs have yet to reach."""
-
-
-class Offset(NamedTuple):
-    """One channel's slots less the group's."""
-
-    slots: int
-    since: int | None
-    """Its own slot from which that holds, if not always."""
-    origin: int
-    is_doubted: bool = False
-
-
-Offsets = tuple[Offset | None, ...]
-"""None for a channel that has had no sample."""
+    channel: int
+    shift: int
+    """That channel's slots less the ensemble's."""
+    usable_from: int | None = None
+    """The slot before which the channels cannot be aligned, where store format 2 had one."""
 
 
 class PlannedLook(NamedTuple):
+    """A look of an ensemble's alerts, and how far each channel's input had come by then."""
+
     head: int
     positions: tuple[Position, ...]
-    offsets: Offsets
+    pivot: Pivot
 
 
 class Wait(NamedTuple):
     """The first channel to reach a look, and how far its input had come then."""
 
-    index_of_channel: int
+    channel: int
     head: int
     arrival: float | None
 
 
 @dataclass(frozen=True)
-class GroupPlan:
-    """Slots are the group's, and positions its channels'."""
+class EnsemblePlan:
+    """When the alerts of a hat or a group look. Slots are the ensemble's."""
 
-    offsets: Offsets
-    head: int
+    pivot: Pivot | None = None
+    head: int = 0
+    """The slot up to which it has planned."""
     due: int | None = None
-    """Where it will plan again."""
+    """The slot at which it will plan again."""
     looks: tuple[PlannedLook, ...] = ()
+    """The looks that the channels' analyses have yet to reach."""
     wait: Wait | None = None
     absent: tuple[int, ...] = ()
     """The channels that it no longer waits for."""
@@ -95,12 +86,8 @@ class ChannelState:
     intake: IntakeState | None = None
     batches: tuple[int, ...] = ()
     progress: Progress | None = None
-    pairing: PairingState | None = None
-    unpaired: dict[str, tuple[Unpaired, ...]] = field(default_factory=dict)
-    anchor: Anchor | None = None
-    """The newest that the store has."""
-    plan: HatPlan | None = None
-    group: GroupPlan | None = None
+    subtraction: SubtractionState | None = None
+    ensemble: EnsemblePlan | None = None
     stale: StaleState = field(default_factory=StaleState)
     alerts: dict[str, AlertState] = field(default_factory=dict)
     changes: tuple[dict[str, Any], ...] = ()
@@ -136,7 +123,7 @@ class ChannelState:
         return cls(**values), problems
 
 
-_KINDS = {own.name: get_type_hints(ChannelState)[own.name] for own in fields(ChannelState)}
+_KINDS = {part.name: get_type_hints(ChannelState)[part.name] for part in fields(ChannelState)}
 
 
 @dataclass
@@ -147,9 +134,10 @@ class History:
     strips: list[Strip] = field(default_factory=list)
     """A strip has the last word over those before it."""
     parts: Mapping[str, object] = field(default_factory=dict)
-    """Of the state, as `json.loads` gives them."""
+    """The parts of the state, as `json.loads` gives them."""
     digests: list[Digest] = field(default_factory=list)
-    """The thinned record, all of one stride. Again, the later has the last word."""
+    """The thinned record, all of one stride. A later digest of an era has the last word."""
+    anchors: list[Anchor] = field(default_factory=list)
 
 
 class Update(NamedTuple):
@@ -157,17 +145,24 @@ class Update(NamedTuple):
 
     series: Series
     parts: dict[str, object]
-    """None for a part that is no more."""
+    """The parts of the state that have changed, with None for one that is no more."""
     strips: Sequence[Strip] = ()
     kept_slots: int = 0
     digests: Sequence[Digest] = ()
     kept_thinned: int = 0
     anchors: Sequence[Anchor] = ()
+    lost_from: int | None = None
+    """The slot from which the stored anchors belong to samples that the store has lost."""
 
 
-def watched_to(parts: Mapping[str, object]) -> int | None:
-    """The slot that the alerts had reached. The history that they need ends there."""
-    try:
-        return checked(Progress, parts.get("progress")).watched
-    except StateError:
-        return None
+def needed_slots(parts: Mapping[str, object], stored: range, length: int) -> range:
+    """The stored slots that a channel must read again, up to the slot that its alerts had reached.
+
+    They are the `length` slots before that, and any that a difference has yet to pair.
+    """
+    state, _ = ChannelState.from_parts({key: parts[key] for key in _FOR_THE_HISTORY & set(parts)})
+    end = stored.stop if state.progress is None else min(stored.stop, state.progress.watched)
+    start = end - length
+    if state.intake and (wanted_from := state.intake.timeline.wanted_from) is not None:
+        start = min(start, max(wanted_from, stored.stop - MOST_WANTED))
+    return range(max(start, stored.start), end)

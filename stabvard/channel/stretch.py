@@ -1,71 +1,132 @@
-"""The report of any stretch of a channel's samples, from a file or from the store."""
+"""The report of any stretch of the past, from a file or from the store."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from typing import Protocol
 
 import numpy as np
 
-from stabvard.analysis.analysis import Analysis
-from stabvard.analysis.passes.window_pass import PassResult
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.passes.result import PassResult
 from stabvard.analysis.report import Report
+from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.channel.spec import ChannelSpec
+from stabvard.diagnostics.ensemble.ensemble_analysis import EnsembleAnalysis, Member
+from stabvard.diagnostics.ensemble.solver import Method
+from stabvard.diagnostics.full_pass import FullPass, full_report
+from stabvard.diagnostics.sensors.readings import slots_beside
+from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.running.thinning.digest import Digest, thinning_for
-from stabvard.series.strip import Strip
-
-_PIECE = 65536  # slots
-
-
-def without_leading_gap(strips: Iterable[Strip]) -> Iterator[Strip]:
-    remaining = iter(strips)
-    for strip in remaining:
-        if len(present := np.flatnonzero(~np.isnan(strip.values))):
-            yield strip.part(strip.first + int(present[0]), strip.end)
-            yield from remaining
-
-
-def within(strips: Iterable[Strip], slots: range) -> Iterator[Strip]:
-    """In pieces that are quick to fold."""
-    for strip in strips:
-        for start in range(max(strip.first, slots.start), min(strip.end, slots.stop), _PIECE):
-            yield strip.part(start, min(start + _PIECE, slots.stop))
+from stabvard.series.alignment import ITSELF, Link, extent_in_the_grid, links
+from stabvard.series.strip import Strip, in_pieces, without_leading_gap
+from stabvard.series.time_map import Span, TimeMap
 
 
 class Stretch:
-    """Analysed as a record of its own, from its first sample to its last."""
+    """Some of a channel's samples, analysed as a record of their own."""
 
     def __init__(
         self,
         spec: ChannelSpec,
-        slots: range,
+        times: TimeMap,
+        span: Span,
         strips: Iterable[Strip],
         digests: Sequence[Digest] = (),
     ) -> None:
         """`digests` stand for the samples before those in `strips`."""
-        pieces = without_leading_gap(within(strips, slots))
+        pieces, slots = without_leading_gap(in_pieces(span.select(strips))), span.slots
         # With digests alone, an empty slot marks their end.
         end = max((digest.end for digest in digests), default=slots.start + 1)
-        head = next(pieces, None) or Strip(end - 1, np.full(1, np.nan))
-        first = min([head.first, *(digest.first for digest in digests)])
+        first_piece = next(pieces, None) or Strip(end - 1, np.full(1, np.nan))
+        first = min([first_piece.first, *(digest.first for digest in digests)])
         options, longest, thinning = spec.options, max(slots.stop, end) - first, None
         if digests:
-            thinning = thinning_for([], digests[0].stride)._replace(longest=longest)
+            thinning = thinning_for([], options.limits, digests[0].stride)._replace(longest=longest)
         elif options.thins(longest, spec.thin):
-            thinning = thinning_for([longest])
-        self.analysis = Analysis(options, longest, spec.screening, head.first, thinning, digests)
-        for piece in chain([head], pieces):
+            thinning = thinning_for([longest], options.limits)
+        self.analysis = ScreenedAnalysis(
+            options, longest, spec.screening, first_piece.first, thinning, digests
+        )
+        for piece in chain([first_piece], pieces):
             self.analysis.add(piece)
             self.analysis.unsaved_digests.clear()
+        self.series = TimedSeries(spec.name, self.analysis, times)
         self.slots = range(first, self.analysis.head)
         self._length = max(len(self.slots) - (options.kind == "phase"), 1)
 
-    def report(self) -> Report:
-        return self.analysis.full_report(self._length)
+    def _beside(self, sensors: Iterable["Recorded"]) -> list[TimedSeries]:
+        slots, series = self.analysis.held(self._length), []
+        for sensor in sensors:
+            if wanted := slots_beside(self.series.times, slots, sensor.times, sensor.extent):
+                series.append(sensor.stretch(Span(wanted)).series)
+        return series
 
-    def for_display(self) -> tuple[Report, PassResult]:
-        result = self.analysis.window_pass(self._length).run(for_display=True)
+    def report(self, sensors: Iterable["Recorded"] = ()) -> Report:
+        return full_report(self.series, self._length, self._beside(sensors))
+
+    def for_display(self, sensors: Iterable["Recorded"] = ()) -> tuple[Report, PassResult]:
+        """The report, and the pass's result with its trace."""
+        result = FullPass(self.series, self._length, self._beside(sensors)).run(for_display=True)
         report = self.analysis.report(self._length)
         return result.joined_to(report, self.analysis.options.estimators), result
 
 
-def segments(slots: range, length: int) -> list[range]:
-    return [slots[start : start + length] for start in range(0, len(slots), length)]
+class Recorded(Protocol):
+    """All that there is of one channel, in a file or in the store."""
+
+    times: TimeMap
+    extent: range
+
+    def stretch(self, span: Span) -> Stretch: ...
+
+
+class RecordedEnsemble:
+    """The channels of a hat or a group, laid along the one that has the most slots."""
+
+    def __init__(self, options: AnalysisOptions, method: Method, channels: Sequence[Recorded]):
+        self._options, self.method, self._channels = options, method, channels
+        pivot = max(channels, key=lambda channel: len(channel.extent))
+        self.times = pivot.times
+        self._links = [
+            ITSELF if each is pivot else links(pivot.times, each.times) for each in channels
+        ]
+        extents = [
+            extent
+            for channel, its_links in zip(channels, self._links, strict=True)
+            if (extent := extent_in_the_grid(its_links, channel.extent))
+        ]
+        stops = sorted(extent.stop for extent in extents)[-2:]  # it takes two to resolve any clock
+        self.extent = range(min(extent.start for extent in extents), stops[0])
+
+    def _members(self, span: Span) -> Iterator[Member]:
+        edges = [span.slots.start]
+        for slots in span.left_out:
+            edges += (slots.start, slots.stop)
+        runs = list(zip(edges[::2], [*edges[1::2], span.slots.stop], strict=True))
+        for channel, its_links in zip(self._channels, self._links, strict=True):
+            within: list[Link] = [
+                part
+                for start, stop in runs
+                for link in its_links
+                if (
+                    part := link.within(start, stop).within(span.slots.start, span.slots.stop)
+                ).slots
+            ]
+            start = min((link.other_slots.start for link in within), default=0)
+            stop = max((link.other_slots.stop for link in within), default=1)
+            stretch = channel.stretch(Span(range(start, stop)))
+            yield Member(stretch.series.name, stretch.analysis, within)
+
+    def reports(self, span: Span, clocks: Iterable[int]) -> tuple[list[Report], int]:
+        """These clocks' reports for a stretch, and how many outliers its channels have."""
+        analysis = EnsembleAnalysis(self._options, self.method)
+        analysis.update(list(self._members(span)))
+        length = max(len(span.slots) - (self._options.kind == "phase"), 1)
+        reports = [analysis.report(clock, length, span.slots) for clock in clocks]
+        return reports, sum(member.analysis.outliers for member in analysis.members)
+
+
+def segments(span: Span, length: int) -> list[Span]:
+    """A span cut into parts of `length` slots. The last may be shorter."""
+    starts = range(0, len(span.slots), length)
+    return [span.part(span.slots[start : start + length]) for start in starts]

@@ -1,4 +1,4 @@
-"""What a channel with samples and a hat have in common: alerts, their log, and a saved state."""
+"""What every kind of channel has: alerts, their log, and a saved state."""
 
 import json
 from collections import deque
@@ -12,7 +12,7 @@ from stabvard.alerts.rules.degradation import DegradationMemory, DegradationRule
 from stabvard.alerts.rules.jump import JumpMemory
 from stabvard.alerts.rules.jump_search import Finding
 from stabvard.alerts.stale import STALE_ALERT, Now, Staleness
-from stabvard.analysis.passes.window_pass import Pass, PassResult
+from stabvard.analysis.passes.result import Pass, PassResult
 from stabvard.analysis.report import Report
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Update
@@ -28,7 +28,7 @@ _REPEAT_AFTER = 60.0  # seconds; a burst of jumps must not push all else out of 
 class News(NamedTuple):
     change: Change
     entry: dict[str, Any] | None
-    """As it stands in the channel's log, unless it repeats the entry before too soon."""
+    """The change as it stands in the channel's log; None if it repeats an entry too soon."""
 
 
 class PassJob:
@@ -51,7 +51,7 @@ class PassJob:
             self._pass = None
 
     def result(self) -> PassResult:
-        """A failure is raised here, where it counts as that alert's."""
+        """The pass's result. A failure is raised here, where it counts as that alert's."""
         if isinstance(self._outcome, Exception):
             raise self._outcome
         return self._outcome
@@ -97,7 +97,7 @@ class Watched:
             self._tell(Change(0, alert.name, alert.rule.kind, "resolved", text, {}), now.unix)
 
     def look_for_silence(self, hint: str | None = None) -> None:
-        """As of the last tick. `hint` is what the source knows about the cause."""
+        """Judge `stale` as of the last tick. `hint` is what the source knows about the cause."""
         if self.staleness.look(self._now, self._silence_hint() or hint):
             status = self.staleness.status
             state = "firing" if status.firing else "resolved"
@@ -108,7 +108,9 @@ class Watched:
 
     def findings(self) -> list[Finding]:
         memories = (alert.state.memory for alert in self.alerts)
-        return [found for own in memories if isinstance(own, JumpMemory) for found in own.findings]
+        return [
+            found for each in memories if isinstance(each, JumpMemory) for found in each.findings
+        ]
 
     def comparisons(self) -> list[dict[str, Any]]:
         """For each degradation alert that fires, its baseline and the present curve."""
@@ -127,11 +129,11 @@ class Watched:
         raise NotImplementedError
 
     def report(self, length: int, *, bounds: bool = True, refit: bool = True) -> Report:
-        """Of the work done so far, without the estimators that need a pass."""
+        """The report of the work done so far, without the estimators that need a pass."""
         raise NotImplementedError
 
     def time_of(self, slot: int) -> float:
-        """As Unix time."""
+        """A slot's Unix time."""
         raise NotImplementedError
 
     def _silence_hint(self) -> str | None:

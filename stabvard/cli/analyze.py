@@ -1,7 +1,7 @@
-"""`analyze`."""
+"""The `analyze` command: the report of a recording, its stretches, or each of its clocks."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,117 +10,133 @@ import click
 
 from stabvard.analysis.options import AnalysisOptions, make_options
 from stabvard.analysis.report import POINT_COLUMNS, Report
-from stabvard.channel.channel_set import ChannelSet
-from stabvard.channel.group import Group
 from stabvard.channel.sampled import Channel
-from stabvard.channel.spec import ChannelSpec
-from stabvard.channel.state import History
+from stabvard.channel.stretch import RecordedEnsemble
 from stabvard.cli.reading.channels_in_a_file import ANALYSIS_KEYS, played
-from stabvard.cli.reading.interpretation import (
-    Given,
-    given_tau0,
-    selection_of,
-)
+from stabvard.cli.reading.interpretation import Given, given_tau0, selection_of
 from stabvard.cli.reading.player import note
-from stabvard.cli.reading.stretches import Kept, is_asked_for
-from stabvard.diagnostics.ensemble.hat import hat_report
+from stabvard.cli.reading.stretches import RecordedChannel, is_asked_for, spans_asked_for
+from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.errors import OptionError
 from stabvard.formats.text.csv_writer import csv_text
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS
 
 
 class _Result(NamedTuple):
+    """One stretch. Its reports are by clock, and the name is empty unless there are several."""
+
     start: float
-    report: Report
+    reports: dict[str, Report]
     outliers: int
-
-    def to_dict(self) -> dict[str, Any]:
-        return self.report.to_dict() | {"outliers": self.outliers}
-
-
-def _whole(channel: Channel) -> Iterator[_Result]:
-    while channel.step(None):
-        pass
-    yield _Result(0.0, channel.full_report(channel.longest), channel.counts().outliers)
-
-
-def _results(kept: list[Kept], options: AnalysisOptions, given: Given) -> Iterator[_Result]:
-    def of_one(own: Kept) -> Iterator[_Result]:
-        if not is_asked_for(given):
-            return _whole(own.channel)
-        stretches = own.stretches(given)
-        return (_Result(start, part.report(), part.analysis.outliers) for start, part in stretches)
-
-    measured = (own for one in kept for own in (one.channel, *one.channel.parents))
-    rejected = sum(own.intake.troubles.rejected.total() for own in measured)
-    for results in zip(*map(of_one, kept), strict=False):
-        reports = [result.report for result in results]
-        report = hat_report(reports, options) if given["hat"] else reports[0]
-        report = replace(report, rejected=0 if is_asked_for(given) else rejected)
-        yield _Result(results[0].start, report, sum(result.outliers for result in results))
-
-
-def _print_segments(results: list[_Result], options: AnalysisOptions, output: str) -> None:
-    if output == "json":
-        segments = [{"start": result.start} | result.to_dict() for result in results]
-        click.echo(json.dumps({"segments": segments}, indent=1))
-    elif output == "csv":
-        rows = ({"start": own.start} | p.to_dict() for own in results for p in own.report.points)
-        click.echo(csv_text(["start", *POINT_COLUMNS], rows), nl=False)
-    else:
-        from stabvard.cli.output.tables import print_segments
-
-        print_segments({result.start: result.report for result in results}, options)
 
 
 def _refuse_clashes(given: Given) -> None:
-    stretches, of_samples = (
-        ("start", "stop", "segment"),
-        ("environment", "holdover", "holdover_limit"),
-    )
+    of_samples = "environment", "holdover", "holdover_limit"
     clashes = {
         "hat": ("difference", *of_samples),
-        "group": ("difference", "hat", "plot", *of_samples, *stretches),
+        "group": ("difference", "hat", *of_samples),
         "plot": ("segment",),
-        "environment": stretches,
     }
     for key, others in clashes.items():
         for other in (other for other in others if given[key] and given[other]):
-            flag = {"start": "from", "stop": "to"}.get(other, other).replace("_", "-")
-            raise OptionError(key, f"give it or --{flag}, not both")
-    if given["method"] != "variance" and (not given["hat"] or is_asked_for(given)):
-        raise OptionError("method", "it needs --hat, over the whole record")
+            raise OptionError(key, f"give it or --{other.replace('_', '-')}, not both")
+    if given["method"] != "variance" and not given["hat"]:
+        raise OptionError("method", "it needs --hat")
 
 
-def _resolved(kept: list[Kept], options: AnalysisOptions, *, is_a_hat: bool) -> list[Report]:
+def _of_one_channel(channel: Channel, given: Given) -> list[_Result]:
+    if not is_asked_for(given):
+        for each in (*channel.sensors, channel):
+            while each.step(None):
+                pass
+        return [_Result(0.0, {"": channel.full_report(channel.longest)}, channel.counts().outliers)]
+    recorded, sensors = RecordedChannel(channel), list(map(RecordedChannel, channel.sensors))
+    results = []
+    for start, span in spans_asked_for(recorded.times, recorded.extent, given).items():
+        stretch = recorded.stretch(span)
+        results.append(_Result(start, {"": stretch.report(sensors)}, stretch.analysis.outliers))
+    return results
+
+
+def _options_of_an_ensemble(options: AnalysisOptions) -> AnalysisOptions:
+    usable = tuple(estimator for estimator in options.estimators if estimator.incremental)
+    if not usable:
+        raise OptionError("estimators", "give a time-domain one, such as oadev")
+    asked = tuple(estimator.name for estimator in options.estimators)
+    if usable != options.estimators and asked != DEFAULT_ESTIMATORS:
+        note(f"warning: a clock alone has only {', '.join(each.name for each in usable)} of these")
+    return replace(options, estimators=usable)
+
+
+def _of_an_ensemble(
+    channels: list[Channel], options: AnalysisOptions, given: Given
+) -> list[_Result]:
     """Each clock of a group, or the first of a hat."""
-    channels = [own.channel for own in kept]
-    ChannelSet(channels).catch_up()
-    series = tuple(own.spec.series for own in channels)
-    spec = ChannelSpec(
-        "", options, channels[0].spec.intake, {}, members=series, is_a_covariance_hat=is_a_hat
-    )
-    group = Group(spec, History(), channels)
-    head = group.last_head()
-    length = max(head - group.first - (options.kind == "phase"), 1)
-    return [
-        group.report_of(index, length, head) for index in range(1 if is_a_hat else len(kept) + 1)
-    ]
+    names = [*(channel.spec.name for channel in channels), "reference"] if given["group"] else [""]
+    method: Method = "group" if given["group"] else given["method"]
+    recorded = list(map(RecordedChannel, channels))
+    lengths = sorted(len(channel.extent) for channel in recorded)
+    if channels[0].intake.newest_tag() is None and lengths[-1] - lengths[0] > 1:
+        note(
+            f"warning: the series have no time tags and from {lengths[0]:,} to {lengths[-1]:,} "
+            "readings, and are paired by their count from the start"
+        )
+    ensemble, results = RecordedEnsemble(options, method, recorded), []
+    for start, span in spans_asked_for(ensemble.times, ensemble.extent, given).items():
+        reports, outliers = ensemble.reports(span, range(len(names)))
+        results.append(_Result(start, dict(zip(names, reports, strict=True)), outliers))
+    return results
 
 
-def _print_group(reports: dict[str, Report], options: AnalysisOptions, output: str) -> None:
-    if output == "json":
-        clocks = {name: report.to_dict() for name, report in reports.items()}
-        click.echo(json.dumps({"clocks": clocks}, indent=1))
-    elif output == "csv":
-        rows = ({"clock": name} | p.to_dict() for name, own in reports.items() for p in own.points)
-        click.echo(csv_text(["clock", *POINT_COLUMNS], rows), nl=False)
+def _as_json(result: _Result) -> dict[str, Any]:
+    if "" in result.reports:
+        return result.reports[""].to_dict() | {"outliers": result.outliers}
+    return {"clocks": {name: report.to_dict() for name, report in result.reports.items()}}
+
+
+def _print(results: list[_Result], options: AnalysisOptions, given: Given) -> None:
+    in_segments, names = given["segment"] is not None, list(results[0].reports)
+    if given["output"] == "json":
+        segments = [{"start": result.start} | _as_json(result) for result in results]
+        click.echo(
+            json.dumps({"segments": segments} if in_segments else _as_json(results[0]), indent=1)
+        )
+    elif given["output"] == "csv":
+        columns = [
+            *(["start"] if in_segments else []),
+            *(["clock"] if names[0] else []),
+            *POINT_COLUMNS,
+        ]
+        rows = (
+            {"start": result.start, "clock": name} | point.to_dict()
+            for result in results
+            for name, report in result.reports.items()
+            for point in report.points
+        )
+        click.echo(
+            csv_text(columns, ({key: row[key] for key in columns} for row in rows)), nl=False
+        )
     else:
-        from stabvard.cli.output.tables import print_report
+        from stabvard.cli.output.tables import print_report, print_segments
 
-        for name, report in reports.items():
-            click.echo(f"\n== {name} ==")
-            print_report(report, options)
+        for name in names:
+            if name:
+                click.echo(f"\n== {name} ==")
+            if in_segments:
+                print_segments({result.start: result.reports[name] for result in results}, options)
+            else:
+                print_report(results[0].reports[name], options)
+
+
+def _tell_what_was_found(results: list[_Result], *, drops_outliers: bool) -> None:
+    if outliers := sum(result.outliers for result in results):
+        fate = "are now gaps" if drops_outliers else "are kept; --outliers drop makes them gaps"
+        note(f"{outliers} outlier(s) in the frequency data {fate}")
+    reports = [report for result in results for report in result.reports.values()]
+    for warning in dict.fromkeys(text for report in reports for text in report.warnings.values()):
+        note(f"warning: {warning}")
+    if not any(report.points for report in reports):
+        note(f"{reports[0].samples} sample(s) give no term at any of these taus")
 
 
 def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None:
@@ -134,48 +150,21 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None
         from stabvard.cli.output.plot import check_plot
 
         check_plot(plot)
-    kept = played(files, given)
-    spec = kept[0].channel.spec
-    options = spec.options
+    channels = played(files, given)
+    options = channels[0].spec.options
     if given["hat"] or given["group"]:
-        rows = tuple(row for row in options.estimators if row.incremental)
-        if not rows:
-            raise OptionError("estimators", "give a time-domain one, such as oadev")
-        asked = tuple(row.name for row in options.estimators)
-        if rows != options.estimators and asked != DEFAULT_ESTIMATORS:
-            note(f"warning: a clock alone has only {', '.join(row.name for row in rows)} of these")
-        options = replace(options, estimators=rows)
-    if given["group"]:
-        names = [*(own.channel.spec.name for own in kept), "reference"]
-        reports = dict(zip(names, _resolved(kept, options, is_a_hat=False), strict=True))
-        _print_group(reports, options, given["output"])
-        return
-    if given["method"] == "covariance":
-        results = [_Result(0.0, _resolved(kept, options, is_a_hat=True)[0], 0)]
+        options = _options_of_an_ensemble(options)
+        results = _of_an_ensemble(channels, options, given)
     else:
-        results = list(_results(kept, options, given))
-    if outliers := sum(result.outliers for result in results):
-        fate = (
-            "are now gaps" if spec.screening.drop else "are kept; --outliers drop makes them gaps"
-        )
-        note(f"{outliers} outlier(s) in the frequency data {fate}")
-    if given["segment"] is not None:
-        _print_segments(results, options, given["output"])
-        return
-    report = results[0].report
-    if not report.points:
-        note(f"{report.samples} sample(s) give no term at any of these taus")
-    if given["output"] == "json":
-        click.echo(json.dumps(results[0].to_dict(), indent=1))
-    elif given["output"] == "csv":
-        click.echo(csv_text(POINT_COLUMNS, (point.to_dict() for point in report.points)), nl=False)
-    else:
-        from stabvard.cli.output.tables import print_report
-
-        print_report(report, options)
+        results = _of_one_channel(channels[0], given)
+    if not is_asked_for(given) and not given["group"]:
+        measured = (each for channel in channels for each in (channel, *channel.parents))
+        rejected = sum(channel.intake.troubles.rejected.total() for channel in measured)
+        results[0].reports[""] = replace(results[0].reports[""], rejected=rejected)
+    _tell_what_was_found(results, drops_outliers=channels[0].spec.screening.drop)
+    _print(results, options, given)
     if plot is not None:
         from stabvard.cli.output.plot import write_plot
 
-        write_plot(
-            report, options, plot, "standard input" if files[0] == "-" else Path(files[0]).name
-        )
+        title = "standard input" if files[0] == "-" else Path(files[0]).name
+        write_plot(results[0].reports, options, plot, title)

@@ -1,4 +1,4 @@
-"""`export`."""
+"""The `export` command: a stored series as a file that Stable32 and `analyze` read."""
 
 import json
 import pickle
@@ -12,17 +12,17 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from stabvard.channel.spec import ChannelSpec, Series
-from stabvard.channel.stretch import without_leading_gap
 from stabvard.cli.reading.player import note
 from stabvard.cli.series import store_of
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.files.stable32 import BREAK_MARK, EXPORT_MARK, sample_lines
 from stabvard.intake.convert import kind_of
-from stabvard.series.strip import Strip
-from stabvard.series.time_map import unix_time
-from stabvard.store.past import reading, slots_between
-from stabvard.store.reader import Reader, Stored
+from stabvard.series.dates import unix_time
+from stabvard.series.strip import Strip, without_leading_gap
+from stabvard.series.time_map import Span
+from stabvard.store.past import reading
+from stabvard.store.reader import Reader
 from stabvard.units import plain, slots_in
 
 _SPOOLED_IN_MEMORY = 64 << 20  # bytes
@@ -34,7 +34,7 @@ class _Choice(NamedTuple):
     series: Series
     number: int
     spec: ChannelSpec | None
-    """If the configuration still writes to this series."""
+    """None unless the configuration still writes to this series."""
 
 
 def _series_of(reader: Reader, config: Config, name: str) -> list[_Choice]:
@@ -46,22 +46,22 @@ def _series_of(reader: Reader, config: Config, name: str) -> list[_Choice]:
         if (found := reader.find(Series(name, spec.series.meaning)))
     }
     stored = reader.series().items()
-    return [_Choice(own, n, current.get(n)) for own, n in stored if own.channel == name]
+    return [_Choice(series, n, current.get(n)) for series, n in stored if series.channel == name]
 
 
 def _chosen(reader: Reader, config: Config, name: str, number: int | None) -> _Choice:
-    own = _series_of(reader, config, name)
-    if not own:
+    choices = _series_of(reader, config, name)
+    if not choices:
         known = ", ".join(sorted({series.channel for series in reader.series()})) or "nothing"
         raise DataError(f"no samples of {name!r} are stored; the store holds {known}")
-    fitting = [choice for choice in own if (choice.number == number if number else choice.spec)]
+    fitting = [choice for choice in choices if (choice.number == number if number else choice.spec)]
     if not fitting and (number or name in config.channels):
         raise DataError(f"{name!r} has no such samples, only others; see --list and --series")
-    return (fitting or own)[-1]
+    return (fitting or choices)[-1]
 
 
 def _write_samples(strips: Iterable[Strip]) -> int:
-    """Returns the number of breaks."""
+    """Print the samples, and return the number of breaks among them."""
     write, breaks, end = sys.stdout.write, 0, None
     for strip in strips:
         gap = 0 if end is None else strip.first - end
@@ -87,15 +87,17 @@ def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) ->
     """Copy the samples out of the store. Returns the file's header, and how many strips follow."""
     (series, number, spec), meaning = choice, json.loads(choice.series.meaning)
     tau0, phase = Fraction(meaning["tau0"]), kind_of(meaning["input"]) == "phase"
-    slots, times = range(*reader.extent(number) or (0, 0)), reader.times(Stored(number, series, 0))
+    slots, times = range(*reader.extent(number) or (0, 0)), reader.times_of_any(number, series)
+    span = Span(slots)
     if asked.interval != (None, None):
-        slots = slots_between(times, *asked.interval, slots)
+        span = times.between(*asked.interval, slots)
     elif asked.window is not None:
-        slots = slots[-slots_in(asked.window, tau0, "window") - phase :]
+        span = Span(slots[-slots_in(asked.window, tau0, "window") - phase :])
     elif spec is not None and not asked.everything:
-        slots = slots[-spec.retained_slots :]
+        span = Span(slots[-spec.retained_slots :])
+    slots = span.slots
     firsts = []
-    for strip in without_leading_gap(reader.strips(number, slots.start, slots.stop)):
+    for strip in without_leading_gap(span.select(reader.strips(number, slots.start, slots.stop))):
         pickle.dump(strip, spool)
         firsts.append(strip.first)
     if not firsts:
@@ -105,8 +107,8 @@ def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) ->
         "Type": "Phase" if phase else "Freq",
         "Tau": plain(tau0),
         "first_slot": firsts[0],
-        "first_sample_unix_time": times and times.time_of(firsts[0]),
-        "last_sample_unix_time": times and times.time_of(slots[-1]),
+        "first_sample_unix_time": times.date_of(firsts[0]),
+        "last_sample_unix_time": times.date_of(slots[-1]),
         "drop_outliers": spec.screening.sigma if spec and spec.screening.drop else None,
     }
     lines = (f"# {key}: {value}\n" for key, value in header.items() if value is not None)

@@ -1,107 +1,161 @@
-"""`import`."""
+"""The `import` command: old logs into the store, read as their channel reads its source."""
 
 import hashlib
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
 from stabvard.channel.channel_set import ChannelSet
-from stabvard.channel.spec import ChannelSpec, Series
-from stabvard.channel.state import ChannelState
-from stabvard.channel.stretch import without_leading_gap
+from stabvard.channel.sampled import Channel
+from stabvard.channel.spec import ChannelSpec
 from stabvard.cli.reading.input_file import blamed
 from stabvard.cli.reading.player import Player, note, reading_from, sniffed_for
 from stabvard.cli.reading.recording import NextFile, Recording
 from stabvard.config.load import Config, load_config
 from stabvard.daemon.templates import instance_named
-from stabvard.errors import DataError, OptionError, StoreError
-from stabvard.series.time_map import Anchor, TimeMap, unix_time
-from stabvard.store.merge import Merge
+from stabvard.errors import OptionError, StoreError
+from stabvard.series.alignment import Link
+from stabvard.series.arrays import count_present
+from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between, unix_time
+from stabvard.series.strip import Strip
+from stabvard.series.time_map import Anchor, TimeMap
+from stabvard.store.importing.derived import hull, update_derived
+from stabvard.store.importing.merge import Merge
+from stabvard.store.importing.placement import added_anchors, placement
+from stabvard.store.reader import Reader
 from stabvard.store.schema import owner_of
 from stabvard.store.store import Store
 
 _SHORT_WINDOW = 16  # slots; the statistics of the files are of no interest here
 
 
+class _Log(NamedTuple):
+    """The files, once they have been read into a store of their own."""
+
+    channel: Channel
+    reader: Reader
+    number: int
+    hash: str
+
+    def strips(self, links: Sequence[Link]) -> Iterator[Strip]:
+        """Its samples, in the slots of the series that they are linked to."""
+        for slots, offset in links:
+            for first, values, breaks in self.reader.strips(self.number, slots.start, slots.stop):
+                yield Strip(first + offset, values, tuple(slot + offset for slot in breaks))
+
+
 def _spec_of(config: Config, name: str) -> ChannelSpec:
-    templates = (own for own in config.channels.values() if own.is_template)
-    made = (instance_named(template, name) for template in templates)
-    spec = config.channels.get(name) or next(filter(None, made), None)
+    templates = (spec for spec in config.channels.values() if spec.is_template)
+    instances = (instance_named(template, name) for template in templates)
+    spec = config.channels.get(name) or next(filter(None, instances), None)
     if spec is None or spec.is_template or not spec.has_samples:
-        known = ", ".join(name for name, own in config.channels.items() if own.has_samples)
+        known = ", ".join(name for name, spec in config.channels.items() if spec.has_samples)
         raise OptionError("channel", f"{name!r} is no channel with samples; there are {known}")
     return spec
 
 
-def _read(
-    files: Sequence[str], spec: ChannelSpec, scratch: Store
-) -> tuple[Series, float | None, str]:
-    """Into a store of their own. Also the time that they say they begin at, and their digest."""
+def _read(files: Sequence[str], spec: ChannelSpec, scratch: Store) -> _Log:
     bare = replace(spec, windows={"": _SHORT_WINDOW}, rules={}, needed_lengths=frozenset())
-    bare, digest = replace(bare, retention=1 << 60, thinned_retention=0), hashlib.blake2b()
+    bare, content = replace(bare, retention=1 << 60, thinned_retention=0), hashlib.blake2b()
     with Recording(files) as recording:
-        found = sniffed_for(recording, spec)
+        sniffed = sniffed_for(recording, spec)
         with blamed(recording.name):
-            player = Player(recording, reading_from(found, bare), found, keeps=True)
+            player = Player(recording, reading_from(sniffed, bare), sniffed, keeps=True)
         channels = ChannelSet([player.channel])
 
         def save() -> None:
             channels.catch_up()
             scratch.update(channels.take_updates())
-            scratch.reader()
+            scratch.flush()
 
         for piece in recording.pieces():
             player.feed(piece)
             if not isinstance(piece, NextFile):
-                digest.update(piece)
+                content.update(piece)
                 save()
         player.finish()
         save()
-    return player.channel.spec.series, found.header.start, digest.hexdigest()[:32]
+    number = scratch.number_of(player.channel.spec.series)
+    return _Log(player.channel, scratch.reader(), number, content.hexdigest()[:32])
+
+
+def _times_of(log: _Log, first: int, start: float | None, merge: Merge) -> TimeMap:
+    """The log's times, with `--start` applied, or a week rollover since the stored samples."""
+    times = log.reader.times(log.number, log.channel.spec)
+    if start is not None and not times.anchors[0].is_dated_by_its_tag:
+        return times.with_anchors([Anchor(first, start)])
+    if start is not None:
+        note("warning: --start has no effect: the readings have their own dates")
+    date, newest = times.date_of(first), merge.times.date_of(merge.extent.stop)
+    if not (date and newest and merge.extent) or (count := rollovers_between(date, newest)) <= 0:
+        return times
+    note(f"warning: the dates are {count * 1024} weeks behind: a GNSS receiver's week rollover")
+    dates = ((anchor, (anchor.date or 0) + count * WEEK_ROLLOVER) for anchor in times.anchors)
+    return times.with_anchors(anchor._replace(date=date, tag=date) for anchor, date in dates)
+
+
+def _merge(log: _Log, merge: Merge, times: TimeMap, slots: range) -> None:
+    links = placement(times, slots, merge.times, merge.extent)
+    is_dated = times.date_of(slots.start) is not None
+    if is_dated or not merge.extent:
+        merge.add_anchors(
+            each for link in links for each in added_anchors(times, link, merge.extent)
+        )
+    end = max((link.other_slots.stop for link in links), default=0)
+    merge.add(
+        log.strips(sorted(links, key=lambda link: link.other_slots.start)), end, is_dated=is_dated
+    )
+    placed = sum(count_present(strip.values) for strip in log.strips(links))
+    merge.counts["with no slot at their time"] += log.channel.timeline.accepted - placed
+    merge.finish(log.channel.intake.state(), links[-1].offset if links else 0)
+
+
+def _summary(channel: str, merge: Merge) -> str:
+    counts = [
+        f"{count:,} {what}" for what, count in merge.counts.items() if count and what != "added"
+    ]
+    if merge.mended_breaks:
+        counts.append(f"{merge.mended_breaks:,} false break(s) mended")
+    return "; ".join([f"channel {channel}: {merge.counts['added']:,} samples added", *counts])
 
 
 def import_files(
     files: Sequence[str], config: Path, channel: str, start: str | None, state_dir: Path | None
 ) -> None:
     settings = load_config(config)
-    spec, folder = _spec_of(settings, channel), state_dir or settings.state_dir
-    given_start = unix_time(start, "start") if start else None
+    spec, given_start = _spec_of(settings, channel), unix_time(start, "start") if start else None
     try:
-        store = Store(folder)
+        store = Store(state_dir or settings.state_dir)
     except StoreError as error:
         raise StoreError(f"{error}; nothing can be imported while the daemon is running") from None
-    with (
-        closing(store),
-        tempfile.TemporaryDirectory(prefix="import-", dir=folder) as place,
-        closing(Store(Path(place))) as scratch,
-    ):
-        series, own_start, digest = _read(files, spec, scratch)
-        source, imports = scratch.reader(), f"imports of {owner_of(spec.series)}"
-        if (found := source.find(series)) is None:
-            raise DataError("the files hold no sample")
-        times = source.times(found)
-        if times and given_start:
-            note("warning: --start has no effect: the readings have their own dates")
-        elif begins := given_start or own_start:
-            oldest = (source.extent(found.number) or (0, 0))[0]
-            first = next(without_leading_gap(source.strips(found.number, oldest))).first
-            times = TimeMap([Anchor(first, begins)], float(spec.options.tau0))
-        if times is None and digest in store.state(imports):
-            click.echo(f"channel {channel}: 0 samples added; these files were imported before")
-            return
-        merge = Merge(source, found.number, store, spec)
-        merge.run(times, ChannelState.from_parts(scratch.state(series))[0])
-        if times is None:
-            store.set_state(imports, {digest: True})
-            note("the readings have no dates, so they go before all that is stored; see --start")
-        store.reader()
-    others = (
-        f"{count:,} {what}" for what, count in merge.counts.items() if count and what != "added"
-    )
-    click.echo("; ".join([f"channel {channel}: {merge.counts['added']:,} samples added", *others]))
+    with closing(store):
+        with store.scratch() as scratch, store.one_transaction():
+            log, merge = _read(files, spec, scratch), Merge(store, spec)
+            slots, imports = (
+                log.reader.sample_extent(log.number),
+                f"imports of {owner_of(spec.series)}",
+            )
+            times = _times_of(log, slots.start, given_start, merge)
+            if times.date_of(slots.start) is None:
+                if log.hash in store.state(imports):
+                    click.echo(
+                        f"channel {channel}: 0 samples added; these files were imported before"
+                    )
+                    return
+                store.set_state(imports, {log.hash: True})
+                note(
+                    "the readings have no dates, so they go before all that is stored; see --start"
+                )
+            _merge(log, merge, times, slots)
+            derived = update_derived(store, settings.channels, channel, hull(merge.covered))
+            merge.prune()
+        store.give_back_room()
+    click.echo(_summary(channel, merge))
+    for name, count in derived.items():
+        click.echo(f"channel {name}: {count:,} samples derived")
     if merge.counts["too old"]:
         note("to keep older samples, raise the channel's retention and import again")

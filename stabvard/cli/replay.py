@@ -1,4 +1,4 @@
-"""`replay`."""
+"""The `replay` command: the alerts that a configured channel would have raised on a recording."""
 
 import contextlib
 import json
@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
-from stabvard.channel.channel_set import ChannelSet, Member
-from stabvard.channel.group import GroupClock
+from stabvard.channel.channel_set import AnyChannel, ChannelSet
+from stabvard.channel.ensemble import EnsembleClock
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.cli.reading.input_file import blamed
@@ -91,7 +91,7 @@ def _players(
     return players
 
 
-def _print_news(watched: Member, first: int, *, with_its_name: bool) -> None:
+def _print_news(watched: AnyChannel, first: int, *, with_its_name: bool) -> None:
     tau0, name = watched.spec.options.tau0, watched.spec.name
     for change, _ in watched.news:
         elapsed, details = float((change.slot - first) * tau0), dict(change.details)
@@ -121,7 +121,7 @@ def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> No
     if not file and not pairs:
         raise click.UsageError("Missing argument 'FILE'.")
     # Only one channel's alerts are asked for. The others keep the windows that theirs would need.
-    clocks = [own for own, spec in configured.items() if spec.group and spec.group.channel == name]
+    clocks = [own for own, spec in configured.items() if spec.ensemble and spec.parents == [name]]
     specs = {
         own: spec
         if own in (name, *clocks) or spec.members
@@ -143,8 +143,6 @@ def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> No
     channels.catch_up()
     watched = channels.members[name]
     for own in [channels.members[clock] for clock in clocks] or [watched]:
-        if isinstance(own, GroupClock):
-            first = own.group.first
-        else:
-            first = (own if isinstance(own, Channel) else own.parents[0]).intake.timeline.first
+        assert isinstance(own, Channel | EnsembleClock)
+        first = own.timeline.first if isinstance(own, Channel) else own.ensemble.first
         _print_news(own, first, with_its_name=bool(clocks))

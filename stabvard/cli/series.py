@@ -1,4 +1,4 @@
-"""`series`."""
+"""The `series` command: list what the store holds, or remove one series."""
 
 import json
 from contextlib import closing
@@ -10,9 +10,9 @@ from stabvard.channel.spec import Series
 from stabvard.cli.reading.player import note
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
-from stabvard.series.time_map import iso
+from stabvard.series.dates import iso
 from stabvard.store.past import reading
-from stabvard.store.reader import Reader, Stored
+from stabvard.store.reader import Reader
 from stabvard.store.schema import FILE_NAME
 from stabvard.store.store import Store
 
@@ -26,17 +26,19 @@ def store_of(config: Config, state_dir: Path | None) -> Path:
 
 def _is_in_use(reader: Reader, config: Config, series: Series, number: int) -> bool:
     specs = (
-        own for own in config.channels.values() if own.is_template or own.name == series.channel
+        spec for spec in config.channels.values() if spec.is_template or spec.name == series.channel
     )
     found = (reader.find(Series(series.channel, spec.series.meaning)) for spec in specs)
-    return any(own and own.number == number for own in found)
+    return any(stored and stored.number == number for stored in found)
 
 
 def _row(reader: Reader, config: Config, series: Series, number: int) -> list[str]:
     start, end = reader.extent(number) or (0, 0)
     start = min([start, *reader.thinned_extents(number).values()])
-    times, facts = reader.times(Stored(number, series, 0)), json.loads(series.meaning)
-    span = [iso(times.time_of(slot)) if times else "-" for slot in (start, end - 1)]
+    times, facts = reader.times_of_any(number, series), json.loads(series.meaning)
+    span = [
+        "-" if (date := times.date_of(slot)) is None else iso(date) for slot in (start, end - 1)
+    ]
     use = "current" if _is_in_use(reader, config, series, number) else "unused"
     meaning = ", ".join(f"{key} {fact}" for key, fact in facts.items() if key != "parents")
     size = f"{reader.size(number) / 1e6:.2f}"
@@ -48,7 +50,7 @@ def list_or_remove(config: Path, remove: int | None, state_dir: Path | None) -> 
     path = store_of(settings, state_dir)
     if remove is None:
         with reading(path) as reader:
-            rows = [_row(reader, settings, *own) for own in reader.series().items()]
+            rows = [_row(reader, settings, *stored) for stored in reader.series().items()]
         rows.insert(0, ["number", "channel", "use", "slots", "MB", "from", "to", "meaning"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:

@@ -11,7 +11,7 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.channel.spec import ChannelSpec, clocks_of
 from stabvard.config.channels import MAX_WINDOWS
 from stabvard.config.section import Probability, Section, Text, listed
-from stabvard.diagnostics.sensors.environment import LEAD
+from stabvard.diagnostics.sensors.readings import LEAD
 from stabvard.errors import OptionError
 from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 
@@ -41,7 +41,7 @@ def members_of(specs: Specs, names: Sequence[str], key: str) -> list[ChannelSpec
         members.append(spec)
     if len(set(names)) < len(names):
         raise OptionError(key, "name each channel once")
-    if len({(own.options.tau0, own.options.kind) for own in members}) > 1:
+    if len({(member.options.tau0, member.options.kind) for member in members}) > 1:
         raise OptionError(key, "they must have the same tau0, and be all phase or all frequency")
     return members
 
@@ -51,29 +51,30 @@ def group_options(members: Sequence[ChannelSpec], keys: GroupKeys) -> AnalysisOp
     shared = [
         row
         for row in first.options.estimators
-        if row.incremental and all(row in own.options.estimators for own in members)
+        if row.incremental and all(row in member.options.estimators for member in members)
     ]
     rows = [row for row in shared if row.name in (keys.estimators or [row.name])]
     if len(rows) < len(keys.estimators or [None]):
         raise OptionError("estimators", "a group takes time-domain ones that all its channels have")
-    if len({own.options.taus for own in members}) > 1:
+    if len({member.options.taus for member in members}) > 1:
         raise OptionError("channels", "they must have the same taus")
     options = replace(first.options, estimators=tuple(rows), holdover=(), holdover_limits=())
     return replace(options, confidence=keys.confidence or options.confidence)
 
 
-def add_group(specs: Specs, group: ChannelSpec, names: Sequence[str]) -> None:
-    """`names` are those of its clocks' channels."""
-    if max(group.lengths) + _AHEAD > MOST_EXACT_SLOTS:
-        raise OptionError(
-            "windows", f"a group's hold at most {MOST_EXACT_SLOTS - _AHEAD:,} samples"
-        )
-    needed = {*group.lengths, max(group.lengths) + _AHEAD}
-    for name in group.parents:
+def add_ensemble(specs: Specs, ensemble: ChannelSpec, names: Sequence[str]) -> None:
+    """Add a hat or a group, and a channel of each name for its clocks."""
+    needed, longest = set(ensemble.lengths), max(ensemble.lengths) + _AHEAD
+    if longest <= MOST_EXACT_SLOTS:
+        needed.add(longest)
+    elif ensemble.method != "variance":  # which alone can do with the pairs' thinned sums
+        problem = f"a group's hold at most {MOST_EXACT_SLOTS - _AHEAD:,} samples"
+        raise OptionError("windows", problem)
+    for name in ensemble.parents:
         member = specs[name]
-        role = member.role or (None if group.is_a_covariance_hat else (group.name, "member"))
+        role = member.role or ((ensemble.name, "member") if ensemble.method == "group" else None)
         specs[name] = replace(member, needed_lengths=member.needed_lengths | needed, role=role)
-    for spec in (group, *clocks_of(group, names)):
+    for spec in (ensemble, *clocks_of(ensemble, names)):
         if spec.name in specs:
             raise OptionError("name", f"there is a channel {spec.name} already; rename one")
         specs[spec.name] = spec

@@ -106,7 +106,7 @@ def _checked_size(
     Too much memory is only a warning if the first release, whose count was rougher, let it run.
     """
     specs = channels.values()
-    if not 1 <= (count := sum(map(copies, specs))) <= MAX_CHANNELS:
+    if not 1 <= (count := sum(copies(spec) for spec in specs if not spec.members)) <= MAX_CHANNELS:
         problem = f"there are {count}; one daemon takes from 1 to {MAX_CHANNELS}"
         raise document.error(("channels",), problem)
     if (memory := peak_memory(specs) + request_memory(specs)) <= top.memory_limit:

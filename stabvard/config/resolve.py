@@ -14,9 +14,10 @@ from stabvard.config.alerts import ALERT_KINDS, AlertConfig
 from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.differences import with_their_parts
 from stabvard.config.document import Document, Key
-from stabvard.config.groups import GroupKeys, add_group, group_options, join_sensors, members_of
+from stabvard.config.groups import GroupKeys, add_ensemble, group_options, join_sensors, members_of
 from stabvard.config.section import read_kind
 from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
+from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.errors import OptionError
 from stabvard.formats.events import Notice
 from stabvard.formats.registry import parser_class
@@ -43,6 +44,8 @@ def is_name(name: str) -> bool:
 
 
 class Resolver:
+    """Turns the `channels` and `groups` of a document into a spec for each channel."""
+
     def __init__(
         self, document: Document, defaults: dict[str, Any], sources: Mapping[str, SourceConfig]
     ) -> None:
@@ -50,25 +53,27 @@ class Resolver:
         self._defaults = {key: value for key, value in defaults.items() if value is not None}
         ChannelKeys.read(defaults, document, ("defaults",))
         self._done: dict[str, ChannelSpec] = {}
+        self._names: set[str] = set()
 
     def resolve(self, channels: dict[str, Any], groups: dict[str, Any]) -> dict[str, ChannelSpec]:
-        """Channels come out after those that they are made from."""
+        """Each channel's spec, after those of the channels that it is made from."""
         channels = with_their_parts(channels, self._defaults, self._sources, self._document)
-        own = {
+        self._names = set(channels)
+        written = {
             name: ChannelKeys.read(data or {}, self._document, ("channels", name))
             for name, data in channels.items()
         }
 
         def turn(name: str) -> tuple[bool, ...]:
-            keys = own[name]
+            keys = written[name]
             source = self._sources.get(keys.source or "")
             input = keys.input or (source and source.channel_defaults().get("input"))
             return input != "environment", bool(keys.hat), bool(keys.difference)
 
-        for name in sorted(own, key=turn):
+        for name in sorted(written, key=turn):
             data = channels[name] or {}
             try:
-                self._add(self._channel(name, data, own[name]), own[name].method)
+                self._add(self._channel(name, data, written[name]), written[name].method)
             except OptionError as error:
                 inherited = error.key not in data and error.key in self._defaults
                 key = ("defaults", error.key) if inherited else ("channels", name, error.key)
@@ -82,20 +87,24 @@ class Resolver:
                 raise self._document.error(("groups", name, error.key), error.problem) from None
         return self._done
 
-    def _add(self, channel: ChannelSpec, method: str) -> None:
+    def _add(self, channel: ChannelSpec, method: Method) -> None:
         join_sensors(self._done, channel)
-        if method == "variance":
+        if not channel.hat:
+            if method != "variance":
+                raise OptionError("method", "only a hat has a use for it; remove it")
             self._done[channel.name] = channel
-        elif not channel.hat:
-            raise OptionError("method", "only a hat has a use for it; remove it")
-        else:
+            return
+        name = f"{channel.name}.pairs"
+        if method == "covariance":
             members_of(self._done, channel.parents, "hat")
-            pairs = replace(channel, name=f"{channel.name}.pairs", hat=(), members=channel.hat)
-            add_group(self._done, replace(pairs, is_a_covariance_hat=True), [channel.name])
+        while method == "variance" and name in self._names:
+            name += "+"
+        pairs = replace(channel, name=name, hat=(), members=channel.hat, method=method)
+        add_ensemble(self._done, pairs, [channel.name])
 
     def _add_group(self, name: str, keys: GroupKeys) -> None:
         first, *_ = members = members_of(self._done, keys.channels, "channels")
-        names = [f"{name}.{own}" for own in (*keys.channels, keys.reference)]
+        names = [f"{name}.{clock}" for clock in (*keys.channels, keys.reference)]
         if not all(map(is_name, names)) or keys.reference in keys.channels:
             raise OptionError("reference", "it needs a short, printable name of its own")
         options = group_options(members, keys)
@@ -103,35 +112,38 @@ class Resolver:
         rules = self._rules(
             ("groups", name), keys.alerts, options, list(windows.values()), GROUP_ALERTS
         )
-        series, intake = tuple(own.series for own in members), difference_intake(first.intake)
-        add_group(
+        series, intake = tuple(member.series for member in members), difference_intake(first.intake)
+        add_ensemble(
             self._done,
             ChannelSpec(name, options, intake, windows, rules=rules, members=series),
             names,
         )
 
-    def _channel(self, name: str, data: dict[str, Any], own: ChannelKeys) -> ChannelSpec:
+    def _channel(self, name: str, data: dict[str, Any], written: ChannelKeys) -> ChannelSpec:
         if not is_name(name):
             raise OptionError("name", f"use 1 to {MAX_NAME_LENGTH} printable characters")
-        if own.difference or own.hat:
-            keys, intake = self._derived(data, own)
+        if written.difference or written.hat:
+            keys, intake = self._derived(data, written)
         else:
-            keys, intake = self._measured(data, own)
+            keys, intake = self._measured(data, written)
         if "windows" not in keys.model_fields_set and 2 * keys.tau0 > SECONDS_PER_DAY:
             days = plain(_FEWEST_SLOTS * keys.tau0 / SECONDS_PER_DAY)
             keys = keys.model_copy(update={"windows": (f"{days}d",)})
-        if own.shift and not own.difference:
+        if written.shift and not written.difference:
             raise OptionError("shift", "only a difference has a use for it; remove it")
-        options, kinds = keys.options(intake.kind), HAT_ALERTS if own.hat else tuple(ALERT_KINDS)
-        if own.hat:
-            taus = self._done[own.hat[0]].options.taus
+        options, kinds = (
+            keys.options(intake.kind),
+            HAT_ALERTS if written.hat else tuple(ALERT_KINDS),
+        )
+        if written.hat:
+            taus = self._done[written.hat[0]].options.taus
             options = replace(options, taus=taus, holdover=(), holdover_limits=())
         if is_a_sensor := intake.conversion.input == "environment":
-            for key in sorted(_OF_CLOCKS & own.model_fields_set):
+            for key in sorted(_OF_CLOCKS & written.model_fields_set):
                 raise OptionError(key, "a sensor has no use for it; remove it")
             options, kinds = sensor_options(keys.tau0), ()
-        if own.difference:
-            first = self._done[own.difference[0]].options
+        if written.difference:
+            first = self._done[written.difference[0]].options
             options = replace(options, nominal=options.nominal or first.nominal)
         windows = keys.window_lengths(options)
         channel = ChannelSpec(
@@ -141,30 +153,35 @@ class Resolver:
             windows=windows,
             screening=Screening(keys.outliers == "drop" and not is_a_sensor, keys.outlier_sigma),
             rules=self._rules(
-                ("channels", name), own.alerts, options, list(windows.values()), kinds
+                ("channels", name), written.alerts, options, list(windows.values()), kinds
             ),
-            sensors=() if own.hat or is_a_sensor else keys.environment,
+            sensors=() if written.hat or is_a_sensor else keys.environment,
             source=keys.source,
             topic=keys.topic,
             instrument=self._sources[keys.source].instrument() if keys.source else None,
+            tag_source=self._done[written.difference[0]].tag_source
+            if written.difference
+            else keys.source,
             max_channels=keys.max_channels,
             difference=tuple(self._done[name].series for name in keys.difference or ()),
-            shift=own.shift,
+            shift=written.shift,
             hat=tuple(self._done[name].series for name in keys.hat or ()),
             retention=ceil((keys.retention or 0) / keys.tau0),
             thin=keys.thin,
             thinned_retention=ceil((keys.thinned_retention or 0) / keys.tau0),
         )
         # Asked even with no retention, since it refuses a window that is too long to stay exact.
-        exact = [own for own in channel.lengths if not options.thins(own, keys.thin)]
+        exact = [length for length in channel.lengths if not options.thins(length, keys.thin)]
         if 0 < channel.retention < max(exact, default=0):
             raise OptionError("retention", "it is shorter than a window; lengthen or remove it")
-        return self._joined_to_pairs(channel) if channel.hat else channel
+        if channel.hat:
+            self._check_the_pairs(channel)
+        return channel
 
     def _measured(
-        self, data: dict[str, Any], own: ChannelKeys
+        self, data: dict[str, Any], written: ChannelKeys
     ) -> tuple[ChannelKeys, IntakeOptions]:
-        name = own.source or self._defaults.get("source")
+        name = written.source or self._defaults.get("source")
         if name is None or name not in self._sources:
             known = ", ".join(self._sources) or "none is defined"
             problem = "it is missing" if name is None else f"{name!r} is unknown"
@@ -181,7 +198,7 @@ class Resolver:
             raise OptionError("tau0", f"source {name} gives a reading each {given['tau0']} s")
         if isinstance(source, MqttConfig):
             _check_topic(keys.topic)
-        elif own.topic is not None:
+        elif written.topic is not None:
             raise OptionError("topic", f"source {name} is not MQTT; remove it")
         else:
             keys = keys.model_copy(update={"topic": None})
@@ -193,18 +210,20 @@ class Resolver:
                 intake = replace(intake, notices=(_POLLED,))
         return keys, intake
 
-    def _derived(self, data: dict[str, Any], own: ChannelKeys) -> tuple[ChannelKeys, IntakeOptions]:
-        how = "hat" if own.hat else "difference"
-        unused = {*ReadingKeys.model_fields, "difference" if own.hat else "hat"}
+    def _derived(
+        self, data: dict[str, Any], written: ChannelKeys
+    ) -> tuple[ChannelKeys, IntakeOptions]:
+        how = "hat" if written.hat else "difference"
+        unused = {*ReadingKeys.model_fields, "difference" if written.hat else "hat"}
         unused |= (
             _FROM_THE_PAIRS | {"horizon", "retention", "thinned_retention", *_OF_SAMPLES}
-            if own.hat
+            if written.hat
             else set()
         )
-        unused -= {"beat", "nominal"} if own.difference and own.beat else set()
-        for key in sorted(unused & own.model_fields_set):
+        unused -= {"beat", "nominal"} if written.difference and written.beat else set()
+        for key in sorted(unused & written.model_fields_set):
             raise OptionError(key, f"a {how} has no use for it; remove it")
-        names = own.hat or own.difference or ()
+        names = written.hat or written.difference or ()
         for name in names:
             parent = self._done.get(name)
             if (
@@ -217,23 +236,23 @@ class Resolver:
         first, *others = (self._done[name] for name in names)
         if any(other.options.tau0 != first.options.tau0 for other in others):
             raise OptionError(how, "its channels must have the same tau0")
-        if own.difference and others[0].options.kind != first.options.kind:
+        if written.difference and others[0].options.kind != first.options.kind:
             raise OptionError(how, "its channels must both be phase, or both frequency")
-        if "tau0" in own.model_fields_set and own.tau0 != first.options.tau0:
+        if "tau0" in written.model_fields_set and written.tau0 != first.options.tau0:
             raise OptionError("tau0", f"a {how} has the tau0 of its channels; remove it")
         merged = {key: value for key, value in self._defaults.items() if key not in unused}
-        if own.hat:
+        if written.hat:
             merged["estimators"] = [row.name for row in first.options.estimators if row.incremental]
         merged |= data | {"tau0": first.options.tau0}
         keys = ChannelKeys.read(merged, self._document, ())
-        if own.beat is None or first.intake.conversion.beat:
+        if written.beat is None or first.intake.conversion.beat:
             return keys, difference_intake(first.intake)
         if first.intake.conversion.input != "timestamp":
             raise OptionError("beat", "the two channels must have timestamps; remove it")
-        gain = mixer_gain(own.beat, keys.nominal)
-        return keys, difference_intake(first.intake, hertz(own.beat, "beat"), gain)
+        gain = mixer_gain(written.beat, keys.nominal)
+        return keys, difference_intake(first.intake, hertz(written.beat, "beat"), gain)
 
-    def _joined_to_pairs(self, hat: ChannelSpec) -> ChannelSpec:
+    def _check_the_pairs(self, hat: ChannelSpec) -> None:
         taus = self._done[hat.parents[0]].options.taus
         for name in hat.parents:
             pair = self._done[name]
@@ -243,21 +262,19 @@ class Resolver:
                 if not row.incremental or row not in pair.options.estimators:
                     problem = f"a hat takes time-domain estimators that {name} has, not {row.name}"
                     raise OptionError("estimators", problem)
-            self._done[name] = replace(pair, needed_lengths=pair.needed_lengths | set(hat.lengths))
-        return hat
 
     def _rules(
         self,
         section: Key,
-        own: dict[str, Any],
+        given: dict[str, Any],
         options: AnalysisOptions,
         windows: list[int],
         kinds: tuple[str, ...],
     ) -> dict[str, Rule]:
-        """A channel also has those under `defaults` that it can have, and a group only its own."""
+        """A section's alert rules. A channel also gets those under `defaults` that it can have."""
         rules, defaults = {}, self._defaults.get("alerts", {}) if section[0] == "channels" else {}
-        for name, data in (defaults | own).items():
-            inherited = name not in own
+        for name, data in (defaults | given).items():
+            inherited = name not in given
             key: Key = (*(("defaults",) if inherited else section), "alerts", name)
             if data is None:
                 continue

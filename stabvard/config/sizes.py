@@ -7,7 +7,7 @@ from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.analysis.variances import layout_for, thinned_layout
 from stabvard.channel.spec import ChannelSpec
 from stabvard.intake.fingerprints import Fingerprints
-from stabvard.running.thinning.digest import MOST_EXACT_SLOTS, NEWEST_SLOTS
+from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 from stabvard.running.thinning.thinned_accumulator import layouts_of
 from stabvard.stats.noise.power_law import ALPHAS
 
@@ -36,24 +36,26 @@ def window_memory(channel: ChannelSpec, *, unthinned: bool = False) -> int:
         return _BYTES_PER_PAIR * len(channel.members) ** 2 * taus * len(channel.windows)
     if (thinning := channel.thinning()) and not unthinned:
         layouts = layouts_of(thinned_layout(channel.options, thinning), thinning)
-        own = sum(layout.bytes_needed() for layout in layouts)
-        own += _MEMORY_PER_CELL * thinning.longest // thinning.stride
+        size = sum(layout.bytes_needed() for layout in layouts)
+        size += _MEMORY_PER_CELL * thinning.longest // thinning.stride
     else:
-        own = layout_for(channel.options, max(channel.lengths)).bytes_needed()
-    return (own + 8 * RECENT_SLOTS) * copies(channel)
+        size = layout_for(channel.options, max(channel.lengths)).bytes_needed()
+    return (size + 8 * RECENT_SLOTS) * copies(channel)
 
 
 def _passed_slots(channel: ChannelSpec) -> int:
     if (thinning := channel.thinning()) is None or not thinning.longest:
         return max(channel.lengths)
-    return max(thinning.exact, NEWEST_SLOTS + thinning.longest // thinning.stride)
+    return max(thinning.exact, channel.options.limits.newest + thinning.longest // thinning.stride)
 
 
 def peak_memory(channels: Collection[ChannelSpec]) -> float:
-    """All of it, but for `request_memory`."""
-    sampled = [own for own in channels if own.has_samples]
+    """All the memory that these channels take, but for `request_memory`."""
+    sampled = [channel for channel in channels if channel.has_samples]
     scratch = PASS_BYTES_PER_SLOT * max(map(_passed_slots, sampled))
-    prints = sum(Fingerprints.bytes_needed(own.recognised_slots) * copies(own) for own in sampled)
+    prints = sum(
+        Fingerprints.bytes_needed(each.recognised_slots) * copies(each) for each in sampled
+    )
     windows, series = sum(map(window_memory, channels)), sum(map(most_series, channels))
     fixed = _BASE_MEMORY + _BYTES_PER_CHANNEL * sum(map(copies, channels))
     return fixed + windows + prints + scratch + BYTES_PER_SERIES * series
@@ -61,7 +63,7 @@ def peak_memory(channels: Collection[ChannelSpec]) -> float:
 
 def request_memory(channels: Collection[ChannelSpec]) -> float:
     """What a request for a stretch of the past can take for a while."""
-    longest = min(max(own.retained_slots for own in channels), MOST_EXACT_SLOTS)
+    longest = min(max(channel.retained_slots for channel in channels), MOST_EXACT_SLOTS)
     return (PASS_BYTES_PER_SLOT + 25) * longest
 
 

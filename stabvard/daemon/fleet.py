@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from stabvard.channel.channel_set import ChannelSet, Member
+from stabvard.channel.channel_set import AnyChannel, ChannelSet
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.load import Config
@@ -48,6 +48,9 @@ class Fleet:
     @property
     def config(self) -> Config:
         return self._shared.config
+
+    def specs(self) -> dict[str, ChannelSpec]:
+        return {name: runner.spec for name, runner in self.runners.items()}
 
     def source_views(self) -> tuple[SourceView, ...]:
         return tuple(feed.view() for feed in self._feeds.values())
@@ -99,7 +102,7 @@ class Fleet:
         for feed in self._feeds.values():
             feed.connect(config, self.runners.values())
 
-    def _add_runner(self, channel: Member, old: Runner | None) -> Runner:
+    def _add_runner(self, channel: AnyChannel, old: Runner | None) -> Runner:
         spec = channel.spec
         runner = self.runners[spec.name] = Runner(channel, self._shared)
         if old is not None and old.spec.series == spec.series:

@@ -4,7 +4,7 @@ import asyncio
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from stabvard.analysis.passes.window_pass import PassResult
+from stabvard.analysis.passes.result import PassResult
 from stabvard.config.load import Config
 from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any, Protocol
 
-from stabvard.analysis.passes.window_pass import Pass, PassResult
+from stabvard.analysis.passes.result import Pass, PassResult
 from stabvard.analysis.report import Report
-from stabvard.channel.channel_set import ChannelSet, Member
-from stabvard.channel.group import Group, GroupClock
-from stabvard.channel.hat import Hat
+from stabvard.channel.channel_set import AnyChannel, ChannelSet
+from stabvard.channel.ensemble import Ensemble, EnsembleClock
 from stabvard.channel.sampled import Channel
 from stabvard.config.load import Config
 from stabvard.daemon import clock, memory
@@ -52,10 +51,14 @@ class Shared:
             await asyncio.sleep(0)
 
 
+def _warnings_of(views: Mapping[str, WindowView]) -> dict[str, str]:
+    return {topic: text for view in views.values() for topic, text in view.report.warnings.items()}
+
+
 class Runner:
     """All that a channel needs of the outside world: the clock, threads, the log and a view."""
 
-    def __init__(self, channel: Member, shared: Shared) -> None:
+    def __init__(self, channel: AnyChannel, shared: Shared) -> None:
         self.channel, self.spec, self._shared = channel, channel.spec, shared
         self.origin: Origin | None = None
         self.ready = asyncio.Event()
@@ -69,6 +72,8 @@ class Runner:
         self._last_input = -inf
         self._previous = Mark()
         self._errors = 0
+        if isinstance(channel, Channel):  # a reading may come before its first tick
+            channel.set_host_clock(clock.moment())
 
     @property
     def healthy(self) -> bool:
@@ -76,7 +81,7 @@ class Runner:
         return not self.ready.is_set() or clock.now() - self._progress < patience
 
     def keep_showing(self, old: ChannelView) -> None:
-        """Until the first refresh, so that a scrape during a reload sees no alert go away."""
+        """Show the old alerts until the first refresh, so that a reload makes none go away."""
         names = {status.name for status in self.channel.statuses()}
         alerts = tuple(status for status in old.alerts if status.name in names)
         self.view = replace(
@@ -117,7 +122,7 @@ class Runner:
             await asyncio.sleep(-self._progress % self._shared.config.refresh)
 
     async def _take_turn(self) -> None:
-        """In a large fleet a refresh may take long, and is healthy as long as it gets its turns."""
+        """Wait for a turn. A refresh may take long, and is healthy as long as it gets its turns."""
         await self._shared.take_turn()
         self._progress = clock.now()
 
@@ -127,12 +132,12 @@ class Runner:
         self.view = replace(self.view, errors=self._errors + self.channel.error_count)
         self._log_bug(self.channel, error)
 
-    def _log_bug(self, channel: Member, error: Exception) -> None:
+    def _log_bug(self, channel: AnyChannel, error: Exception) -> None:
         if self._log.may_tell("error"):
             name = channel.spec.name
             log.error("internal error in channel %s; please report it", name, exc_info=error)
 
-    def _tell_news(self, channel: Member) -> None:
+    def _tell_news(self, channel: AnyChannel) -> None:
         name = channel.spec.name
         while channel.notes:
             log.warning("channel %s: %s", name, channel.notes.pop(0))
@@ -150,7 +155,7 @@ class Runner:
         channel, started = self.channel, clock.moment()
         channel.tick(started)
         await self._advance()
-        if isinstance(channel, Group):
+        if isinstance(channel, Ensemble):
             return
         if isinstance(channel, Channel):
             fields = await self._sampled_fields(channel, started.steady)
@@ -188,15 +193,10 @@ class Runner:
                 await self._take_turn()
                 rested = clock.now()
 
-    def _resolved_fields(self, clock_alone: Hat | GroupClock, started: float) -> dict[str, Any]:
-        now, limit, pairs = clock.moment(), self.spec.intake.stale_after, clock_alone.parents
-        are_up = {now.steady - pair.staleness.heard(now) <= limit for pair in pairs}
-        # A stale pair's window has stopped, and no longer covers the same time as the others'.
-        if isinstance(clock_alone, Hat) and len(are_up) > 1 and self.ready.is_set():
-            return {}
-        analyses, views = [pair.analysis for pair in pairs], dict(self.view.windows)
-        newest = max(analyses, key=lambda own: own.head)
-        mark = Mark(newest.head, sum(own.samples for own in analyses), started)
+    def _resolved_fields(self, clock_alone: EnsembleClock, started: float) -> dict[str, Any]:
+        analyses = [parent.analysis for parent in clock_alone.parents]
+        newest, views = max(analyses, key=lambda each: each.head), dict(self.view.windows)
+        mark = Mark(newest.head, sum(each.samples for each in analyses), started)
         quiet, self._previous = mark.same_samples(self._previous), mark
         for label, window in self._windows.items():
             if window.report_is_due(
@@ -206,7 +206,7 @@ class Runner:
                     WindowView(clock_alone.report(window.length, refit=False)),
                     mark,
                 )
-        return {"windows": views}
+        return {"windows": views, "warnings": _warnings_of(views)}
 
     async def _sampled_fields(self, channel: Channel, started: float) -> dict[str, Any]:
         intake, analysis = channel.intake, channel.analysis
@@ -215,15 +215,20 @@ class Runner:
         now, counts = Mark(analysis.head, analysis.samples, started), channel.counts()
         quiet, self._previous = now.same_samples(self._previous), now
         await self._start_passes(channel, now, quiet)
+        views = await self._window_views(channel, now, quiet)
         return {
-            "windows": await self._window_views(channel, now, quiet),
+            "windows": views,
             "samples": counts.samples,
             # A late sample can fill a gap or clear an outlier, but a counter must not fall.
             "missing": max(self.view.missing, counts.missing),
             "outliers": max(self.view.outliers, counts.outliers),
             "breaks": intake.timeline.breaks,
             "rejected": dict(intake.troubles.rejected),
-            "warnings": {**warnings, **(self.origin.notices if self.origin else {})},
+            "warnings": {
+                **warnings,
+                **_warnings_of(views),
+                **(self.origin.notices if self.origin else {}),
+            },
             "reading": channel.reading(),
         }
 

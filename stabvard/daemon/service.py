@@ -38,7 +38,7 @@ class Service:
         self._load = load
         self._saver = Saver(store)
         self._fleet = Fleet(config, self._saver, self._spawn)
-        self._server = Server(self.snapshot, Archive(store.path))
+        self._server = Server(self.snapshot, Archive(store.path, self._fleet.specs))
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping, self._reloading = asyncio.Event(), asyncio.Event()
         self._failure: BaseException | None = None

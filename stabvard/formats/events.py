@@ -17,6 +17,8 @@ class Reading(NamedTuple):
     is_leap_second: bool = False
     correction: float | None = None
     """In the unit of the samples, to be taken off this reading or a neighbour."""
+    turn: int | None = None
+    """For an untagged series that takes turns with others: how many rounds they have had."""
 
 
 class Run(NamedTuple):

@@ -18,6 +18,7 @@ TimeColumn = Literal["auto", "seconds", "ms", "us", "ns", "min", "h", "d", "mjd"
 DateOrder = Literal["dmy", "mdy", "ymd"]
 MAX_LABELS = 512
 _SHOWN_LABELS = 16
+_MOST_COUNTED_SERIES = 3  # enough for a majority
 COLUMN_KEYS = ("column", "time_column", "correction")
 CORRECTION_UNITS = TIME_UNITS | RATIO_UNITS
 _VALUE_COLUMNS = "value columns count from 1, time tags not counted"
@@ -64,11 +65,11 @@ class Header:
     unknown_unit: str | None = None
     """What a heading has in the place of a unit, if it is none that we know."""
     unit_is_plain: bool = True
-    """Whether it is written as `(ns)` is, so that a user cannot have allowed for it by `scale`."""
+    """Whether the unit is written as `(ns)` is, so that no `scale` can be meant for it."""
     nominal: str | None = None
     first_slot: int = 0
     start: float | None = None
-    """The Unix time of that slot."""
+    """The Unix time of the first slot."""
     drop_outliers: float | None = None
 
 
@@ -84,6 +85,10 @@ class Memory:
     has_begun: bool = False
     """Whether it has been given a line, and so has no need of the stream's heading."""
     calendar: Calendar = Calendar()  # noqa: RUF009
+    turn: int | None = None
+    """How many rounds of lines the other series have had, where untagged ones take turns."""
+    other_lines: tuple[tuple[str, int], ...] = ()
+    """How many lines each of those has had since this channel's last."""
 
 
 @dataclass(frozen=True)
@@ -117,8 +122,10 @@ class Parser:
         self.header = Header()
         self.labels: dict[str, None] = {}
         self.used: set[str] = set()
-        """Those options that had something to act on, of the ones that may not."""
+        """The options that had something to act on, of those that might have had nothing."""
         self.memory = self.remembers()
+        self.is_tagged = False
+        """Whether its newest reading had a time tag."""
         self._reads = " ".join(
             f"{key}={value}"
             for key, value in vars(selection).items()
@@ -129,7 +136,10 @@ class Parser:
         return ParserState(self._reads, replace(self.memory))
 
     def resume(self, loaded: object) -> bool:
-        """False if the state is that of another selection, and so says nothing about this one."""
+        """Take up a saved state.
+
+        False if it is another selection's, and says nothing of this one.
+        """
         state = checked(ParserState, loaded)
         fits = state.reads == self._reads or (state.reads is None and not self.selection.select)
         if fits:
@@ -196,17 +206,43 @@ class Parser:
     def corrected(
         self, events: Sequence[Event], cell: str | None, unit: str | None
     ) -> Sequence[Event]:
-        """With the correction in `cell`. Where there is none, the reading will be a gap."""
+        """The events with the correction in `cell`.
+
+        Where there is none, the reading will be a gap.
+        """
         name = self.selection.correction_unit or unit or self.selection.unit or "s"
         size = float((cell is not None and number(cell)) or GAP) * float(
             CORRECTION_UNITS.get(name, 1)
         )
-        return [own._replace(correction=size) if type(own) is Reading else own for own in events]
+        return [e._replace(correction=size) if type(e) is Reading else e for e in events]
 
     def labelled(self, reading: Event, *names: str) -> Sequence[Event]:
         """The reading, if it belongs to this channel. Two series are never mixed."""
         others = self.unless_followed(*names)
-        return (reading,) if others is None else others
+        return self.in_its_turn((reading,)) if others is None else others
+
+    def count_a_line_of(self, label: str) -> None:
+        """Note a line of another series, by which a lost line of this one can be told."""
+        if self.is_tagged:
+            return
+        counts = dict(self.memory.other_lines)
+        if label in counts or len(counts) < _MOST_COUNTED_SERIES:
+            counts[label] = counts.get(label, 0) + 1
+            self.memory.other_lines = tuple(counts.items())
+
+    def in_its_turn(self, events: Sequence[Event]) -> Sequence[Event]:
+        """The events of this channel's line, with the round that an untagged reading came in."""
+        memory, reading = self.memory, events[0] if events else None
+        if type(reading) is not Reading:
+            return events
+        self.is_tagged = reading.time is not None
+        counts = sorted(count for _, count in memory.other_lines)
+        memory.other_lines = ()
+        if self.is_tagged or (memory.turn is None and not counts):
+            return events
+        # Any one of the others may have lost or repeated a line of its own.
+        memory.turn = (memory.turn or 0) + (counts[len(counts) // 2] if counts else 0)
+        return reading._replace(turn=memory.turn), *events[1:]
 
     def unless_followed(self, *names: str) -> Sequence[Event] | None:
         """None for this channel's series, and for any other what there is to say about it."""
@@ -216,6 +252,7 @@ class Parser:
         if label == self.memory.followed:
             return None
         if self.selection.select is not None and not self.is_selected(self.selection.select, names):
+            self.count_a_line_of(label)
             return ()
         if self.memory.followed is None:
             self.memory.followed = label

@@ -1,7 +1,7 @@
 """The front of a channel: bytes in, strips of samples on the time grid out."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import blake2b
 from math import isnan, nan
 from typing import Any
@@ -13,20 +13,31 @@ from stabvard.intake import warning_signs
 from stabvard.intake.beat import Beat, BeatState
 from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
 from stabvard.intake.correction import Corrector, Row
+from stabvard.intake.dating import Dating, DatingState
 from stabvard.intake.options import IntakeOptions
 from stabvard.intake.tagged import TaggedPlacer, TaggedState
 from stabvard.intake.timeline import Timeline, TimelineState
 from stabvard.intake.troubles import Troubles
 from stabvard.intake.untagged import UntaggedPlacer, UntaggedState
+from stabvard.series.arrays import Floats
 from stabvard.series.strip import MAX_MAGNITUDE, Strip
+from stabvard.series.time_map import TimeMap
 
-_REMEMBERED_BATCHES = 256
-_FAR_BEYOND_THE_WRAP = 4
+_REMEMBERED_BATCHES = 256  # messages; a round number
+_FAR_BEYOND_THE_WRAP = 4  # cycles; a round number
 _WILD_READINGS = 16  # more than the tame ones, before that is a warning
-_BEAT_ERROR = 0.01
+_BEAT_ERROR = 0.01  # of the beat, which scales every deviation
 # How much of each tag's residual the grid follows. Timestamps are the measurement itself, and may
 # be far off frequency. Arrival times jitter, and other tags are steadier than either.
 _TIMESTAMP_GAIN, _ARRIVAL_GAIN, _TAG_GAIN = 1 / 4, 1 / 16, 1 / 256
+
+
+def _grid_gain(options: IntakeOptions) -> float:
+    if options.conversion.input == "timestamp" or options.conversion.beat:
+        return _TIMESTAMP_GAIN
+    if options.by_arrival:
+        return _ARRIVAL_GAIN
+    return 0 if options.carries_phase else _TAG_GAIN
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,7 @@ class IntakeState:
     notices: dict[str, str]
     beat: BeatState | None = None
     uncorrected: tuple[Row, ...] = ()
+    dating: DatingState = field(default_factory=DatingState)
 
 
 class Intake:
@@ -51,7 +63,12 @@ class Intake:
     """
 
     def __init__(
-        self, options: IntakeOptions, decoder: Decoder | None, first_slot: int, memory: int
+        self,
+        options: IntakeOptions,
+        decoder: Decoder | None,
+        times: TimeMap,
+        first_slot: int,
+        memory: int,
     ) -> None:
         self.options = options
         self.decoder = decoder or Decoder(options.selection)
@@ -63,18 +80,12 @@ class Intake:
         self._tau0, self._stamps = tau0, conversion.input == "timestamp"
         self._modulus = float(conversion.wrap) if self._stamps and conversion.wrap else None
         self.timeline = Timeline(options.horizon, conversion.cycle, first_slot, memory)
-        gain = _ARRIVAL_GAIN if options.by_arrival else 0 if options.carries_phase else _TAG_GAIN
-        self._tagged = TaggedPlacer(
-            self.timeline,
-            self.troubles,
-            tau0=tau0,
-            slack=stale_after,
-            gain=_TIMESTAMP_GAIN if self._stamps or conversion.beat else gain,
-        )
-        self._joins = options.kind == "phase" and not conversion.beat
-        self._untagged = UntaggedPlacer(
-            self.timeline, self.troubles, tau0=tau0, stale_after=stale_after, joins=self._joins
-        )
+        self.times = times
+        self.dating = Dating(times, tags_are_arrivals=options.by_arrival)
+        placing = self.timeline, self.dating, self.troubles
+        self._tagged = TaggedPlacer(*placing, slack=stale_after, gain=_grid_gain(options))
+        joins = options.kind == "phase" and not conversion.beat
+        self._untagged = UntaggedPlacer(*placing, stale_after=stale_after, joins=joins)
         self._tag_cadence, self._arrivals = TagCadence(tau0), ArrivalCadence(tau0, stale_after)
         self.beat = Beat(conversion.beat_cycle, tau0) if conversion.beat_cycle else None
         self._corrector = Corrector(options.correction_shift, tau0)
@@ -95,6 +106,7 @@ class Intake:
         self.take(events, arrival)
 
     def take(self, events: Iterable[Event], arrival: float | None = None) -> None:
+        self.dating.first_date = self.decoder.parser.header.start
         for event in events:
             if type(event) is Reading:
                 self._read(event, arrival)
@@ -108,7 +120,14 @@ class Intake:
                 samples = self._conversion.samples(event.values)
                 if lost := len(event.values) - len(samples):
                     self.troubles.reject(Rejected("out_of_range", "a number is too large"), lost)
-                self.timeline.extend(samples, arrival)
+                self.extend(samples)
+
+    def extend(self, samples: Floats) -> None:
+        """Place many samples of a recording, which have no tags and need no conversion."""
+        if len(samples):
+            self._untagged.release()
+            self.dating.follow(self.timeline.head, None, None)
+            self.timeline.extend(samples)
 
     def _read(self, reading: Reading, arrival: float | None) -> None:
         value, time = self._conversion.sample(reading.value), reading.time
@@ -132,7 +151,7 @@ class Intake:
             if (corrected := self._corrector.add(Row(time, value, size))) is None:
                 return
             time, value = corrected
-        self.place(value, time, arrival, self._modulus or reading.modulus)
+        self._place(value, time, arrival, self._modulus or reading.modulus, reading.turn)
 
     def _check_the_wrap(self, reading: float, wrap: float) -> None:
         is_wild = (
@@ -141,16 +160,20 @@ class Intake:
         count = self._wild_readings + (1 if is_wild else -1)
         self._last_wrapped, self._wild_readings = reading, min(max(count, 0), 2 * _WILD_READINGS)
 
-    def place(
-        self, value: float, time: float | None, arrival: float | None, modulus: float | None = None
+    def _place(
+        self,
+        value: float,
+        time: float | None,
+        arrival: float | None,
+        modulus: float | None,
+        turn: int | None,
     ) -> None:
-        """Find the slot of a sample that needs no conversion."""
         if time is None and self.options.by_arrival:
             time = arrival
         if self.beat is not None:
             value = self.beat.unwrapped(value, time)
         if time is None:
-            self._untagged.place(value, arrival)
+            self._untagged.place(value, arrival, turn)
             if arrival is not None:
                 self._arrivals.add(arrival)
         else:
@@ -158,6 +181,15 @@ class Intake:
                 self.decoder.parser.used.add("timing")
             self._tag_cadence.add(time, value)
             self._tagged.place(time, value, arrival, modulus)
+
+    def place_in(self, slot: int, value: float, time: float | None, arrival: float | None) -> None:
+        """Place a difference's sample, whose slot is known. `time` is needed only with a beat."""
+        if self.beat is not None and not isnan(value):
+            value = self.beat.unwrapped(value, time)
+        if slot >= self.timeline.head:
+            self.timeline.put(slot, value, arrival)
+        else:
+            self.timeline.fill(slot, value, arrival)
 
     def _break(self, event: Break) -> None:
         self._untagged.release()
@@ -192,7 +224,7 @@ class Intake:
         self._untagged.release()
         self._tag_cadence.finish()
 
-    def newest_time(self) -> float | None:
+    def newest_tag(self) -> float | None:
         """The time tag of the newest slot, if readings have tags."""
         return self._tagged.time_of(self.timeline.head - 1)
 
@@ -246,13 +278,16 @@ class Intake:
             dict(self.troubles.notices),
             self.beat.state if self.beat else None,
             self._corrector.rows,
+            self.dating.state(),
         )
 
     def resume(self, strips: Iterable[Strip], state: IntakeState | None) -> bool:
         """Carry on after an earlier run. Without a state that fits its samples, that is a break."""
-        self.timeline.keeps_a_trail = self._joins and bool(state and state.tagged.origin is None)
+        if state and state.tagged.origin is None:
+            self._untagged.keep_a_past()
         if not self.timeline.resume(strips, state.timeline if state else None) or state is None:
             return False
+        self.dating.resume(state.dating)
         self._tagged.resume(state.tagged)
         self._untagged.resume(state.untagged)
         self._corrector.rows = state.uncorrected

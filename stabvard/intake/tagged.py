@@ -4,16 +4,18 @@ from dataclasses import dataclass
 from math import floor, isnan
 from typing import NamedTuple
 
-from stabvard.formats.events import Rejected
+from stabvard.formats.events import Notice, Rejected
+from stabvard.intake.dating import Dating
 from stabvard.intake.exact_timing import Slope
 from stabvard.intake.fingerprints import Match
 from stabvard.intake.leaps import is_at_a_leap
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
+from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between
 
 CONFIRMATIONS = 3
 """Tags that must agree on a jump. One may be garbled, and two may be one garbled message."""
-_MAX_DOUBTED = 10_000  # bounds the memory that a backfill takes
+_MOST_UNCONFIRMED = 10_000  # bounds the memory that a backfill takes
 _WILD_FIRST_TAG = 100_000  # slots; a lone first tag this far behind is from a clock not yet set
 _ROUNDING = 1e-6  # seconds; tags that lie just between two slots must all go the same way
 _LEAP_APART = 10  # seconds
@@ -31,11 +33,12 @@ class TaggedState:
     origin_slot: int
     shift: float
     pace: tuple[float, float] | None
-    doubted: tuple[Tagged, ...]
+    unconfirmed: tuple[Tagged, ...]
     maybe_backfill: bool = False
     last_filled: int = -2
     leap: float | None = None
     slope: Slope = Slope()  # noqa: RUF009
+    rollovers: int = 0
 
 
 class TaggedPlacer:
@@ -47,9 +50,10 @@ class TaggedPlacer:
     """
 
     def __init__(
-        self, timeline: Timeline, troubles: Troubles, *, tau0: float, slack: float, gain: float
+        self, timeline: Timeline, dating: Dating, troubles: Troubles, *, slack: float, gain: float
     ) -> None:
-        self._timeline, self._troubles = timeline, troubles
+        self._timeline, self._dating, self._troubles = timeline, dating, troubles
+        tau0 = dating.times.tau0
         self._tau0, self._slack, self._gain = tau0, slack, gain
         self._half = 0.5 + _ROUNDING / max(tau0, 1)
         self._origin: float | None = None
@@ -57,7 +61,8 @@ class TaggedPlacer:
         self._origin_slot = 0
         self._shift = 0.0
         """How far the grid has followed the tags since, in slots."""
-        self._doubted: list[Tagged] = []
+        self._unconfirmed: list[Tagged] = []
+        """Readings whose tags lie far from the grid, until later ones agree with them or not."""
         self._maybe_backfill = False
         self._last_filled = -2
         self._pace: tuple[float, float] | None = None
@@ -65,6 +70,8 @@ class TaggedPlacer:
         self._leap: float | None = None
         """The tag at which the latest leap second began."""
         self._slope = Slope()
+        self._rollovers = 0
+        """By how many GPS week rollovers the tags have fallen behind."""
 
     def state(self) -> TaggedState:
         return TaggedState(
@@ -72,26 +79,28 @@ class TaggedPlacer:
             self._origin_slot,
             self._shift,
             self._pace,
-            tuple(self._doubted),
+            tuple(self._unconfirmed),
             self._maybe_backfill,
             self._last_filled,
             self._leap,
             self._slope,
+            self._rollovers,
         )
 
     def resume(self, state: TaggedState) -> None:
         self._origin, self._origin_slot, self._shift = state.origin, state.origin_slot, state.shift
-        self._pace, self._doubted = state.pace, list(state.doubted)
+        self._pace, self._unconfirmed = state.pace, list(state.unconfirmed)
         self._maybe_backfill, self._last_filled = state.maybe_backfill, state.last_filled
-        self._leap, self._slope = state.leap, state.slope
+        self._leap, self._slope, self._rollovers = state.leap, state.slope, state.rollovers
 
     def time_of(self, slot: int) -> float | None:
+        """The tag that the present grid expects of a slot."""
         if self._origin is None:
             return None
         return self._origin + (slot - self._origin_slot + self._shift) * self._tau0
 
     def new_time_base(self) -> None:
-        self._reject_doubted()
+        self._reject_unconfirmed()
         self._origin = self._pace = None
 
     def forget_pace(self) -> None:
@@ -100,9 +109,15 @@ class TaggedPlacer:
     def place(
         self, time: float, value: float, arrival: float | None, modulus: float | None = None
     ) -> None:
+        """`modulus` is the time after which the tags start again from zero, if they do."""
+        self._place(time + self._rollovers * WEEK_ROLLOVER, value, arrival, modulus)
+
+    def _place(
+        self, time: float, value: float, arrival: float | None, modulus: float | None = None
+    ) -> None:
         timeline = self._timeline
         if self._origin is None:
-            self._anchor(Tagged(time, value, arrival))
+            self._start_time_base(Tagged(time, value, arrival))
             return
         horizon = timeline.horizon
         if modulus:
@@ -114,11 +129,11 @@ class TaggedPlacer:
         slot = self._origin_slot + offset
         ahead = slot - timeline.head
         if ahead < 0 and self.leaps(time, value):
-            self.place(time, value, arrival)
+            self._place(time, value, arrival)
             return
         if ahead == 0 or (0 < ahead < horizon and not self._clock_stepped(ahead + 1, arrival)):
-            if self._doubted:
-                self._reject_doubted()
+            if self._unconfirmed:
+                self._reject_unconfirmed()
             self._shift += self._gain * (position - offset)
             self._put(slot, time, value, arrival)
             if arrival is not None:
@@ -126,7 +141,7 @@ class TaggedPlacer:
                 if self._pace is None or abs(lag - self._pace[0]) > self._slack:
                     self._pace = lag, arrival
         elif ahead > 0:
-            self._doubt(Tagged(time, value, arrival))
+            self._await_confirmation(Tagged(time, value, arrival))
         elif self._gain or ahead < -1:
             value -= self._slope.rate * (position - offset) * self._tau0
             self._place_behind(slot, Tagged(time, value, arrival))
@@ -148,23 +163,28 @@ class TaggedPlacer:
         return True
 
     def _put(self, slot: int, time: float, value: float, arrival: float | None) -> None:
-        timeline = self._timeline
+        timeline, due = self._timeline, self.time_of(slot) or 0.0
         if not self._gain:
             before = self._slope._replace(last=None) if timeline.broken else self._slope
-            self._slope, due = before.after(time, value, timeline.cycle), self.time_of(slot) or 0.0
-            time, value = due, value - self._slope.rate * (time - due)
-        timeline.put(slot, value, time, arrival)
+            self._slope = before.after(time, value, timeline.cycle)
+            value -= self._slope.rate * (time - due)
+        timeline.put(slot, value, arrival)
+        self._dating.follow(slot, due, arrival)
 
     def tick(self, now: float) -> None:
         """Old readings are a backfill if current ones go on, and otherwise a new time base."""
         last = self._timeline.last_arrival
-        if len(self._doubted) >= CONFIRMATIONS and last is not None and now - last > self._slack:
+        if (
+            len(self._unconfirmed) >= CONFIRMATIONS
+            and last is not None
+            and now - last > self._slack
+        ):
             self._follow()
 
     def finish(self) -> None:
-        if len(self._doubted) >= CONFIRMATIONS:
+        if len(self._unconfirmed) >= CONFIRMATIONS:
             self._follow()
-        self._reject_doubted()
+        self._reject_unconfirmed()
 
     def _unwrapped(self, time: float, arrival: float | None, modulus: float, back: float) -> float:
         newest = self.time_of(self._timeline.head - 1) or 0.0
@@ -183,12 +203,13 @@ class TaggedPlacer:
         paced = last - self._pace[1] > 2 * self._slack
         return paced and slots * self._tau0 - self._silence(arrival) > self._slack
 
-    def _anchor(self, reading: Tagged) -> None:
+    def _start_time_base(self, reading: Tagged) -> None:
         timeline = self._timeline
         slot = timeline.head + max(round(self._silence(reading.arrival) / self._tau0) - 1, 0)
         self._origin, self._origin_slot, self._shift, self._pace = reading.time, slot, 0.0, None
         self._leap = None
         timeline.broken = True
+        self._dating.start_time_base(slot, reading.time, reading.arrival)
         self._put(slot, *reading)
 
     def _place_behind(self, slot: int, reading: Tagged) -> None:
@@ -196,52 +217,79 @@ class TaggedPlacer:
         if slot < timeline.first and timeline.make_room(count := timeline.first - slot):
             self._origin_slot += count
             slot += count
+            self._dating.start_time_base(
+                timeline.first, self.time_of(timeline.first), reading.arrival
+            )
         found = timeline.match(slot, reading.value)
         if found is Match.EMPTY and timeline.is_open(slot):
-            timeline.fill(slot, reading.value, reading.time, reading.arrival)
+            timeline.fill(slot, reading.value, reading.arrival)
             self._last_filled = slot
         elif found is Match.SAME:
             self._troubles.reject(Rejected("duplicate", f"time {reading.time:.12g} came twice"))
         elif slot == timeline.head - 1 == self._last_filled + 1 and not isnan(reading.value):
             # The stream has caught up with a reading that was not early, but wrongly tagged.
-            timeline.fill(slot, reading.value, reading.time, reading.arrival)
+            timeline.fill(slot, reading.value, reading.arrival)
             self._last_filled = slot
             self._troubles.reject(Rejected("wild_time", f"time {reading.time:.12g} came too soon"))
         else:
-            self._doubt(reading, in_gap=found is Match.EMPTY)
+            self._await_confirmation(reading, in_gap=found is Match.EMPTY)
 
-    def _doubt(self, reading: Tagged, *, in_gap: bool = False) -> None:
-        if self._doubted:
-            apart = abs(reading.time - self._doubted[-1].time) / self._tau0
+    def _await_confirmation(self, reading: Tagged, *, in_gap: bool = False) -> None:
+        if self._unconfirmed:
+            apart = abs(reading.time - self._unconfirmed[-1].time) / self._tau0
             if apart < 0.5:
                 self._reject(reading)
                 return
-            if apart > self._timeline.horizon or len(self._doubted) >= _MAX_DOUBTED:
-                self._reject_doubted()
-        if not self._doubted:
+            if apart > self._timeline.horizon or len(self._unconfirmed) >= _MOST_UNCONFIRMED:
+                self._reject_unconfirmed()
+        if not self._unconfirmed:
             self._maybe_backfill = in_gap
-        self._doubted.append(reading)
-        if len(self._doubted) >= CONFIRMATIONS and not self._maybe_backfill:
+        self._unconfirmed.append(reading)
+        if len(self._unconfirmed) >= CONFIRMATIONS and not self._maybe_backfill:
             self._follow()
 
     def _follow(self) -> None:
-        (first, *others), self._doubted = sorted(self._doubted, key=lambda r: r.time), []
+        """Believe the unconfirmed tags: they show an outage, a week rollover or a stepped clock."""
+        (first, *others), self._unconfirmed = (
+            sorted(self._unconfirmed, key=lambda reading: reading.time),
+            [],
+        )
         timeline = self._timeline
-        jump = first.time - (self.time_of(timeline.head - 1) or 0.0)
+        newest = self.time_of(timeline.head - 1) or 0.0
+        if (count := rollovers_between(first.time, newest)) and timeline.head > timeline.first + 1:
+            self._roll_over(count, [first, *others])
+            return
+        jump = first.time - newest
         slots = round(jump / self._tau0)
         wild_start = timeline.head - timeline.first == 1 and slots > _WILD_FIRST_TAG
         if slots > 0 and not wild_start and not self._clock_stepped(slots, first.arrival):
             self._put(timeline.head - 1 + slots, *first)
         else:
             self._troubles.breaks.append(f"the time tags stepped by {jump - self._tau0:+.6g} s")
-            self._anchor(first)
+            self._start_time_base(first)
         for reading in others:
-            self.place(*reading)
+            self._place(*reading)
 
-    def _reject_doubted(self) -> None:
-        for reading in self._doubted:
+    def _roll_over(self, count: int, readings: list[Tagged]) -> None:
+        """Carry on with the later of the two dates, which is the true one. The phase runs on."""
+        added = max(self._rollovers + count, 0) - self._rollovers
+        self._rollovers += added
+        if forward := (added - count) * WEEK_ROLLOVER:  # the dates so far were the wrong ones
+            self._origin, self._pace = (self._origin or 0.0) + forward, None
+            head = self._timeline.head
+            self._dating.start_time_base(head, self.time_of(head), readings[0].arrival)
+        text = (
+            f"the time tags stepped {'back' if count > 0 else 'forward'} by {abs(count) * 1024} "
+            "weeks, which is a GNSS receiver's week rollover; the readings keep the later dates"
+        )
+        self._troubles.notice(Notice("rollover", text if self._rollovers or forward else None))
+        for time, value, arrival in readings:
+            self._place(time + added * WEEK_ROLLOVER, value, arrival)
+
+    def _reject_unconfirmed(self) -> None:
+        for reading in self._unconfirmed:
             self._reject(reading)
-        self._doubted = []
+        self._unconfirmed = []
 
     def _reject(self, reading: Tagged) -> None:
         timeline = self._timeline

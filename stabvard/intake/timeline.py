@@ -1,9 +1,9 @@
 """A channel's newest slots, while they can still change, and the strips they leave in."""
 
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import isclose, isnan, nan
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +14,9 @@ from stabvard.series.strip import Correction, Position, Strip
 _LONGEST_STRIP = 65536  # slots; a list of Python floats is four times the size of an array
 _CLOSE_TOGETHER = 256  # slots; closing them one by one would cost a NumPy call each
 _SLOPE_MEMORY = 16  # samples; enough to average a counter's noise, and few enough to follow a drift
-_LOOKED_AT = 64
-_TRAIL = 16384  # slots; enough to forecast the phase across some hours at 1 Hz
-
-
-class Placed(NamedTuple):
-    """A sample that has found its slot, for the channels that are made from this one."""
-
-    slot: int
-    time: float | None
-    value: float
-    origin: int
-    """The slot of the last break before it. Only samples of one origin may be compared."""
-    arrival: float | None
+_LOOKED_AT = 64  # samples; enough to see that a channel is misread
+MOST_WANTED = 200_000
+"""Samples that a difference may keep waiting for its other channel: ten minutes at 300 Hz."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +36,7 @@ class TimelineState:
     corrections: int = 0
     origin: int | None = None
     unwrapping: Unwrapping | None = None
+    wanted_from: int | None = None
 
 
 class Timeline:
@@ -60,21 +51,26 @@ class Timeline:
         self.cycle = cycle
         self.first = self.head = self.origin = first
         self.accepted = self.breaks = 0
-        """Counted since the start."""
+        """The samples and the breaks since this run began."""
+        self.memory = memory
         self.last_arrival: float | None = None
         self.broken = False
         """Whether the next sample has a new origin."""
-        self.placed: list[Placed] | None = None
-        """Each sample is added to this list, if there is one."""
-        self.keeps_a_trail = False
-        self._trail = Strip(first, np.empty(0))
-        self._memory = memory
+        self.corrected: list[int] = []
+        """The slots that late readings have changed, for a difference. Its channel empties it."""
+        self.kept_slots = 0
+        """How many of the newest samples `samples` must be able to give."""
+        self.wanted_from: int | None = None
+        """The slot from which a difference has yet to read the samples."""
+        self._closed: deque[Strip] = deque()
+        """The samples that are kept for those two, of the slots that can no longer change."""
+        self._closed_slots = 0
         self._fingerprints = Fingerprints(cycle)
         self._sealed: list[Strip | Correction] = []
         self._corrections = 0
         self._base = self._sealed_to = first
         self._values: list[float] = []
-        """Of the slots from `_base` on."""
+        """The samples from slot `_base` on."""
         self._breaks: list[int] = []
         self._last: tuple[int, float] | None = None
         self._slope = 0.0
@@ -83,7 +79,7 @@ class Timeline:
     def position(self) -> Position:
         return Position(self.head, self._corrections)
 
-    def put(self, slot: int, value: float, time: float | None, arrival: float | None) -> None:
+    def put(self, slot: int, value: float, arrival: float | None) -> None:
         """Place a sample at or beyond the head."""
         if slot != self.head or len(self._values) > _LONGEST_STRIP:
             self._skip_to(slot)
@@ -95,17 +91,10 @@ class Timeline:
         self._values.append(value)
         self.head = slot + 1
         self.last_arrival = arrival
-        if present:
-            self.accepted += 1
-            if self.placed is not None:
-                self.placed.append(Placed(slot, time, value, self.origin, arrival))
+        self.accepted += present
 
-    def extend(self, values: Floats, arrival: float | None = None) -> None:
+    def extend(self, values: Floats) -> None:
         """Place many samples at the head. They have no tags, and are not wrapped."""
-        if self.placed is not None:
-            for value in values.tolist():
-                self.put(self.head, value, None, arrival)
-            return
         if not len(values):
             return
         self._seal()
@@ -113,21 +102,18 @@ class Timeline:
             self._mark_break(self.head)
         strip = Strip(self.head, values, tuple(at for at in self._breaks if at == self.head))
         self.accepted += count_present(values)
-        self.last_arrival = arrival
-        self._continue_after(strip.part(strip.end - self.horizon - 1, strip.end))
+        self.last_arrival = None
+        self._continue_after(strip)
         self._sealed.append(strip)
 
-    def fill(self, slot: int, value: float, time: float, arrival: float | None) -> None:
+    def fill(self, slot: int, value: float, arrival: float | None) -> None:
         """Place a late sample within the horizon."""
         value = self._nearest_branch(value, self._last[1] if self._last else value)
         self._seal()
         self.accepted -= not isnan(self._values[slot - self._base])
         self._correct(slot, value)
         self.last_arrival = arrival
-        if not isnan(value):
-            self.accepted += 1
-            if self.placed is not None and slot >= self.origin:
-                self.placed.append(Placed(slot, time, value, self.origin, arrival))
+        self.accepted += not isnan(value)
 
     def make_room(self, count: int) -> bool:
         """Move a timeline that has only just begun, so that an earlier sample can be its first."""
@@ -154,7 +140,7 @@ class Timeline:
                 return Match.EMPTY
             same = isclose(self._nearest_branch(value, known), known, rel_tol=1e-14)
             return Match.SAME if same else Match.OTHER
-        if slot < max(self.first, self.head - self._memory):
+        if slot < max(self.first, self.head - self.memory):
             return Match.FORGOTTEN
         if slot >= self._base:
             self._seal()
@@ -165,16 +151,45 @@ class Timeline:
         """The samples that are still open."""
         return np.array(self._values[-min(self.horizon, _LOOKED_AT) :], dtype=float)
 
-    def trail(self) -> Floats:
-        """The newest samples since the last break, if it keeps them."""
-        self._seal()
-        return self._trail.part(self.origin, self.head).values
+    def samples(self, start: int, stop: int) -> list[float]:
+        """The samples of these slots before the head. Those that are no longer kept are gaps."""
+        open_from = max(start, self._base)
+        still_open = self._values[open_from - self._base : max(stop - self._base, 0)]
+        if start >= self._base:
+            return still_open
+        kept = (strip for strip in self._closed if strip.first < stop and strip.end > start)
+        closed = Strip.of_strips(kept, start, min(stop, self._base))
+        return [*closed.values.tolist(), *still_open]
 
-    def _add_to_the_trail(self, strip: Strip) -> None:
-        if self.keeps_a_trail:
-            start = strip.end - min(_TRAIL, self._memory)
-            old, new = (own.part(start, own.end) for own in (self._trail, strip))
-            self._trail = old.overlaid(new)
+    def breaks_in(self, start: int, stop: int) -> list[int]:
+        """The breaks in these slots. If one may have been forgotten, it counts as at `start`."""
+        if self.origin < start:
+            return []
+        known = {self.origin, *self._breaks, *(at for strip in self._closed for at in strip.breaks)}
+        if start < (self._closed[0].first if self._closed else self._base) <= self.origin:
+            known.add(start)
+        return sorted(slot for slot in known if max(start, self.first + 1) <= slot < stop)
+
+    def held(self, slots: range) -> list[range]:
+        """The parts of these slots for which `samples` may have any."""
+        runs = [(self._base, self.head)]
+        if slots.start < self._base:
+            runs[:0] = ((strip.first, strip.end) for strip in self._closed)
+        parts = (range(max(start, slots.start), min(stop, slots.stop)) for start, stop in runs)
+        return [part for part in parts if part]
+
+    def _keep(self, closed: Strip) -> None:
+        """Keep samples that can no longer change, for as long as they are wanted."""
+        oldest = self.head - self.kept_slots
+        oldest = oldest if self.wanted_from is None else min(oldest, self.wanted_from)
+        if len((closed := closed.part(oldest, closed.end)).values):
+            self._closed.append(closed._replace(values=closed.values.copy()))
+            self._closed_slots += len(closed.values)
+        while self._closed and (
+            self._closed[0].end <= oldest
+            or self._closed_slots - len(self._closed[0].values) > MOST_WANTED
+        ):
+            self._closed_slots -= len(self._closed.popleft().values)
 
     def can_unwrap_across(self, gap: int) -> bool:
         return not (self.cycle and gap) or abs(self._slope) * (gap + 1) <= self.cycle / 4
@@ -188,14 +203,15 @@ class Timeline:
     def state(self) -> TimelineState:
         unwrapping = Unwrapping(*self._last, self._slope) if self._last else None
         return TimelineState(
-            self.head, self.last_arrival, self.broken, self._corrections, self.origin, unwrapping
+            *(self.head, self.last_arrival, self.broken, self._corrections, self.origin),
+            *(unwrapping, self.wanted_from),
         )
 
     def resume(self, strips: Iterable[Strip], state: TimelineState | None) -> bool:
         """Carry on after an earlier run's samples. False if `state` does not belong to them."""
+        self.wanted_from = state.wanted_from if state else None
         for strip in strips:
-            self._continue_after(strip)
-            self.origin = max((self.origin, *strip.breaks))
+            self.take_over(strip)
             self._learn_unwrapping(strip)
         if state is None or state.head != self.head:
             self.broken = True
@@ -208,23 +224,26 @@ class Timeline:
             self._last, self._slope = (saved.slot, saved.value), saved.slope
         return True
 
+    def take_over(self, strip: Strip) -> None:
+        """Go on after a strip that was placed by an earlier run."""
+        self._continue_after(strip)
+        self.origin = max((self.origin, *strip.breaks))
+
     def _continue_after(self, strip: Strip) -> None:
         """Hold a strip that is sealed already, or as much of it as is still open."""
         still_open = strip.part(strip.end - self.horizon - 1, strip.end)
         self._skip_to(strip.first)
-        self._add_to_the_trail(strip)
+        self.head = strip.end
         if still_open.first > strip.first:
             self._close_before(strip.first)
-            closed = strip.values[: still_open.first - strip.first]
-            self._fingerprints.record(strip.first, closed, forget_before=strip.end - self._memory)
-            self._base = still_open.first
+            self._close(strip.part(strip.first, still_open.first))
         self._values += still_open.values.tolist()
         self._breaks = sorted({*self._breaks, *still_open.breaks})
-        self.head = self._sealed_to = strip.end
+        self._sealed_to = strip.end
         self._seal()
 
     def _learn_unwrapping(self, strip: Strip) -> None:
-        """For where the saved state does not say."""
+        """Take the newest sample and the slope from the samples, in case no state gives them."""
         if self.cycle and len(present := np.flatnonzero(~np.isnan(strip.values))):
             self._last = strip.first + int(present[-1]), float(strip.values[present[-1]])
             steps = np.diff(strip.values[-self.horizon - 1 :])
@@ -232,25 +251,31 @@ class Timeline:
                 self._slope = float(np.median(steps))
 
     def _seal(self) -> None:
+        """Make a strip of the samples that have been placed since the last one."""
         if self._sealed_to < self.head:
             values = np.array(self._values[self._sealed_to - self._base :], dtype=float)
             breaks = tuple(slot for slot in self._breaks if slot >= self._sealed_to)
             self._sealed.append(Strip(self._sealed_to, values, breaks))
-            self._add_to_the_trail(Strip(self._sealed_to, values))
             self._sealed_to = self.head
         if len(self._values) > self.horizon + _CLOSE_TOGETHER:
             self._close_before(self.head - 1 - self.horizon)
 
     def _close_before(self, slot: int) -> None:
-        """Of the sealed slots before this one, only the fingerprints stay."""
+        """Give up changing the sealed slots before this one."""
         count = slot - self._base
         closed = np.array(self._values[:count], dtype=float)
-        self._fingerprints.record(self._base, closed, forget_before=self.head - self._memory)
         del self._values[:count]
-        self._base = slot
+        self._close(Strip(self._base, closed, tuple(at for at in self._breaks if at < slot)))
         self._breaks = [at for at in self._breaks if at >= slot]
 
+    def _close(self, strip: Strip) -> None:
+        self._fingerprints.record(strip.first, strip.values, forget_before=self.head - self.memory)
+        self._keep(strip)
+        self._base = strip.end
+
     def _correct(self, slot: int, value: float) -> None:
+        if self.wanted_from is not None:
+            self.corrected.append(slot)
         replaced, self._values[slot - self._base] = self._values[slot - self._base], value
         self._sealed.append(Correction(self.head, slot, value, replaced, slot in self._breaks))
         self._corrections += 1

@@ -1,18 +1,32 @@
-"""Gives each untagged reading the next slot, and turns a silence into a gap."""
+"""Gives each untagged reading the next slot, and turns a silence or a lost line into a gap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 
 import numpy as np
 
+from stabvard.intake.dating import Dating
+from stabvard.intake.lost_lines import Pace, PaceState, Untagged
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
-from stabvard.stats.events.joining import AVERAGED, FEWEST_SAMPLES, across
+from stabvard.stats.events.step_in_gap import (
+    FEWEST_SAMPLES,
+    PRESUME_A_STEP,
+    SIDE,
+    Step,
+    step_in_gap,
+)
 
 _SETTLE = 2.0
 """A backlog is over when it has not gained on the clock for this many seconds, and slots."""
-_DOUBT_SECONDS, _DOUBT_SLOTS = 0.75, 1.25
+
+_GAP_ERROR_SECONDS, _GAP_ERROR_SLOTS = 0.75, 1.25
 """By how much arrival times may misjudge a gap: a busy host's delay, or the rounding to slots."""
+
+JOINING_SIGMA = 6.0
+"""A smaller miss of the forecast passes. Were it a step, it would be of the clock's own size."""
+
+_PAST = 16384  # slots; enough to forecast the phase across some hours at 1 Hz
 
 
 @dataclass(frozen=True)
@@ -20,6 +34,7 @@ class UntaggedState:
     held: tuple[tuple[float, float], ...] = ()
     interrupted: bool = False
     patience: float = -inf
+    pace: PaceState = field(default_factory=PaceState)
 
 
 class UntaggedPlacer:
@@ -32,63 +47,114 @@ class UntaggedPlacer:
     def __init__(
         self,
         timeline: Timeline,
+        dating: Dating,
         troubles: Troubles,
         *,
-        tau0: float,
         stale_after: float,
         joins: bool,
     ) -> None:
-        self._timeline, self._tau0, self._stale_after = timeline, tau0, stale_after
-        self._troubles, self._joins = troubles, joins
-        self._doubt = max(_DOUBT_SECONDS / tau0, _DOUBT_SLOTS)
+        """`joins` says whether the samples are a phase that can be forecast."""
+        self._timeline, self._dating, self._troubles = timeline, dating, troubles
+        self._tau0, self._stale_after, self._joins = dating.times.tau0, stale_after, joins
+        self._gap_error = max(_GAP_ERROR_SECONDS / self._tau0, _GAP_ERROR_SLOTS)
+        self._pace = Pace(self._tau0)
+        self._newest_arrival: float | None = None
         self._interrupted = False
         self._patience = -inf
         """The longest silence that a backlog may yet fill."""
         self._held: list[tuple[float, float]] = []
-        """Each reading's value and arrival."""
+        """The value and the arrival of each reading since a silence."""
         self._least_lag, self._caught_up_at = 0.0, 0
         """The fewest slots by which the held readings fell short, and which reading that was."""
 
     def state(self) -> UntaggedState:
-        return UntaggedState(tuple(self._held), self._interrupted, self._patience)
+        held = tuple(self._held)
+        return UntaggedState(held, self._interrupted, self._patience, self._pace.state())
 
     def resume(self, state: UntaggedState) -> None:
         self._interrupted, self._patience = state.interrupted, state.patience
+        self._pace.resume(state.pace)
+        self._newest_arrival = state.pace.held[-1].arrival if state.pace.held else None
         for value, arrival in state.held:
             self._hold(value, arrival, self._timeline.last_arrival or 0.0)
 
+    def keep_a_past(self) -> None:
+        """Have the timeline keep the samples from which the phase is forecast across a gap."""
+        if self._joins:
+            self._timeline.kept_slots = _PAST
+
     def interrupted(self, *, backlog: bool) -> None:
-        """With `backlog`, what was sent meanwhile may yet arrive."""
+        """The source was away. With `backlog`, what was sent meanwhile may yet arrive."""
+        self._forget_the_pace()
         self._interrupted, self._patience = True, inf if backlog else -inf
 
     def nothing_waited(self) -> None:
         """The source kept nothing for us, so a long silence was a real one."""
         self._patience = self._stale_after
 
-    def place(self, value: float, arrival: float | None) -> None:
+    def place(self, value: float, arrival: float | None, turn: int | None = None) -> None:
+        """`turn` counts the rounds of the other series that share the stream, if any do."""
         timeline = self._timeline
-        if self._joins and arrival is not None:
-            timeline.keeps_a_trail = True
-        if self._held and arrival is not None:
+        if arrival is not None or turn is not None:
+            self.keep_a_past()
+        if arrival is not None:
             self.tick(arrival)
-        slot, last = timeline.head, timeline.last_arrival
-        if arrival is not None and last is not None:
-            was_away = self._interrupted or arrival - last > self._stale_after
-            may_join = was_away and self._joins and slot - timeline.origin >= FEWEST_SAMPLES
-            if self._held or self._may_be_a_backlog(arrival - last) or may_join:
-                self._hold(value, arrival, last)
-                return
-            if was_away:
-                slot += self._gap_before([value], [(arrival - last) / self._tau0 - 1])
-        self._interrupted = False
-        timeline.put(slot, value, None, arrival)
+        last = timeline.last_arrival
+        if arrival is None or last is None or not self._was_away(arrival, last):
+            self._interrupted, self._newest_arrival = False, arrival
+            self._put_in_pace(self._pace.add(Untagged(value, arrival), turn))
+            return
+        self._forget_the_pace()
+        may_join = self._joins and timeline.head - timeline.origin >= FEWEST_SAMPLES
+        if self._held or self._may_be_a_backlog(arrival - last) or may_join:
+            self._hold(value, arrival, last)
+        else:
+            self._interrupted = False
+            self._put_after(
+                self._gap_before([value], [(arrival - last) / self._tau0 - 1]), value, arrival
+            )
+
+    def _was_away(self, arrival: float, last_placed: float) -> bool:
+        silence = arrival - max(last_placed, self._newest_arrival or last_placed)
+        return bool(self._held) or self._interrupted or silence > self._stale_after
 
     def _may_be_a_backlog(self, silence: float) -> bool:
         return self._interrupted and silence <= self._patience
 
     def tick(self, now: float) -> None:
         if self._held and now - self._held[self._caught_up_at][1] > _SETTLE * max(self._tau0, 1):
-            self.release()
+            self._release_after_a_silence()
+        elif self._newest_arrival is not None and now - self._newest_arrival > self._stale_after:
+            self._forget_the_pace()
+
+    def release(self) -> None:
+        """Place every reading that is held back."""
+        self._forget_the_pace()
+        self._release_after_a_silence()
+
+    # A line that is lost from a regular stream
+
+    def _forget_the_pace(self) -> None:
+        self._newest_arrival = None
+        self._put_in_pace(self._pace.interrupted())
+
+    def _put_in_pace(self, readings: tuple[Untagged, ...]) -> None:
+        timeline = self._timeline
+        for value, arrival, lost in readings:
+            if lost and self._phase_shows_no_loss([reading.value for reading in readings], lost):
+                lost = 0
+            slot = timeline.head + lost
+            timeline.put(slot, value, arrival)
+            self._dating.follow(slot, None, arrival)
+
+    def _phase_shows_no_loss(self, values: list[float], lost: int) -> bool:
+        """Whether the phase has moved by one slot's worth only, so that the sender just paused."""
+        if not self._joins or self._timeline.broken:
+            return False
+        if_lost, if_paused = (self._step(values, gap, 0.5) for gap in (lost, 0))
+        return bool(if_lost and if_paused and if_lost.is_significant > if_paused.is_significant)
+
+    # A silence
 
     def _hold(self, value: float, arrival: float, last: float) -> None:
         """Keep readings back until there are as many as the time that passed calls for."""
@@ -98,29 +164,50 @@ class UntaggedPlacer:
         self._held.append((value, arrival))
         if lag < 0.5:
             self._least_lag = max(lag, -0.5)
-            self.release()
+            self._release_after_a_silence()
 
-    def release(self) -> None:
+    def _release_after_a_silence(self) -> None:
         if not self._held:
             return
         timeline, caught_up_at, lost = self._timeline, self._caught_up_at, self._least_lag
         silence = self._held[0][1] - (timeline.last_arrival or 0.0)
         is_backlog = self._may_be_a_backlog(silence)
-        if self._interrupted and not is_backlog and silence / self._tau0 - 1 > lost + self._doubt:
+        silent_slots = silence / self._tau0 - 1
+        if self._interrupted and not is_backlog and silent_slots > lost + self._gap_error:
             # Nothing waited for us, so a burst of readings does not make up for the silence.
-            caught_up_at, lost = 0, silence / self._tau0 - 1
+            caught_up_at, lost = 0, silent_slots
         held, self._held, self._interrupted = self._held, [], False
         values = [value for value, _ in held]
         for index, (value, arrival) in enumerate(held):
             gap = 0
             if index == 0 and is_backlog and lost < 0.5:
                 lost = 0  # every reading has come
-            elif index == 0 or (index == caught_up_at and lost >= 0.5):
+            elif index == 0 and caught_up_at and lost >= 0.5:
                 # The loss may lie before a backlog or after it.
-                lengths = [lost] if index == caught_up_at or lost < 0.5 else [lost, 0.0]
-                gap = self._gap_before(values[index:], lengths)
-                lost = 0 if gap else lost
-            timeline.put(timeline.head + gap, value, None, arrival)
+                gap = self._gap_before(values[:caught_up_at], [lost, 0.0])
+            elif index == 0 or (index == caught_up_at and lost >= 0.5):
+                gap = self._gap_before(values[index:], [lost])
+            lost = 0 if gap else lost
+            # A reading of the backlog came later than it was read, by as much as the rest gained.
+            gained = max(caught_up_at - index, 0) * self._tau0
+            self._put_after(gap, value, arrival, min(arrival, held[caught_up_at][1] - gained))
+
+    def _put_after(self, gap: int, value: float, arrival: float, due: float | None = None) -> None:
+        """Place a reading after a gap whose length was measured, and so may be a little out."""
+        slot = self._timeline.head + gap
+        self._timeline.put(slot, value, arrival)
+        if gap:
+            self._dating.start_time_base(slot, None, due or arrival)
+        else:
+            self._dating.follow(slot, None, arrival)
+
+    def _step(self, values: list[float], gap: float, gap_error: float) -> Step | None:
+        timeline = self._timeline
+        start = max(timeline.head - min(_PAST, timeline.memory), timeline.origin)
+        past, new = np.array(timeline.samples(start, timeline.head)), np.array(values[: 2 * SIDE])
+        if timeline.cycle and len(known := past[~np.isnan(past)]):
+            new += timeline.cycle * np.round((known[-1] - new) / timeline.cycle)
+        return step_in_gap(past, new, gap, JOINING_SIGMA, PRESUME_A_STEP, gap_uncertainty=gap_error)
 
     def _gap_before(self, values: list[float], lengths: list[float]) -> int:
         """The first of these lengths that the phase bears out; or else the last, with a break."""
@@ -128,22 +215,19 @@ class UntaggedPlacer:
         if timeline.broken or not self._joins:
             timeline.broken = True
             return last
-        past, new = timeline.trail(), np.array(values[: 2 * AVERAGED])
-        if timeline.cycle and len(known := past[~np.isnan(past)]):
-            new += timeline.cycle * np.round((known[-1] - new) / timeline.cycle)
-        forecasts = [across(past, new, length, self._doubt) for length in lengths]
-        if found := next((own for own in forecasts if own and own.ran_on), None):
-            if timeline.can_unwrap_across(found.gap):
+        steps = [self._step(values, length, self._gap_error) for length in lengths]
+        if step := next((step for step in steps if step and not step.is_significant), None):
+            if timeline.can_unwrap_across(step.gap):
                 self._troubles.joins.append(
-                    f"after {found.gap} lost slot(s) the phase is {found.miss:+.2g} s from its "
-                    f"forecast, which is within the {found.tolerance:.2g} s that its past allows"
+                    f"after {step.gap} lost slot(s) the phase is {step.size:+.2g} s from its "
+                    f"forecast, which is within the {step.limit:.2g} s that its past allows"
                 )
-                return found.gap
+                return step.gap
             why = "a wrapped phase may have turned any number of times in it"
-        elif found := forecasts[0]:
+        elif step := steps[0]:
             why = (
-                f"the phase is {found.miss:+.3g} s from its forecast, and its past allows "
-                f"{found.tolerance:.2g} s"
+                f"the phase is {step.size:+.3g} s from its forecast, and its past allows "
+                f"{step.limit:.2g} s"
             )
         else:
             why = "too little came before it to tell whether the phase ran on"

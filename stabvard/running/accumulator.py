@@ -9,8 +9,9 @@ import numpy as np
 from stabvard.running.averaging import averaged_records_of
 from stabvard.running.block_sums import BlockSums, Family, RunningSums, TermSums
 from stabvard.running.moments import RunningMoments
-from stabvard.running.ring import Record, Ring
+from stabvard.running.ring import Ring
 from stabvard.series.arrays import Floats
+from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import Filter
 from stabvard.stats.estimators.least_squares import Occupancy, Trend
@@ -28,16 +29,18 @@ class Layout(NamedTuple):
     means: tuple[Filter, ...]
     fixed_block: int | None = None
     is_alone: bool = False
-    """Not one of a daemon's many, and so it can spare some room."""
+    """Whether it is not one of a daemon's many, and so can spare some room."""
+    piecewise: tuple[tuple[str, int], ...] = ()
+    """For a thinned window: the names and factors of `stats.estimators.piecewise` to add up."""
 
     @property
     def block(self) -> int:
-        """A report adds up the whole blocks and redoes two, which is least near sqrt(window)."""
+        """Slots in a block. A report adds up whole ones and redoes two: least near sqrt(window)."""
         return self.fixed_block or min(max(1 << (self.longest.bit_length() + 1) // 2, 16), 1024)
 
     @property
     def appended_at_once(self) -> int:
-        """More saves NumPy calls, and costs room in the ring."""
+        """Slots that are folded together. More saves NumPy calls, and costs room in the ring."""
         return (64 if self.is_alone or self.longest > 1 << 20 else 16) * self.block
 
     @property
@@ -45,13 +48,15 @@ class Layout(NamedTuple):
         return self.longest + self.appended_at_once + 2 * self.block + 2
 
     def bytes_needed(self) -> int:
-        """Once the longest window is full and has had gaps."""
+        """The memory that it takes once the longest window is full and has had gaps."""
         ring = (self.capacity + self.appended_at_once) * Ring.bytes_per_slot(self.summed)
         per_block = RunningSums.bytes_per_block(len(self.factors), len(self.families))
         return ring + (self.capacity // self.block + 2) * per_block
 
 
 class WindowSums(NamedTuple):
+    """All that the running sums say about one window. The last four fields come of thinning."""
+
     intervals: int
     slots: int
     samples: int
@@ -60,6 +65,12 @@ class WindowSums(NamedTuple):
     occupancy: Occupancy
     most_edf: Mapping[int, float] = MappingProxyType({})
     """By factor, where thinning has left less than the noise would allow."""
+    piecewise: Mapping[tuple[str, int], TermSums] = MappingProxyType({})
+    """By name and factor, the totals of the estimators that have no running sums."""
+    unrepresentative: frozenset[tuple[Family | str, int]] = frozenset()
+    """The sums that only a part of the window has, where that part differs from the whole."""
+    screened_otherwise: int = 0
+    """Slots that were thinned under another limit for outliers than the present one."""
 
 
 class Accumulator:
@@ -98,7 +109,7 @@ class Accumulator:
             done += count
 
     def add_gap(self, count: int) -> None:
-        """At no more cost than one window of samples."""
+        """Add missing samples, at no more cost than one window of them."""
         if count < self._ring.capacity:
             self.add(np.broadcast_to(np.nan, count))
             return
@@ -107,14 +118,14 @@ class Accumulator:
         self._moments.forget()
 
     def add_break(self) -> None:
-        """Frequency samples have no origin, so a break between them means nothing."""
+        """Give the next phase sample a new origin. Between frequencies a break means nothing."""
         ring = self._ring
         if not ring.summed and ring.end > ring.first:
             kept = (slot for slot in self._breaks if ring.end - ring.capacity < slot < ring.end)
             self._breaks = [*kept, ring.end]
 
     def write(self, strip: Strip) -> None:
-        """The strip replaces what was said of its slots before, and must reach the newest one."""
+        """Add a strip, which may replace the newest slots if it reaches the last of them."""
         if strip.first < self.next_slot:
             self.rewind(strip.first)
         self._add_stretches(strip.values, (slot - strip.first for slot in strip.breaks))
@@ -144,7 +155,7 @@ class Accumulator:
         self._add_stretches(record.steps() if ring.summed else record.phase(), breaks)
 
     def window(self, length: int) -> WindowSums:
-        """Of the newest `length` intervals."""
+        """The sums of the newest `length` intervals."""
         start = self._window_start(length)
         samples, trend, occupancy = self._moments.window(start, self._breaks)
         held = self._ring.end - start
@@ -157,7 +168,7 @@ class Accumulator:
         return list(averaged_records_of(self._ring, self._moments, start, offset, scale))
 
     def blocks(self, family: Family, length: int, ago: int = 0) -> BlockSums:
-        """Of the `length` intervals that ended `ago` slots before the newest."""
+        """Block by block, the `length` intervals that ended `ago` slots before the newest."""
         return self._sums.blocks(family, self._window_start(length + ago), self._ring.end - ago)
 
     @property
@@ -170,10 +181,10 @@ class Accumulator:
         ring = self._ring
         start = min(max(start, self._window_start(self._layout.longest)), stop)
         record = ring.record(start, stop + ring.summed)
-        breaks = tuple(slot for slot in self._breaks if start < slot < stop)
+        breaks = tuple(slot for slot in self._breaks if start <= slot < stop)
         return Strip(start, record.steps() if ring.summed else record.phase(), breaks)
 
-    def record(self, length: int) -> Record:
+    def record(self, length: int) -> PhaseRecord:
         """A copy of the newest `length` intervals."""
         return self._ring.record(self._window_start(length), self._ring.end)
 

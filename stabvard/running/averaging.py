@@ -1,4 +1,7 @@
-"""Sketches of a window, from fine to coarse. Their size does not grow with the window's."""
+"""A window averaged ever more coarsely, for the search for lines.
+
+The size of each averaged record does not grow with the window's.
+"""
 
 from collections.abc import Iterator
 
@@ -9,7 +12,7 @@ from stabvard.running.ring import Ring
 from stabvard.series.arrays import Floats, Ints
 from stabvard.stats.noise.averaged_record import AveragedRecord
 
-_LENGTH = 16384  # means; a sketch's lines then have 128 cycles or more, unless it is the last
+_LENGTH = 16384  # means; a record's lines then have 128 cycles or more, unless it is the last
 _COARSER = 16
 
 
@@ -34,7 +37,7 @@ def _merged(means: Floats, origins: Ints | None, count: int) -> tuple[Floats, In
 def averaged_records_of(
     ring: Ring, moments: RunningMoments, start: int, offset: float, scale: float
 ) -> Iterator[AveragedRecord]:
-    """From phase slot `start` on. `scale` turns the ring's unit into the sketches'.
+    """The ring from phase slot `start` on, finest first. `scale` turns its unit into theirs.
 
     The frequency `offset` is taken off first, or a missing sample would move a mean of phase.
     """
@@ -47,11 +50,11 @@ def averaged_records_of(
     else:
         means = record.phase() - np.arange(ring.end - first) * offset
         unbroken = np.broadcast_to(0, len(means))
-        origins = unbroken if record.segments is None else record.segments.astype(np.int64)
+        origins = unbroken if record.origins is None else record.origins.astype(np.int64)
 
     def newest(stride: int) -> AveragedRecord:
-        own = None if origins is None else origins[-_LENGTH:]
-        return AveragedRecord(stride, means[-_LENGTH:] * scale, own)
+        newest_origins = None if origins is None else origins[-_LENGTH:]
+        return AveragedRecord(stride, means[-_LENGTH:] * scale, newest_origins)
 
     yield newest(1)
     if held > _LENGTH:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stabvard.running.ring import Ring
 from stabvard.series.arrays import Bools, Floats, Ints
-from stabvard.stats.estimators.definitions import MODIFIED_MIN_SHARE
+from stabvard.stats.estimators.terms import has_enough_differences
 
 SQUARES, TOTAL, COUNT, INTERRUPTIONS = FIELDS = range(4)
 _LAGS = np.arange(4)[:, None]
@@ -14,16 +14,16 @@ _ONES = np.ones(1024)
 
 
 class Differences(NamedTuple):
-    """A row for each tau; NaN where a difference does not exist."""
+    """The phase differences that end at a run of slots: a row for each tau, NaN where absent."""
 
     second: Floats
     third: Floats
     steps: Floats
     """What each slot adds to A, the sum of the last m second differences that exist."""
     count_steps: Floats | None = None
-    """The same for their number, if some may be missing."""
+    """What each slot adds to the number of differences in A. None if none is missing."""
     spans_break: Bools | None = None
-    """For the modified terms."""
+    """Whether each modified term spans a break."""
 
     @property
     def holes(self) -> bool:
@@ -31,7 +31,10 @@ class Differences(NamedTuple):
 
 
 def differences(ring: Ring, factors: Ints, starts: Ints, length: int) -> Differences:
-    """Differences come first and are added last, so that a large phase costs no precision."""
+    """The differences that end at `length` slots from each factor's start.
+
+    The ring's two parts are differenced first and added last, so a large phase costs no precision.
+    """
     if len(factors) == 1:
         start, factor = int(starts[0]), int(factors[0])
         oldest = start - 3 * factor
@@ -100,7 +103,7 @@ def modified_terms(
     if found.count_steps is None:
         return sums, sums, None
     present, full = run_backwards(counts, found.count_steps), factors[:, None]
-    kept = present >= MODIFIED_MIN_SHARE * full - 1e-6
+    kept = has_enough_differences(present, full)
     if found.spans_break is not None:
         kept &= ~found.spans_break
     return sums * full / np.where(kept, present, np.nan), sums, present
@@ -109,7 +112,10 @@ def modified_terms(
 def block_sums(
     terms: Floats, out: Floats, *, holes: bool, total: bool, inside: Bools | None = None
 ) -> None:
-    """For terms as (tau, block, slot). `out` comes as zeros, with COUNT the size of a block."""
+    """Sum terms of shape (tau, block, slot) by block, into `out`.
+
+    `out` comes as zeros, with COUNT the size of a block.
+    """
     present = inside
     if holes:
         absent = np.isnan(terms)

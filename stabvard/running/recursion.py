@@ -67,8 +67,8 @@ class Recursion:
         parts = newest - middle
         parts -= middle - oldest
         second = parts[0] + parts[1] if self._ring.summed else parts[0]
-        if record.segments is not None:
-            second[record.segments[:factor] != record.segments[-factor:]] = np.nan
+        if record.origins is not None:
+            second[record.origins[:factor] != record.origins[-factor:]] = np.nan
         absent = np.isnan(second)
         second[absent] = 0
         return float(second.sum()), factor - int(np.count_nonzero(absent))

@@ -5,36 +5,13 @@ without bound, so it is kept as two floats whose sum is exact: neither a year's 
 costs later samples any precision. A missing frequency sample is a break between two phase slots.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stabvard.series.arrays import Floats, Ints, Segments
-
-
-@dataclass(frozen=True)
-class Record:
-    """Consecutive slots copied from the ring, safe to hand to another thread."""
-
-    parts: Floats
-    """Rows that add up to the phase."""
-    segments: Segments | None
-
-    def steps(self) -> Floats:
-        """Phase differences between neighbouring slots; NaN across a gap or a break."""
-        steps: Floats = np.diff(self.parts[0])
-        for part in self.parts[1:]:
-            steps += np.diff(part)
-        if self.segments is not None:
-            steps[self.segments[1:] != self.segments[:-1]] = np.nan
-        return steps
-
-    def phase(self) -> Floats:
-        if len(self.parts) == 1:
-            return np.asarray(self.parts[0])
-        return np.asarray((self.parts - self.parts[:, -1:]).sum(axis=0))
+from stabvard.series.arrays import Floats, Ints, Origins
+from stabvard.series.phase_record import PhaseRecord
 
 
 def _windows(values: NDArray[Any], length: int) -> NDArray[Any]:
@@ -53,7 +30,7 @@ class Ring:
         self._reach = reach
         # The first `reach` places are repeated at the end, so that no short read wraps.
         self._parts = np.zeros((1 + summed, capacity + reach))
-        self._segments: Segments = np.zeros(capacity + reach, dtype=np.uint8)
+        self._segments: Origins = np.zeros(capacity + reach, dtype=np.uint8)
         """Each break starts a new number. The type is widened when the numbers outgrow it."""
         self._segment = 0
         self._last_break: int | None = None
@@ -104,7 +81,7 @@ class Ring:
             if high - low < abs(low) / 4:
                 part -= low
 
-    def _write(self, parts: Floats, segments: Segments | int) -> None:
+    def _write(self, parts: Floats, segments: Origins | int) -> None:
         count = parts.shape[1]
         start = self.end % self.capacity
         self._put(self._parts, start, parts)
@@ -118,7 +95,7 @@ class Ring:
         if segment > np.iinfo(self._segments.dtype).max:
             self._segments = self._segments.astype(np.min_scalar_type(segment))
 
-    def _put(self, target: Floats | Segments, start: int, values: Floats | Segments) -> None:
+    def _put(self, target: Floats | Origins, start: int, values: Floats | Origins) -> None:
         stop = start + values.shape[-1]
         target[..., start:stop] = values
         if stop > self.capacity:
@@ -153,22 +130,23 @@ class Ring:
         return self._parts[:, begin : begin + length]
 
     def view(self, start: int, length: int) -> Floats | None:
-        """Any number of slots, unless they wrap around."""
+        """Any number of slots with no copy; None if they wrap around the end of the ring."""
         slots = self.row(start, length)
         return slots if slots.shape[1] == length else None
 
     def rows(self, starts: Ints, length: int) -> Floats:
-        """As `row`, from each start."""
+        """`length` slots of each part from each start."""
         return np.asarray(_windows(self._parts, length)[:, starts % self.capacity])
 
-    def segment_rows(self, starts: Ints, length: int) -> Segments:
+    def segment_rows(self, starts: Ints, length: int) -> Origins:
         return np.asarray(_windows(self._segments, length)[starts % self.capacity])
 
-    def record(self, start: int, stop: int) -> Record:
+    def record(self, start: int, stop: int) -> PhaseRecord:
+        """A copy of these slots, which is safe to hand to another thread."""
         begin = start % self.capacity
         first = slice(begin, min(begin + stop - start, self.capacity))
         second = slice(0, stop - start - (first.stop - first.start))
         parts = np.concatenate((self._parts[:, first], self._parts[:, second]), axis=1)
         if not self.broken_since(start):
-            return Record(parts, None)
-        return Record(parts, np.concatenate((self._segments[first], self._segments[second])))
+            return PhaseRecord(parts, None)
+        return PhaseRecord(parts, np.concatenate((self._segments[first], self._segments[second])))

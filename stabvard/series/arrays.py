@@ -1,4 +1,4 @@
-"""Array types shared by the numerical code."""
+"""Array types, and the small operations on arrays that all the numerical code shares."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
-Segments = NDArray[np.unsignedinteger]
+Origins = NDArray[np.integer]
 """For each phase slot, how many breaks came before it. Slots compare only within one number."""
 _PIECE = 8192
 
@@ -27,6 +27,13 @@ def sum_of_products(a: Floats, b: Floats) -> float:
 
 def mean_square(values: Floats) -> float:
     return sum_of_products(values, values) / len(values)
+
+
+def moving_sum(values: Floats, length: int) -> Floats:
+    """The sum of each run of `length` values, along the last axis."""
+    running = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=running[..., 1:])
+    return running[..., length:] - running[..., :-length]
 
 
 def count_present(values: Floats) -> int:

@@ -14,7 +14,7 @@ from aiohttp.typedefs import Handler
 from stabvard.analysis.report import POINT_COLUMNS
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.text.csv_writer import csv_text
-from stabvard.series.time_map import unix_time
+from stabvard.series.dates import unix_time
 from stabvard.serve import documents
 from stabvard.serve.metrics import CONTENT_TYPE, Exporter
 from stabvard.serve.views import Busy, ChannelView, Interval, PastViews, Snapshot, WindowView
@@ -132,12 +132,12 @@ class Server:
         view, label, window, span = await self._asked_for(request)
         if request.query.get("format") != "csv":
             return web.json_response(documents.report(view, label, window) | span)
-        own = {"channel": view.spec.name, "window": label}
-        rows = (own | point.to_dict() for point in window.report.points)
-        return web.Response(text=csv_text([*own, *POINT_COLUMNS], rows), content_type="text/csv")
+        labels = {"channel": view.spec.name, "window": label}
+        rows = (labels | point.to_dict() for point in window.report.points)
+        return web.Response(text=csv_text([*labels, *POINT_COLUMNS], rows), content_type="text/csv")
 
     async def _history(self, request: web.Request) -> web.Response:
-        spec, query = self._stored(request).spec, request.query
+        spec, query = self._channel(request).spec, request.query
         if (estimator := ESTIMATORS.get(query.get("estimator", "oadev"))) is None:
             raise OptionError("estimator", f"choose from {', '.join(ESTIMATORS)}")
         asked = query.get("segment")
@@ -152,11 +152,6 @@ class Server:
             raise _not_found("there is no such channel; /api/v1/channels lists them")
         return view
 
-    def _stored(self, request: web.Request) -> ChannelView:
-        if not (view := self._channel(request)).spec.has_samples:
-            raise DataError(f"it has no samples; ask for one of {', '.join(view.spec.parents)}")
-        return view
-
     async def _asked_for(
         self, request: web.Request
     ) -> tuple[ChannelView, str | None, WindowView, dict[str, float]]:
@@ -164,7 +159,7 @@ class Server:
         if (interval := _interval(request)) != (None, None):
             if "window" in request.query:
                 raise OptionError("window", "give it or from and to, not both")
-            view = self._stored(request)
+            view = self._channel(request)
             found = await self._past.stretch(view.spec, interval)
             window = WindowView(found.report, found.trace, found.end)
             return view, None, window, {"from": found.start, "to": found.end}

@@ -31,7 +31,7 @@ def _channel(view: ChannelView) -> dict[str, Any]:
     return {
         "name": spec.name,
         "source": spec.source,
-        "derived_from": spec.parents,
+        "derived_from": [pair.channel for pair in spec.hat] or spec.parents,
         "has_samples": spec.has_samples,
         "group": spec.role and spec.role[0],
         "role": spec.role and spec.role[1],
@@ -97,7 +97,7 @@ def report(view: ChannelView, label: str | None, window: WindowView) -> dict[str
         **result.to_dict(),
         "masks": masks,
         "comparisons": view.comparisons,
-        "warnings": list(view.warnings.values()),
+        "warnings": list({**view.warnings, **result.warnings}.values()),
         "alerts": [_alert(status) for status in view.alerts],
     }
 
@@ -110,12 +110,12 @@ def _with_nulls(extremes: Floats) -> dict[str, list[float | None]]:
 def history(spec: ChannelSpec, views: list[StretchView]) -> dict[str, Any]:
     segments = [
         {
-            "start": own.start - views[0].start,
-            "from": own.start,
-            "to": own.end,
-            **own.report.to_dict(),
+            "start": view.start - views[0].start,
+            "from": view.start,
+            "to": view.end,
+            **view.report.to_dict(),
         }
-        for own in views
+        for view in views
     ]
     return {"channel": spec.name, "segments": segments}
 

@@ -8,7 +8,7 @@ migration that is killed leaves the old format whole.
 import sqlite3
 from collections.abc import Callable
 
-from stabvard.store import format1
+from stabvard.store import format1, format2
 from stabvard.store.schema import APPLICATION_ID
 
 _SMALL_TABLES = ("series", "state")
@@ -26,7 +26,11 @@ def _make_format_1(connection: sqlite3.Connection) -> None:
     connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
 
 
-STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_make_format_1, format1.to_format_2)
+STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (
+    _make_format_1,
+    format1.to_format_2,
+    format2.to_format_3,
+)
 VERSION = len(STEPS)
 
 

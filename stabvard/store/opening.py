@@ -3,13 +3,14 @@
 import contextlib
 import fcntl
 import logging
+import shutil
 import sqlite3
 from pathlib import Path
 from typing import IO
 
 from stabvard.errors import StoreError
 from stabvard.store.migrations import VERSION, migrate, migrate_in_memory, version_of
-from stabvard.store.schema import APPLICATION_ID, is_damage
+from stabvard.store.schema import APPLICATION_ID, FILE_NAME, SCRATCH_NAME, is_damage
 
 log = logging.getLogger(__name__)
 _SQLITE_MAGIC = b"SQLite format 3\0"
@@ -116,3 +117,16 @@ def is_sound(path: Path) -> bool:
         if is_damage(error) or "unsupported file format" in str(error):
             return False
         raise
+
+
+def remove_scratch(folder: Path) -> None:
+    """Remove what an import has left in a state folder, whose lock the caller holds."""
+    shutil.rmtree(folder / SCRATCH_NAME, ignore_errors=True)
+    for scratch in folder.glob("import-????????"):  # as imports into store format 2 named theirs
+        # A daemon's own folder may have such a name too, and it always saves its clock.
+        with (
+            contextlib.suppress(sqlite3.Error, StoreError),
+            contextlib.closing(_connect_to_read(scratch / FILE_NAME)) as connection,
+        ):
+            if not connection.execute("SELECT 1 FROM state WHERE owner = 'clock'").fetchone():
+                shutil.rmtree(scratch, ignore_errors=True)

@@ -10,9 +10,8 @@ from pathlib import Path
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.stretch import Stretch
 from stabvard.errors import DataError
-from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 from stabvard.series.strip import Strip
-from stabvard.series.time_map import TimeMap, iso
+from stabvard.series.time_map import Span
 from stabvard.store import opening
 from stabvard.store.reader import Reader
 from stabvard.store.stored_digests import stored_thinning
@@ -30,51 +29,45 @@ def reading(path: Path) -> Iterator[Reader]:
         raise DataError(f"{path} cannot be read: {error}") from None
 
 
-def slots_between(
-    times: TimeMap | None, start: float | None, stop: float | None, extent: range
-) -> range:
-    if times is None:
-        raise DataError("the times of these samples are not known")
-    if not (slots := times.between(start, stop, extent)):
-        first, last = (iso(times.time_of(extent[end])) for end in (0, -1))
-        raise DataError(f"nothing is stored in that time; there is {first} to {last}")
-    return slots
-
-
 class Past:
     """One channel's stored samples, and its digests where those are all that is left."""
 
-    def __init__(self, reader: Reader, spec: ChannelSpec, patience: float = inf) -> None:
-        """After `patience` seconds of work it raises TimeoutError."""
+    def __init__(
+        self,
+        reader: Reader,
+        spec: ChannelSpec,
+        deadline: float = inf,
+        *,
+        analysed_as: ChannelSpec | None = None,
+        samples_only: bool = False,
+    ) -> None:
+        """At the `deadline`, on the monotonic clock, its work raises TimeoutError."""
         found = reader.find(spec.series)
-        extent, times = found and reader.extent(found.number), found and reader.times(found)
-        if not found or not extent or not times:
+        if not found or not (extent := reader.extent(found.number)):
             raise DataError(f"no samples of {spec.name!r} are stored")
-        self._reader, self._number, self.times = reader, found.number, times
-        self._deadline, self._full = time.monotonic() + patience, range(*extent)
-        self.thinning = stored_thinning(reader, found.number, spec)
+        self._reader, self._number, self._deadline = reader, found.number, deadline
+        self._spec, self._full_rate = analysed_as or spec, range(*extent)
+        self.times = reader.times(found.number, spec)
+        self.most_at_the_full_rate = spec.options.limits.most_exact
+        """A longer stretch is taken from the digests, if there are any."""
+        self.thinning = None if samples_only else stored_thinning(reader, found.number, spec)
         stride = self.thinning.stride if self.thinning else 0
         thinned_from = reader.thinned_extents(found.number).get(stride, extent[0])
         self.extent = range(min(extent[0], thinned_from), extent[1])
 
     def is_thinned(self, slots: range) -> bool:
-        return max(slots.start, self.extent.start) < self._full.start
+        """Whether the digests are all that is left of any of these slots."""
+        return max(slots.start, self.extent.start) < self._full_rate.start
 
-    def span(self, slots: range) -> tuple[float, float]:
-        return self.times.time_of(slots[0]), self.times.time_of(slots[-1])
-
-    def between(self, start: float | None, stop: float | None) -> range:
-        return slots_between(self.times, start, stop, self.extent)
-
-    def stretch(self, slots: range, spec: ChannelSpec, most: int = MOST_EXACT_SLOTS) -> Stretch:
-        """One that is thinned is widened to whole eras. `most` slots are read at the full rate."""
-        thinning, digests = self.thinning, []
-        if thinning and (self.is_thinned(slots) or len(slots) > most):
+    def stretch(self, span: Span) -> Stretch:
+        """A stretch that is thinned is widened to whole eras."""
+        thinning, digests, slots = self.thinning, [], span.slots
+        if thinning and (self.is_thinned(slots) or len(slots) > self.most_at_the_full_rate):
             digests = self._reader.digests(self._number, thinning.stride, slots.start, slots.stop)
         if thinning and digests:
             end = min(max(slots.stop, digests[-1].end), self.extent.stop)
-            slots = range(min(digests[-1].end, end) - thinning.context, end)
-        return Stretch(spec, slots, self._strips(slots), digests)
+            span = Span(range(min(digests[-1].end, end) - thinning.context, end))
+        return Stretch(self._spec, self.times, span, self._strips(span.slots), digests)
 
     def _strips(self, slots: range) -> Iterator[Strip]:
         for strip in self._reader.strips(self._number, slots.start, slots.stop):

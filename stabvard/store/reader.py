@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stabvard.channel.spec import Series
-from stabvard.channel.state import ChannelState
+from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.running.thinning.digest import CELLS_IN_AN_ERA, Digest
+from stabvard.series.arrays import Ints
 from stabvard.series.strip import Strip
-from stabvard.series.time_map import UNIX_TIME, Anchor, TimeMap
+from stabvard.series.time_map import KEPT_ANCHORS, Anchor, TimeMap
 from stabvard.store.format1 import UNCLAIMED, old_meaning
-from stabvard.store.schema import CHUNK, decoded, decoded_digest, owner_of
+from stabvard.store.schema import CHUNK, decoded, decoded_digest
 
 log = logging.getLogger(__name__)
 _CHUNKS_PER_STRIP = 256
@@ -37,7 +37,7 @@ class Reader:
         self._connection = connection
 
     def series(self) -> dict[Series, int]:
-        """Those that have samples."""
+        """The series that have samples, each with its number."""
         rows = self._connection.execute(
             "SELECT channel, meaning, id FROM series "
             "WHERE EXISTS (SELECT 1 FROM chunks WHERE chunks.series = id) ORDER BY id"
@@ -50,8 +50,9 @@ class Reader:
         return row and Stored(row[0], series, row[1])
 
     def find(self, series: Series) -> Stored | None:
-        """Format 1 knew less of a series' meaning. The first series that fits takes it over.
+        """A series' row, or else the one that it inherits from store format 1.
 
+        That format knew less of a series' meaning, and the first series that fits takes a row over.
         A derived one fits only if its parents do: otherwise they have changed with the upgrade.
         """
         if found := self._row(series):
@@ -106,7 +107,7 @@ class Reader:
         return {digest.stride: digest.first for digest in oldest if digest}
 
     def digests(self, number: int, stride: int, start: int, stop: int) -> list[Digest]:
-        """Of the eras that have any of these slots. One that is damaged is left out."""
+        """The digests of the eras that have any of these slots. A damaged one is left out."""
         era = CELLS_IN_AN_ERA * stride
         rows = self._connection.execute(
             "SELECT stride, era, content, crc FROM digests "
@@ -115,22 +116,66 @@ class Reader:
         )
         return [digest for row in rows if (digest := decoded_digest(*row))]
 
-    def times(self, stored: Stored) -> TimeMap | None:
-        """Format 1 kept no anchors, but its state has the time of the newest sample."""
-        query = "SELECT slot, time FROM anchors WHERE series = ?"
-        anchors = [Anchor(*row) for row in self._connection.execute(query, (stored.number,))]
-        tau0 = float(Fraction(json.loads(stored.series.meaning)["tau0"]))
-        if not anchors:
-            state, _ = ChannelState.from_parts(self.state(owner_of(stored.series)))
-            tagged = state.intake and state.intake.tagged
-            if tagged and tagged.origin and tagged.origin > UNIX_TIME:
-                anchors = [Anchor(tagged.origin_slot, tagged.origin + tagged.shift * tau0)]
-            elif state.stale.last_sample and (extent := self.extent(stored.number)):
-                anchors = [Anchor(extent[1] - 1, state.stale.last_sample)]
-        return TimeMap(anchors, tau0) if anchors else None
+    def anchors(
+        self, number: int, start: int = -_LAST_SLOT, stop: int = _LAST_SLOT
+    ) -> list[Anchor]:
+        """The anchors of these slots, and the earlier ones that a time map keeps."""
+        query = "SELECT slot, date, tag, arrival, starts_time_base FROM anchors WHERE series = ?"
+        earlier = self._connection.execute(
+            f"{query} AND slot <= ? ORDER BY slot DESC LIMIT ?", (number, start, KEPT_ANCHORS)
+        ).fetchall()
+        later = self._connection.execute(
+            f"{query} AND slot > ? AND slot < ? ORDER BY slot", (number, start, stop)
+        )
+        return [
+            Anchor(slot, date, tag, arrival, bool(starts_time_base))
+            for slot, date, tag, arrival, starts_time_base in (*reversed(earlier), *later)
+        ]
+
+    def times(self, number: int, spec: ChannelSpec) -> TimeMap:
+        return TimeMap(float(spec.options.tau0), self.anchors(number), spec.tag_source)
+
+    def times_of_any(self, number: int, series: Series) -> TimeMap:
+        """The time map of a series that need not be configured."""
+        return TimeMap(float(Fraction(json.loads(series.meaning)["tau0"])), self.anchors(number))
+
+    def _present_slots(self, number: int, slot: int, *, backwards: bool) -> Iterator[Ints]:
+        """The slots that have a sample in each row, from the row of this slot on or back."""
+        rows = self._connection.execute(
+            "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number "
+            + ("<= ? ORDER BY number DESC" if backwards else ">= ? ORDER BY number"),
+            (number, slot // CHUNK),
+        )
+        for chunk in filter(None, (decoded(*row) for row in rows)):
+            yield chunk.first + np.flatnonzero(~np.isnan(chunk.values))
+
+    def sample_before(self, number: int, slot: int) -> int | None:
+        """The last slot before this one that has a sample."""
+        earlier = (
+            slots[slots < slot] for slots in self._present_slots(number, slot, backwards=True)
+        )
+        return next((int(slots[-1]) for slots in earlier if len(slots)), None)
+
+    def sample_from(self, number: int, slot: int) -> int | None:
+        """The first slot from this one on that has a sample."""
+        later = (
+            slots[slots >= slot] for slots in self._present_slots(number, slot, backwards=False)
+        )
+        return next((int(slots[0]) for slots in later if len(slots)), None)
+
+    def sample_extent(self, number: int) -> range:
+        """From the first slot that has a sample to the last that is stored."""
+        first, extent = self.sample_from(number, -_LAST_SLOT), self.extent(number)
+        return range(0) if first is None or extent is None else range(first, extent[1])
+
+    def has_a_break_at(self, number: int, slot: int) -> bool:
+        return any(strip.breaks for strip in self.strips(number, slot, slot + 1))
 
     def strips(self, number: int, start: int, stop: int = _LAST_SLOT) -> Iterator[Strip]:
-        """From slot `start` to before `stop`. A row that fails its checksum reads as a gap."""
+        """The samples from `start` to before `stop`.
+
+        A row that fails its checksum reads as a gap.
+        """
         rows = self._connection.execute(
             "SELECT number, samples, breaks, crc FROM chunks "
             "WHERE series = ? AND number BETWEEN ? AND ? ORDER BY number",

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 import zlib
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from stabvard.channel.spec import Series
 from stabvard.running.block_sums import Family
 from stabvard.running.block_terms import FIELDS
 from stabvard.running.thinning.cells import CELL_FIELDS
-from stabvard.running.thinning.digest import Digest
+from stabvard.running.thinning.digest import Digest, TotalsKey
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import Filter
 
 FILE_NAME = "stabvard.db"
+SCRATCH_NAME = ".import"
+"""The folder in which `import` keeps the samples of its files until they have their places."""
+
 APPLICATION_ID = 0x53544256  # "STBV"
 CHUNK = 240
 """Slots in a row. Two rows fill a page."""
@@ -37,7 +41,7 @@ def encoded(chunk: Strip) -> tuple[bytes, bytes, int]:
 
 
 def decoded(number: int, samples: object, breaks: object, crc: object) -> Strip | None:
-    """None if the row is damaged."""
+    """The samples in a row of `chunks`; None if it is damaged."""
     if not (isinstance(samples, bytes) and isinstance(breaks, bytes)):
         return None
     if zlib.crc32(samples + breaks) != crc or len(samples) % 8:
@@ -47,27 +51,38 @@ def decoded(number: int, samples: object, breaks: object, crc: object) -> Strip 
 
 
 def encoded_digest(digest: Digest) -> tuple[bytes, int]:
-    """A line of JSON, and then the cells and the totals as doubles."""
-    keys = [[*family.filter, family.decimated, factor] for family, factor in digest.keys]
-    heading = json.dumps({"first": digest.first, "keys": np.array(keys, dtype=int).tolist()})
+    """A digest as stored: a line of JSON, and then the cells and the totals as doubles."""
+    keys = [
+        [kind, factor]
+        if isinstance(kind, str)
+        else [*map(int, (*kind.filter, kind.decimated)), factor]
+        for kind, factor in digest.keys
+    ]
+    heading = json.dumps(
+        {"first": digest.first, "keys": keys, "outlier_sigma": digest.outlier_sigma}
+    )
     numbers = np.append(digest.cells, digest.totals).astype("<f8").tobytes()
     content = zlib.compress(f"{heading}\n".encode() + numbers, 1)
     return content, zlib.crc32(content)
 
 
+def _totals_key(listed: list[Any]) -> TotalsKey:
+    if isinstance(listed[0], str):
+        return listed[0], listed[1]
+    order, modified, decimated, factor = listed
+    return Family(Filter(order, bool(modified)), bool(decimated)), factor
+
+
 def decoded_digest(stride: int, era: int, content: object, crc: object) -> Digest | None:
-    """None if the row is damaged."""
+    """The digest in a row of `digests`; None if it is damaged."""
     if not isinstance(content, bytes) or zlib.crc32(content) != crc:
         return None
     line, _, rest = zlib.decompress(content).partition(b"\n")
     heading, numbers = json.loads(line), np.frombuffer(rest, "<f8")
-    keys = tuple(
-        (Family(Filter(order, bool(modified)), bool(decimated)), factor)
-        for order, modified, decimated, factor in heading["keys"]
-    )
+    keys = tuple(map(_totals_key, heading["keys"]))
     cells, totals = np.split(numbers, [len(numbers) - len(FIELDS) * len(keys)])
     cells, totals = cells.reshape(len(CELL_FIELDS), -1), totals.reshape(-1, len(FIELDS))
-    return Digest(stride, era, heading["first"], cells, keys, totals)
+    return Digest(stride, era, heading["first"], cells, keys, totals, heading.get("outlier_sigma"))
 
 
 def is_damage(error: sqlite3.Error) -> bool:

@@ -6,12 +6,12 @@ import logging
 import sqlite3
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from stabvard.channel.spec import ChannelSpec, Series
-from stabvard.channel.state import History, Update, watched_to
+from stabvard.channel.state import History, Update, needed_slots
 from stabvard.errors import StoreError
 from stabvard.running.thinning.digest import Digest
 from stabvard.saved import as_json
@@ -24,11 +24,12 @@ from stabvard.store.reader import Reader
 from stabvard.store.schema import (
     CHUNK,
     FILE_NAME,
+    SCRATCH_NAME,
     SERIES_TABLES,
     is_damage,
     owner_of,
 )
-from stabvard.store.stored_digests import made_up, stored_thinning
+from stabvard.store.stored_digests import is_outdated, missing_digests, stored_thinning
 from stabvard.store.writing import write_anchors, write_chunks, write_digests
 
 log = logging.getLogger(__name__)
@@ -53,9 +54,9 @@ class Store:
         self.errors = self.dropped_slots = 0
         self._connection: sqlite3.Connection | None = None
         self._reading: sqlite3.Connection | None = None
-        """For while the file cannot be written."""
+        """A connection for while the file cannot be written."""
         self._pending: dict[Series, dict[int, list[Strip]]] = defaultdict(dict)
-        """For each chunk, in the order in which they came. Slots between them stay as stored."""
+        """By chunk, the unwritten strips in their order. Slots between them stay as stored."""
         self._states: dict[Series | str, dict[str, str | None]] = defaultdict(dict)
         """JSON by owner and part, and None for a part to be deleted."""
         self._kept_chunks: dict[Series, int] = {}
@@ -65,7 +66,11 @@ class Store:
         self._numbers: dict[Series, int] = {}
         self._rescue_at: float | None = None
         """When to try next, while the file is damaged."""
+        self._stale_anchors: dict[Series, int] = {}
+        """The slot from which a series' stored anchors are of samples that were lost."""
+        self._is_one_transaction = False
         self._lock = opening.lock(folder)
+        opening.remove_scratch(folder)
         try:
             rescue.finish_rescue(self.path)
             opening.check_header(self.path)
@@ -102,8 +107,10 @@ class Store:
             if update.strips:
                 self.add(series, update.strips, update.kept_slots)
             if update.digests:
-                self._digests[series] |= {(own.stride, own.era): own for own in update.digests}
+                self._digests[series] |= {(each.stride, each.era): each for each in update.digests}
                 self._kept_thinned[series] = update.kept_thinned
+            if update.lost_from is not None:
+                self._stale_anchors[series] = update.lost_from
             if update.anchors:
                 self._anchors[series] += update.anchors
             self.set_state(series, update.parts)
@@ -113,7 +120,7 @@ class Store:
         return sum(_slots_in(chunks.values()) for chunks in self._pending.values())
 
     def commit(self) -> bool:
-        """All or nothing. What fails stays in memory for the next try."""
+        """Write all that waits, or nothing. What fails stays in memory for the next try."""
         if not self._rescued():
             return False
         try:
@@ -135,7 +142,7 @@ class Store:
         return True
 
     def _unwritten(self) -> list[dict[Any, Any]]:
-        return [self._pending, self._digests, self._anchors, self._states]
+        return [self._pending, self._digests, self._anchors, self._stale_anchors, self._states]
 
     def _rescued(self) -> bool:
         if self._rescue_at is None:
@@ -164,7 +171,8 @@ class Store:
         self._connection = None
 
     def _write(self, connection: sqlite3.Connection) -> None:
-        connection.execute("BEGIN IMMEDIATE")
+        if not self._is_one_transaction:
+            connection.execute("BEGIN IMMEDIATE")
         for series, chunks in self._pending.items():
             kept, ordered = self._kept_chunks[series], sorted(chunks.items())
             for start in range(0, len(ordered), kept):
@@ -173,6 +181,9 @@ class Store:
         for series, digests in self._digests.items():
             number = self._number_of(connection, series)
             write_digests(connection, number, digests.values(), self._kept_thinned[series])
+        for series, slot in self._stale_anchors.items():
+            query = "DELETE FROM anchors WHERE series = ? AND slot >= ?"
+            connection.execute(query, (self._number_of(connection, series), slot))
         for series, anchors in self._anchors.items():
             write_anchors(connection, self._number_of(connection, series), anchors)
         rows = []
@@ -190,7 +201,8 @@ class Store:
             "DELETE FROM state WHERE owner = ? AND key = ?",
             [row[:2] for row in rows if row[2] is None],
         )
-        connection.execute("COMMIT")
+        if not self._is_one_transaction:
+            connection.execute("COMMIT")
 
     def _number_of(self, connection: sqlite3.Connection, series: Series) -> int:
         """Adds the series, or claims the one that it inherits."""
@@ -233,7 +245,7 @@ class Store:
         self._reading = None
 
     def state(self, owner: Series | str) -> dict[str, Any]:
-        """Committed or not."""
+        """The parts of an owner's state, whether they are committed or not."""
 
         def stored(reader: Reader) -> dict[str, Any]:
             if isinstance(owner, str):
@@ -250,25 +262,26 @@ class Store:
 
     def history(self, spec: ChannelSpec) -> History:
         """The samples that the alerts have yet to see and all they rest on, committed or not."""
-        series, slots, parts = spec.series, spec.needed_slots, self.state(spec.series)
-        digests: list[Digest] = []
-        unsaved = [
-            own for _, parts in sorted(self._pending.get(series, {}).items()) for own in parts
-        ]
+        series, parts = spec.series, self.state(spec.series)
+        chunks = sorted(self._pending.get(series, {}).items())
+        unsaved = [strip for _, strips in chunks for strip in strips]
+        nothing = History(min((strip.first for strip in unsaved), default=0))
 
-        def stored(reader: Reader) -> tuple[int, list[Strip]]:
+        def stored(reader: Reader) -> History:
             found = reader.find(series)
             if found is None or (extent := reader.extent(found.number)) is None:
                 return nothing
-            watched = watched_to(parts)
-            end = extent[1] if watched is None else min(extent[1], watched)
-            start = max(end - slots, extent[0])
-            digests.extend(self._thinned(reader, found.number, spec, range(start, end)))
-            return start, list(reader.strips(found.number, start))
+            slots = needed_slots(parts, range(*extent), spec.needed_slots)
+            return History(
+                slots.start,
+                list(reader.strips(found.number, slots.start)),
+                digests=self._thinned(reader, found.number, spec, slots),
+                anchors=reader.anchors(found.number, slots.start),
+            )
 
-        nothing: tuple[int, list[Strip]] = min((own.first for own in unsaved), default=0), []
-        first, strips = self._read(stored, nothing)
-        return History(first, strips + unsaved, parts, digests)
+        history = self._read(stored, nothing)
+        anchors = history.anchors + self._anchors.get(series, [])
+        return History(history.first, history.strips + unsaved, parts, history.digests, anchors)
 
     def _thinned(self, reader: Reader, number: int, spec: ChannelSpec, read: range) -> list[Digest]:
         """The digests up to where the samples that are `read` can make the rest."""
@@ -278,18 +291,54 @@ class Store:
         unsaved = self._digests.get(series, {}).values()
         known = reader.digests(number, thinning.stride, start, read.stop + 1)
         known += (digest for digest in unsaved if digest.stride == thinning.stride)
-        if reader.has_samples(number, start, read.start - CHUNK) or known:
-            before = range(start, min(read.start + thinning.lookback, read.stop))
-            made = list(made_up(reader, number, spec, before, known))
-            self.update(
-                [Update(series, {}, digests=made, kept_thinned=spec.retained_thinned_slots)]
-            )
-            known += made
-        return known
+        if not (known or reader.has_samples(number, start, read.start - CHUNK)):
+            return []
+        before = range(start, min(read.start + thinning.lookback, read.stop))
+        made = list(missing_digests(reader, number, spec, before, known))
+        self.update([Update(series, {}, digests=made, kept_thinned=spec.retained_thinned_slots)])
+        # The channel itself makes the later ones again, and can only go on from the last it has.
+        outdated = (
+            each.first
+            for each in known
+            if is_outdated(each, spec, thinning) and each.end > before.stop
+        )
+        stop = max(min(outdated, default=read.stop + 1), before.stop)
+        return [digest for digest in known if digest.first < stop] + made
+
+    # For the commands that hold the store while no daemon does. These raise on a failure.
 
     def reader(self) -> Reader:
-        """Of what has been committed. It raises unless the store can be written."""
+        """A reader of all that has been handed over."""
         return Reader(self._writable())
+
+    def flush(self) -> None:
+        self._writable()
+
+    def number_of(self, series: Series) -> int:
+        return self._number_of(self._writable(), series)
+
+    @contextlib.contextmanager
+    def one_transaction(self) -> Iterator[None]:
+        """All that is written meanwhile takes effect together, or not at all."""
+        connection = self._writable()
+        connection.execute("BEGIN IMMEDIATE")
+        self._is_one_transaction = True
+        try:
+            yield
+            self._writable().execute("COMMIT")
+        except sqlite3.Error as error:
+            raise OSError(f"{self.path} cannot be written: {error}") from None
+        finally:
+            self._is_one_transaction = False
+
+    @contextlib.contextmanager
+    def scratch(self) -> Iterator["Store"]:
+        """Another store on the same disk. If a kill leaves it behind, the next start removes it."""
+        try:
+            with contextlib.closing(Store(self.path.parent / SCRATCH_NAME)) as scratch:
+                yield scratch
+        finally:
+            opening.remove_scratch(self.path.parent)
 
     def _writable(self) -> sqlite3.Connection:
         if not self.commit() or self._connection is None:
@@ -301,8 +350,13 @@ class Store:
         query = "DELETE FROM chunks WHERE series = ? AND number < ?"
         self._writable().execute(query, (number, start // CHUNK))
 
+    def forget_anchors(self, number: int, *, stop: int) -> None:
+        self._writable().execute(
+            "DELETE FROM anchors WHERE series = ? AND slot < ?", (number, stop)
+        )
+
     def remove(self, series: Series, number: int) -> None:
-        """With its state, and give its room back to the disk if there is room to."""
+        """Remove a series with its state."""
         connection = self._writable()
         connection.execute("BEGIN IMMEDIATE")
         for table in SERIES_TABLES:
@@ -311,8 +365,18 @@ class Store:
         connection.execute("DELETE FROM series WHERE id = ?", (number,))
         connection.execute("COMMIT")
         self._numbers.clear()
-        with contextlib.suppress(sqlite3.OperationalError):
-            connection.execute("VACUUM")
+        self.give_back_room(least_share=0.0)
+
+    def give_back_room(self, least_share: float = 0.1) -> None:
+        """Shrink the file if that share of it is unused, and the disk has room for a copy."""
+        connection = self._writable()
+        free, pages = (
+            connection.execute(f"PRAGMA {count}").fetchone()[0]
+            for count in ("freelist_count", "page_count")
+        )
+        if free >= least_share * pages:
+            with contextlib.suppress(sqlite3.OperationalError):
+                connection.execute("VACUUM")
 
     def close(self) -> None:
         self._stop_reading()

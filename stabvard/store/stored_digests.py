@@ -3,15 +3,16 @@
 import logging
 from collections.abc import Iterator
 from itertools import groupby
+from math import inf
 
 import numpy as np
 
-from stabvard.analysis.analysis import Analysis
+from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.variances import thinned_layout
 from stabvard.channel.spec import ChannelSpec
-from stabvard.channel.stretch import within
 from stabvard.running.thinning.digest import Digest, Thinning
-from stabvard.series.strip import Strip
+from stabvard.running.thinning.thinned_accumulator import totals_keys
+from stabvard.series.strip import Strip, in_pieces
 from stabvard.store.reader import Reader
 
 log = logging.getLogger(__name__)
@@ -23,24 +24,33 @@ def stored_thinning(reader: Reader, number: int, spec: ChannelSpec) -> Thinning 
         return None
     reaches, (oldest, _) = reader.thinned_extents(number), reader.extent(number) or (0, 0)
     reaches[wanted.stride] = min(reaches.get(wanted.stride, oldest), oldest)
-    return spec.thinning(min(reaches, key=lambda own: (reaches[own], own != wanted.stride)))
+    return spec.thinning(
+        min(reaches, key=lambda stride: (reaches[stride], stride != wanted.stride))
+    )
 
 
-def made_up(
+def is_outdated(digest: Digest, spec: ChannelSpec, thinning: Thinning) -> bool:
+    """Whether a digest lacks a tau that is wanted now, or had its outliers treated otherwise."""
+    wanted = totals_keys(thinned_layout(spec.options, thinning), thinning)
+    made_with = inf if digest.outlier_sigma is None else digest.outlier_sigma
+    return made_with != spec.screening.drops_beyond or not set(wanted) <= set(digest.keys)
+
+
+def missing_digests(
     reader: Reader, number: int, spec: ChannelSpec, slots: range, known: list[Digest]
 ) -> Iterator[Digest]:
-    """For the eras in `slots` whose digests are missing or lack a tau, as after a change."""
+    """Make the digests that are missing or outdated in `slots`, where the samples are stored."""
     thinning, (oldest, end) = stored_thinning(reader, number, spec), reader.extent(number) or (0, 0)
     assert thinning is not None
-    layout, size = thinned_layout(spec.options, thinning), thinning.era
-    short = [m for m in layout.factors if m < thinning.first_long_factor]
-    keys = {(family, factor) for family in layout.families for factor in short}
+    size = thinning.era
     digests = {digest.era: digest for digest in known}
 
     def is_lacking(era: int) -> bool:
         if (digest := digests.get(era)) is None:
             return reader.has_samples(number, era * size, (era + 1) * size)
-        is_whole = digest.end >= min((era + 1) * size, slots.stop) and keys <= set(digest.keys)
+        is_whole = digest.end >= min((era + 1) * size, slots.stop) and not is_outdated(
+            digest, spec, thinning
+        )
         starts_late = digest.first > max(era * size, oldest)
         can_be_made = digest.first >= oldest and reader.has_samples(
             number, digest.first, digest.first + 1
@@ -61,11 +71,11 @@ def made_up(
 def _of_the_samples(
     reader: Reader, number: int, spec: ChannelSpec, thinning: Thinning, slots: range, until: int
 ) -> list[Digest]:
-    """None reaches more than a little beyond `until`, where the channel itself takes over."""
+    """Thin these slots, but little beyond `until`, where the channel itself takes over."""
     thinning = thinning._replace(exact=thinning.context, longest=0)
-    analysis = Analysis(spec.options, thinning.exact, spec.screening, slots.start, thinning)
+    analysis = ScreenedAnalysis(spec.options, thinning.exact, spec.screening, slots.start, thinning)
     slots = range(slots.start, min(slots.stop, until + thinning.context - thinning.lookback))
-    for piece in within(reader.strips(number, slots.start, slots.stop), slots):
+    for piece in in_pieces(reader.strips(number, slots.start, slots.stop)):
         analysis.add(piece)
     if analysis.head < slots.stop:
         analysis.add(Strip(slots.stop - 1, np.full(1, np.nan)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from stabvard.running.thinning.digest import CELLS_IN_AN_ERA, Digest
 from stabvard.series.strip import Strip
-from stabvard.series.time_map import Anchor
+from stabvard.series.time_map import Anchor, TimeMap
 from stabvard.store.reader import Reader
 from stabvard.store.schema import CHUNK, decoded, encoded, encoded_digest
 
@@ -19,7 +19,7 @@ _PRUNED_PER_NEW = 2
 def write_chunks(
     connection: sqlite3.Connection, series: int, parts: dict[int, list[Strip]], kept: int
 ) -> None:
-    """At most `kept` parts. Old rows go first, so that even a burst reuses their pages."""
+    """Write at most `kept` chunks. Old rows go first, so that a burst reuses their pages."""
     query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
     rows = {number: connection.execute(query, (series, number)).fetchone() for number in parts}
     if new := sum(row is None for row in rows.values()):
@@ -53,13 +53,15 @@ def write_digests(
 
 
 def write_anchors(connection: sqlite3.Connection, series: int, anchors: list[Anchor]) -> None:
-    """Of those before the oldest sample or digest, only the last is needed."""
+    """Write anchors, and remove those that no stored sample or digest needs."""
     rows = [(series, *anchor) for anchor in anchors]
-    connection.executemany("INSERT OR REPLACE INTO anchors VALUES (?, ?, ?)", rows)
+    connection.executemany("INSERT OR REPLACE INTO anchors VALUES (?, ?, ?, ?, ?, ?)", rows)
     reader = Reader(connection)
-    oldest = min([*(reader.extent(series) or (0,))[:1], *reader.thinned_extents(series).values()])
-    connection.execute(
-        "DELETE FROM anchors WHERE series = :series AND slot < "
-        "(SELECT max(slot) FROM anchors WHERE series = :series AND slot <= :oldest)",
-        {"series": series, "oldest": oldest},
-    )
+    if (extent := reader.extent(series)) is None:
+        return
+    oldest = min([extent[0], *reader.thinned_extents(series).values()])
+    earlier = TimeMap(0.0, reader.anchors(series, oldest, oldest + 1))
+    earlier.forget_before(oldest)
+    if earlier.anchors:
+        query = "DELETE FROM anchors WHERE series = ? AND slot < ?"
+        connection.execute(query, (series, earlier.anchors[0].slot))

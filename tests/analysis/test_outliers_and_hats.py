@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 import stabvard
-from stabvard.analysis.options import make_options
-from stabvard.diagnostics.ensemble.hat import hat_report
 from tests.support import oracle
-from tests.support.channels import Driven, close
+from tests.support.channels import Driven, close, driven_set
+from tests.support.runs import document
 
 KEYS = {"estimators": "oadev,mdev", "windows": [3000]}
 SPIKES = [0, 127, 128, 1000, 2499]
@@ -57,9 +56,14 @@ def test_a_coarse_counter_has_no_outliers():
 
 
 def hat_of(a, b, c, **options):
-    options |= {"input": "phase", "estimators": "oadev"}
-    pairs = [stabvard.analyze(x, **options) for x in (a - b, a - c, b - c)]
-    return hat_report(pairs, make_options(tau0=1, **options))
+    pairs = {"ab": a - b, "ac": a - c, "bc": b - c}
+    channels = dict.fromkeys(pairs, options) | {"a": {"hat": list(pairs)}}
+    *measured, _, alone = driven_set(
+        document(channels, input="phase", estimators="oadev", windows=[len(a)])
+    )
+    for channel, phase in zip(measured, pairs.values(), strict=True):
+        channel.add(phase)
+    return alone.report(len(a))
 
 
 def test_a_hat_recovers_each_clock():

@@ -1,12 +1,10 @@
 """A thinned window comes back whole from the store, however it got there."""
 
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from stabvard.running.thinning import digest
 from stabvard.store.past import Past, reading
 from stabvard.store.store import Store
 from tests.channel.test_any_restart import assert_alike
@@ -56,7 +54,7 @@ def test_restarts_and_reloads_change_nothing(tmp_path, kind):
     assert max(troubled.curve("c")) == 1 << 21
     with closing(Store(tmp_path / "troubled")) as store:
         read = store.history(troubled["c"].spec).strips
-    assert sum(len(strip.values) for strip in read) < 1.1 * digest.NEWEST_SLOTS
+    assert sum(len(strip.values) for strip in read) < 1.1 * (1 << 20)
     assert (tmp_path / "troubled/stabvard.db").stat().st_size < values.nbytes * 0.7
 
 
@@ -75,9 +73,9 @@ def test_the_thinned_record_outlasts_the_samples(tmp_path):
     spec = filled(Run(tmp_path, document({"c": keys})), values, range(0, 600_000, 50_000))["c"].spec
     with reading(tmp_path / "stabvard.db") as reader:
         past = Past(reader, spec)
-        slots = past.between(T0, T0 + 262_143)
-        assert past.is_thinned(slots)
-        report = past.stretch(slots, replace(spec, thin=True)).report()
+        slots = past.times.between(T0, T0 + 262_143, past.extent)
+        assert past.is_thinned(slots.slots)
+        report = past.stretch(slots).report()
     for point in report.points:
         expected = oracle.naive(values[:262_144], "phase", "oadev", int(point.tau))[0]
         assert point.value == close(expected, (point.upper - point.lower) / point.value / 4)

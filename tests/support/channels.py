@@ -78,7 +78,8 @@ class Driven:
 def driven_set(document):
     """Each channel of a configuration, joined to the others."""
     channels = ChannelSet()
-    return [Driven(channels.add(spec)) for spec in configured(document).channels.values()]
+    members = [channels.add(spec) for spec in configured(document).channels.values()]
+    return [Driven(member) if isinstance(member, Channel) else member for member in members]
 
 
 class Cli:

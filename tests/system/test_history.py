@@ -7,7 +7,7 @@ from urllib.error import HTTPError
 import numpy as np
 import pytest
 
-from stabvard.series.time_map import iso
+from stabvard.series.dates import iso
 from tests.channel.test_any_restart import assert_alike
 from tests.support import oracle
 from tests.support.channels import close, curve

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stabvard.analysis.short_window import WindowVariance
 
-_ERAS = 24  # a baseline forgets this share of itself at a time
+_PERIODS = 24  # a baseline forgets this share of itself at a time
 _MOST_IN_EVENTS = 10  # times the steady variance; a glitch must not become the usual value
 
 
@@ -44,7 +44,7 @@ def _pooled(curves: Iterable[Iterable[Usual]]) -> tuple[Usual, ...]:
     return tuple(pooled)
 
 
-class Era(NamedTuple):
+class Period(NamedTuple):
     slots: int
     curve: tuple[Usual, ...]
 
@@ -53,7 +53,7 @@ class Era(NamedTuple):
 class Baseline:
     """It ages only as it learns, so it outlasts a fault or an outage of any length."""
 
-    eras: tuple[Era, ...] = ()
+    periods: tuple[Period, ...] = ()
     curve: tuple[Usual, ...] = ()
     """Of all the eras together."""
 
@@ -61,20 +61,20 @@ class Baseline:
         self, windows: Sequence[list[WindowVariance]], step: int, window: int, length: int
     ) -> "Baseline":
         """`windows` are `step` slots apart, and it keeps `length` slots of them."""
-        eras = list(self.eras)
+        periods = list(self.periods)
         for levels in filter(None, windows):
             curve = tuple(_as_usual(level, step / window) for level in levels)
-            if eras and eras[-1].slots < length / _ERAS:
-                eras[-1] = Era(eras[-1].slots + step, _pooled([eras[-1].curve, curve]))
+            if periods and periods[-1].slots < length / _PERIODS:
+                periods[-1] = Period(periods[-1].slots + step, _pooled([periods[-1].curve, curve]))
             else:
-                eras.append(Era(step, curve))
-        while sum(era.slots for era in eras[1:]) >= length:
-            del eras[0]
-        return Baseline(tuple(eras), _pooled(era.curve for era in eras))
+                periods.append(Period(step, curve))
+        while sum(period.slots for period in periods[1:]) >= length:
+            del periods[0]
+        return Baseline(tuple(periods), _pooled(period.curve for period in periods))
 
     def room(self, length: int) -> int:
         """The slots that it can learn before it forgets any."""
-        return length - sum(era.slots for era in self.eras[1:])
+        return length - sum(period.slots for period in self.periods[1:])
 
 
 def _as_usual(level: WindowVariance, windows: float) -> Usual:

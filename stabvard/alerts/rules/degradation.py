@@ -37,7 +37,7 @@ class DegradationMemory:
     learned_to: int | None = None
     """The end of the last window that was learned, or passed over as part of a fault."""
     firing_since: int | None = None
-    offences: tuple[FailingTau, ...] = ()
+    failing_taus: tuple[FailingTau, ...] = ()
     present: tuple[tuple[float, float], ...] = ()
     """Each tau and its variance, while it is at fault."""
 
@@ -90,17 +90,19 @@ class DegradationRule(Rule):
         if is_accepted and memory.learned_to is not None and memory.learned_to > now:
             memory = DegradationMemory(learned_to=since)
         if not firing or is_accepted:
-            memory = self._learned(subject, replace(memory, offences=(), present=()))
+            memory = self._learned(subject, replace(memory, failing_taus=(), present=()))
         if is_accepted:
             verdict = Verdict("the change has lasted, and is the new normal", clear=True)
             return verdict, replace(memory, firing_since=since)
         comparisons = self._compared(subject, memory.baseline)
         verdict = self._verdict(comparisons, memory, float(subject.options.tau0))
-        offences = with_failing(memory.offences, (c.level for c in comparisons if c.excess > 1))
+        failing_taus = with_failing(
+            memory.failing_taus, (c.level for c in comparisons if c.excess > 1)
+        )
         if firing or verdict.bad:  # no window that holds any of the fault is learned
             present = tuple((own.level.tau, own.level.variance) for own in comparisons)
             memory = replace(memory, learned_to=now + self.window, present=present)
-        return verdict, replace(memory, firing_since=since, offences=offences)
+        return verdict, replace(memory, firing_since=since, failing_taus=failing_taus)
 
     def quiet_to(self, ahead: Ahead, due: int, memory: DegradationMemory) -> int:
         """A variance is no less than its steady part, and is much quicker to find."""
@@ -143,7 +145,9 @@ class DegradationRule(Rule):
         if not (ends := range(start + step, newest + 1, step)):
             return memory
         estimator = ESTIMATORS[self.estimator]
-        windows = [subject.levels(estimator, self.window, subject.head - end) for end in ends]
+        windows = [
+            subject.window_variances(estimator, self.window, subject.head - end) for end in ends
+        ]
         baseline = memory.baseline.learned(windows, step, self.window, self.baseline)
         return replace(memory, baseline=baseline, learned_to=ends[-1])
 
@@ -153,7 +157,7 @@ class DegradationRule(Rule):
             return []
         tau0, levels = (
             float(subject.options.tau0),
-            subject.levels(ESTIMATORS[self.estimator], self.window),
+            subject.window_variances(ESTIMATORS[self.estimator], self.window),
         )
         interval = self.look_interval(subject.options, subject.head - subject.first)
         chance, comparisons = self._chance(subject.options, interval, len(known)), []
@@ -191,11 +195,11 @@ class DegradationRule(Rule):
         level, usual, _, strict_excess = max(comparisons, key=lambda own: own.strict_excess)
         clear = strict_excess <= max(1 - self.hysteresis, self.factor**-0.5)
         levels = {comparison.level.tau: comparison.level for comparison in comparisons}
-        for offence in memory.offences if clear else ():
-            if offence.tau not in levels or not offence.is_measured_again(
-                levels[offence.tau], tau0
+        for failing in memory.failing_taus if clear else ():
+            if failing.tau not in levels or not failing.is_measured_again(
+                levels[failing.tau], tau0
             ):
-                where = at_tau(self.estimator, offence.tau)
+                where = at_tau(self.estimator, failing.tau)
                 return Verdict(f"{where} was worse, and has too few terms now to tell")
         value, before = sqrt(max(level.variance, 0)), sqrt(max(usual.variance, 0))
         times = f"{value / before:.2f} times" if before else "against"

@@ -24,7 +24,7 @@ from stabvard.stats.events.matched_filter import (
     second_differences,
 )
 from stabvard.stats.events.steady_variance import last_digit
-from stabvard.stats.events.step_in_gap import ANCHOR, HISTORY_IN_GAPS, step_across
+from stabvard.stats.events.step_in_gap import PRESUME_NO_STEP, SIDE, step_in_gap
 
 HISTORY = 4096  # slots; the thresholds are then known to a per cent or two
 LONGEST_LOOK = 1024  # slots
@@ -54,7 +54,7 @@ class Search:
     explained: tuple[Part, ...] = ()
     """What has been found, to be taken out of the samples so that it is found only once."""
     glitches: tuple[tuple[int, int], ...] = ()
-    """The slots of each, which no shape explains and which are passed over."""
+    """The first and the last slot of each glitch. No shape explains one, so it is passed over."""
     last_step: int | None = None
 
 
@@ -66,7 +66,7 @@ def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Findi
     if (noise := search.noise) is None:
         return [], search
     found, search = _scanned(subject, search, noise, start, stop)
-    for gap_end in _ends_of_gaps(subject, start - _BLIND - ANCHOR, stop - _BLIND - ANCHOR):
+    for gap_end in _ends_of_gaps(subject, start - _BLIND - SIDE, stop - _BLIND - SIDE):
         if step := _step_in_the_gap(subject, search, noise, gap_end, sigma):
             found.append(step)
             search = replace(search, last_step=gap_end)
@@ -106,7 +106,10 @@ def stands_out(subject: Subject, noise: LearnedNoise, found: Finding) -> bool:
 
 
 def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Search:
-    """More often while the history is short. After an outage, what was known before it stays."""
+    """Learn the noise again if that is due, which is more often while the history is short.
+
+    After an outage, what was known before it stays.
+    """
     if slot - search.learned_at < _patience(slot - subject.first):
         return search
     explained = tuple(part for part in search.explained if part.position >= slot - HISTORY)
@@ -119,9 +122,7 @@ def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Sea
 
 def _differences(subject: Subject, search: Search, start: int, stop: int) -> Floats:
     """Second differences, less the events that have been found in them."""
-    strip = subject.recent(start, stop)
-    breaks = [slot - start for slot in strip.breaks]
-    result = second_differences(strip.values, breaks, phase=subject.options.kind == "phase")
+    result = second_differences(subject.recent(start, stop), subject.options.kind)
     for slot, shape, size in search.explained:
         if start <= slot < stop:
             affected = result[slot - start : slot - start + 3]
@@ -157,9 +158,9 @@ def _scanned(
 def _glitches(
     subject: Subject, search: Search, noise: LearnedNoise, differences: Floats, origin: int
 ) -> tuple[list[Finding], Search]:
-    """Many wild samples close together, as when a servo is thrown off and has to settle."""
+    """Find glitches: many wild samples close together, as from a servo that has to settle."""
     wild = origin + np.flatnonzero(np.abs(differences) > _GLITCH_SIZE * noise.usual)
-    glitches, found = [own for own in search.glitches if own[1] > origin - HISTORY], []
+    glitches, found = [slots for slots in search.glitches if slots[1] > origin - HISTORY], []
     for slots in np.split(wild, np.flatnonzero(np.diff(wild) > SPAN) + 1) if len(wild) else ():
         first, end = int(slots[0]), int(slots[-1]) + SPAN
         if glitches and first <= glitches[-1][1] + SPAN:
@@ -201,7 +202,7 @@ def _ends_of_gaps(subject: Subject, start: int, stop: int) -> Iterable[int]:
 
 
 def _histories(subject: Subject, gap_end: int) -> Iterator[tuple[int, Floats]]:
-    """Ever longer ones, each with its first slot. None reaches back over a break."""
+    """Ever longer stretches around a gap, each with its first slot, and none over a break."""
     reach = HISTORY
     while True:
         start = max(gap_end - reach, subject.first)
@@ -217,19 +218,20 @@ def _histories(subject: Subject, gap_end: int) -> Iterator[tuple[int, Floats]]:
 def _step_in_the_gap(
     subject: Subject, search: Search, noise: LearnedNoise, gap_end: int, sigma: float
 ) -> Finding | None:
-    """In the gap itself, or else in the slots beside it."""
+    """A step in the gap that ends at this slot, or else in the slots beside it."""
     for origin, samples in _histories(subject, gap_end):
         after = gap_end - origin
         before = 1 + int(np.flatnonzero(~np.isnan(samples[:after])).max(initial=-1))
-        if before >= HISTORY_IN_GAPS * (after - before + 2 * _BLIND):
+        if before >= PRESUME_NO_STEP.spans_in_the_past * (after - before + 2 * _BLIND):
             break
     # Before a long gap, the last samples were never searched.
     blind = _BLIND + LOOK_AHEAD * (after - before > LONGEST_LOOK)
-    if search.last_step is not None and search.last_step >= origin + before - blind - ANCHOR:
+    if search.last_step is not None and search.last_step >= origin + before - blind - SIDE:
         return None
     kind = "phase_step" if subject.options.kind == "phase" else "frequency_step"
-    for place in ((before, after, blind), (before - blind, after + _BLIND, 0)):
-        size = step_across(samples, *place, sigma)
-        if size is not None and abs(size) > noise.least_step:
-            return Finding(gap_end, kind, size)
+    for end, start, unsettled in ((before, after, blind), (before - blind, after + _BLIND, 0)):
+        past, new = samples[: max(end, 0)], samples[start:]
+        step = step_in_gap(past, new, start - end, sigma, PRESUME_NO_STEP, unsettled=unsettled)
+        if step and step.is_significant and abs(step.size) > noise.least_step:
+            return Finding(gap_end, kind, step.size)
     return None

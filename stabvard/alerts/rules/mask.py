@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from stabvard.alerts.rule import LimitRule, Subject, Verdict, at_tau, too_few
 from stabvard.alerts.rules.failing_taus import FailingTau, with_failing
+from stabvard.analysis.edf_steps import edf_for_a_verdict
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Point, Report
 from stabvard.stats.estimators.definitions import ESTIMATORS, Estimator
@@ -16,7 +17,7 @@ _FEWEST_SAMPLES = 30  # the noise cannot be identified from fewer
 
 @dataclass(frozen=True)
 class MaskMemory:
-    offences: tuple[FailingTau, ...] = ()
+    failing_taus: tuple[FailingTau, ...] = ()
 
 
 def _bounds(point: Point, confidence: float) -> tuple[float, float]:
@@ -25,9 +26,9 @@ def _bounds(point: Point, confidence: float) -> tuple[float, float]:
 
 
 def _cautious(point: Point, report: Report) -> Point:
-    """An excess at long tau may be a steeper noise than the fit has seen, with less edf."""
+    """The point with the edf by which a limit is judged."""
     averages = report.samples * report.tau0 / point.tau
-    return replace(point, edf=point.edf and min(point.edf, max(averages - 1, 1.0)))
+    return replace(point, edf=point.edf and edf_for_a_verdict(point.edf, averages))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,7 @@ class MaskRule(LimitRule):
             return Verdict("no tau of the mask has a reliable value yet"), memory
         least = {tau: _bounds(point, self.confidence)[0] for tau, point in points.items()}
         over = [point for tau, point in points.items() if least[tau] > limits[tau]]
-        earlier = [offence for offence in memory.offences if firing and offence.tau in limits]
+        earlier = [failing for failing in memory.failing_taus if firing and failing.tau in limits]
         memory = MaskMemory(with_failing(earlier, over))
         unsettled = [o for o in earlier if not self._is_good_again(o, points.get(o.tau), report)]
         within = all(self._is_within(point) for point in points.values())
@@ -85,9 +86,9 @@ class MaskRule(LimitRule):
         low, high = _bounds(point, min(self.confidence, _CLEARING_CONFIDENCE))
         return (high if surely else low) <= dict(self.limits)[point.tau] * (1 - self.hysteresis)
 
-    def _is_good_again(self, offence: FailingTau, point: Point | None, report: Report) -> bool:
+    def _is_good_again(self, failing: FailingTau, point: Point | None, report: Report) -> bool:
         if point is None:
             return False
-        if offence.is_measured_again(point, report.tau0):
+        if failing.is_measured_again(point, report.tau0):
             return self._is_within(point)
         return point.edf is not None and self._is_within(point, surely=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.running.ring import Record
 from stabvard.series.arrays import Floats
+from stabvard.series.phase_record import PhaseRecord
 from stabvard.stats.estimators.least_squares import Trend
 from stabvard.stats.estimators.spectral import centred_index
 
@@ -16,7 +16,10 @@ _MOST_BREAKS = 100
 
 @dataclass(frozen=True)
 class Trace:
-    """Times are seconds before the newest sample. Each series has a row of lows and of highs."""
+    """A window against time.
+
+    `age` is in seconds, and each series has a row of lows and of highs.
+    """
 
     age: Floats
     phase: Floats
@@ -24,10 +27,10 @@ class Trace:
     breaks: Floats
     less_offset: Floats
     less_drift: Floats
-    """The phase without the fitted offset, and without the drift too."""
+    """The phase without the fitted offset and drift; `less_offset` keeps the drift."""
 
 
-def make_trace(record: Record, options: AnalysisOptions, trend: Trend) -> Trace | None:
+def make_trace(record: PhaseRecord, options: AnalysisOptions, trend: Trend) -> Trace | None:
     tau0, summed = float(options.tau0), options.kind == "frequency"
     steps = record.steps()
     if not len(steps):
@@ -36,17 +39,15 @@ def make_trace(record: Record, options: AnalysisOptions, trend: Trend) -> Trace 
     width = -(-len(phase) // _BUCKETS)
     starts = np.arange(0, len(phase), width)
     frequency = np.append(np.nan, steps)
-    origins = np.zeros(1, dtype=np.int64)
     if summed:
         phase = np.where(np.isnan(frequency), np.nan, phase)
-    elif record.segments is not None:
-        origins = np.append(0, 1 + np.flatnonzero(np.diff(record.segments)))
+    origins = np.array([0] if summed else [0, *record.break_indices()])
 
     def extremes(values: Floats) -> Floats:
         return np.array([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
 
     def residual(drift: float) -> Floats:
-        """Each unbroken stretch about its own mean."""
+        """The phase less the offset and this drift, each unbroken stretch about its mean."""
         slots, offset = centred_index(len(phase)), trend.offset or 0.0
         if summed:
             rest = np.nancumsum(frequency - offset - drift * slots) + 0 * frequency

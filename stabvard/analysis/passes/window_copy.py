@@ -6,57 +6,42 @@ from functools import cached_property
 import numpy as np
 
 from stabvard.analysis.summary import Summary
-from stabvard.running.ring import Record
 from stabvard.series.arrays import Floats, true_runs
+from stabvard.series.filling import Filled
+from stabvard.series.phase_record import PhaseRecord
+from stabvard.stats.estimators.definitions import MAX_BRIDGED_GAP
 from stabvard.stats.estimators.spectral import Detrend, Periodogram
 from stabvard.stats.uncertainty.edf_spectral import SpectralQuality
 
-MAX_BRIDGED_GAP = 10
-"""Phase gaps of up to this many slots are bridged by a straight line. The bias of that is allowed
-for as if each gap stood alone, which longer ones would strain; see the `losses` study."""
-
 
 class WindowCopy:
-    """Each form is made when it is first asked for, and then shared between the formulas."""
+    """A record and its summary. Each form of it is made when first asked for, and then shared."""
 
-    def __init__(self, record: Record, summary: Summary) -> None:
+    def __init__(self, record: PhaseRecord, summary: Summary) -> None:
         self.record = record
         self.summary = summary
         self.options = summary.options
 
     @cached_property
-    def bridged(self) -> tuple[Floats, Floats, Floats]:
-        """Fractional frequency with short phase gaps bridged, and where and how long those are."""
-        record = self.record
-        phase = record.parts[0]
-        starts, stops = true_runs(np.isnan(phase))
-        short = (starts > 0) & (stops < len(phase)) & (stops - starts <= MAX_BRIDGED_GAP)
-        starts, stops = starts[short], stops[short]
-        if record.segments is not None:
-            unbroken = record.segments[starts - 1] == record.segments[stops]
-            starts, stops = starts[unbroken], stops[unbroken]
-        steps = record.steps()
-        slopes = (phase[stops] - phase[starts - 1]) / (stops - starts + 1)
-        for offset in range(-1, int((stops - starts).max(initial=-1))):
-            within = starts + offset < stops
-            steps[starts[within] + offset] = slopes[within]
+    def bridged(self) -> Filled:
+        """Fractional frequency, with short gaps in the phase bridged."""
+        steps, invented = self.record.bridged_steps(MAX_BRIDGED_GAP)
         steps *= self.summary.scale
-        return steps, starts, stops - starts
+        return Filled(steps, invented)
 
     @cached_property
     def stretches(self) -> list[slice]:
         """The unbroken stretches of frequency, longest first and then newest first."""
-        starts, stops = true_runs(~np.isnan(self.bridged[0]))
+        starts, stops = true_runs(~np.isnan(self.bridged.values))
         order = np.lexsort((-starts, starts - stops))
         return list(map(slice, starts[order].tolist(), stops[order].tolist()))
 
     @cached_property
     def longest(self) -> tuple[Floats, Counter[int]]:
         """The longest stretch, and how many gaps of each length were bridged in it."""
-        frequency, starts, lengths = self.bridged
         stretch = self.stretches[0] if self.stretches else slice(0, 0)
-        inside = (starts > stretch.start) & (starts <= stretch.stop)
-        return frequency[stretch], Counter(lengths[inside].tolist())
+        starts, stops = true_runs(np.isnan(self.record.parts[0, stretch]))
+        return self.bridged.values[stretch], Counter((stops - starts).tolist())
 
     @cached_property
     def periodogram(self) -> Periodogram | None:
@@ -68,7 +53,7 @@ class WindowCopy:
         )
 
     def spectral_quality(self, detrend: Detrend, *, reflected: bool) -> SpectralQuality | None:
-        noise = self.summary.noise
+        noise = self.summary.power_laws
         length = len(self.longest[0])
         if noise is None:
             return None
@@ -78,9 +63,3 @@ class WindowCopy:
     def time_error(self) -> Floats:
         seconds = 1.0 if self.options.kind == "phase" else float(self.options.tau0)
         return self.record.phase() * seconds
-
-    def without_breaks(self, terms: Floats, span: int) -> Floats:
-        """`terms` has one value for each run of `span` intervals. Those with a break become NaN."""
-        if (segments := self.record.segments) is None:
-            return terms
-        return np.where(segments[span:] == segments[:-span], terms, np.nan)

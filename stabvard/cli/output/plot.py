@@ -1,5 +1,6 @@
 """A log-log plot of a report, for print."""
 
+from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -25,24 +26,27 @@ def check_plot(path: Path) -> None:
         raise OptionError("plot", f"there is no folder {path.parent}")
 
 
-def write_plot(report: Report, options: AnalysisOptions, path: Path, title: str) -> None:
-    """Plot each estimator's curve with its bounds, and save the figure.
+def write_plot(
+    reports: Mapping[str, Report], options: AnalysisOptions, path: Path, title: str
+) -> None:
+    """Plot each clock's and estimator's curve with its bounds, and save the figure.
 
     Points that are not reliable are left out, as the exporter leaves them out.
     """
     from matplotlib.figure import Figure
 
     curves = [
-        (estimator, points)
+        (clock, estimator, points)
+        for clock, report in reports.items()
         for estimator in options.estimators
         if (points := [p for p in report.curve(estimator.name) if p.reliable and p.value])
     ]
-    panels = sorted({estimator.in_seconds for estimator, _ in curves})
+    panels = sorted({estimator.in_seconds for _, estimator, _ in curves})
     if not panels:
         raise DataError("there is no point above zero to plot")
     figure = Figure(figsize=(7, 1.5 + 3.2 * len(panels)), layout="constrained")
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    for index, (estimator, points) in enumerate(curves):
+    for index, (clock, estimator, points) in enumerate(curves):
         values = [point.value or 0.0 for point in points]
         column[panels.index(estimator.in_seconds)].errorbar(
             [point.tau for point in points],
@@ -51,7 +55,7 @@ def write_plot(report: Report, options: AnalysisOptions, path: Path, title: str)
                 [max(v - (p.lower or v), 0) for p, v in zip(points, values, strict=True)],
                 [max((p.upper or v) - v, 0) for p, v in zip(points, values, strict=True)],
             ],
-            label=estimator.title,
+            label=f"{clock}: {estimator.name}" if clock else estimator.title,
             color=_COLOURS[index % len(_COLOURS)],
             marker=_MARKERS[index % len(_MARKERS)],
             markerfacecolor="white" if estimator.method == "fft" else None,
@@ -66,9 +70,10 @@ def write_plot(report: Report, options: AnalysisOptions, path: Path, title: str)
         axes.grid(which="major", color="0.8", linewidth=0.6)
         axes.grid(which="minor", color="0.93", linewidth=0.4)
         axes.tick_params(which="both", direction="in", top=True, right=True)
-        axes.legend(fontsize=8, framealpha=0.9)
+        axes.legend(fontsize=8, framealpha=0.9, ncols=1 + len(curves) // 13)
     column[-1].set_xlabel(r"Averaging time $\tau$ (s)")
     column[0].set_title(title[:40], loc="left", fontsize=11, parse_math=False)
+    report = max(reports.values(), key=lambda each: each.samples)
     facts = f"{report.samples:,} samples, $\\tau_0$ = {plain(report.tau0)} s"
     column[0].set_title(
         f"{facts}, {100 * (report.confidence or 0):g} % bounds", loc="right", fontsize=8

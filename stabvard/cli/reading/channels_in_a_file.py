@@ -20,7 +20,7 @@ from stabvard.cli.reading.interpretation import (
 )
 from stabvard.cli.reading.player import Player, finish_a_difference, in_step, note
 from stabvard.cli.reading.recording import Recording
-from stabvard.cli.reading.stretches import Kept, is_asked_for
+from stabvard.cli.reading.stretches import is_asked_for
 from stabvard.errors import OptionError
 from stabvard.formats.sniff import Sniffed
 from stabvard.intake.options import difference_intake
@@ -52,13 +52,13 @@ def _spec(name: str, part: Interpretation, given: Given) -> ChannelSpec:
 
 
 def _names(recording: Recording, given: Given, key: str) -> list[str]:
-    """For a group, `all` and patterns such as E* stand for several."""
+    """The series that an option names. For a group, `all` and patterns such as E* are several."""
     names = [name.strip() for name in given[key].split(",")]
     if key != "group":
         return names
     if names == ["all"] or set(given[key]) & set("*?["):
         patterns, known = ["*"] if names == ["all"] else names, series_in(recording, given)
-        names = [own for own in known if any(fnmatchcase(own, pattern) for pattern in patterns)]
+        names = [name for name in known if any(fnmatchcase(name, pattern) for pattern in patterns)]
     if len(names) < 2:
         listed = ", ".join(series_in(recording, given)[:20])
         raise OptionError(key, f"it needs two columns or labels; there are {listed}")
@@ -69,7 +69,7 @@ def _names(recording: Recording, given: Given, key: str) -> list[str]:
 
 def _sensors(recording: Recording, given: Given) -> list[tuple[ChannelSpec, Sniffed]]:
     sensors = []
-    for name in filter(None, (own.strip() for own in (given["environment"] or "").split(","))):
+    for name in filter(None, (part.strip() for part in (given["environment"] or "").split(","))):
         found, intake, *_ = sensor_in(recording, given, name)
         sensors.append(
             (ChannelSpec(name, sensor_options(intake.conversion.tau0), intake, {}), found)
@@ -80,19 +80,20 @@ def _sensors(recording: Recording, given: Given) -> list[tuple[ChannelSpec, Snif
 def _beside(
     sensors: list[tuple[ChannelSpec, Sniffed]], recording: Recording, given: Given
 ) -> Interpretation:
-    """The clock needs no naming if all the other series are sensors."""
+    """How the clock is read. It needs no naming if all the other series are sensors."""
     if sensors and not any(given[way] for way in ("column", "select", "field")):
         taken = {spec.name.casefold() for spec, _ in sensors}
         known = enumerate(series_in(recording, given), 1)
-        rest = [own for place, own in known if not taken & {own.casefold(), str(place)}]
+        rest = [name for place, name in known if not taken & {name.casefold(), str(place)}]
         if len(rest) == 1:
             return parts_of(recording, given | {"environment": rest[0]}, "environment", 1)[0]
     return interpreted(recording, given)
 
 
-def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Kept]:
-    """The channel that was asked for, or those of a hat or a group."""
-    key, keeps = next((own for own in _PARTS if given[own]), None), is_asked_for(given)
+def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Channel]:
+    """Read the files into the channel that was asked for, or into those of a hat or a group."""
+    key = next((option for option in _PARTS if given[option]), None)
+    keeps = is_asked_for(given) or key in ("hat", "group")
     with Recording(files) as recording:
         sensors = _sensors(recording, given)
         if key is None:
@@ -104,27 +105,24 @@ def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> li
             )
         specs = [_spec(name, part, given) for name, part in zip(names, parts, strict=True)]
         players = [
-            Player(recording, spec, part.found, keeps=keeps)
+            Player(recording, spec, part.found, keeps=keeps and key != "difference")
             for spec, part in zip(specs, parts, strict=True)
         ]
         channels = ChannelSet(player.channel for player in players)
-        thermometers = [Player(recording, *sensor) for sensor in sensors]
+        thermometers = [Player(recording, *sensor, keeps=keeps) for sensor in sensors]
         wanted = [player.channel for player in players]
         if key == "difference":
-            series, intake = (
-                tuple(spec.series for spec in specs),
-                difference_intake(specs[0].intake),
+            spec = replace(
+                specs[0],
+                name=" - ".join(names),
+                intake=difference_intake(specs[0].intake),
+                difference=tuple(spec.series for spec in specs),
             )
-            spec = replace(specs[0], name=" - ".join(names), intake=intake, difference=series)
-            wanted = [
-                own
-                for own in [channels.add(spec, History() if keeps else None)]
-                if isinstance(own, Channel)
-            ]
-        kept = [Kept(channel) for channel in wanted]
+            difference = channels.add(spec, History() if keeps else None)
+            assert isinstance(difference, Channel)
+            wanted = [difference]
         for _ in in_step({recording: players + thermometers}, by_line=key == "difference"):
-            for own in kept if keeps else ():
-                own.collect()
+            pass
     beat = wanted[0].intake.beat
     is_far_off = beat is not None and abs((beat.ratio or 1) - 1) > _CLOSE_ENOUGH
     if beat and is_far_off and may_refine and recording.can_be_read_again:
@@ -138,13 +136,12 @@ def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> li
         part.check_the_input()
     for player in thermometers:
         player.finish(f"{player.channel.spec.name}: ")
-        ChannelSet([player.channel]).catch_up()
         wanted[0].sensors.append(player.channel)
     if key == "difference":
         finish_a_difference(wanted[0])
     for idle in _idle_options(given, players[0].channel):
         note(f"warning: {idle}")
-    return kept
+    return wanted
 
 
 def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
@@ -168,7 +165,7 @@ def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
         and not has_an_fft
         and "no estimator is by FFT",
         "time": given["time"] not in ("auto", "none")
-        and channel.intake.newest_time() is None
+        and channel.intake.newest_tag() is None
         and given["time"] != "index"
         and "the rows have no time tags",
     }

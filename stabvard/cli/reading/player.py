@@ -20,7 +20,7 @@ from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed
 from stabvard.intake.convert import Conversion
 from stabvard.intake.intake import Intake
-from stabvard.series.time_map import UNIX_TIME
+from stabvard.series.dates import UNIX_TIME
 from stabvard.units import plain
 
 _LONGEST_TITLE = 20  # lines
@@ -36,7 +36,7 @@ def note(text: str) -> None:
 
 
 def as_options(text: str) -> str:
-    """The core's messages name the keys of a configuration."""
+    """Spell the configuration keys in a message of the core as command-line options."""
     return _KEYS.sub(lambda key: f"give --{key[1].replace('_', '-')}", text)
 
 
@@ -45,26 +45,28 @@ def sniffed_for(recording: Recording, spec: ChannelSpec) -> Sniffed:
 
 
 def reading_from(found: Sniffed, spec: ChannelSpec) -> ChannelSpec:
-    """An export holds samples that the channel's unit and nominal have been applied to already."""
-    own, header = spec.intake, found.header
-    kind, tau0 = own.kind, own.conversion.tau0
+    """The spec by which a channel reads this file. An export has had unit and nominal applied."""
+    intake, header = spec.intake, found.header
+    kind, tau0 = intake.kind, intake.conversion.tau0
     if header.tau0 not in (None, tau0):
         raise DataError(f"its tau0 is {plain(header.tau0 or 0)} s, which is not the channel's")
-    if header.input not in (None, kind if found.exported else own.conversion.input):
+    if header.input not in (None, kind if found.exported else intake.conversion.input):
         raise DataError(f"it holds {header.input}, which is not the channel's input")
-    own = replace(own, selection=found.selection)
+    intake = replace(intake, selection=found.selection)
     if found.exported:
-        own = replace(
-            own,
+        intake = replace(
+            intake,
             selection=Selection("stable32", kind),
             conversion=Conversion(kind, tau0),
             timing="auto",
             correction_shift=0,
         )
-    return replace(spec, intake=own, difference=())
+    return replace(spec, intake=intake, difference=())
 
 
 class Player:
+    """One channel that reads a recording."""
+
     def __init__(
         self, recording: Recording, spec: ChannelSpec, found: Sniffed, *, keeps: bool = False
     ) -> None:
@@ -102,17 +104,17 @@ def _lines(recording: Recording) -> Iterator[bytes | NextFile]:
 
 
 def in_step(players: dict[Recording, list[Player]], *, by_line: bool) -> Iterator[None]:
-    """Each item is a moment to do other work.
+    """Play recordings to their players side by side. Each item is a moment to do other work.
 
     With `by_line`, lines come as they would have live, by their tags or else by their count.
     """
 
     def progress(recording: Recording) -> float:
         intake = players[recording][0].channel.intake
-        time = intake.newest_time() or 0.0
+        time = intake.newest_tag() or 0.0
         return time if time > UNIX_TIME else intake.timeline.head - intake.timeline.first
 
-    pieces = {own: _lines(own) if by_line else own.pieces() for own in players}
+    pieces = {each: _lines(each) if by_line else each.pieces() for each in players}
     for count in counting():
         if not pieces:
             return

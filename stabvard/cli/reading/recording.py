@@ -12,6 +12,7 @@ from stabvard.errors import DataError
 from stabvard.formats.files.stable32 import EXPORT_MARK
 from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed, sniff, with_its_format
+from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between
 
 _LONGEST_HEAD = 16 << 20  # bytes; a file of some hundred clocks has a few epochs in each megabyte
 
@@ -63,22 +64,23 @@ class Recording(contextlib.ExitStack):
 
     def sniffed(self, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
         found = {name: self._sniffed(name, selection, find_format, tau0) for name in self._names}
-        orders = {own.selection.date_order for own in found.values()}
+        orders = {each.selection.date_order for each in found.values()}
         if len(orders) == 2 and None in orders:  # some files' dates show the order for all
             selection = replace(selection, date_order=next(filter(None, orders)))
             return self.sniffed(selection, find_format=find_format, tau0=tau0)
-        self._titles = {name: own.first_reading for name, own in found.items()}
-        if all(own.first_tag is not None for own in found.values() if own.first_reading):
-            starts = [own.first_tag for own in found.values()]
+        self._titles = {name: each.first_reading for name, each in found.items()}
+        if all(each.first_tag is not None for each in found.values() if each.first_reading):
+            starts = [each.first_tag for each in found.values()]
             # Elapsed tags start again in each file, and say nothing of their order.
             if all(start is None or start > 1e8 for start in starts):
-                self._names.sort(key=lambda name: found[name].first_tag or 0.0)
+                latest = max(start or 0.0 for start in starts)
+                self._names.sort(key=lambda name: _date(found[name].first_tag or 0.0, latest))
         readable = [name for name in self._names if found[name].first_reading] or self._names[:1]
         for name in readable[1:]:
             _check_alike(readable[0], found[readable[0]], name, found[name])
-        intervals = Counter(filter(None, (own.tau0 for own in found.values())))
+        intervals = Counter(filter(None, (each.tau0 for each in found.values())))
         return replace(
-            found[readable[0]], tau0=next((own for own, _ in intervals.most_common(1)), None)
+            found[readable[0]], tau0=next((each for each, _ in intervals.most_common(1)), None)
         )
 
     def pieces(self) -> Iterator[bytes | NextFile]:
@@ -88,19 +90,24 @@ class Recording(contextlib.ExitStack):
                 yield from file.pieces()
 
 
+def _date(tag: float, latest: float) -> float:
+    """A file's first tag, put right if it has fallen behind the others by a week rollover."""
+    return tag + rollovers_between(tag, latest) * WEEK_ROLLOVER
+
+
 def _check_alike(first_name: str, first: Sniffed, name: str, found: Sniffed) -> None:
     """A later file may leave its heading out, but not contradict the first."""
     facts = [
-        (key, getattr(first.selection, key), own) for key, own in vars(found.selection).items()
+        (key, getattr(first.selection, key), fact) for key, fact in vars(found.selection).items()
     ]
     facts += [
-        (key, getattr(first.header, key), own)
+        (key, getattr(first.header, key), fact)
         for key in ("input", "tau0", "unit")
-        if (own := getattr(found.header, key)) is not None
+        if (fact := getattr(found.header, key)) is not None
     ]
-    for key, expected, own in facts:
-        if own != expected:
+    for key, expected, fact in facts:
+        if fact != expected:
             raise DataError(
                 f"{name} cannot be joined to {first_name}: its {key.replace('_', ' ')} is "
-                f"{own}, and not {expected}"
+                f"{fact}, and not {expected}"
             )

@@ -1,73 +1,69 @@
 """The stretches of a recording that `--from`, `--to` and `--segment` pick."""
 
-from collections.abc import Iterator
 from datetime import UTC
+from math import ceil, floor
 
-from stabvard.channel.backlog import flattened
 from stabvard.channel.sampled import Channel
 from stabvard.channel.stretch import Stretch, segments
 from stabvard.cli.reading.interpretation import Given
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.text.calendar import zone_of
-from stabvard.series.strip import Strip
-from stabvard.series.time_map import Anchor, TimeMap, elapsed_time, iso, unix_time
+from stabvard.series.dates import elapsed_time, unix_time
+from stabvard.series.strip import flattened
+from stabvard.series.time_map import Span, TimeMap
 from stabvard.units import seconds
 
 MOST_SEGMENTS = 100_000
+_SLACK = 0.25  # of a slot, by which a duration may miss a sample and still include it
 
 
 def is_asked_for(given: Given) -> bool:
     return any(given[key] is not None for key in ("start", "stop", "segment"))
 
 
-class Kept:
-    """A channel's samples, and their times."""
+class RecordedChannel:
+    """All the samples of a channel that was played to its end, and kept them."""
 
     def __init__(self, channel: Channel) -> None:
-        self.channel, self._tau0 = channel, float(channel.spec.options.tau0)
-        self._strips: list[Strip] = []
-        self._anchors: list[Anchor] = []
+        update = channel.take_update()
+        self._spec, self._strips = channel.spec, flattened(update.strips if update else ())
+        self.times = channel.times
+        self.extent = range(channel.timeline.first, channel.timeline.head)
 
-    def collect(self) -> None:
-        if update := self.channel.take_update():
-            self._strips += update.strips
-            self._anchors += update.anchors
+    def stretch(self, span: Span) -> Stretch:
+        return Stretch(self._spec, self.times, span, self._strips)
 
-    def _slots(self, given: Given) -> range:
-        timeline, start = (
-            self.channel.intake.timeline,
-            self.channel.intake.decoder.parser.header.start,
-        )
-        slots, anchors = range(timeline.first, timeline.head), self._anchors
-        dated = anchors or ([Anchor(slots.start, start)] if start else [])
-        times = TimeMap(dated or [Anchor(slots.start, 0.0)], self._tau0)
 
-        def time(text: str | None, key: str) -> float | None:
-            if text is None:
-                return None
-            if (elapsed := elapsed_time(text, key)) is not None:
-                return times.time_of(slots.start) + elapsed
-            if not dated:
+def _span(times: TimeMap, extent: range, given: Given) -> Span:
+    """A duration counts slots from the start, and a date goes by the time map."""
+    zone, slots = zone_of(given["timezone"]) if given["timezone"] else UTC, extent
+    dates: dict[str, float] = {}
+    for option, key in (("start", "from"), ("stop", "to")):
+        if (text := given[option]) is None:
+            continue
+        if (elapsed := elapsed_time(text, key)) is None:
+            if times.date_of(extent.start) is None:
                 raise OptionError(key, "the readings have no dates; give a duration from the start")
-            return unix_time(text, key, zone_of(given["timezone"]) if given["timezone"] else UTC)
+            dates[key] = unix_time(text, key, zone)
+        elif key == "from":
+            slots = extent[ceil(elapsed / times.tau0 - _SLACK) :]
+        else:
+            last = extent.start + floor(elapsed / times.tau0 + _SLACK)
+            slots = range(slots.start, min(last + 1, slots.stop))
+    if not slots:
+        length = (len(extent) - 1) * times.tau0
+        raise DataError(f"no sample lies in that time; the record has {length:g} s")
+    return times.between(dates.get("from"), dates.get("to"), slots) if dates else Span(slots)
 
-        if not (
-            chosen := times.between(time(given["start"], "from"), time(given["stop"], "to"), slots)
-        ):
-            first, last = (times.time_of(slots[end]) for end in (0, -1))
-            span = f"{iso(first)} to {iso(last)}" if dated else f"{last - first:g} s"
-            raise DataError(f"no sample lies in that time; the record has {span}")
-        return chosen
 
-    def stretches(self, given: Given) -> Iterator[tuple[float, Stretch]]:
-        """Each with its start, in seconds from the first one's."""
-        self.collect()
-        slots, strips, spec = self._slots(given), flattened(self._strips), self.channel.spec
-        length = len(slots)
-        if given["segment"] is not None:
-            length = round(seconds(given["segment"], "segment") / spec.options.tau0)
-            if length < 3 or len(slots) > MOST_SEGMENTS * length:
-                problem = f"it must hold 3 samples, and give at most {MOST_SEGMENTS:,} segments"
-                raise OptionError("segment", problem)
-        for part in segments(slots, length):
-            yield (part.start - slots.start) * self._tau0, Stretch(spec, part, strips)
+def spans_asked_for(times: TimeMap, extent: range, given: Given) -> dict[float, Span]:
+    """Each stretch by its start, in seconds from the first one's."""
+    whole = _span(times, extent, given)
+    length = len(whole.slots)
+    if given["segment"] is not None:
+        length = round(seconds(given["segment"], "segment") / times.tau0)
+        if length < 3 or len(whole.slots) > MOST_SEGMENTS * length:
+            problem = f"it must hold 3 samples, and give at most {MOST_SEGMENTS:,} segments"
+            raise OptionError("segment", problem)
+    parts = segments(whole, length)
+    return {(part.slots.start - whole.slots.start) * times.tau0: part for part in parts}

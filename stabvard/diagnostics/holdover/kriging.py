@@ -6,6 +6,7 @@ prediction of clocks from finite data", 2005). It is exact for any offset, drift
 
 from collections.abc import Sequence
 from math import pi
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,22 @@ from stabvard.stats.noise.power_law import ALPHAS, convergent_levels, covariance
 
 _NEAR, _SPREAD = 110, 50  # samples that are used: ever sparser with age, and evenly over the past
 _LONGEST_PAST = 2000  # horizons; beyond, rounding would swamp the forecast's variance
-_MOST_LINES, _MOST_ORIGINS = 3, 8
+_MOST_LINES, _MOST_ORIGINS = 3, 8  # round numbers; each takes samples away from the noise
 _FEWEST_SAMPLES = 8
 
 
+class Past(NamedTuple):
+    """The record that a forecast starts from."""
+
+    phase: Floats
+    origins: Ints
+    """A number for each sample, which rises at each break."""
+    unsure: Floats
+    """The variance that filled samples have added to the phase, from the start up to each."""
+
+
 def _chosen(known: Ints, horizon: float) -> Ints:
+    """The few of the known samples that the forecast uses."""
     known = known[known >= known[-1] - max(_LONGEST_PAST * horizon, _NEAR)]
     ages = np.append(np.geomspace(1, len(known), _NEAR), np.linspace(1, len(known), _SPREAD))
     return np.asarray(known[np.unique(len(known) - np.round(ages).astype(int))])
@@ -29,21 +41,19 @@ def _chosen(known: Ints, horizon: float) -> Ints:
 def _shapes(times: Floats, origins: Ints, lines: Sequence[Sinusoid]) -> Floats:
     """What the forecast must follow exactly, whatever its size."""
     ages = times / -times[0]
-    shapes = [(origins == own).astype(float) for own in np.unique(origins)] + [ages, ages**2]
+    shapes = [(origins == origin).astype(float) for origin in np.unique(origins)] + [ages, ages**2]
     for line in lines[:_MOST_LINES]:
         angles = 2 * pi * line.frequency * times
         if 2 * pi < -angles[0] and len(times) > 4 * len(shapes):  # with an error in its period too
-            shapes += [wave(angles) * own for wave in (np.sin, np.cos) for own in (1, ages)]
+            shapes += [wave(angles) * size for wave in (np.sin, np.cos) for size in (1, ages)]
     return np.array(shapes).T
 
 
 def forecast(
-    phase: Floats, origins: Ints, horizon: float, levels: Floats, lines: Sequence[Sinusoid]
+    past: Past, horizon: float, levels: Floats, lines: Sequence[Sinusoid]
 ) -> tuple[float, float] | None:
-    """The change over `horizon` from the last sample, and its variance.
-
-    `origins` has a number for each sample, which rises at each break.
-    """
+    """The change of the phase over `horizon` from the last sample, and its variance."""
+    phase, origins, unsure = past
     known = np.flatnonzero(~np.isnan(phase))
     if len(known) < _FEWEST_SAMPLES:
         return None
@@ -56,6 +66,8 @@ def forecast(
     lags = times[:, None] - times
     noises = ((alpha, level) for alpha, level in zip(ALPHAS, levels, strict=True) if level)
     covariances = np.sum([level * covariance(alpha, lags) for alpha, level in noises], axis=0)
+    added_since = unsure[used[-1]] - unsure[used]
+    covariances[:-1, :-1] += np.minimum(added_since[:, None], added_since)
     # Any weights that follow the shapes, plus the best of those that do not see them.
     exact, _, rank, _ = np.linalg.lstsq(shapes[:-1].T, shapes[-1])
     if rank < shapes.shape[1]:
@@ -65,6 +77,8 @@ def forecast(
     best = np.linalg.lstsq(blind.T @ among @ blind, blind.T @ (with_target - among @ exact), 1e-14)
     weights = np.append(exact + blind @ best[0], -1)
     variance = abs(float(weights @ covariances @ weights))
-    wandering = (own for own in lines if own.wanders or own not in lines[:_MOST_LINES])
-    variance += sum(own.phase_amplitude**2 * min(own.frequency * horizon, 1) for own in wandering)
+    wandering = (line for line in lines if line.wanders or line not in lines[:_MOST_LINES])
+    variance += sum(
+        line.phase_amplitude**2 * min(line.frequency * horizon, 1) for line in wandering
+    )
     return float(weights[:-1] @ (phase[used] - phase[used[-1]])), variance

@@ -14,9 +14,10 @@ from scipy.fft import dct
 from scipy.optimize import minimize_scalar, nnls
 
 from stabvard.series.arrays import Bools, Floats
+from stabvard.series.filling import filled
 from stabvard.stats.estimators.spectral import centred_index
 
-_EXPONENTS = np.array([2.0, 0.0, -1.0, -2.0])
+_EXPONENTS = np.array([2.0, 0.0, -1.0, -2.0])  # white PM, and white, flicker and random-walk FM
 _LONGEST_LAG = 1 / 8  # of the record
 _LAGS_IN_AN_OCTAVE = 3
 _EVIDENCE_FOR_A_LAG = 16.0  # chi-square; the best of many lags would pass less by chance
@@ -27,9 +28,11 @@ FEWEST_COEFFICIENTS = 16
 
 
 class Lag(NamedTuple):
+    """How a clock follows a sensor."""
+
     bins: float
     is_a_delay: bool
-    """Or else the time constant of a first-order response, as of a mass behind insulation."""
+    """If not, `bins` is the time constant of a first-order response, as of an insulated mass."""
 
     @property
     def reach(self) -> float:
@@ -67,7 +70,7 @@ def banded(power: Floats) -> Floats:
 
 
 def _spectrum(residual: Floats) -> Floats:
-    """Power laws, raised to what the residual has in each band or in a line of its own."""
+    """The residual's spectrum: power laws, raised to what it has in each band or in a line."""
     power = np.maximum(residual**2, 1e-40 * (residual**2).max() + 1e-300)
     design, local = np.arange(1.0, len(power) + 1)[:, None] ** _EXPONENTS, banded(power)
     model = local
@@ -79,18 +82,14 @@ def _spectrum(residual: Floats) -> Floats:
 
 
 class Regression:
-    """`sensors` begin `lead` bins before the frequency, and `usable` picks the coefficients."""
+    """The weighted least-squares fit of several sensors and a drift to a frequency with gaps."""
 
     def __init__(
         self, frequency: Floats, sensors: Sequence[Floats], lead: int, usable: Bools
     ) -> None:
-        self._known = np.flatnonzero(~np.isnan(frequency))
-        self._length, self._lead, self._sensors, self._usable = (
-            len(frequency),
-            lead,
-            sensors,
-            usable,
-        )
+        """`sensors` begin `lead` bins before the frequency. `usable` picks the cosines to fit."""
+        self._missing, self._length = np.isnan(frequency), len(frequency)
+        self._lead, self._sensors, self._usable = lead, sensors, usable
         self._target = self._transformed(frequency)
         self._drift = self._transformed(centred_index(len(frequency)))
         self._lags = [Lag(0.0, True)] * len(sensors)
@@ -98,8 +97,8 @@ class Regression:
         self._weights = np.ones(len(self._target))
 
     def _transformed(self, values: Floats) -> Floats:
-        """Each series is bridged across the frequency's gaps alike."""
-        bridged = np.interp(np.arange(self._length), self._known, values[self._known])
+        """The cosine transform. The sensors go through the same filling as the frequency."""
+        bridged = filled(np.where(self._missing, np.nan, values), "line").values
         return np.asarray(dct(bridged - bridged[0], norm="ortho")[1:])
 
     def _column(self, index: int, lag: Lag) -> Floats:
@@ -124,7 +123,9 @@ class Regression:
 
     def _best_lag(self, index: int) -> Lag:
         octaves = np.arange(-2, np.log2(_LONGEST_LAG * self._length), 1 / _LAGS_IN_AN_OCTAVE)
-        lags = (Lag(float(2**own), kind) for own in octaves for kind in (True, False))
+        lags = (
+            Lag(float(2**octave), is_a_delay) for octave in octaves for is_a_delay in (True, False)
+        )
         rough = min(lags, key=lambda lag: self._misfit(index, lag))
         found = minimize_scalar(
             lambda bins: self._misfit(index, rough._replace(bins=bins)),
@@ -155,7 +156,10 @@ class Regression:
             self._solved(self._columns)[0],
             self._solved([*self._columns, *slopes])[1],
         )
+        variances /= 1 - self._missing.mean()  # filled bins have made the residual look quiet
         return [
-            Fit(own, hypot(_CAUTION * variances[index] ** 0.5, _MODEL_ERROR * own), lag)
-            for index, (lag, own) in enumerate(zip(self._lags, found.tolist(), strict=False))
+            Fit(value, hypot(_CAUTION * variance**0.5, _MODEL_ERROR * value), lag)
+            for lag, value, variance in zip(
+                self._lags, found.tolist(), variances.tolist(), strict=False
+            )
         ]

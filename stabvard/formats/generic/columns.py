@@ -38,7 +38,7 @@ _MOST_NAMES = 1000
 class TableMemory(Memory):
     heading: tuple[str, ...] = ()
     names: tuple[str, ...] | None = None
-    """One for each cell, once a row has followed the heading."""
+    """The heading's name for each cell, once a row has followed it."""
     has_dates: bool | None = None
     """Whether the rows have a date or a time of day. Once they have not, none is looked for."""
     width: int | None = None
@@ -115,12 +115,15 @@ class ColumnsParser(Parser):
         if (label := self.selection.select) is not None and label not in cells:
             if self.memory.width is None:
                 self.read_heading(text, is_a_comment=True)
+            elif not self.is_tagged:
+                self.count_a_line_of(" ".join(cell for cell in cells if number(cell) is None))
             return ()
         try:
-            return self._row(cells, moment, text)
+            events = self._row(cells, moment, text)
+            return events if label is None else self.in_its_turn(events)
         except _Unusable as error:
             if error.takes_a_slot:  # channels that share untagged rows must stay in step
-                return Reading(GAP), unreadable(text, error.problem)
+                return self.in_its_turn((Reading(GAP), unreadable(text, error.problem)))
             is_words = moment is None and all(number(cell) in (None, GAP) for cell in cells)
             if self.read_heading(text, is_a_comment=not is_words):
                 return ()
@@ -273,8 +276,8 @@ class ColumnsParser(Parser):
             return True
         selection, names = self.selection, heading_names(text)[:_MOST_NAMES]
         wanted = (selection.column, selection.time_column, selection.correction)
-        has_ours = any(isinstance(own, str) and place_of(own, names) is not None for own in wanted)
-        is_plain = not is_a_comment and not any(isinstance(own, str) for own in wanted)
+        has_ours = any(isinstance(key, str) and place_of(key, names) is not None for key in wanted)
+        is_plain = not is_a_comment and not any(isinstance(key, str) for key in wanted)
         if has_ours or (is_plain and looks_like_a_heading(names)):
             self.memory.heading, self.memory.names = tuple(names), None
             return True

@@ -62,8 +62,9 @@ class MetricParser(Parser):
         names = [name, *(f"{key}={tag}" for key, tag in sorted(tags.items()))]
         if field is not None and self.selection.field is None:
             names.append(field)
-        others = self.unless_followed(*names)
-        return self.reading(value, time, fields, text) if others is None else others
+        if (others := self.unless_followed(*names)) is not None:
+            return others
+        return self.in_its_turn(self.reading(value, time, fields, text))
 
     def reading(self, value: Any, time: Any, fields: dict[str, Any], text: str) -> Sequence[Event]:
         """The events for one value and its time tag. Either may be ABSENT."""

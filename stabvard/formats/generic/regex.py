@@ -35,9 +35,9 @@ class RegexParser(Parser):
             return others
         if (events := self._reading(groups)) is None:
             return (unreadable(text),)
-        return (
-            self.corrected(events, groups["correction"], None) if "correction" in groups else events
-        )
+        if "correction" in groups:
+            events = self.corrected(events, groups["correction"], None)
+        return self.in_its_turn(events) if "label" in groups else events
 
     def _reading(self, groups: dict[str, str]) -> Sequence[Event] | None:
         comma = self.selection.decimal == "comma"

@@ -10,13 +10,13 @@ from stabvard.series.arrays import Bools, Floats
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.spectral import centred_index
 
-COUNT, VALUE, SPREAD, DOUBT, BREAK = CELL_FIELDS = range(5)
+COUNT, VALUE, SPREAD, HOLE_VARIANCE, BREAK = CELL_FIELDS = range(5)
 """The rows of an array of cells.
 
 COUNT: how many samples it has.
 VALUE: its mean phase, or for frequency the change of that from the cell before, over the stride.
 SPREAD: the variance of its phase about the means' own course.
-DOUBT: the variance that filling its missing frequency readings adds to the phase.
+HOLE_VARIANCE: the variance that filling its missing frequency readings adds to the phase.
 BREAK: 1 if its phase has a new origin.
 """
 _LEAST_SHARE = 1 / 8  # of its samples; a line through fewer would stray
@@ -45,8 +45,11 @@ def _lines(rows: Floats, present: Bools) -> tuple[Floats, Floats, Floats]:
     return reference + means - slopes * centres, slopes, variances
 
 
-def _doubts(rest: Floats, present: Bools) -> Floats:
-    """As for a sample without replacement. Phase noise adds no more in a long hole than a short."""
+def _hole_variances(rest: Floats, present: Bools) -> Floats:
+    """For each cell, the variance that its missing frequency readings leave in the phase.
+
+    It is that of a sample without replacement. Phase noise adds as much in any length of hole.
+    """
     stride, counts = rest.shape[1], np.maximum(present.sum(axis=1), 2)
     variances = np.vecdot(rest, rest) / (counts - 1)
     pairs = np.maximum((present[:, 1:] & present[:, :-1]).sum(axis=1), 1)
@@ -57,7 +60,7 @@ def _doubts(rest: Floats, present: Bools) -> Floats:
 
 
 def cells_of(strip: Strip, stride: int, *, summed: bool) -> Floats:
-    """Of the strip's whole cells, but for the first few, which only give the others context."""
+    """The cells of a strip, but for the first few, which only give the others context."""
     rows = strip.values.reshape(-1, stride)
     present, cells = ~np.isnan(rows), empty_cells(len(rows))
     cells[COUNT] = present.sum(axis=1)
@@ -69,7 +72,7 @@ def cells_of(strip: Strip, stride: int, *, summed: bool) -> Floats:
         rest -= offsets[:, None] * present
         means = np.where(usable, reference + offsets, np.nan)
         leads, slopes, variances = _lines(rest.cumsum(axis=1), np.ones_like(present))
-        slopes, cells[DOUBT] = slopes + means, _doubts(rest, present) * usable
+        slopes, cells[HOLE_VARIANCE] = slopes + means, _hole_variances(rest, present) * usable
         cells[VALUE, 1:] = means[1:] + (np.diff(leads) - np.diff(means) * (stride - 1) / 2) / stride
     else:
         for slot in strip.breaks:

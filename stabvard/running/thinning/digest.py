@@ -1,21 +1,33 @@
-"""What is kept of a long window in place of its samples, era by era."""
+"""What is kept of a long window in place of its samples.
+
+A cell is a run of `stride` slots, of which a few numbers are kept. An era is 512 cells, and its
+digest has those cells and the totals of the taus that are too short for them.
+"""
 
 from typing import NamedTuple
 
 from stabvard.running.block_sums import Family
 from stabvard.series.arrays import Floats
 
-MOST_EXACT_SLOTS = 1 << 22
-"""A longer window is thinned."""
 CELLS_IN_AN_ERA = 512  # a window's far end moves an era at a time, which is under 0.4 % of it
 CELLS_IN_A_LONG_TAU = 16  # from here on, cells give the variance to 0.1 %
-_MOST_CELLS = 1 << 18
 _LONGEST_STRIDE = 1 << 14  # the terms of its short taus still fit into the newest samples
 _STRIDE_FOR_THE_STORE = 256  # where no window calls for one: 50 MB for ten years at 1 Hz
-NEWEST_SLOTS = 1 << 20
-"""How many samples a thinned window keeps at the full rate."""
+TotalsKey = tuple[Family | str, int]
+"""A family of running sums or the name of a piecewise estimator, and an averaging factor."""
 
-TotalsKey = tuple[Family, int]
+
+class ThinningLimits(NamedTuple):
+    """When a window is thinned, and how far. They keep a channel within some 100 MB."""
+
+    most_exact: int = 1 << 22
+    """A window of more slots is thinned."""
+    newest: int = 1 << 20
+    """How many samples a thinned window keeps at the full rate."""
+    most_cells: int = 1 << 18
+
+
+MOST_EXACT_SLOTS = ThinningLimits().most_exact
 
 
 class Digest(NamedTuple):
@@ -29,6 +41,8 @@ class Digest(NamedTuple):
     keys: tuple[TotalsKey, ...]
     totals: Floats
     """A row of `terms.FIELDS` for each family and factor in `keys`."""
+    outlier_sigma: float | None = None
+    """The limit at which its outliers were dropped: infinite if they were kept, None if unknown."""
 
     @property
     def end(self) -> int:
@@ -42,7 +56,7 @@ class Thinning(NamedTuple):
     exact: int
     """The longest window that is kept at the full rate."""
     longest: int
-    """The longest that is thinned; 0 if the digests are only for the store."""
+    """The longest window that is thinned; 0 if the digests are only for the store."""
 
     @property
     def era(self) -> int:
@@ -59,15 +73,18 @@ class Thinning(NamedTuple):
 
     @property
     def context(self) -> int:
-        """That, and the newest samples, which are not final yet."""
+        """The samples that it takes to make a digest: the lookback, and those not yet final."""
         return self.lookback + 4 * self.stride + 16384
 
 
-def thinning_for(lengths: list[int], stride: int | None = None) -> Thinning:
-    """`stride` is that of the digests that there are already."""
-    longest = max((own for own in lengths if own > MOST_EXACT_SLOTS), default=0)
-    if stride is None:
-        needed = 1 << ((longest - 1) // _MOST_CELLS).bit_length()
-        stride = min(needed, _LONGEST_STRIDE) if longest else _STRIDE_FOR_THE_STORE
-    exact = [own for own in lengths if own <= MOST_EXACT_SLOTS] + [NEWEST_SLOTS] * bool(longest)
+def thinning_for(lengths: list[int], limits: ThinningLimits, stride: int | None = None) -> Thinning:
+    """The thinning for these windows. `stride` is that of the digests that there are already."""
+    longest = max((length for length in lengths if length > limits.most_exact), default=0)
+    exact = [length for length in lengths if length <= limits.most_exact]
+    if longest:
+        exact.append(limits.newest)
+        stride = stride or min(
+            1 << ((longest - 1) // limits.most_cells).bit_length(), _LONGEST_STRIDE
+        )
+    stride = stride or _STRIDE_FOR_THE_STORE
     return Thinning(stride, max([*exact, Thinning(stride, 0, 0).context]), longest)

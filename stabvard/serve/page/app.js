@@ -35,7 +35,7 @@ function stored(kind, path, lasts) {
 function pastOf(channel, report) {
   const [estimator] = chosenEstimators(channel, report);
   const name = encodeURIComponent(channel.name);
-  if (!channel.has_samples || !estimator || report.samples < 200) return {};
+  if (!estimator || report.samples < 200) return {};
   const interval = new URLSearchParams({ from: choice.from, to: choice.to });
   return {
     stretch: choice.from ? stored("stretch", `channels/${name}?${interval}`, Infinity) : null,

@@ -32,12 +32,19 @@ ALLAN = Filter(1)
 HADAMARD = Filter(2)
 MODIFIED = Filter(1, modified=True)
 
+MODIFIED_HADAMARD = Filter(2, modified=True)
 RUNNING_FILTERS = (ALLAN, HADAMARD, MODIFIED)
 """The filters whose sums can be kept up to date sample by sample."""
 
 MODIFIED_MIN_SHARE = 0.9
 """A modified term is kept when this share of the differences it averages exist. A lower share
 keeps more terms and biases them; the `losses` study finds this one within 2 %."""
+
+
+MAX_BRIDGED_GAP = 10
+"""The estimators that need an unbroken record bridge phase gaps of up to this many slots by a line.
+The bias of that is allowed for as if each gap stood alone, which longer ones would strain; see the
+`losses` study."""
 
 
 class Estimator(NamedTuple):
@@ -79,7 +86,7 @@ ESTIMATORS = {
         Estimator("tdev", "Time deviation", "overlapping", MODIFIED, "sigma_x"),  # 15
         Estimator("hdev", "Hadamard deviation", "decimated", HADAMARD),  # 18
         Estimator("ohdev", "Overlapping Hadamard deviation", "overlapping", HADAMARD),  # 20
-        Estimator("mhdev", "Modified Hadamard deviation", "overlapping", Filter(2, modified=True)),
+        Estimator("mhdev", "Modified Hadamard deviation", "overlapping", MODIFIED_HADAMARD),
         Estimator("f_oadev", "Allan deviation by FFT", "fft", biased=True),
         Estimator("f_ohdev", "Hadamard deviation by FFT", "fft", HADAMARD, biased=True),
         Estimator("f_mdev", "Modified Allan deviation by FFT", "fft", MODIFIED, biased=True),

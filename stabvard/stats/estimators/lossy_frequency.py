@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len
 
-from stabvard.series.arrays import Bools, Floats, Ints, true_runs
+from stabvard.series.arrays import Floats, Ints, moving_sum
 from stabvard.stats.estimators.definitions import Filter
-from stabvard.stats.estimators.time_domain import moving_sum, repeated_differences
+from stabvard.stats.estimators.terms import repeated_differences
 from stabvard.stats.noise.power_law import ALPHAS, RANDOM_WALK, covariance, unit_variances
 
 _LEAST_SHARE = 0.5  # of the readings that an interval usually has; fewer would only add noise
@@ -40,12 +40,12 @@ class LossyFrequency:
         self._least_share = _LEAST_SHARE * min(float(self._present.mean()), 0.5)
 
     def _reading_weights(self, factor: int) -> Floats:
-        """Of a reading in the mean of the interval from each slot on; NaN if it has too few."""
+        """A reading's weight in the mean of the interval from each slot on; NaN with too few."""
         counts = self._counts[factor:] - self._counts[:-factor]
         return 1 / np.where(counts > self._least_share * factor, counts, np.nan)
 
     def terms(self, row: Filter, factor: int) -> Floats:
-        """In fractional frequency, one for each first slot."""
+        """The terms in fractional frequency, one for each first slot."""
         means = (self._totals[factor:] - self._totals[:-factor]) * self._reading_weights(factor)
         terms = repeated_differences(means, factor, row.order - 1)
         if not row.modified:
@@ -56,7 +56,7 @@ class LossyFrequency:
         return moving_sum(np.where(exists, terms, 0), factor) / np.where(enough, counts, np.nan)
 
     def gains(self, row: Filter, factor: int, starts: Ints) -> Gains:
-        """Of the terms that begin at `starts`."""
+        """How much the holes raise the variance of the terms that begin at `starts`."""
         count = min(max(len(self._present) // factor, _FEWEST_WEIGHED), _MOST_WEIGHED, len(starts))
         chosen = starts[((np.arange(count) + 0.5) * len(starts) / count).astype(int)]
         span, readings = row.span(factor), self._reading_weights(factor)
@@ -78,8 +78,8 @@ class LossyFrequency:
         intervals = [readings[firsts + index * factor] for index in range(row.order + 1)]
         exists = ~np.isnan(sum(intervals))
         changes = np.zeros((len(starts), span + 1))
-        for index, own in enumerate(intervals):
-            signed = np.where(exists, own, 0) * ((-1) ** index * comb(row.order, index))
+        for index, reading_weights in enumerate(intervals):
+            signed = np.where(exists, reading_weights, 0) * ((-1) ** index * comb(row.order, index))
             changes[:, index * factor :][:, :averaged] += signed
             changes[:, (index + 1) * factor :][:, :averaged] -= signed
         weights = changes[:, :-1].cumsum(axis=1) / exists.sum(axis=1, keepdims=True)
@@ -97,21 +97,3 @@ def _densities(size: int) -> Floats:
 
 
 _cached_densities = lru_cache(maxsize=64)(_densities)
-
-
-def filled(values: Floats, unknown: Bools) -> Floats:
-    """A hole gets the mean of as many values on each side as it is long.
-
-    Its nearest neighbours alone would turn white noise into red, and the overall mean would turn
-    red noise into spikes.
-    """
-    if not unknown.any():
-        return values
-    result = np.where(unknown, 0.0, values)
-    totals, counts = np.append(0, result.cumsum()), np.append(0, (~unknown).cumsum())
-    starts, stops = true_runs(unknown)
-    lengths = stops - starts
-    low, high = np.maximum(starts - lengths, 0), np.minimum(stops + lengths, len(values))
-    around = (totals[high] - totals[low]) / np.maximum(counts[high] - counts[low], 1)
-    result[unknown] = np.repeat(around, lengths)
-    return result

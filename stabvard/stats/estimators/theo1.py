@@ -28,10 +28,13 @@ def theo_lags(factor: int, *, exact: bool) -> tuple[Ints, Floats]:
     return np.round(np.diff(edges) / weights).astype(int), weights
 
 
-def theo1_variance(phase: Floats, factor: int) -> float:
-    """Theo1's variance at an even averaging factor, of phase in units of tau0."""
+def theo1_variance(phase: Floats, factor: int, *, exact: bool = True) -> float:
+    """Theo1's variance at an even averaging factor, of phase in units of tau0.
+
+    Without `exact`, one lag stands for each band of lags even in a short record.
+    """
     count = len(phase) - factor
-    lags, weights = theo_lags(factor, exact=len(phase) <= EXACT_POINTS)
+    lags, weights = theo_lags(factor, exact=exact and len(phase) <= EXACT_POINTS)
     shifted, rows, total = sliding_window_view(phase, count), max(_AT_ONCE // count, 1), 0.0
     ends = shifted[0] + shifted[factor]
     for start in range(0, len(lags), rows):

@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 
 from stabvard.errors import DataError, OptionError
-from stabvard.series.arrays import Floats, mean_square
-from stabvard.stats.estimators.definitions import MODIFIED_MIN_SHARE, Filter
+from stabvard.series.arrays import Floats, mean_square, moving_sum
+from stabvard.series.phase_record import PhaseRecord
+from stabvard.stats.estimators.definitions import Filter
+from stabvard.stats.estimators.terms import terms_of
 
 
 def check_filter(factor: int, order: int) -> None:
@@ -17,30 +19,6 @@ def check_filter(factor: int, order: int) -> None:
         raise OptionError("factor", "the averaging factor must be 1 or more")
     if order < 0:
         raise OptionError("order", "the difference order must be 0 or more")
-
-
-def moving_sum(values: Floats, length: int) -> Floats:
-    """Along the last axis."""
-    running = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values, axis=-1, out=running[..., 1:])
-    return running[..., length:] - running[..., :-length]
-
-
-def repeated_differences(phase: Floats, factor: int, order: int) -> Floats:
-    """The phase after order + 1 differences at lag `factor`, along the last axis."""
-    for _ in range(order + 1):
-        phase = phase[..., factor:] - phase[..., :-factor]
-    return phase
-
-
-def moving_mean(differences: Floats, factor: int) -> Floats:
-    """A modified variance's terms: means of the differences that exist, where enough do."""
-    absent = np.isnan(differences)
-    if not absent.any():
-        return moving_sum(differences, factor) / factor
-    present = moving_sum((~absent).astype(float), factor)
-    kept = present >= MODIFIED_MIN_SHARE * factor
-    return moving_sum(np.where(absent, 0, differences), factor) / np.where(kept, present, np.nan)
 
 
 def variance(
@@ -60,9 +38,8 @@ def variance(
     """
     check_filter(factor, order)
     samples = np.asarray(phase, dtype=float)
-    terms = repeated_differences(np.where(np.isfinite(samples), samples, np.nan), factor, order)
-    if modified:
-        terms = moving_mean(terms, factor)
+    record = PhaseRecord(np.where(np.isfinite(samples), samples, np.nan)[None], None)
+    terms = terms_of(record, Filter(order, modified), factor)
     if not overlapping:
         terms = terms[::factor]
     terms = terms[np.isfinite(terms)]

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import next_fast_len
 
-from stabvard.series.arrays import Floats, Ints
-from stabvard.stats.estimators.time_domain import moving_sum
+from stabvard.series.arrays import Floats, Ints, moving_sum
+from stabvard.stats.estimators.definitions import Filter
+from stabvard.stats.estimators.time_domain import variance
 
 _TAPS = np.array([1.0, -3.0, 3.0, -1.0])
 _RUNS_IN_A_PIECE, _FEWEST_RUNS = 8, 32
@@ -98,3 +99,12 @@ def total_mean_square(values: Floats, factor: int) -> float:
     if runs % size:
         total += _of_pieces(values[None, runs - runs % size :], factor)
     return max(total, 0.0) / (runs * 6 * factor**3)
+
+
+def total_variance_over_runs(phase: Floats, filter: Filter, factor: int) -> float:
+    """MTOTVAR for the modified filter and HTOTVAR for Hadamard's, of phase in units of tau0."""
+    if filter.modified:
+        return total_mean_square(phase, factor) / (filter.norm * factor**2)
+    if factor == 1:  # by definition the plain Hadamard variance
+        return variance(phase, 1, order=2)
+    return total_mean_square(np.diff(phase), factor) / filter.norm

@@ -4,7 +4,7 @@ An autoregression fitted to the recent second differences of the phase whitens t
 noise. Each kind of event then has a known shape, which a matched filter finds (Tsay, 1988).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -13,17 +13,21 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr, ndtri, stdtrit
 
-from stabvard.series.arrays import Bools, Floats, mean_square, true_runs
-from stabvard.stats.estimators.time_domain import moving_sum
+from stabvard.series.arrays import Bools, Floats, mean_square, moving_sum
+from stabvard.series.filling import filled
+from stabvard.series.phase_record import PhaseRecord
+from stabvard.series.strip import Kind, Strip
 
 OUTLIER, PHASE_STEP, FREQUENCY_STEP = range(3)
 SHAPES = np.array([[1.0, -2, 1], [1, -1, 0], [1, 0, 0]])
-ORDER = 16
+"""What each of those three leaves in the second differences."""
+
+ORDER = 16  # of the autoregression; a round number
 SPAN = ORDER + 3
 LOOK_BACK = 4 * ORDER
 LOOK_AHEAD = 2 * SPAN
 FEWEST_TO_LEARN = 256
-BRIDGED = 3
+BRIDGED = 3  # slots; a longer gap is judged by `step_in_gap`
 _LOUDER = 1.5
 _MAX_PARTS = 10
 _SAME_EVENT = 4  # slots
@@ -44,23 +48,16 @@ class Part(NamedTuple):
     size: float
 
 
-def second_differences(samples: Floats, breaks: Sequence[int], *, phase: bool) -> Floats:
-    """One for each sample, ending at it. Short gaps are bridged."""
-    missing = np.isnan(samples)
-    if missing.any():
-        samples = samples.copy()
-        for start, stop in zip(*true_runs(missing), strict=True):
-            if start > 0 and stop < len(samples) and stop - start <= BRIDGED and stop not in breaks:
-                line = np.linspace(samples[start - 1], samples[stop], stop - start + 2)
-                samples[start:stop] = line[1:-1]
-    result = np.full(len(samples), np.nan)
-    frequency = samples
-    if phase:
-        frequency = result.copy()
-        frequency[1:] = samples[1:] - samples[:-1]
-        frequency[list(breaks)] = np.nan
-    result[1:] = frequency[1:] - frequency[:-1]
-    return result
+def second_differences(strip: Strip, kind: Kind) -> Floats:
+    """The second difference of the phase that ends at each sample, with short gaps bridged.
+
+    The noise is learned from bridged samples too, so that the filter expects what bridging does.
+    """
+    origins = strip.break_flags().cumsum() if strip.breaks else None
+    frequency = filled(strip.values, "line", longest=BRIDGED, origins=origins).values
+    if kind == "phase":
+        frequency = np.append(np.nan, PhaseRecord(frequency[None], origins).steps())
+    return np.append(np.nan, frequency[1:] - frequency[:-1])
 
 
 def _loudness(whitened: Floats, parts: Floats, strengths: Floats) -> float:
@@ -93,10 +90,10 @@ class LearnedNoise:
 
 
 def _usual_and_least_step(sizes: Floats) -> tuple[float, float]:
-    """A sawtooth looks like white noise until it slows down, and then makes steps of its height.
+    """`LearnedNoise.usual` and `least_step`, from the sorted sizes of the second differences.
 
-    That height is the top of its second differences, whose `sizes` come sorted. Where they look
-    Gaussian it is under half.
+    A sawtooth looks like white noise until it slows down, and then makes steps of its height, which
+    is the top of its second differences. Where they look Gaussian a step is under half of that.
     """
     quantiles = sizes[(_QUANTILES * len(sizes)).astype(int)]
     usual, shape = float(quantiles[-1]), quantiles / ndtri((1 + _QUANTILES) / 2)
@@ -106,7 +103,10 @@ def _usual_and_least_step(sizes: Floats) -> tuple[float, float]:
 
 
 def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | None:
-    """From second differences, and the readings' last digit. None if too few, or all the same."""
+    """Learn the noise of a history of second differences, given the readings' last digit.
+
+    None if there are too few, or all are the same.
+    """
     present = history[~np.isnan(history)]
     if len(present) < FEWEST_TO_LEARN:
         return None
@@ -229,15 +229,15 @@ class JumpModel:
         """Steps that undo each other within a few slots leave only an outlier."""
         largest = max(parts, key=lambda part: abs(part.size))
         for shape in (FREQUENCY_STEP, PHASE_STEP):
-            own = np.array([part.shape == shape for part in parts], dtype=float)
+            weights = np.array([part.shape == shape for part in parts], dtype=float)
             size = sum(part.size for part in parts if part.shape == shape)
             if shape == PHASE_STEP:  # frequency steps that cancel leave the phase they gained
                 lever = np.array([-p.position * (p.shape == FREQUENCY_STEP) for p in parts], float)
                 lever += parts[0].position * (lever != 0)
                 size += float(lever @ [part.size for part in parts])
-                own += lever * self._norms[PHASE_STEP] / self._norms[FREQUENCY_STEP]
-            error = max(float(own @ covariance @ own), 0) ** 0.5 / self._norms[shape]
-            if own.any() and abs(size) > self._limits[shape] * loudness * error:
+                weights += lever * self._norms[PHASE_STEP] / self._norms[FREQUENCY_STEP]
+            error = max(float(weights @ covariance @ weights), 0) ** 0.5 / self._norms[shape]
+            if weights.any() and abs(size) > self._limits[shape] * loudness * error:
                 return Part(parts[0].position, shape, float(size))
         return Part(largest.position, OUTLIER, float(largest.size))
 

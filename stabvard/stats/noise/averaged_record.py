@@ -6,16 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from stabvard.series.arrays import Bools, Floats, Ints
-from stabvard.stats.estimators.lossy_frequency import filled
+from stabvard.series.filling import filled
+from stabvard.series.phase_record import PhaseRecord
 
 
 @dataclass(frozen=True)
 class AveragedRecord:
-    """Units are slots and fractional frequency, so phase is in units of tau0."""
+    """The means of every `stride` samples. Frequency is fractional, and phase in units of tau0."""
 
     stride: int
     means: Floats
-    """Of `stride` samples each. NaN where too many are missing."""
+    """NaN where too many samples are missing."""
     origins: Ints | None
     """For phase, a number for each mean that changes at a break. None for frequency."""
 
@@ -32,12 +33,7 @@ class AveragedRecord:
 
         It is linear in `means`, so a model goes through just what the data went through.
         """
-        if self.origins is None:
-            return filled(means, ~self.present)
-        if self.present.all():
-            return filled(np.diff(means) / self.stride, np.diff(self.origins) != 0)
-        known = np.flatnonzero(self.present)
-        bridged = np.interp(np.arange(len(means)), known, means[known])
-        widths, unknown = np.diff(known), np.ones(len(means) - 1, dtype=bool)
-        unknown[known[0] : known[-1]] = np.repeat(np.diff(self.origins[known]) != 0, widths)
-        return filled(np.diff(bridged) / self.stride, unknown)
+        means = np.where(self.present, means, np.nan)
+        if self.origins is not None:
+            means = PhaseRecord(means[None], self.origins).bridged_steps().values / self.stride
+        return np.nan_to_num(filled(means, "mean").values)

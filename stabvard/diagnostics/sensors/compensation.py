@@ -1,0 +1,43 @@
+"""The deviations that a clock would have had without its sensors' effect."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stabvard.analysis.analysis import Analysis
+from stabvard.analysis.options import AnalysisOptions
+from stabvard.analysis.summary import Summary
+from stabvard.diagnostics.sensors.environment import Environment
+from stabvard.series.arrays import true_runs
+from stabvard.series.phase_record import PhaseRecord
+from stabvard.series.strip import Strip
+
+
+def _raw_deviations(strip: Strip, options: AnalysisOptions) -> dict[tuple[str, float], float]:
+    length = len(strip.values) - (options.kind == "phase")
+    analysis = Analysis(options, length)
+    analysis.add(strip)
+    report = (
+        analysis.window_pass(length).run().joined_to(analysis.report(length), options.estimators)
+    )
+    return {(point.estimator, point.tau): point.raw or 0.0 for point in report.points}
+
+
+def compensation(
+    record: PhaseRecord, summary: Summary, environment: Environment
+) -> dict[tuple[str, float], float]:
+    """By estimator and tau, the share of the deviation that is left without the effects."""
+    options = summary.options
+    if not summary.has_lost_taus:  # only the taus across holes need a noise model
+        options = replace(options, confidence=None)
+    effect = np.sum([np.zeros(len(environment.frequency)), *environment.effects.values()], axis=0)
+    unknown = environment.unknown_intervals()
+    as_read = Strip(0, record.steps())
+    if options.kind == "phase":
+        as_read = Strip(0, record.phase(), tuple(record.break_indices()))
+        effect, unknown = np.append(0, effect.cumsum()) / options.scale, np.append(False, unknown)
+    # The phase that the effect has added while it was unknown is unknown too.
+    breaks = sorted({*as_read.breaks, *true_runs(unknown)[1].tolist()} - {len(unknown)})
+    compensated = Strip(0, np.where(unknown, np.nan, as_read.values - effect), tuple(breaks))
+    before, after = _raw_deviations(as_read, options), _raw_deviations(compensated, options)
+    return {key: deviation / before[key] for key, deviation in after.items() if before.get(key)}
