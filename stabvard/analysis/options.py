@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Literal, cast, get_args
 
 from stabvard.errors import OptionError
-from stabvard.running.thinning.digest import ThinningLimits
+from stabvard.running.thinning.digest import DEFAULT_LIMITS, ThinningLimits
 from stabvard.series.strip import Kind
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
 from stabvard.stats.estimators.spectral import DETRENDS, Detrend
@@ -45,7 +45,7 @@ class AnalysisOptions:
     """The carrier's frequency in Hz, for its phase noise."""
     holdover: tuple[float, ...] = ()
     holdover_limits: tuple[float, ...] = ()
-    limits: ThinningLimits = ThinningLimits()  # noqa: RUF009
+    limits: ThinningLimits = DEFAULT_LIMITS
 
     @property
     def scale(self) -> float:

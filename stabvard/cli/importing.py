@@ -1,7 +1,7 @@
 """The `import` command: old logs into the store, read as their channel reads its source."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +15,10 @@ from stabvard.channel.spec import ChannelSpec
 from stabvard.cli.reading.input_file import blamed
 from stabvard.cli.reading.player import Player, note, reading_from, sniffed_for
 from stabvard.cli.reading.recording import NextFile, Recording
-from stabvard.config.load import Config, load_config
+from stabvard.config.load import load_config
 from stabvard.daemon.templates import instance_named
 from stabvard.errors import OptionError, StoreError
+from stabvard.intake.tagged import rollover_warning
 from stabvard.series.alignment import Link
 from stabvard.series.arrays import count_present
 from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between, unix_time
@@ -29,6 +30,8 @@ from stabvard.store.importing.placement import added_anchors, placement
 from stabvard.store.reader import Reader
 from stabvard.store.schema import owner_of
 from stabvard.store.store import Store
+
+Specs = Mapping[str, ChannelSpec]
 
 _SHORT_WINDOW = 16  # slots; the statistics of the files are of no interest here
 
@@ -48,12 +51,12 @@ class _Log(NamedTuple):
                 yield Strip(first + offset, values, tuple(slot + offset for slot in breaks))
 
 
-def _spec_of(config: Config, name: str) -> ChannelSpec:
-    templates = (spec for spec in config.channels.values() if spec.is_template)
+def _spec_of(specs: Specs, name: str) -> ChannelSpec:
+    templates = (spec for spec in specs.values() if spec.is_template)
     instances = (instance_named(template, name) for template in templates)
-    spec = config.channels.get(name) or next(filter(None, instances), None)
+    spec = specs.get(name) or next(filter(None, instances), None)
     if spec is None or spec.is_template or not spec.has_samples:
-        known = ", ".join(name for name, spec in config.channels.items() if spec.has_samples)
+        known = ", ".join(name for name, spec in specs.items() if spec.has_samples)
         raise OptionError("channel", f"{name!r} is no channel with samples; there are {known}")
     return spec
 
@@ -83,22 +86,29 @@ def _read(files: Sequence[str], spec: ChannelSpec, scratch: Store) -> _Log:
     return _Log(player.channel, scratch.reader(), number, content.hexdigest()[:32])
 
 
-def _times_of(log: _Log, first: int, start: float | None, merge: Merge) -> TimeMap:
-    """The log's times, with `--start` applied, or a week rollover since the stored samples."""
+def _times_of(log: _Log, first: int, start: float | None) -> TimeMap:
+    """The log's times, with `--start` applied."""
     times = log.reader.times(log.number, log.channel.spec)
     if start is not None and not times.anchors[0].is_dated_by_its_tag:
         return times.with_anchors([Anchor(first, start)])
     if start is not None:
         note("warning: --start has no effect: the readings have their own dates")
+    return times
+
+
+def _rollovers_behind(times: TimeMap, first: int, merge: Merge) -> int:
+    """By how many week rollovers the log's dates have fallen behind the stored ones."""
     date, newest = times.date_of(first), merge.times.date_of(merge.extent.stop)
-    if not (date and newest and merge.extent) or (count := rollovers_between(date, newest)) <= 0:
-        return times
-    note(f"warning: the dates are {count * 1024} weeks behind: a GNSS receiver's week rollover")
-    dates = ((anchor, (anchor.date or 0) + count * WEEK_ROLLOVER) for anchor in times.anchors)
-    return times.with_anchors(anchor._replace(date=date, tag=date) for anchor, date in dates)
+    return max(rollovers_between(date, newest), 0) if date and newest and merge.extent else 0
 
 
 def _merge(log: _Log, merge: Merge, times: TimeMap, slots: range) -> None:
+    intake = log.channel.intake.state()
+    if count := _rollovers_behind(times, slots.start, merge):
+        note(f"warning: {rollover_warning(count)}")
+        dates = ((each, (each.date or 0) + count * WEEK_ROLLOVER) for each in times.anchors)
+        times = times.with_anchors(anchor._replace(date=date, tag=date) for anchor, date in dates)
+        intake = replace(intake, tagged=intake.tagged.behind_by(count))
     links = placement(times, slots, merge.times, merge.extent)
     is_dated = times.date_of(slots.start) is not None
     if is_dated or not merge.extent:
@@ -111,7 +121,7 @@ def _merge(log: _Log, merge: Merge, times: TimeMap, slots: range) -> None:
     )
     placed = sum(count_present(strip.values) for strip in log.strips(links))
     merge.counts["with no slot at their time"] += log.channel.timeline.accepted - placed
-    merge.finish(log.channel.intake.state(), links[-1].offset if links else 0)
+    merge.finish(intake, links[-1].offset if links else 0)
 
 
 def _summary(channel: str, merge: Merge) -> str:
@@ -127,9 +137,17 @@ def import_files(
     files: Sequence[str], config: Path, channel: str, start: str | None, state_dir: Path | None
 ) -> None:
     settings = load_config(config)
-    spec, given_start = _spec_of(settings, channel), unix_time(start, "start") if start else None
+    given_start = unix_time(start, "start") if start else None
+    import_into(state_dir or settings.state_dir, settings.channels, channel, files, given_start)
+
+
+def import_into(
+    folder: Path, specs: Specs, channel: str, files: Sequence[str], given_start: float | None
+) -> None:
+    """Import files into one of these channels, and derive what is made from it."""
+    spec = _spec_of(specs, channel)
     try:
-        store = Store(state_dir or settings.state_dir)
+        store = Store(folder)
     except StoreError as error:
         raise StoreError(f"{error}; nothing can be imported while the daemon is running") from None
     with closing(store):
@@ -139,7 +157,7 @@ def import_files(
                 log.reader.sample_extent(log.number),
                 f"imports of {owner_of(spec.series)}",
             )
-            times = _times_of(log, slots.start, given_start, merge)
+            times = _times_of(log, slots.start, given_start)
             if times.date_of(slots.start) is None:
                 if log.hash in store.state(imports):
                     click.echo(
@@ -151,7 +169,7 @@ def import_files(
                     "the readings have no dates, so they go before all that is stored; see --start"
                 )
             _merge(log, merge, times, slots)
-            derived = update_derived(store, settings.channels, channel, hull(merge.covered))
+            derived = update_derived(store, specs, channel, hull(merge.covered))
             merge.prune()
         store.give_back_room()
     click.echo(_summary(channel, merge))

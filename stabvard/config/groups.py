@@ -13,7 +13,6 @@ from stabvard.config.channels import MAX_WINDOWS
 from stabvard.config.section import Probability, Section, Text, listed
 from stabvard.diagnostics.sensors.readings import LEAD
 from stabvard.errors import OptionError
-from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 
 MOST_MEMBERS = 128
 _AHEAD = 1024  # slots by which a member may be ahead of the slowest, and still have its window
@@ -65,10 +64,11 @@ def group_options(members: Sequence[ChannelSpec], keys: GroupKeys) -> AnalysisOp
 def add_ensemble(specs: Specs, ensemble: ChannelSpec, names: Sequence[str]) -> None:
     """Add a hat or a group, and a channel of each name for its clocks."""
     needed, longest = set(ensemble.lengths), max(ensemble.lengths) + _AHEAD
-    if longest <= MOST_EXACT_SLOTS:
+    most = ensemble.options.limits.most_exact
+    if longest <= most:
         needed.add(longest)
     elif ensemble.method != "variance":  # which alone can do with the pairs' thinned sums
-        problem = f"a group's hold at most {MOST_EXACT_SLOTS - _AHEAD:,} samples"
+        problem = f"a group's hold at most {most - _AHEAD:,} samples"
         raise OptionError("windows", problem)
     for name in ensemble.parents:
         member = specs[name]
@@ -86,5 +86,5 @@ def join_sensors(specs: Specs, clock: ChannelSpec) -> None:
         if not sensor or not sensor.is_a_sensor or sensor.is_template:
             raise OptionError("environment", f"{name!r} must be a channel with input: environment")
         length = ceil((1 + LEAD) * clock.exact_length * clock.options.tau0 / sensor.options.tau0)
-        needed = sensor.needed_lengths | {min(length + 2, MOST_EXACT_SLOTS)}
+        needed = sensor.needed_lengths | {min(length + 2, sensor.options.limits.most_exact)}
         specs[name] = replace(sensor, needed_lengths=needed)

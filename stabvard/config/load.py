@@ -17,6 +17,7 @@ from stabvard.config.section import Seconds, Section, Text, read_kind
 from stabvard.config.sizes import copies, peak_memory, request_memory, window_memory
 from stabvard.config.sources import SOURCE_KINDS, SourceConfig, located
 from stabvard.errors import ConfigError, OptionError
+from stabvard.running.thinning.digest import DEFAULT_LIMITS, ThinningLimits
 
 DEFAULT_LISTEN = "127.0.0.1:11139"
 MAX_CHANNELS = 2000
@@ -122,7 +123,7 @@ def _checked_size(
     return (str(error),)
 
 
-def config_from(document: Document) -> Config:
+def config_from(document: Document, limits: ThinningLimits = DEFAULT_LIMITS) -> Config:
     top = TopKeys.read(document.data or {}, document, ())
     folder = document.path.absolute().parent
     for key in ("refresh", "fft_refresh", "commit_interval"):
@@ -133,7 +134,7 @@ def config_from(document: Document) -> Config:
     except OptionError as error:
         raise document.error((error.key,), error.problem) from None
     sources = _sources(top, document, folder)
-    channels = Resolver(document, top.defaults, sources).resolve(top.channels, top.groups)
+    channels = Resolver(document, top.defaults, sources, limits).resolve(top.channels, top.groups)
     return Config(
         document=document,
         listen=listen,

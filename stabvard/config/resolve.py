@@ -23,6 +23,7 @@ from stabvard.formats.events import Notice
 from stabvard.formats.registry import parser_class
 from stabvard.intake.convert import mixer_gain
 from stabvard.intake.options import IntakeOptions, difference_intake
+from stabvard.running.thinning.digest import ThinningLimits
 from stabvard.units import SECONDS_PER_DAY, hertz, plain
 
 MAX_NAME_LENGTH = 200
@@ -47,9 +48,13 @@ class Resolver:
     """Turns the `channels` and `groups` of a document into a spec for each channel."""
 
     def __init__(
-        self, document: Document, defaults: dict[str, Any], sources: Mapping[str, SourceConfig]
+        self,
+        document: Document,
+        defaults: dict[str, Any],
+        sources: Mapping[str, SourceConfig],
+        limits: ThinningLimits,
     ) -> None:
-        self._document, self._sources = document, sources
+        self._document, self._sources, self._limits = document, sources, limits
         self._defaults = {key: value for key, value in defaults.items() if value is not None}
         ChannelKeys.read(defaults, document, ("defaults",))
         self._done: dict[str, ChannelSpec] = {}
@@ -145,6 +150,7 @@ class Resolver:
         if written.difference:
             first = self._done[written.difference[0]].options
             options = replace(options, nominal=options.nominal or first.nominal)
+        options = replace(options, limits=self._limits)
         windows = keys.window_lengths(options)
         channel = ChannelSpec(
             name=name,

@@ -15,7 +15,7 @@ from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
 from stabvard.intake.correction import Corrector, Row
 from stabvard.intake.dating import Dating, DatingState
 from stabvard.intake.options import IntakeOptions
-from stabvard.intake.tagged import TaggedPlacer, TaggedState
+from stabvard.intake.tagged import TaggedPlacer, TaggedState, rollover_warning
 from stabvard.intake.timeline import Timeline, TimelineState
 from stabvard.intake.troubles import Troubles
 from stabvard.intake.untagged import UntaggedPlacer, UntaggedState
@@ -264,6 +264,8 @@ class Intake:
         ):
             if step is not None and not (options.carries_phase and 0.7 < step / self._tau0 < 1.4):
                 yield "tau0", cadence_warning(what, step, self._tau0, is_frequency)
+        if self._tagged.rollovers:
+            yield "rollover", rollover_warning(self._tagged.rollovers)
         is_uncarried = self._conversion.input == "phase" and options.timing == "auto"
         if is_uncarried and self._tag_cadence.moves_with_the_tags and not self.beat:
             text = "the phase moves with the jitter of its time tags, which then passes for noise"

@@ -1,6 +1,6 @@
 """Finds the slot of a reading that has a time tag, and does not believe one wild tag."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import floor, isnan
 from typing import NamedTuple
 
@@ -40,6 +40,19 @@ class TaggedState:
     slope: Slope = Slope()  # noqa: RUF009
     rollovers: int = 0
 
+    def behind_by(self, rollovers: int) -> "TaggedState":
+        """This state, if its tags had been behind by so many more rollovers from the start."""
+        origin = self.origin and self.origin + rollovers * WEEK_ROLLOVER
+        return replace(self, origin=origin, rollovers=self.rollovers + rollovers)
+
+
+def rollover_warning(count: int) -> str:
+    """What to say of tags that have fallen behind by so many rollovers, or caught up."""
+    return (
+        f"the time tags stepped {'back' if count > 0 else 'forward'} by {abs(count) * 1024} weeks, "
+        "which is a GNSS receiver's week rollover; the readings keep the later dates"
+    )
+
 
 class TaggedPlacer:
     """Keeps the grid of slots against the time tags, and places each reading on it.
@@ -70,7 +83,7 @@ class TaggedPlacer:
         self._leap: float | None = None
         """The tag at which the latest leap second began."""
         self._slope = Slope()
-        self._rollovers = 0
+        self.rollovers = 0
         """By how many GPS week rollovers the tags have fallen behind."""
 
     def state(self) -> TaggedState:
@@ -84,14 +97,14 @@ class TaggedPlacer:
             self._last_filled,
             self._leap,
             self._slope,
-            self._rollovers,
+            self.rollovers,
         )
 
     def resume(self, state: TaggedState) -> None:
         self._origin, self._origin_slot, self._shift = state.origin, state.origin_slot, state.shift
         self._pace, self._unconfirmed = state.pace, list(state.unconfirmed)
         self._maybe_backfill, self._last_filled = state.maybe_backfill, state.last_filled
-        self._leap, self._slope, self._rollovers = state.leap, state.slope, state.rollovers
+        self._leap, self._slope, self.rollovers = state.leap, state.slope, state.rollovers
 
     def time_of(self, slot: int) -> float | None:
         """The tag that the present grid expects of a slot."""
@@ -110,7 +123,7 @@ class TaggedPlacer:
         self, time: float, value: float, arrival: float | None, modulus: float | None = None
     ) -> None:
         """`modulus` is the time after which the tags start again from zero, if they do."""
-        self._place(time + self._rollovers * WEEK_ROLLOVER, value, arrival, modulus)
+        self._place(time + self.rollovers * WEEK_ROLLOVER, value, arrival, modulus)
 
     def _place(
         self, time: float, value: float, arrival: float | None, modulus: float | None = None
@@ -272,17 +285,13 @@ class TaggedPlacer:
 
     def _roll_over(self, count: int, readings: list[Tagged]) -> None:
         """Carry on with the later of the two dates, which is the true one. The phase runs on."""
-        added = max(self._rollovers + count, 0) - self._rollovers
-        self._rollovers += added
+        added = max(self.rollovers + count, 0) - self.rollovers
+        self.rollovers += added
         if forward := (added - count) * WEEK_ROLLOVER:  # the dates so far were the wrong ones
             self._origin, self._pace = (self._origin or 0.0) + forward, None
             head = self._timeline.head
             self._dating.start_time_base(head, self.time_of(head), readings[0].arrival)
-        text = (
-            f"the time tags stepped {'back' if count > 0 else 'forward'} by {abs(count) * 1024} "
-            "weeks, which is a GNSS receiver's week rollover; the readings keep the later dates"
-        )
-        self._troubles.notice(Notice("rollover", text if self._rollovers or forward else None))
+            self._troubles.notice(Notice("rollover", rollover_warning(count)))
         for time, value, arrival in readings:
             self._place(time + added * WEEK_ROLLOVER, value, arrival)
 

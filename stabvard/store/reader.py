@@ -168,6 +168,17 @@ class Reader:
         first, extent = self.sample_from(number, -_LAST_SLOT), self.extent(number)
         return range(0) if first is None or extent is None else range(first, extent[1])
 
+    def first_slot(self, number: int) -> int | None:
+        """The series' first slot that is stored. The row that holds it may begin earlier."""
+        query = "SELECT min(slot) FROM anchors WHERE series = ?"
+        [anchored] = self._connection.execute(query, (number,)).fetchone()
+        first, extent = self.sample_from(number, -_LAST_SLOT), self.extent(number)
+        if extent is None:
+            return None
+        return max(
+            extent[0], min(slot for slot in (anchored, first, extent[1]) if slot is not None)
+        )
+
     def has_a_break_at(self, number: int, slot: int) -> bool:
         return any(strip.breaks for strip in self.strips(number, slot, slot + 1))
 

@@ -271,7 +271,8 @@ class Store:
             found = reader.find(series)
             if found is None or (extent := reader.extent(found.number)) is None:
                 return nothing
-            slots = needed_slots(parts, range(*extent), spec.needed_slots)
+            stored_slots = range(reader.first_slot(found.number) or 0, extent[1])
+            slots = needed_slots(parts, stored_slots, spec.needed_slots)
             return History(
                 slots.start,
                 list(reader.strips(found.number, slots.start)),

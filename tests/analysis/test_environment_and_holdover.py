@@ -98,3 +98,67 @@ def test_a_forecast_follows_the_drift_and_a_cycle_across_a_break():
 @pytest.mark.parametrize("alpha", [2, 1, 0, -1, -2])
 def test_forecasts_fall_within_two_uncertainties(alpha):
     assert 0.88 <= diagnosis.holdover(alpha, 70, seed=100).mean() <= 0.99
+
+
+@pytest.mark.parametrize("lost", [7200, 60, 5])
+def test_holdover_from_a_drifting_frequency_soon_after_an_outage(lost):
+    """Ten minutes have come since."""
+    misses = []
+    for rng in map(np.random.default_rng, range(20)):
+        frequency = 1e-12 * rng.standard_normal(43_600) + 1e-10 / 86400 * np.arange(43_600)
+        past = frequency[:40_000].copy()
+        past[-600 - lost : -600] = np.nan
+        [forecast] = stabvard.analyze(
+            past, input="frequency", estimators="oadev", holdover=3600
+        ).holdover
+        assert forecast.uncertainty < 3 * 0.6e-10  # the noise of that hour alone gives 0.6e-10
+        misses.append((forecast.phase - frequency[40_000:].sum()) / forecast.uncertainty)
+    assert np.mean(np.abs(misses) < 2) >= 0.85
+
+
+def test_the_forecast_is_less_sure_for_the_readings_that_were_filled_in():
+    """The phase's white noise does not add up, until lost readings make steps of it."""
+    misses = []
+    for rng in map(np.random.default_rng, range(30)):
+        frequency = np.diff(1e-10 * rng.standard_normal(4101))
+        past = np.where(rng.random(4000) < 0.1, np.nan, frequency[:4000])
+        past[-1] = frequency[3999]
+        [forecast] = stabvard.analyze(
+            past, input="frequency", estimators="oadev", holdover=100
+        ).holdover
+        misses.append((forecast.phase - frequency[4000:].sum()) / forecast.uncertainty)
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.4
+
+
+@pytest.mark.parametrize("kind", ["phase", "frequency"])
+def test_a_sensor_where_a_third_of_the_record_is_lost(kind):
+    rng = np.random.default_rng(12)
+    room = np.convolve(rng.standard_normal(90_000), np.hanning(3601) / 40, "valid")
+    frequency = 1e-12 * rng.standard_normal(86_400) + 2e-11 * room
+    samples = frequency if kind == "frequency" else np.append(0, frequency[:-1].cumsum())
+    samples[30_000:58_800] = np.nan
+    report = stabvard.analyze(samples, input=kind, estimators="oadev", environment={"room": room})
+    assert report.sensitivities[0].coefficient == close(2e-11, 0.02)
+
+
+def test_a_sensor_in_a_stretch_of_a_file(cli):
+    """It has twice the effect in the second half."""
+    phase = np.cumsum(NOISE + 2e-11 * (READINGS - 22) * np.where(np.arange(10_000) < 5000, 1, 2))
+    lines = ["time,phase,temp", *(f"{T0 + k},{phase[k]},{READINGS[k]:.4f}" for k in range(10_000))]
+    report = cli.analyze(lines, "--input", "phase", "--environment", "temp", "--from", T0 + 5001)
+    assert report["sensitivities"][0]["coefficient"] == close(4e-11, 0.05)
+
+
+@pytest.mark.parametrize("with_tags", [True, False])
+def test_a_sensor_that_was_started_later_has_no_lag(tmp_path, with_tags):
+    phase = np.append(0, np.cumsum(NOISE + 2e-11 * READINGS))
+    clock = {"input": "phase", "environment": ["room"], "estimators": "oadev"}
+    run = Run(tmp_path, document({"c": clock, "room": {"input": "environment", "tau0": 5}}))
+    for second in range(6000):
+        tag = f"{T0 + second} " * with_tags
+        run.send([f"{tag}{phase[second]}"], at=T0 + second, to=["c"])
+        if second >= 700 and second % 5 == 0:
+            run.send([f"{tag}{READINGS[second]}"], at=T0 + second, to=["room"])
+    for report in (run.report("c"), run.past("c", T0 + 1000)):
+        [found] = report.sensitivities
+        assert (found.coefficient, found.lag < 10) == (close(2e-11, 0.05), True)

@@ -13,11 +13,12 @@ from stabvard.channel.sampled import Channel
 from stabvard.cli import main
 from stabvard.config.document import parse_document
 from stabvard.config.load import config_from
+from stabvard.running.thinning.digest import ThinningLimits
 
 
-def configured(document):
+def configured(document, limits=None):
     text = document if isinstance(document, str) else yaml.safe_dump(document, sort_keys=False)
-    return config_from(parse_document(text, Path("test.yaml")))
+    return config_from(parse_document(text, Path("test.yaml")), limits or ThinningLimits())
 
 
 def channel_config(**keys):

@@ -1,14 +1,23 @@
 """A set of channels with a real store, which can be stopped, started and reloaded at any point."""
 
+import asyncio
 from contextlib import closing
 
 from stabvard.alerts.stale import Now
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
+from stabvard.cli.importing import import_into
+from stabvard.daemon.archive import Archive
+from stabvard.running.thinning.digest import ThinningLimits
+from stabvard.store.schema import FILE_NAME
 from stabvard.store.store import Store
 from tests.support.channels import configured
 
 SOURCES = {"s": {"kind": "tcp", "host": "127.0.0.1", "port": 1}}
+
+
+SMALL = ThinningLimits(most_exact=1 << 15, newest=1 << 14, most_cells=1 << 13)
+"""With these, a window of 40,000 slots is thinned as one of millions is."""
 
 
 def document(channels, **defaults):
@@ -18,8 +27,8 @@ def document(channels, **defaults):
 class Run:
     """Time is whatever the test says that it is."""
 
-    def __init__(self, folder, document):
-        self._folder = folder
+    def __init__(self, folder, document, limits=None):
+        self._folder, self._limits = folder, limits or ThinningLimits()
         self.news, self.notes = [], []
         self.channels = ChannelSet()
         self.reload(document)
@@ -29,11 +38,12 @@ class Run:
 
     def reload(self, document):
         self._take_news()
-        self._specs = configured(document).channels
+        self._specs = configured(document, self._limits).channels
         with closing(Store(self._folder)) as store:
             stored = {
                 spec.name: store.history(spec) for spec in self.channels.outdated(self._specs)
             }
+            assert store.commit()  # the digests that it may have made
         self.channels.apply(self._specs, stored)
         self._document = document
         return self.commit()
@@ -48,6 +58,21 @@ class Run:
         self.commit()._take_news()
         self.channels = ChannelSet()
         return self.reload(document or self._document)
+
+    def load(self, name, *logs, start=None):
+        """Stop, import these lists of lines as files, and start again."""
+        paths = [self._folder / f"{index}.log" for index in range(len(logs))]
+        for path, lines in zip(paths, logs, strict=True):
+            path.write_text("".join(f"{line}\n" for line in lines))
+        self.commit()._take_news()
+        import_into(self._folder, self._specs, name, list(map(str, paths)), start)
+        self.channels = ChannelSet()
+        return self.reload(self._document)
+
+    def past(self, name, start=None, stop=None):
+        """The report of a stored stretch, as the API gives it."""
+        archive = Archive(self.commit()._folder / FILE_NAME, lambda: self._specs)
+        return asyncio.run(archive.stretch(self._specs[name], (start, stop))).report
 
     def send(self, lines, at=None, to=None):
         data = "".join(f"{line}\n" for line in lines).encode()

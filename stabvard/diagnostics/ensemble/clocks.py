@@ -12,7 +12,14 @@ from stabvard.analysis.report import Point
 from stabvard.analysis.short_window import unit_of
 from stabvard.analysis.variances import family_of
 from stabvard.diagnostics.ensemble.common_terms import CommonSums, Company
-from stabvard.diagnostics.ensemble.solver import Method, Resolved, bounds_of, pairs_of, resolved
+from stabvard.diagnostics.ensemble.solver import (
+    Method,
+    Resolved,
+    bounds_of,
+    pairs_of,
+    resolved,
+    sign_of_a_hat,
+)
 from stabvard.running.block_sums import Family
 from stabvard.series.arrays import Bools, Floats
 from stabvard.stats.estimators.definitions import Estimator
@@ -36,6 +43,13 @@ def _roles(company: Company, method: Method) -> tuple[Bools, Bools]:
     return usable, usable if company.guest is None else np.arange(len(usable)) == company.guest
 
 
+def _sign(sums: Mapping[tuple[Family, int], CommonSums]) -> int:
+    """How a hat's pairs were measured, judged at the tau that has the most terms."""
+    candidates = (products for of_a_tau in sums.values() for products in of_a_tau.values())
+    best = max(candidates, key=lambda products: products.terms, default=None)
+    return 1 if best is None else sign_of_a_hat(best.mean_products(best.totals / best.terms))
+
+
 def resolved_taus(
     options: AnalysisOptions,
     length: int,
@@ -47,6 +61,7 @@ def resolved_taus(
 
     `drifts` are taken out of the channels, and are in the unit of their phase per slot^2.
     """
+    sign = _sign(sums) if method == "covariance" else 1
     places: list[tuple[Estimator, int, slice]] = []
     pairs: list[Floats] = []
     roles, counts, edf = [], [], []
@@ -56,7 +71,7 @@ def resolved_taus(
             shifts = None if drifts is None or family.filter.order > 1 else drifts * factor**2
             start, unit = len(pairs), unit_of(options, estimator, factor)
             for company, products in sums[family, factor].items():
-                pairs.append(unit * pairs_of(products.mean_products(shifts), method))
+                pairs.append(unit * pairs_of(products.mean_products(shifts), method, sign))
                 roles.append(_roles(company, method))
                 counts.append(products.terms)
                 edf.append(1 + products.terms / (1 if family.decimated else factor))

@@ -86,20 +86,25 @@ def pairs_of_a_hat(ab: float, ac: float, bc: float) -> Floats:
     return np.array([[0, ab, ac], [ab, 0, bc], [ac, bc, 0]], dtype=float)
 
 
-def pairs_of(products: Floats, method: Method) -> Floats:
+def sign_of_a_hat(products: Floats) -> int:
+    """1 if A-B and A-C were measured the same way round, and otherwise -1.
+
+    The right signs are those under which the three pairs add up to the least.
+    """
+    closures = {
+        (s, t): s * products[0, 1] + t * products[0, 2] - s * t * products[1, 2]
+        for s in (1, -1)
+        for t in (1, -1)
+    }
+    return max(closures, key=closures.__getitem__)[0]
+
+
+def pairs_of(products: Floats, method: Method, sign: int = 1) -> Floats:
     """The variances of all pairs of clocks, from the mean products of the channels' terms."""
     if method == "group":
         return pairs_of_a_group(products)
     ab, ac, bc = products.diagonal().tolist()
-    if method == "covariance":
-        # B-C is taken as A-C less A-B, which gives the Groslambert covariance. The pairs may have
-        # been measured either way round, and the right signs make the three add up to the least.
-        closures = {
-            (s, t): s * products[0, 1] + t * products[0, 2] - s * t * products[1, 2]
-            for s in (1, -1)
-            for t in (1, -1)
-        }
-        sign, _ = max(closures, key=closures.__getitem__)
+    if method == "covariance":  # with B-C as A-C less A-B, the hat is the Groslambert covariance
         bc = ab + ac - 2 * sign * products[0, 1]
     return pairs_of_a_hat(ab, ac, bc)
 

@@ -27,7 +27,8 @@ class ThinningLimits(NamedTuple):
     most_cells: int = 1 << 18
 
 
-MOST_EXACT_SLOTS = ThinningLimits().most_exact
+DEFAULT_LIMITS = ThinningLimits()
+MOST_EXACT_SLOTS = DEFAULT_LIMITS.most_exact
 
 
 class Digest(NamedTuple):

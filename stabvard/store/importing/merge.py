@@ -12,7 +12,8 @@ from stabvard.channel.state import ChannelState, Update
 from stabvard.intake.intake import IntakeState
 from stabvard.running.thinning import cells as cell
 from stabvard.running.thinning.digest import Digest
-from stabvard.series.arrays import Bools, Floats, Ints, count_present
+from stabvard.series.alignment import FAR
+from stabvard.series.arrays import Bools, Ints, count_present
 from stabvard.series.strip import Strip, in_pieces
 from stabvard.series.time_map import Anchor
 from stabvard.store.importing.seams import Seam, ran_on
@@ -41,7 +42,8 @@ class Merge:
         self.changed: list[range] = []
         self.mended_breaks = 0
         self._seams: dict[int, Seam] = {}
-        self._turns: float | None = None
+        self._turns = 0.0
+        """The whole cycles between the log's unwrapping of a phase and the stored one."""
         self._last_added: int | None = None
 
     def add_anchors(self, anchors: Iterable[Anchor]) -> None:
@@ -57,7 +59,11 @@ class Merge:
         """Add strips in the order of their slots, which end at `end`."""
         spec, end = self._spec, max(end, self.extent.stop) if self.extent else end
         oldest = end - max(spec.retained_slots, spec.needed_slots, spec.retained_thinned_slots)
-        for piece in in_pieces(strips):
+        pieces: Iterable[Strip] = in_pieces(strips)
+        if cycle := spec.intake.conversion.cycle:
+            pieces = list(pieces)
+            self._turns = cycle * round(self._nearest_miss(pieces) / cycle)
+        for piece in pieces:
             self.counts["too old"] += count_present(piece.part(piece.first, oldest).values)
             piece = piece.part(oldest, piece.end)
             if count_present(piece.values) or piece.breaks:
@@ -67,7 +73,9 @@ class Merge:
     def _add_piece(self, new: Strip, *, is_dated: bool) -> None:
         reader, number = self._reader, self._number
         old = Strip.of_strips(reader.strips(number, new.first, new.end), new.first, new.end)
-        values = new.values + self._whole_turns(new, old)
+        if (cycle := self._spec.intake.conversion.cycle) and count_present(old.values - new.values):
+            self._turns = cycle * round(float(np.nanmedian(old.values - new.values)) / cycle)
+        values = new.values + self._turns
         is_new, is_old = ~np.isnan(values), ~np.isnan(old.values)
         same = np.isclose(values, old.values, rtol=1e-9, atol=0)
         added, differing = is_new & ~is_old, int((is_new & is_old & ~same).sum())
@@ -96,21 +104,19 @@ class Merge:
         self._store.flush()
         self.changed.append(range(strip.first, strip.end))
 
-    def _whole_turns(self, new: Strip, old: Strip) -> float:
-        """The whole cycles between two unwrappings of a phase, where they come closest."""
-        cycle, fresh = self._spec.intake.conversion.cycle, np.flatnonzero(~np.isnan(new.values))
-        if not cycle or not len(fresh):
-            return self._turns or 0.0
-        apart: Floats = old.values - new.values
-        if count_present(apart):
-            self._turns = float(cycle * np.round(np.nanmedian(apart) / cycle))
-        elif self._turns is None:
-            stored = self._reader.sample_before(self._number, new.first + int(fresh[0]))
-            if stored is not None:
-                [strip] = self._reader.strips(self._number, stored, stored + 1)
-                apart = strip.values - new.values[fresh[0]]
-            self._turns = float(cycle * np.round(np.nan_to_num(apart[0]) / cycle))
-        return self._turns
+    def _nearest_miss(self, pieces: Iterable[Strip]) -> float:
+        """The stored phase less the log's, where their samples come closest in time."""
+        reader, number, candidates = self._reader, self._number, [(FAR, 0.0)]
+        for piece in pieces:
+            fresh = piece.first + np.flatnonzero(~np.isnan(piece.values))
+            for end in fresh[[0, -1]].tolist() if len(fresh) else ():
+                for stored in (reader.sample_before(number, end), reader.sample_from(number, end)):
+                    if stored is not None:
+                        nearest = int(fresh[np.abs(fresh - stored).argmin()])
+                        [strip] = reader.strips(number, stored, stored + 1)
+                        miss = strip.values[0] - piece.values[nearest - piece.first]
+                        candidates.append((abs(stored - nearest), float(miss)))
+        return min(candidates, key=lambda candidate: candidate[0])[1]
 
     def _note_the_seams(self, slots: Ints, added: Bools, is_old: Bools, apart: bool) -> None:
         """Each slot whose sample follows one of the other origin, in this piece or beside it."""
@@ -173,7 +179,8 @@ class Merge:
             arrival = timeline.last_arrival and timeline.last_arrival + later
             timeline = replace(timeline, head=end, last_arrival=arrival, unwrapping=None)
             if is_first:
-                timeline = replace(timeline, broken=imported.tagged.origin is None, corrections=0)
+                is_counted = imported.tagged.origin is None and not self._spec.difference
+                timeline = replace(timeline, broken=is_counted, corrections=0)
             if imported.tagged.origin is not None and intake.tagged.origin is not None:
                 origin_slot = imported.tagged.origin_slot + offset
                 intake = replace(intake, tagged=replace(imported.tagged, origin_slot=origin_slot))
