@@ -17,7 +17,7 @@ from stabvard.diagnostics.full_pass import FullPass, full_report
 from stabvard.diagnostics.sensors.readings import slots_beside
 from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.running.thinning.digest import Digest, thinning_for
-from stabvard.series.alignment import ITSELF, Link, extent_in_the_grid, links
+from stabvard.series.alignment import ITSELF, extent_in_the_grid, links
 from stabvard.series.strip import Strip, in_pieces, without_leading_gap
 from stabvard.series.time_map import Span, TimeMap
 
@@ -99,22 +99,11 @@ class RecordedEnsemble:
         self.extent = range(min(extent.start for extent in extents), stops[0])
 
     def _members(self, span: Span) -> Iterator[Member]:
-        edges = [span.slots.start]
-        for slots in span.left_out:
-            edges += (slots.start, slots.stop)
-        runs = list(zip(edges[::2], [*edges[1::2], span.slots.stop], strict=True))
         for channel, its_links in zip(self._channels, self._links, strict=True):
-            within: list[Link] = [
-                part
-                for start, stop in runs
-                for link in its_links
-                if (
-                    part := link.within(start, stop).within(span.slots.start, span.slots.stop)
-                ).slots
-            ]
-            start = min((link.other_slots.start for link in within), default=0)
-            stop = max((link.other_slots.stop for link in within), default=1)
-            stretch = channel.stretch(Span(range(start, stop)))
+            parts = (link.within(run.start, run.stop) for run in span.runs() for link in its_links)
+            within = [part for part in parts if part.slots]
+            runs = sorted((link.other_slots for link in within), key=lambda run: run.start)
+            stretch = channel.stretch(Span.of_runs(runs or [range(1)]))
             yield Member(stretch.series.name, stretch.analysis, within)
 
     def reports(self, span: Span, clocks: Iterable[int]) -> tuple[list[Report], int]:

@@ -104,16 +104,20 @@ class _Pair(NamedTuple):
         begins_in_time = not self.grid.index or start < other_stop
         return begins_in_time and (not self.other.index or other_start < stop)
 
-    def doubtfulness(self) -> tuple[float, ...]:
-        """Tags that were put back give some times twice. The likelier pairs sort first."""
+    def rank(self) -> tuple[float, ...]:
+        """A key that sorts the likelier pairs first, since a clock that is put back repeats times.
+
+        Elapsed tags are told apart by when they arrived. Otherwise two time bases belong together
+        if they begin or end together, and failing that the earlier ones do.
+        """
         grid, other = self.grid.first, self.other.first
         (start, stop), (other_start, other_stop) = (base.extent(self.clock) for base in self[:2])
-        if grid.arrival is not None and other.arrival is not None:
+        if grid.arrival is not None and other.arrival is not None and not grid.is_dated_by_its_tag:
             tags_apart = start - other_start if self.clock == "tag" else 0.0
             return 0, abs(grid.arrival - other.arrival - tags_apart)
         sliver = _SLIVER * max(self.grid.tau0, self.other.tau0)
         share_an_end = abs(start - other_start) < sliver or abs(stop - other_stop) < sliver
-        return 1, self.clock == "count", not share_an_end, abs(self.grid.index - self.other.index)
+        return 1, self.clock == "count", not share_an_end, self.grid.index + self.other.index
 
 
 def _shared_clock(
@@ -140,7 +144,7 @@ def _pairs(grid: TimeMap, other: TimeMap, *, tags_agree: bool, by_arrival: bool)
             clock = _shared_clock(base, other_base, tags_agree=tags_agree, by_arrival=by_arrival)
             if clock and (pair := _Pair(base, other_base, clock)).overlaps():
                 pairs.append(pair)
-    return sorted(pairs, key=_Pair.doubtfulness)
+    return sorted(pairs, key=_Pair.rank)
 
 
 def positions(grid: TimeMap, other: TimeMap, slots: Floats) -> Floats:

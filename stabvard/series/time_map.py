@@ -55,17 +55,35 @@ class Span(NamedTuple):
     slots: range
     left_out: tuple[range, ...] = ()
 
+    @classmethod
+    def of_runs(cls, runs: Sequence[range]) -> "Span":
+        """The span that has just these runs of slots, which are in order."""
+        between = (range(earlier.stop, later.start) for earlier, later in pairwise(runs))
+        return cls(range(runs[0].start, runs[-1].stop), tuple(filter(None, between)))
+
+    def runs(self) -> list[range]:
+        """The runs of slots that belong."""
+        starts = [self.slots.start, *(slots.stop for slots in self.left_out)]
+        stops = [*(slots.start for slots in self.left_out), self.slots.stop]
+        runs = (
+            range(max(start, self.slots.start), min(stop, self.slots.stop))
+            for start, stop in zip(starts, stops, strict=True)
+        )
+        return [run for run in runs if run]
+
     def part(self, slots: range) -> "Span":
         return Span(slots, self.left_out)
 
     def select(self, strips: Iterable[Strip]) -> Iterator[Strip]:
-        """The strips' samples in this span. Those that are left out are gaps."""
+        """The strips' samples in this span. Those that are left out are a gap and a break."""
         for strip in strips:
             part = strip.part(self.slots.start, self.slots.stop)
             for slots in self.left_out:
                 if slots.start < part.end and part.first < slots.stop:
                     part = part._replace(values=part.values.copy())
                     part.part(slots.start, slots.stop).values[:] = np.nan
+                if part.first <= slots.stop < part.end:
+                    part = part._replace(breaks=tuple(sorted({*part.breaks, slots.stop})))
             if len(part.values):
                 yield part
 
@@ -145,8 +163,7 @@ class TimeMap:
                 chosen.append(part)
         if not chosen:
             raise DataError(self._nothing_in_that_time(runs))
-        between = (range(earlier.stop, later.start) for earlier, later in pairwise(chosen))
-        return Span(range(chosen[0].start, chosen[-1].stop), tuple(filter(None, between)))
+        return Span.of_runs(chosen)
 
     def _nothing_in_that_time(self, runs: Sequence[tuple[range, float]]) -> str:
         if not runs:

@@ -36,7 +36,9 @@ def test_ten_restarts_leave_the_longest_tau(tmp_path, offset):
     assert "within the" in run["c"].intake.troubles.joins[0]
 
 
-@pytest.mark.parametrize(("offset", "step"), [(1e-13, 200e-9), (1e-7, 200e-9), (1e-13, 3e-9)])
+@pytest.mark.parametrize(
+    ("offset", "step"), [(1e-13, 200e-9), (1e-7, 200e-9), (1e-13, 3e-9), (1e-7, 30e-9)]
+)
 def test_a_step_during_one_is_a_break(tmp_path, offset, step):
     phase = clock(offset)
     phase[GAPS[-1].start + 3 :] += step

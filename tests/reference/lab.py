@@ -108,7 +108,9 @@ class Lab:
         if features.imported:
             sent[: int(rng.integers(300))] = False  # the logs begin at different times
             values[rng.integers(400, self.logged - 50, 2)] = np.nan
-        self.wild[name] = seconds == (self._a_quiet_moment() if name != "b" else -1)
+        # The newest few thousand samples of a thinned window are not yet in its sums.
+        wild_at = 30_000 + 500 * CLOCKS.index(name) if features.thinned else self._a_quiet_moment()
+        self.wild[name] = (seconds == wild_at) & (name != "b")
         values[self.wild[name]] += 3e-8
         self._sent[name] = sent
         self.as_read[name] = Series(features.kind, np.where(sent, values, np.nan), origins)

@@ -23,15 +23,20 @@ class Series(NamedTuple):
         return Series(self.kind, self.values - other.values, self.origins + other.origins)
 
     def only(self, wanted):
-        """With a gap for each second that is not wanted, and cut to those that are."""
+        """Cut to the seconds that are wanted, with a gap and a new origin where some are not."""
         first, last = np.flatnonzero(wanted)[[0, -1]]
         values = np.where(wanted, self.values, np.nan)
-        return Series(self.kind, values[first : last + 1], self.origins[first : last + 1])
+        origins = self.origins + np.cumsum(np.diff(wanted, prepend=False) & wanted)
+        return Series(self.kind, values[first : last + 1], origins[first : last + 1])
+
+    def since(self, first):
+        return Series(self.kind, self.values[first:], self.origins[first:])
+
+    def since_the_first_sample(self):
+        return self.since(np.isnan(self.values).argmin())
 
     def newest(self, intervals):
-        """The window of so many intervals, or all there is since the first sample."""
-        since_the_first = len(self.values) - np.isnan(self.values).argmin()
-        count = min(intervals + (self.kind == "phase"), since_the_first)
+        count = intervals + (self.kind == "phase")
         return Series(self.kind, self.values[-count:], self.origins[-count:])
 
     @property

@@ -105,6 +105,9 @@ def check_a_clock(features, name, all_series, own_reports, report, where):
         drift_to_remove(features, *pair) for pair in zip(all_series, own_reports, strict=True)
     ]
     points = {(point.estimator, point.tau): point for point in report.points}
+    first = min(np.isnan(series.values).argmin() for series in all_series)
+    if not where.startswith("past"):  # a live window reaches back no further than any sample
+        all_series = [series.since(first) for series in all_series]
     for estimator in ("oadev", "mdev", "ohdev"):
         for m in FACTORS:
             rows = plain.on_common_terms(all_series, estimator, m, drifts)
@@ -124,7 +127,7 @@ def test_a_random_mixture_gives_the_plain_numbers(tmp_path, seed):
     channels = [*CLOCKS, *ENSEMBLES["a-alone"]]
 
     for name in channels:
-        series = lab.analysed(name).newest(window_of(features, name))
+        series = lab.analysed(name).since_the_first_sample().newest(window_of(features, name))
         check_a_channel(features, series, run.report(name), is_thinned=features.thinned, where=name)
     for name, members in ENSEMBLES.items():
         if (window := window_of(features, name)) != THINNED_WINDOW:
@@ -134,7 +137,7 @@ def test_a_random_mixture_gives_the_plain_numbers(tmp_path, seed):
     if features.drop_outliers:  # or else the wild reading leaves little of the fit
         [sensor] = run.report("c").sensitivities
         assert sensor.coefficient == close(SENSITIVITY, 0.1)
-        assert sensor.lag < 0.5
+        assert sensor.lag < 1  # a step of the phase lies half a second after its reading
 
     start = T0 + max(lab.logged - 400, 350) + int(lab.rng.integers(50))
     stop = start + 1000
@@ -143,7 +146,7 @@ def test_a_random_mixture_gives_the_plain_numbers(tmp_path, seed):
         return
     past = {name: run.past(name, start, stop) for name in [*channels, *ENSEMBLES]}
     for name in channels:
-        series = lab.analysed(name).only(wanted)
+        series = lab.analysed(name).only(wanted).since_the_first_sample()
         check_a_channel(features, series, past[name], is_thinned=False, where=f"past {name}")
     for name, members in ENSEMBLES.items():
         all_series = [lab.analysed(member).only(wanted) for member in members]

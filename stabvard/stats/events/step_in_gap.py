@@ -133,7 +133,7 @@ def step_in_gap(
         return None
     limit = max(
         best.limit * sqrt((1 + SIDE / len(fresh)) / 2),
-        last_digit(past, np.diff(past)),
+        last_digit(past, np.diff(past, 2)),
         8 * float(np.spacing(abs(past[last]))),
     )
     carried = past[last] + slope * (len(past) - last + max(gap, 0) + fresh)
