@@ -1,1 +1,1 @@
-"""Reports in, verdicts out. Alerts only look, and their time is the samples' own, in slots."""
+"""Alerts: they judge a channel without changing it, and count time in slots of its samples."""

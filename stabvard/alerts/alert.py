@@ -10,8 +10,10 @@ from stabvard.saved import checked
 
 
 class Change(NamedTuple):
+    """One thing that an alert has to tell, such as that it fires."""
+
     slot: int
-    """The newest slot when it happened."""
+    """The channel's newest slot when the change happened."""
     alert: str
     kind: str
     state: str
@@ -22,6 +24,8 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class AlertStatus:
+    """An alert as the metrics and the API show it."""
+
     name: str
     kind: str
     firing: bool
@@ -32,24 +36,31 @@ class AlertStatus:
 
     @property
     def state(self) -> str:
-        if self.firing or self.failed:
-            return "firing" if self.firing else "error"
-        return "pending" if self.pending else "ok" if self.informed else "insufficient_data"
+        if self.firing:
+            return "firing"
+        if self.failed:
+            return "error"
+        if self.pending:
+            return "pending"
+        return "ok" if self.informed else "insufficient_data"
 
 
 @dataclass(frozen=True)
 class AlertState:
+    """All that an alert carries from one look to the next, and over a restart."""
+
     measures: dict[str, str]
-    """What the rule measured when this was its state."""
+    """The settings under which this state was reached; see `Rule.measures`."""
     memory: Any
     due: int | None = None
-    """It looks at the first sample that brings the channel's head to here."""
+    """The next look is at the first sample that brings the channel's head to this slot."""
     firing: bool = False
     turning_since: int | None = None
+    """The slot since which the verdicts have called for the alert to fire, or to resolve."""
     informed: bool = False
     text: str = "there has been no look yet"
     cause: str = ""
-    """What was found to explain it, when it fired."""
+    """The explanation that was found when the alert fired, which follows `text`."""
 
 
 class Alert:
@@ -61,7 +72,7 @@ class Alert:
         self._failure: str | None = None
 
     def resume(self, saved: AlertState) -> list[str]:
-        """Returns the settings that have changed since, in which case the state is not used."""
+        """Take up a saved state, unless settings have changed since. Returns those settings."""
         measures = self.state.measures
         changed = [key for key, was in saved.measures.items() if measures.get(key, was) != was]
         if not changed:
@@ -70,7 +81,7 @@ class Alert:
         return changed
 
     def schedule(self, first: int, head: int) -> None:
-        """Keep the look that is planned, unless the rule has since been given a quicker pace."""
+        """Plan the next look. A planned one stays, unless the rule's pace is now quicker."""
         due = self.state.due
         if due is None or due - head > self.rule.look_interval(self._options, head - first):
             self.state = replace(self.state, due=self.rule.next_look(self._options, first, head))
@@ -100,7 +111,10 @@ class Alert:
         )
 
     def look(self, subject: Subject) -> list[Change]:
-        """If the rule raises, the alert shows that and keeps its state, and looks again later."""
+        """Have the rule judge the channel now, and return the changes that follow.
+
+        If the rule raises, the alert shows the error, keeps its state, and looks again later.
+        """
         rule, now = self.rule, subject.head
         due = rule.next_look(self._options, subject.first, now)
         old = self.state = replace(self.state, due=due)
@@ -112,9 +126,11 @@ class Alert:
         self._failure = None
         firing, turning_since = old.firing, None
         news = "repeated" if firing and verdict.bad and rule.repeats else None
-        if verdict.clear if firing else verdict.bad:
+        is_turning = verdict.clear if firing else verdict.bad
+        if is_turning:
             turning_since = now if old.turning_since is None else old.turning_since
-            if now - turning_since >= rule.holds(self._options)[firing]:
+            to_fire, to_resolve = rule.holds(self._options)
+            if now - turning_since >= (to_resolve if firing else to_fire):
                 firing, turning_since = not firing, None
                 news = "firing" if firing else "resolved"
         shown = old if firing and verdict.clear else verdict  # while it fires, keep saying why
@@ -126,8 +142,8 @@ class Alert:
             turning_since,
             shown.informed,
             shown.text,
-            old.cause * firing,
+            old.cause if firing else "",
         )
         told = [(news, verdict.text, verdict.details or {})] if news else []
         told += [("noted", verdict.remark, {})] if verdict.remark else []
-        return [Change(now - 1, self.name, rule.kind, *own) for own in told]
+        return [Change(now - 1, self.name, rule.kind, *message) for message in told]

@@ -1,4 +1,4 @@
-"""Whether a sensor explains what made an alert fire."""
+"""Finds out whether a sensor explains the fault that made an alert fire."""
 
 from collections.abc import Callable
 
@@ -10,8 +10,8 @@ from stabvard.series.arrays import Floats
 from stabvard.stats.estimators.definitions import ALLAN
 from stabvard.stats.estimators.lossy_frequency import LossyFrequency
 
-_LEAST_SHARE = 0.5  # of the fault, from which a sensor is named
-_BESIDE_A_STEP = 30  # slots; a round number
+_LEAST_SHARE = 0.5  # of the fault, from which a sensor is named. A round number
+_BESIDE_A_STEP = 30  # slots averaged on each side of a frequency step. A round number
 
 
 def _mean(values: Floats) -> float:
@@ -45,14 +45,16 @@ def _measure(change: Change, window: int, tau0: float) -> Callable[[Floats], flo
 
 
 def explanation(change: Change, window: int, environment: Environment, tau0: float) -> str:
-    """The text that follows an alert's message; empty if no sensor explains most of the fault."""
+    """The text that names the sensors that explain most of an alert's fault; empty if none does."""
     frequency = environment.frequency
     measure = _measure(change, min(window, len(frequency)), tau0)
     if measure is None or not environment.effects or not (whole := measure(frequency)):
         return ""
     usual = (change.details.get("baseline", 0) / (change.details.get("value") or 1)) ** 2
     texts = []
-    for sensor in (each for each in environment.sensitivities() if each.significant):
+    for sensor in environment.sensitivities():
+        if not sensor.significant:
+            continue
         left = abs(measure(frequency - environment.effects[sensor.name]) / whole)
         if (share := min((1 - left) / max(1 - usual, 1e-9), 1)) >= _LEAST_SHARE:
             texts.append(

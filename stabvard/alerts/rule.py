@@ -1,4 +1,4 @@
-"""What every kind of alert has in common."""
+"""The base of every alert rule: what a rule may see, when it looks, and the verdict it gives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ DEFAULT_HYSTERESIS = 0.05
 _USUAL_LOOK = 60.0  # seconds; Prometheus would not pass on a verdict much sooner
 # A short window is looked at more often than that, so that a fault cannot slip through it. A long
 # one is looked at less often (each five minutes for a day), for each look costs a report.
+# These are round numbers.
 _FEWEST_LOOKS, _MOST_LOOKS = 10, 288
 _SHORTEST_INTERVAL = 10  # slots
 
@@ -46,7 +47,7 @@ class Subject(Protocol):
         """Any samples that a window still holds, less the outliers if they are dropped."""
 
     def is_to_blame(self, slot: int) -> bool:
-        """Whether an event in its samples is its own. In a group, it may be another clock's."""
+        """Whether the event at a slot is this clock's. In a group, it may be another's."""
 
 
 class Ahead(NamedTuple):
@@ -85,7 +86,7 @@ class Rule:
 
     kind: ClassVar[str]
     remembers: ClassVar[type] = NoMemory
-    """The type of its memory, whose defaults are those of an alert that has seen nothing."""
+    """The type of the rule's memory, whose defaults are those of an alert that has seen nothing."""
     repeats: ClassVar[bool] = False
     """Whether each bad verdict is a new event, to be told even while the alert fires."""
     hold: int | None = None
@@ -93,16 +94,16 @@ class Rule:
 
     @property
     def lengths(self) -> tuple[int, ...]:
-        """The windows it reads, the one that sets its pace first."""
+        """The windows that the rule reads. The first sets the pace of its looks."""
         return ()
 
     @property
     def reads_points_of(self) -> Estimator | None:
-        """The estimator whose points it judges. It gets a pass over its window if they need one."""
+        """The estimator whose points the rule judges. If they need a pass, one is run for it."""
         return None
 
     def measures(self, options: AnalysisOptions) -> dict[str, str]:
-        """The settings that its state rests on. If one of them changes, it starts afresh."""
+        """The settings that the rule's memory rests on. If one changes, the alert starts afresh."""
         return {"kind": self.kind}
 
     def holds(self, options: AnalysisOptions) -> tuple[int, int]:
@@ -118,6 +119,7 @@ class Rule:
         return max(interval, min(_SHORTEST_INTERVAL, window // _FEWEST_LOOKS), 1)
 
     def next_look(self, options: AnalysisOptions, first: int, head: int) -> int:
+        """The head at which the next look is due: the next multiple of the look interval."""
         interval = self.look_interval(options, head - first)
         return (head // interval + 1) * interval
 
@@ -129,12 +131,13 @@ class Rule:
         return due
 
     def look(self, subject: Subject, memory: Any, *, firing: bool) -> tuple[Verdict, Any]:
+        """Judge the channel as it is now. Returns the verdict and the new memory."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
 class LimitRule(Rule):
-    """Holds one window against a limit."""
+    """A rule that compares one window with a limit."""
 
     window: int
     hysteresis: float = DEFAULT_HYSTERESIS
@@ -145,11 +148,15 @@ class LimitRule(Rule):
 
 
 def too_few(report: Report, needed: int) -> Verdict | None:
-    """The verdict for a window with too few samples. A short one is judged when nearly full."""
+    """The verdict for a window with too few samples, or None if it can be judged.
+
+    A window too short to hold `needed` samples is judged when it is nearly full.
+    """
     if report.samples >= needed or report.fill_ratio > 0.75:
         return None
     return Verdict(f"the window has {report.samples} samples, too few to judge")
 
 
 def at_tau(estimator: str, tau: float) -> str:
+    """How a message names one point of a curve, as in `oadev at 10 s`."""
     return f"{estimator} at {plain(tau)} s"

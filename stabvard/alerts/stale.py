@@ -22,12 +22,15 @@ class Now(NamedTuple):
 @dataclass(frozen=True)
 class StaleState:
     last_sample: float | None = None
-    """Unix time."""
+    """The Unix time at which the last sample arrived."""
     firing: bool = False
 
 
 class Staleness:
-    """After a start, a channel that was not stale has `limit` seconds to be heard again."""
+    """One channel's stale alert, which fires after `limit` seconds without a sample.
+
+    After a start, a channel that was not stale has that long to be heard again.
+    """
 
     def __init__(self, limit: float, state: StaleState) -> None:
         self.state, self._limit = state, limit
@@ -37,22 +40,26 @@ class Staleness:
         self._started: float | None = None
 
     def hear(self, arrival: float, now: Now) -> None:
+        """Note that a sample came at `arrival`, on the steady clock."""
         self._heard = arrival
         self.state = replace(self.state, last_sample=now.unix_time_of(arrival))
 
     def follow(self, other: "Staleness", now: Now) -> None:
-        """For a channel that has no samples of its own."""
+        """Take the last sample's time from `other`, for a channel with no samples of its own."""
         self._heard = other.heard(now)
         self.state = replace(self.state, last_sample=other.state.last_sample)
 
     def heard(self, now: Now) -> float:
-        """When the last sample arrived."""
+        """When the last sample arrived, on the steady clock; minus infinity if none has."""
         if self._heard is None and self.state.last_sample is not None:
             self._heard = now.steady - max(now.unix - self.state.last_sample, 0)
         return -inf if self._heard is None else self._heard
 
     def look(self, now: Now, hint: str | None) -> bool:
-        """Whether it has just fired or resolved. `hint` is the likely cause of a silence."""
+        """Update the status, and return whether the alert has just fired or resolved.
+
+        `hint` is the likely cause of a silence.
+        """
         self._started = now.steady if self._started is None else self._started
         silence, was_firing = now.steady - self.heard(now), self.state.firing
         self.up = silence <= self._limit

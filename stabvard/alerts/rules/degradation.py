@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from math import inf, sqrt
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,42 +21,47 @@ DEFAULT_DEGRADATION_HYSTERESIS = 0.15
 # The `real_alerts` study checks the numbers below, on other seeds than those that set them.
 _FALSE_ALERTS_PER_DAY = 1e-4  # one in three months for a hundred channels
 _FEWEST_EDF = 5.0  # with fewer, only a tenfold rise would count
-_FEWEST_WINDOWS = 1.0  # learned, so that it starts to judge when the channel has three
+_FEWEST_WINDOWS = 1.0  # in the baseline, so that judging starts when the channel has three
 _BREATHING, _WORTH_OF_THE_GUESS = 0.1, 2.0
-"""Before it has seen much, it takes the variance to vary by the root of this share between windows,
-as a GNSS receiver's does. The guess weighs as much as that many windows."""
-_BEYOND_THE_LOUDEST = 1.3  # the power of the loudest window's ratio that must be passed
+"""While a baseline is short, the variance is taken to vary between windows by the root of the first
+number, as a GNSS receiver's does. That guess weighs as much as the second number of windows."""
+_BEYOND_THE_LOUDEST = 1.3  # a fault must pass (loudest / usual variance) to this power
 _BASELINE_STEPS_IN_A_WINDOW = 3
-_MOST_BASELINE_WINDOWS = 144  # at one look, when it starts on a channel that has a past
+_MOST_BASELINE_WINDOWS = 144  # learned at one look, when a new alert's channel has a past
 _WINDOWS_PASSED_OVER, _WELL_KNOWN, _QUIET = 3, 30, 0.9
 """Learning three more windows leaves the limits of a baseline of thirty above this share."""
 
 
 @dataclass(frozen=True)
 class DegradationMemory:
+    """The baseline that a degradation alert has learned, and what it knows of a present fault."""
+
     baseline: Baseline = field(default_factory=Baseline)
     learned_to: int | None = None
     """The end of the last window that was learned, or passed over as part of a fault."""
     firing_since: int | None = None
     failing_taus: tuple[FailingTau, ...] = ()
     present: tuple[tuple[float, float], ...] = ()
-    """Each tau and its variance, while it is at fault."""
+    """Each tau and its variance in the newest window, while there is a fault."""
 
     def curves(self) -> dict[str, list[dict[str, float]]]:
-        usual = [(own.tau, own.variance) for own in self.baseline.curve]
+        """The deviation by tau of the baseline and of the present window, for display."""
+        baseline = [(usual.tau, usual.variance) for usual in self.baseline.curve]
         return {
-            name: [{"tau": tau, "value": sqrt(variance)} for tau, variance in own if variance > 0]
-            for name, own in (("baseline", usual), ("present", self.present))
+            name: [{"tau": tau, "value": sqrt(variance)} for tau, variance in curve if variance > 0]
+            for name, curve in (("baseline", baseline), ("present", self.present))
         }
 
 
 class _Comparison(NamedTuple):
-    level: WindowVariance
+    """One tau of the present window, against the baseline."""
+
+    measured: WindowVariance
     usual: Usual
     excess: float
     """The deviation over the largest that would pass."""
     strict_excess: float
-    """The same, if the window had its usual number of terms."""
+    """The deviation over the largest that would pass if the window had its usual terms."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,16 +102,18 @@ class DegradationRule(Rule):
             return verdict, replace(memory, firing_since=since)
         comparisons = self._compared(subject, memory.baseline)
         verdict = self._verdict(comparisons, memory, float(subject.options.tau0))
-        failing_taus = with_failing(
-            memory.failing_taus, (c.level for c in comparisons if c.excess > 1)
-        )
+        too_loud = (comparison.measured for comparison in comparisons if comparison.excess > 1)
+        failing_taus = with_failing(memory.failing_taus, too_loud)
         if firing or verdict.bad:  # no window that holds any of the fault is learned
-            present = tuple((own.level.tau, own.level.variance) for own in comparisons)
+            present = tuple((measured.tau, measured.variance) for measured, *_ in comparisons)
             memory = replace(memory, learned_to=now + self.window, present=present)
         return verdict, replace(memory, firing_since=since, failing_taus=failing_taus)
 
     def quiet_to(self, ahead: Ahead, due: int, memory: DegradationMemory) -> int:
-        """A variance is no less than its steady part, and is much quicker to find."""
+        """The head of the first look, from `due` on, at which a variance may be near its limit.
+
+        Whole variances are tested: one is no less than its steady part, and much quicker to find.
+        """
         options, baseline, samples = ahead.options, memory.baseline, ahead.samples
         reach = min(_WINDOWS_PASSED_OVER * self.window, baseline.room(self.baseline) - self.window)
         interval = self.look_interval(options, due - ahead.first)
@@ -114,28 +122,33 @@ class DegradationRule(Rule):
         if not is_well_known or len(heads) < 2 or due - 2 * self.window < samples.first:
             return due
         strip = samples.part(due - self.window - 1, int(heads[-1]))
-        found = sliding_variances(options, ESTIMATORS[self.estimator], self.window, strip, heads)
+        variances = sliding_variances(
+            options, ESTIMATORS[self.estimator], self.window, strip, heads
+        )
         chance = self._chance(options, interval, len(baseline.curve))
         is_loud = np.zeros(len(heads), dtype=bool)
-        for usual in (own for own in baseline.curve if own.tau in found):
+        for usual in baseline.curve:
+            if usual.tau not in variances:
+                continue
             if usual.steady <= 0 or not usual.terms:
                 return due
             edf = _edf(usual, float(options.tau0))
-            is_loud |= found[usual.tau] > _QUIET * self._limit(usual, edf, edf, chance)
+            is_loud |= variances[usual.tau] > _QUIET * self._limit(usual, edf, edf, chance)
         return int(heads[is_loud.argmax() if is_loud.any() else -1])
 
     @staticmethod
     def _chance(options: AnalysisOptions, interval: int, taus: int) -> float:
-        """Of a false alert, at one look and one tau."""
+        """The chance of a false alert that is allowed at one look and one tau."""
         per_look = _FALSE_ALERTS_PER_DAY * interval * float(options.tau0) / SECONDS_PER_DAY
         return max(min(per_look, 1e-4) / taus, 1e-14)
 
     def _learned(self, subject: Subject, memory: DegradationMemory) -> DegradationMemory:
-        """Only windows that ended before the present one began, so the two are independent."""
-        step, newest = (
-            max(self.window // _BASELINE_STEPS_IN_A_WINDOW, 1),
-            subject.head - self.window,
-        )
+        """The memory with the windows that have passed since the last look added to its baseline.
+
+        Only windows that ended before the present one began count, so the two are independent.
+        """
+        step = max(self.window // _BASELINE_STEPS_IN_A_WINDOW, 1)
+        newest = subject.head - self.window
         start = (
             subject.first + self.window - step if memory.learned_to is None else memory.learned_to
         )
@@ -152,29 +165,31 @@ class DegradationRule(Rule):
         return replace(memory, baseline=baseline, learned_to=ends[-1])
 
     def _compared(self, subject: Subject, baseline: Baseline) -> list[_Comparison]:
-        known = {own.tau: own for own in baseline.curve if own.windows >= _FEWEST_WINDOWS - 1e-9}
+        """The present window against the baseline, at each tau where both have enough data."""
+        known = {
+            usual.tau: usual for usual in baseline.curve if usual.windows >= _FEWEST_WINDOWS - 1e-9
+        }
         if not known:
             return []
-        tau0, levels = (
-            float(subject.options.tau0),
-            subject.window_variances(ESTIMATORS[self.estimator], self.window),
-        )
+        tau0 = float(subject.options.tau0)
+        variances = subject.window_variances(ESTIMATORS[self.estimator], self.window)
         interval = self.look_interval(subject.options, subject.head - subject.first)
         chance, comparisons = self._chance(subject.options, interval, len(known)), []
-        for level in levels:
-            usual = known.get(level.tau)
-            if usual is None or max(usual.steady, level.floor) <= 0:
+        for measured in variances:
+            usual = known.get(measured.tau)
+            if usual is None or max(usual.steady, measured.floor) <= 0:
                 continue
-            usual = usual if usual.terms else usual._replace(terms=level.terms)
-            edf = _edf(usual, tau0) if usual.steady > 0 else _FEWEST_EDF
-            fewer = edf * min(level.terms / usual.terms, 1)
-            if fewer < _FEWEST_EDF and not level.floor:
+            usual = usual if usual.terms else usual._replace(terms=measured.terms)
+            usual_edf = _edf(usual, tau0) if usual.steady > 0 else _FEWEST_EDF
+            present_edf = usual_edf * min(measured.terms / usual.terms, 1)
+            if present_edf < _FEWEST_EDF and not measured.floor:
                 continue
             limits = (
-                max(self._limit(usual, own, edf, chance), level.floor) for own in (fewer, edf)
+                max(self._limit(usual, edf, usual_edf, chance), measured.floor)
+                for edf in (present_edf, usual_edf)
             )
-            excesses = (sqrt(max(level.steady, 0) / limit) for limit in limits)
-            comparisons.append(_Comparison(level, usual, *excesses))
+            excesses = (sqrt(max(measured.steady, 0) / limit) for limit in limits)
+            comparisons.append(_Comparison(measured, usual, *excesses))
         return comparisons
 
     def _limit(self, usual: Usual, edf: float, usual_edf: float, chance: float) -> float:
@@ -192,29 +207,28 @@ class DegradationRule(Rule):
             if all(usual.windows < _FEWEST_WINDOWS for usual in memory.baseline.curve):
                 return Verdict("the baseline is still too short")
             return Verdict("the window has too few samples to compare")
-        level, usual, _, strict_excess = max(comparisons, key=lambda own: own.strict_excess)
+        worst, usual, _, strict_excess = max(comparisons, key=attrgetter("strict_excess"))
         clear = strict_excess <= max(1 - self.hysteresis, self.factor**-0.5)
-        levels = {comparison.level.tau: comparison.level for comparison in comparisons}
+        by_tau = {comparison.measured.tau: comparison.measured for comparison in comparisons}
         for failing in memory.failing_taus if clear else ():
-            if failing.tau not in levels or not failing.is_measured_again(
-                levels[failing.tau], tau0
-            ):
+            measured = by_tau.get(failing.tau)
+            if measured is None or not failing.is_measured_again(measured, tau0):
                 where = at_tau(self.estimator, failing.tau)
                 return Verdict(f"{where} was worse, and has too few terms now to tell")
-        value, before = sqrt(max(level.variance, 0)), sqrt(max(usual.variance, 0))
+        value, before = sqrt(max(worst.variance, 0)), sqrt(max(usual.variance, 0))
         times = f"{value / before:.2f} times" if before else "against"
-        where = at_tau(self.estimator, level.tau)
+        where = at_tau(self.estimator, worst.tau)
         return Verdict(
             f"{where} is {value:.3g}, {times} the baseline's {before:.3g}",
             bad=any(comparison.excess > 1 for comparison in comparisons),
             clear=clear,
             informed=True,
-            details={"tau": level.tau, "value": value, "baseline": before},
+            details={"tau": worst.tau, "value": value, "baseline": before},
         )
 
 
 def _edf(usual: Usual, tau0: float) -> float:
-    """Of one window, from how the windows have varied and from a guess that fades."""
+    """The edf of one window's variance, from the baseline's scatter and a guess that fades."""
     guess = _BREATHING + 2 * usual.tau / tau0 / usual.terms
     seen = max(usual.steady_squared / usual.steady**2 - 1, 0) * (usual.windows + 1)
     return 2 * (usual.windows + _WORTH_OF_THE_GUESS) / (seen + _WORTH_OF_THE_GUESS * guess)

@@ -9,8 +9,9 @@ from stabvard.alerts.rule import LimitRule, NoMemory, Subject, Verdict, too_few
 from stabvard.analysis.report import Report
 
 DEFAULT_TREND_CONFIDENCE = 0.999
-_FEWEST_SAMPLES = 100  # with fewer, the noise that sets the uncertainty is a guess
+_FEWEST_SAMPLES = 100  # with fewer, the noise that sets the uncertainty is a guess. A round number
 # While the uncertainty dwarfs the limit, each look at a perfect clock is a new chance to be wrong.
+# So a value must also be this many uncertainties from zero. The `starts` study counts false alerts.
 _SURELY_NOT_ZERO = 6.0
 
 
@@ -21,6 +22,7 @@ class OffsetRule(LimitRule):
     confidence: float = DEFAULT_TREND_CONFIDENCE
 
     def measured(self, report: Report) -> tuple[str, float | None, float | None]:
+        """The name of the quantity that is judged, its value and its standard uncertainty."""
         return "frequency offset", report.frequency_offset, report.frequency_offset_uncertainty
 
     def look(self, subject: Subject, memory: NoMemory, *, firing: bool) -> tuple[Verdict, NoMemory]:
@@ -28,9 +30,10 @@ class OffsetRule(LimitRule):
 
     def _verdict(self, report: Report) -> Verdict:
         name, value, uncertainty = self.measured(report)
-        unsure = too_few(report, _FEWEST_SAMPLES)
-        if unsure or value is None:
-            return unsure or Verdict(f"the {name} cannot be fitted yet")
+        if unsure := too_few(report, _FEWEST_SAMPLES):
+            return unsure
+        if value is None:
+            return Verdict(f"the {name} cannot be fitted yet")
         margin = (uncertainty or 0.0) * float(ndtri((1 + self.confidence) / 2))
         bad = abs(value) > max(self.limit + margin, _SURELY_NOT_ZERO * (uncertainty or 0.0))
         return Verdict(
@@ -48,10 +51,11 @@ class DriftRule(OffsetRule):
     kind = "drift"
 
     def measured(self, report: Report) -> tuple[str, float | None, float | None]:
-        """In a window that is still filling, noise not yet seen can pass for a large drift.
+        """The drift's name, value and uncertainty, which is widened while the window fills.
 
-        So allow for flicker FM that would just meet the limit over the whole window, as far as the
-        data leave room for it. The drift that it shows falls as 1/time, a random walk's slower.
+        Until then, noise not yet seen can pass for a large drift. So allow for flicker FM that
+        would just meet the limit over the whole window, as far as the data leave room for it. The
+        drift that it shows falls as 1/time, a random walk's slower.
         """
         uncertainty, fill = report.drift_per_day_uncertainty, report.fill_ratio
         if uncertainty and report.drift_per_day_by_walk is not None:

@@ -16,10 +16,10 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.units import SECONDS_PER_DAY
 
 DEFAULT_JUMP_SIGMA = 6.5  # Gaussian noise passes it in one of three shapes once a century at 1 Hz
-_LOOK_EVERY = 10.0  # seconds
+_LOOK_EVERY = 10.0  # seconds; a round number, which trades delay against work
 _STAYS_FIRING = 300.0  # seconds: long enough for any scrape to see
 _KEPT_FINDINGS, _KEPT_STEPS = 50, 48
-_HABIT_AFTER = 2  # earlier steps of like size within a day
+_HABIT_AFTER = 2  # earlier steps of like size within a day. A round number
 _LIKE_SIZES = 0.5, 1.6  # of an earlier step; so one of twice the size always fires
 _CAUSES = {
     "phase_step": "a GNSS pulse's sawtooth does this, and so does a counter's interpolator. Take "
@@ -34,9 +34,9 @@ class JumpMemory:
     findings: tuple[Finding, ...] = ()
     search: Search = field(default_factory=Search)
     steps: tuple[Finding, ...] = ()
-    """Those of the last day, however small."""
+    """The steps of the last day, however small."""
     habits: tuple[Finding, ...] = ()
-    """For each kind of step that recurs and has been mentioned, the latest."""
+    """The latest step of each kind that recurs, and has been noted as this clock's noise."""
 
 
 def _is_like(step: Finding, earlier: Finding) -> bool:
@@ -44,9 +44,11 @@ def _is_like(step: Finding, earlier: Finding) -> bool:
     return step.kind == earlier.kind and low <= abs(step.size) <= high
 
 
-def _sized(options: AnalysisOptions, step: Finding, sign: str = "+") -> str:
+def _sized(options: AnalysisOptions, step: Finding, *, signed: bool = True) -> str:
+    """A step's size and unit, as text."""
     in_seconds = step.kind != "frequency_step" and options.kind == "phase"
-    return f"{step.size if sign else abs(step.size):{sign}.3g}{' s' * in_seconds}"
+    size = f"{step.size:+.3g}" if signed else f"{abs(step.size):.3g}"
+    return f"{size} s" if in_seconds else size
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,8 +76,8 @@ class JumpRule(Rule):
         self, subject: Subject, memory: JumpMemory, *, firing: bool
     ) -> tuple[Verdict, JumpMemory]:
         options = subject.options
-        found, search = searched(subject, memory.search, self.sigma)
-        found = [own for own in found if subject.is_to_blame(own.slot)]
+        new_findings, search = searched(subject, memory.search, self.sigma)
+        new_findings = [finding for finding in new_findings if subject.is_to_blame(finding.slot)]
         if search.noise is None:
             memory = JumpMemory(memory.findings, search)
             return Verdict("the noise is still being learned", clear=True), memory
@@ -83,7 +85,7 @@ class JumpRule(Rule):
         steps = [step for step in memory.steps if step.slot > forgotten]
         habits = {step.kind: step for step in memory.habits if step.slot > forgotten}
         events, remark = [], None
-        for step in (own for own in found if own.kind != "outlier"):
+        for step in (finding for finding in new_findings if finding.kind != "outlier"):
             least = self._least(options, step)
             recurs = sum(_is_like(step, earlier) for earlier in steps) >= _HABIT_AFTER
             if step.kind != "glitch":
@@ -94,17 +96,19 @@ class JumpRule(Rule):
                 habits[step.kind] = step
             elif abs(step.size) >= least and stands_out(subject, search.noise, step):
                 events.append(step)
-        findings = (*memory.findings, *found)[-_KEPT_FINDINGS:]
+        findings = (*memory.findings, *new_findings)[-_KEPT_FINDINGS:]
         memory = JumpMemory(findings, search, tuple(steps[-_KEPT_STEPS:]), tuple(habits.values()))
         return _verdict(subject, events, memory)._replace(remark=remark), memory
 
     def _least(self, options: AnalysisOptions, step: Finding) -> float:
+        """The configured size from which this kind of step fires; 0 if none is set."""
         of_frequency = step.kind == "frequency_step" or options.kind == "frequency"
         return self.min_frequency if of_frequency else self.min_phase
 
 
 def _habit(options: AnalysisOptions, step: Finding) -> str:
-    what = f"{step.kind.replace('_', ' ')}s of about {_sized(options, step, '')}"
+    """The text that says that steps like this one recur."""
+    what = f"{step.kind.replace('_', ' ')}s of about {_sized(options, step, signed=False)}"
     return f"{what} keep recurring, and count as this clock's noise"
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stabvard.alerts.rule import Ahead, Subject
+from stabvard.analysis.options import AnalysisOptions
 from stabvard.series.arrays import Floats, true_runs
 from stabvard.stats.events.matched_filter import (
     BRIDGED,
@@ -28,15 +29,18 @@ from stabvard.stats.events.step_in_gap import PRESUME_NO_STEP, SIDE, step_in_gap
 
 HISTORY = 4096  # slots; the thresholds are then known to a per cent or two
 LONGEST_LOOK = 1024  # slots
-_RELEARN_AFTER = 512  # slots
+_RELEARN_AFTER = 512  # slots; sooner would follow the noise better, and cost more. A round number
 _KEPT_PARTS, _KEPT_GLITCHES = 256, 16
 _GLITCH_SIZE, _GLITCH_LENGTH = 50, 7
-"""Times the usual second difference, and how many of them: two outliers make only six."""
+"""A glitch has second differences of over `_GLITCH_SIZE` times the usual one (a round number), and
+at least `_GLITCH_LENGTH` of them: two outliers make only six."""
 _BLIND = SPAN + 1  # slots on each side of a gap in which the matched filters see no event whole
 _LONGEST_HISTORY = 1 << 21  # slots; some tens of milliseconds of work after a gap
 
 
 class Finding(NamedTuple):
+    """One event in a channel's samples."""
+
     slot: int
     kind: str
     """outlier, phase_step, frequency_step or glitch."""
@@ -59,18 +63,19 @@ class Search:
 
 
 def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Finding], Search]:
+    """The events in the samples that came since the last search, and the search's new state."""
     stop = subject.head - LOOK_AHEAD
     start = stop - SPAN if search.scanned_to is None else search.scanned_to
     start = max(start, stop - 2 * LONGEST_LOOK)
     search = _relearned(subject, replace(search, scanned_to=stop), start, sigma)
     if (noise := search.noise) is None:
         return [], search
-    found, search = _scanned(subject, search, noise, start, stop)
+    findings, search = _scanned(subject, search, noise, start, stop)
     for gap_end in _ends_of_gaps(subject, start - _BLIND - SIDE, stop - _BLIND - SIDE):
         if step := _step_in_the_gap(subject, search, noise, gap_end, sigma):
-            found.append(step)
+            findings.append(step)
             search = replace(search, last_step=gap_end)
-    return found, search
+    return findings, search
 
 
 def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
@@ -85,7 +90,7 @@ def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
     )
     if is_near_an_event or start >= relearned:
         return 0
-    differences = np.diff(samples.part(origin, head).values, 1 + (ahead.options.kind == "phase"))
+    differences = np.diff(samples.part(origin, head).values, _order(ahead.options))
     if np.abs(differences).max() > _GLITCH_SIZE * noise.usual:
         return 0
     origin = head - len(differences)
@@ -93,14 +98,20 @@ def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
     return head if suspect is None else origin + suspect
 
 
+def _order(options: AnalysisOptions) -> int:
+    """How often the samples must be differenced to give second differences of the phase."""
+    return 2 if options.kind == "phase" else 1
+
+
 def _patience(slots: int) -> int:
+    """The slots after which the noise is learned again, for a channel with this much history."""
     return min(_RELEARN_AFTER, max(slots // 8, 32))
 
 
-def stands_out(subject: Subject, noise: LearnedNoise, found: Finding) -> bool:
+def stands_out(subject: Subject, noise: LearnedNoise, step: Finding) -> bool:
     """Whether a step is larger than what the clock does from one sample to the next anyway."""
-    size = abs(found.size)
-    if found.kind == "frequency_step":  # by the phase that it gains while it is in view
+    size = abs(step.size)
+    if step.kind == "frequency_step":  # by the phase that it gains while it is in view
         size *= SPAN / 2 / subject.options.scale
     return size > noise.least_step
 
@@ -115,7 +126,7 @@ def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Sea
     explained = tuple(part for part in search.explained if part.position >= slot - HISTORY)
     search = replace(search, learned_at=slot, explained=explained)
     strip = subject.recent(slot - HISTORY, slot)
-    digit = last_digit(strip.values, np.diff(strip.values, 1 + (subject.options.kind == "phase")))
+    digit = last_digit(strip.values, np.diff(strip.values, _order(subject.options)))
     noise = learn_noise(_differences(subject, search, slot - HISTORY, slot), digit, sigma)
     return replace(search, noise=noise or search.noise)
 
@@ -135,9 +146,10 @@ def _differences(subject: Subject, search: Search, start: int, stop: int) -> Flo
 def _scanned(
     subject: Subject, search: Search, noise: LearnedNoise, start: int, stop: int
 ) -> tuple[list[Finding], Search]:
+    """The events that the matched filters and the glitch test find from `start` to `stop`."""
     origin, model = start - LOOK_BACK, model_of(noise)
     differences = _differences(subject, search, origin, subject.head)
-    found, search = _glitches(subject, search, noise, differences, origin)
+    findings, search = _glitches(subject, search, noise, differences, origin)
     while start < stop:
         if search.glitches or origin < start - LOOK_BACK:
             differences = _differences(subject, search, origin, subject.head)
@@ -148,11 +160,13 @@ def _scanned(
             placed = (part._replace(position=origin + part.position) for part in parts)
             search = replace(search, explained=(*search.explained, *placed)[-_KEPT_PARTS:])
             if net is not None:
-                found.append(_finding(subject, origin, _unless_an_echo(search, noise, origin, net)))
-                if found[-1].kind != "outlier" and stands_out(subject, noise, found[-1]):
-                    search = replace(search, last_step=found[-1].slot)
+                findings.append(
+                    _finding(subject, origin, _unless_an_echo(search, noise, origin, net))
+                )
+                if findings[-1].kind != "outlier" and stands_out(subject, noise, findings[-1]):
+                    search = replace(search, last_step=findings[-1].slot)
         start = origin + suspect + 1
-    return found, search
+    return findings, search
 
 
 def _glitches(
@@ -160,7 +174,7 @@ def _glitches(
 ) -> tuple[list[Finding], Search]:
     """Find glitches: many wild samples close together, as from a servo that has to settle."""
     wild = origin + np.flatnonzero(np.abs(differences) > _GLITCH_SIZE * noise.usual)
-    glitches, found = [slots for slots in search.glitches if slots[1] > origin - HISTORY], []
+    glitches, findings = [slots for slots in search.glitches if slots[1] > origin - HISTORY], []
     for slots in np.split(wild, np.flatnonzero(np.diff(wild) > SPAN) + 1) if len(wild) else ():
         first, end = int(slots[0]), int(slots[-1]) + SPAN
         if glitches and first <= glitches[-1][1] + SPAN:
@@ -168,13 +182,18 @@ def _glitches(
         elif len(slots) >= _GLITCH_LENGTH:
             glitches.append((first - 2, end))
             values = subject.recent(first - 2, int(slots[-1]) + 1).values
-            found.append(Finding(first, "glitch", float(np.nanmax(values) - np.nanmin(values))))
-    last_step = found[-1].slot if found else search.last_step
-    return found, replace(search, glitches=tuple(glitches[-_KEPT_GLITCHES:]), last_step=last_step)
+            findings.append(Finding(first, "glitch", float(np.nanmax(values) - np.nanmin(values))))
+    last_step = findings[-1].slot if findings else search.last_step
+    return findings, replace(
+        search, glitches=tuple(glitches[-_KEPT_GLITCHES:]), last_step=last_step
+    )
 
 
 def _unless_an_echo(search: Search, noise: LearnedNoise, origin: int, net: Part) -> Part:
-    """Where outliers are usual, as in PTP, a servo's answer to one looks like steps."""
+    """The event `net`, or the larger outlier beside it if `net` is only that outlier's echo.
+
+    Where outliers are usual, as in PTP, a servo's answer to one looks like steps.
+    """
     gain = abs(net.size) * (SPAN / 2 if net.shape == FREQUENCY_STEP else 1)
     for part in search.explained if noise.has_tails and net.shape != OUTLIER else ():
         is_near = -2 <= origin + net.position - part.position <= LOOK_AHEAD
@@ -184,6 +203,7 @@ def _unless_an_echo(search: Search, noise: LearnedNoise, origin: int, net: Part)
 
 
 def _finding(subject: Subject, origin: int, net: Part) -> Finding:
+    """A matched filter's event, with its slot in the channel and its size in the user's unit."""
     slot, phase = origin + net.position, subject.options.kind == "phase"
     if net.shape == FREQUENCY_STEP:
         return Finding(slot, "frequency_step", net.size * subject.options.scale)
@@ -225,7 +245,7 @@ def _step_in_the_gap(
         if before >= PRESUME_NO_STEP.spans_in_the_past * (after - before + 2 * _BLIND):
             break
     # Before a long gap, the last samples were never searched.
-    blind = _BLIND + LOOK_AHEAD * (after - before > LONGEST_LOOK)
+    blind = _BLIND + LOOK_AHEAD if after - before > LONGEST_LOOK else _BLIND
     if search.last_step is not None and search.last_step >= origin + before - blind - SIDE:
         return None
     kind = "phase_step" if subject.options.kind == "phase" else "frequency_step"

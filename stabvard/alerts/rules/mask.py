@@ -21,6 +21,7 @@ class MaskMemory:
 
 
 def _bounds(point: Point, confidence: float) -> tuple[float, float]:
+    """A point's lower and upper bound at this confidence; both its value if it has no edf."""
     low, high = bound_ratios(point.edf, confidence) if point.edf else (1.0, 1.0)
     return (point.value or 0.0) * float(low), (point.value or 0.0) * float(high)
 
@@ -60,18 +61,22 @@ class MaskRule(LimitRule):
         }
         if not points:
             return Verdict("no tau of the mask has a reliable value yet"), memory
-        least = {tau: _bounds(point, self.confidence)[0] for tau, point in points.items()}
-        over = [point for tau, point in points.items() if least[tau] > limits[tau]]
+        lower_bounds = {tau: _bounds(point, self.confidence)[0] for tau, point in points.items()}
+        over = [point for tau, point in points.items() if lower_bounds[tau] > limits[tau]]
         earlier = [failing for failing in memory.failing_taus if firing and failing.tau in limits]
         memory = MaskMemory(with_failing(earlier, over))
-        unsettled = [o for o in earlier if not self._is_good_again(o, points.get(o.tau), report)]
+        unsettled = [
+            failing
+            for failing in earlier
+            if not self._is_good_again(failing, points.get(failing.tau), report)
+        ]
         within = all(self._is_within(point) for point in points.values())
         if unsettled and within:
             where = at_tau(self.estimator, unsettled[0].tau)
             return Verdict(f"{where} was over its limit, and has too few terms now to tell"), memory
-        worst = max(points.values(), key=lambda point: least[point.tau] / limits[point.tau])
+        worst = max(points.values(), key=lambda point: lower_bounds[point.tau] / limits[point.tau])
         limit = limits[worst.tau]
-        bound = f" (at least {least[worst.tau]:.3g})" if worst.edf else ""
+        bound = f" (at least {lower_bounds[worst.tau]:.3g})" if worst.edf else ""
         verdict = Verdict(
             f"{at_tau(self.estimator, worst.tau)} is {worst.value:.3g}{bound}, "
             f"{'over' if over else 'against'} the limit of {limit:.3g}",
@@ -83,10 +88,12 @@ class MaskRule(LimitRule):
         return verdict, memory
 
     def _is_within(self, point: Point, *, surely: bool = False) -> bool:
+        """Whether the lower bound, or with `surely` the upper, is low enough to resolve."""
         low, high = _bounds(point, min(self.confidence, _CLEARING_CONFIDENCE))
         return (high if surely else low) <= dict(self.limits)[point.tau] * (1 - self.hysteresis)
 
     def _is_good_again(self, failing: FailingTau, point: Point | None, report: Report) -> bool:
+        """Whether a failing tau is within its limit. With few terms, it must be surely so."""
         if point is None:
             return False
         if failing.is_measured_again(point, report.tau0):

@@ -29,6 +29,8 @@ ITU_ESTIMATORS = ("mtie", "tdev")
 
 @dataclass(frozen=True)
 class ItuMask:
+    """One of the ITU-T's masks, for MTIE or TDEV."""
+
     name: str
     estimator: str
 
@@ -39,7 +41,7 @@ class ItuMask:
 
 @dataclass(frozen=True)
 class Limits:
-    """Straight lines on log-log axes between the points, and no limit outside them."""
+    """A user's mask: straight lines on log-log axes between its points, and no limit outside."""
 
     points: tuple[tuple[float, float], ...]
 
