@@ -25,7 +25,7 @@ from stabvard.series.strip import MAX_MAGNITUDE, Strip
 from stabvard.series.time_map import Anchor, TimeMap
 from stabvard.units import Duration, plain
 
-_SAMPLES_PER_FOLD = 32768  # enough to spread the cost of NumPy's calls thin
+_SAMPLES_PER_FOLD = 32768  # enough to spread the cost of NumPy's calls thin. A round number
 
 
 class Monitor:
@@ -143,12 +143,13 @@ class Monitor:
         options, analysis = self.options, self._up_to_date()
         length = max(self.lengths) if window is None else options.window_length(window)
         if length not in self.lengths:
-            known = ", ".join(plain(each * options.tau0) for each in self.lengths)
+            known = ", ".join(plain(slots * options.tau0) for slots in self.lengths)
             raise OptionError("window", f"{window} is not one of this monitor's: {known} s")
         sensors = [TimedSeries(name, sensor, self._times) for name, sensor in self._sensors.items()]
         return full_report(TimedSeries("", analysis, self._times), length, sensors)
 
     def _up_to_date(self) -> Analysis:
+        """The analysis, once the samples that were waiting have been added to it."""
         if self._waiting:
             waiting, self._waiting = self._waiting, array("d")
             self._analysis.extend(np.frombuffer(waiting))

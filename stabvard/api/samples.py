@@ -14,7 +14,7 @@ Converter = Callable[[Floats], Floats]
 
 
 def as_samples(values: ArrayLike) -> Floats:
-    """A flat float array; masked entries become gaps."""
+    """The values as a flat float array, in which masked entries are gaps."""
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -27,6 +27,7 @@ def as_samples(values: ArrayLike) -> Floats:
 
 
 def checked_samples(values: ArrayLike) -> Floats:
+    """The values as a flat float array. One that is infinite or absurdly large is refused."""
     samples = as_samples(values)
     if len(wild := np.flatnonzero((samples > MAX_MAGNITUDE) | (samples < -MAX_MAGNITUDE))):
         raise DataError(f"sample {wild[0]} is {samples[wild[0]]}; mark a gap with NaN")
@@ -36,15 +37,17 @@ def checked_samples(values: ArrayLike) -> Floats:
 def converter(
     input: str | None, tau0: Duration, nominal: float | str | None
 ) -> tuple[Kind, Converter | None]:
-    """What the samples become, and how if they are not that already."""
+    """Whether this input is analysed as phase or as frequency, and any conversion that it needs."""
     if input == "timestamp":
         raise OptionError(
             "input", "floats cannot hold timestamps; give phase, or use `stabvard analyze`"
         )
     if input not in ("phase", "frequency", "period"):
         raise OptionError("input", INPUT_CHOICE)
-    if input == "phase" or (input == "frequency" and nominal is None):
-        return "phase" if input == "phase" else "frequency", None
+    if input == "phase":
+        return "phase", None
+    if input == "frequency" and nominal is None:
+        return "frequency", None
     frequency = 1 / seconds(tau0, "tau0") if nominal is None else hertz(nominal, "nominal")
     if input == "frequency":
         return "frequency", lambda values: (values - float(frequency)) / float(frequency)

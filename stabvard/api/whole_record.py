@@ -1,4 +1,4 @@
-"""A whole record at once."""
+"""`analyze`: the stability of a whole record, in one call."""
 
 from collections.abc import Iterable, Mapping
 
@@ -30,8 +30,9 @@ def analyze(
 ) -> Report:
     """The stability of a whole record, by the code that the daemon runs. See `Monitor`."""
     samples = as_samples(values)
+    intervals = len(samples) - 1 if input == "phase" else len(samples)
     monitor = Monitor(
-        windows=[max(len(samples) - (input == "phase"), 1) * seconds(tau0, "tau0")],
+        windows=[max(intervals, 1) * seconds(tau0, "tau0")],
         tau0=tau0,
         input=input,
         nominal=nominal,

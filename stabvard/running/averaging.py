@@ -1,4 +1,4 @@
-"""A window averaged ever more coarsely, for the search for lines.
+"""Averages a window ever more coarsely, for the search for periodic disturbances.
 
 The size of each averaged record does not grow with the window's.
 """
@@ -13,33 +13,31 @@ from stabvard.series.arrays import Floats, Ints
 from stabvard.stats.noise.averaged_record import AveragedRecord
 
 _LENGTH = 16384  # means; a record's lines then have 128 cycles or more, unless it is the last
-_COARSER = 16
+_COARSER = 16  # each record's stride over that of the one before. A round number
 
 
 def _merged(means: Floats, origins: Ints | None, count: int) -> tuple[Floats, Ints | None]:
-    """Means of `count` means, where half of them exist and no break lies among them."""
-    rows = means[len(means) % count :].reshape(-1, count)
+    """The mean of each `count` means, and its origin. NaN if most are missing, or at a break."""
+    spare = len(means) % count
+    rows = means[spare:].reshape(-1, count)
     merged = rows @ np.full(count, 1 / count)
     if len(holed := np.flatnonzero(np.isnan(merged))):
         present = count - np.isnan(rows[holed]).sum(axis=1)
-        merged[holed] = np.nansum(rows[holed], axis=1) / np.where(
-            2 * present < count, np.nan, present
-        )
+        divisors = np.where(2 * present < count, np.nan, present)
+        merged[holed] = np.nansum(rows[holed], axis=1) / divisors
     if origins is None:
         return merged, None
-    first, last = (
-        origins[len(means) % count :: count],
-        origins[len(means) % count + count - 1 :: count],
-    )
+    first, last = origins[spare::count], origins[spare + count - 1 :: count]
     return np.where(first == last, merged, np.nan), last
 
 
 def averaged_records_of(
     ring: Ring, moments: RunningMoments, start: int, offset: float, scale: float
 ) -> Iterator[AveragedRecord]:
-    """The ring from phase slot `start` on, finest first. `scale` turns its unit into theirs.
+    """The averaged records of the ring from phase slot `start` on, finest first.
 
-    The frequency `offset` is taken off first, or a missing sample would move a mean of phase.
+    `scale` turns the ring's unit into the records'. The frequency `offset` is taken off first, or a
+    missing sample would move a mean of phase.
     """
     held = ring.end - start - ring.summed
     first = max(start, ring.end - ring.summed - _LENGTH * _COARSER)

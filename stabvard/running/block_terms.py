@@ -9,6 +9,7 @@ from stabvard.series.arrays import Bools, Floats, Ints
 from stabvard.stats.estimators.terms import has_enough_differences
 
 SQUARES, TOTAL, COUNT, INTERRUPTIONS = FIELDS = range(4)
+"""A block's sums: of its squared terms, its terms, their number, and the holes that end in it."""
 _LAGS = np.arange(4)[:, None]
 _ONES = np.ones(1024)
 
@@ -92,20 +93,21 @@ def run_backwards(last: Floats, steps: Floats) -> Floats:
 
 
 def modified_terms(
-    found: Differences, factors: Ints, totals: Floats, counts: Floats
+    diffs: Differences, factors: Ints, totals: Floats, counts: Floats
 ) -> tuple[Floats, Floats, Floats | None]:
-    """m times each term, then A and, if there are holes, its count at every slot.
+    """The modified terms times m, then the sum A at every slot, and its count if there are holes.
 
-    The recursion runs backwards from the state at the last slot. Rounding then only moves towards
-    older terms, which leave the window before its cause does.
+    A is the sum of the last m second differences that exist. The recursion runs backwards from
+    `totals` and `counts`, its state at the last slot. Rounding then only moves towards older terms,
+    which leave the window before its cause does.
     """
-    sums = run_backwards(totals, found.steps)
-    if found.count_steps is None:
+    sums = run_backwards(totals, diffs.steps)
+    if diffs.count_steps is None:
         return sums, sums, None
-    present, full = run_backwards(counts, found.count_steps), factors[:, None]
+    present, full = run_backwards(counts, diffs.count_steps), factors[:, None]
     kept = has_enough_differences(present, full)
-    if found.spans_break is not None:
-        kept &= ~found.spans_break
+    if diffs.spans_break is not None:
+        kept &= ~diffs.spans_break
     return sums * full / np.where(kept, present, np.nan), sums, present
 
 
@@ -132,7 +134,7 @@ def block_sums(
 def decimated_sums(
     picked: list[Floats], factors: Ints, starts: Ints, block: int, blocks: int
 ) -> Floats:
-    """The fields by tau and block, of the terms that `every_mth` picked for each tau."""
+    """The sums in `FIELDS`, by tau and block, of the terms that `every_mth` picked for each tau."""
     values = np.concatenate([*picked, [0.0]])
     edges = starts[:, None] + block * np.arange(blocks + 1)
     sizes = np.diff(-(-edges // factors[:, None]), axis=1).ravel()

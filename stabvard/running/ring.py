@@ -21,7 +21,7 @@ def _windows(values: NDArray[Any], length: int) -> NDArray[Any]:
 
 
 class Ring:
-    """Slots `first` to `end - 1` have been written; the newest `capacity` of them are held."""
+    """A channel's phase. Of the slots `first` to `end - 1`, it holds the newest `capacity`."""
 
     def __init__(self, capacity: int, reach: int, *, summed: bool, first: int = 0) -> None:
         self.capacity = capacity
@@ -31,7 +31,7 @@ class Ring:
         # The first `reach` places are repeated at the end, so that no short read wraps.
         self._parts = np.zeros((1 + summed, capacity + reach))
         self._segments: Origins = np.zeros(capacity + reach, dtype=np.uint8)
-        """Each break starts a new number. The type is widened when the numbers outgrow it."""
+        """For each slot, a number that rises at each break. The type is widened as needed."""
         self._segment = 0
         self._last_break: int | None = None
         self.last_hole: int | None = None
@@ -61,6 +61,7 @@ class Ring:
             self._write(self._accumulated(values), self._segment)
 
     def _accumulated(self, values: Floats) -> Floats:
+        """The phase that these frequency samples add up to, as a high and a low part."""
         if self.end % self.capacity < len(values):
             self._rebase()
         parts = np.empty((2, len(values) + 1))
@@ -96,6 +97,7 @@ class Ring:
             self._segments = self._segments.astype(np.min_scalar_type(segment))
 
     def _put(self, target: Floats | Origins, start: int, values: Floats | Origins) -> None:
+        """Write values into a ring array, and keep the repeated places at its end in step."""
         stop = start + values.shape[-1]
         target[..., start:stop] = values
         if stop > self.capacity:
@@ -122,15 +124,16 @@ class Ring:
         self._segment = int(self._segments[(end - 1) % self.capacity])
 
     def broken_since(self, slot: int) -> bool:
+        """Whether the phase may have a break after this slot."""
         return self._last_break is not None and self._last_break > slot
 
     def row(self, start: int, length: int) -> Floats:
-        """At most `reach` slots of each part. Slots that are not held give stale numbers."""
+        """A view of at most `reach` slots of each part. Slots not held give stale numbers."""
         begin = start % self.capacity
         return self._parts[:, begin : begin + length]
 
     def view(self, start: int, length: int) -> Floats | None:
-        """Any number of slots with no copy; None if they wrap around the end of the ring."""
+        """A view of any number of slots, or None if they wrap around the end of the ring."""
         slots = self.row(start, length)
         return slots if slots.shape[1] == length else None
 
@@ -139,6 +142,7 @@ class Ring:
         return np.asarray(_windows(self._parts, length)[:, starts % self.capacity])
 
     def segment_rows(self, starts: Ints, length: int) -> Origins:
+        """The segment numbers of `length` slots from each start. They differ across a break."""
         return np.asarray(_windows(self._segments, length)[starts % self.capacity])
 
     def record(self, start: int, stop: int) -> PhaseRecord:

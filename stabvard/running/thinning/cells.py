@@ -13,19 +13,20 @@ from stabvard.stats.estimators.spectral import centred_index
 COUNT, VALUE, SPREAD, HOLE_VARIANCE, BREAK = CELL_FIELDS = range(5)
 """The rows of an array of cells.
 
-COUNT: how many samples it has.
+COUNT: how many samples the cell has.
 VALUE: its mean phase, or for frequency the change of that from the cell before, over the stride.
 SPREAD: the variance of its phase about the means' own course.
 HOLE_VARIANCE: the variance that filling its missing frequency readings adds to the phase.
 BREAK: 1 if its phase has a new origin.
 """
-_LEAST_SHARE = 1 / 8  # of its samples; a line through fewer would stray
+_LEAST_SHARE = 1 / 8  # of a cell's samples; a line through fewer would stray. A round number
 CELLS_OF_CONTEXT = 4
 """A slope's noise shows against the slope this many cells before it. Under flicker PM, nearer ones
 lean the other way, which would make the long taus 0.8 % too high."""
 
 
 def empty_cells(count: int) -> Floats:
+    """An array of `count` cells that have no samples."""
     cells = np.zeros((len(CELL_FIELDS), count))
     cells[VALUE] = np.nan
     return cells
@@ -60,7 +61,7 @@ def _hole_variances(rest: Floats, present: Bools) -> Floats:
 
 
 def cells_of(strip: Strip, stride: int, *, summed: bool) -> Floats:
-    """The cells of a strip, but for the first few, which only give the others context."""
+    """The cells of a strip, less the first `CELLS_OF_CONTEXT`. `summed` is for frequency input."""
     rows = strip.values.reshape(-1, stride)
     present, cells = ~np.isnan(rows), empty_cells(len(rows))
     cells[COUNT] = present.sum(axis=1)

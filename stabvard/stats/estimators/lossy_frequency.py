@@ -16,17 +16,20 @@ from stabvard.stats.estimators.definitions import Filter
 from stabvard.stats.estimators.terms import repeated_differences
 from stabvard.stats.noise.power_law import ALPHAS, RANDOM_WALK, covariance, unit_variances
 
-_LEAST_SHARE = 0.5  # of the readings that an interval usually has; fewer would only add noise
+# Of the readings that an interval usually has; fewer would only add noise. A round number.
+_LEAST_SHARE = 0.5
 _FEWEST_WEIGHED, _MOST_WEIGHED = 8, 2048
-"""Terms whose weights stand for all. Between these, one for each tau of the record is weighed."""
+"""Limits on the number of terms whose weights stand for all; between them, one is weighed for each
+tau of the record. Round numbers, which trade accuracy against time."""
 _AT_ONCE = 1 << 18  # weights; this bounds the scratch
 _LONGEST_CACHED = 1 << 14
 
 
 class Gains(NamedTuple):
-    """A row for each term that was weighed: for each noise, its variance over a whole term's."""
+    """How much the holes raise the variance of an estimate's terms."""
 
     ratios: Floats
+    """A row for each term that was weighed: for each noise, its variance over a whole term's."""
     share_unweighed: float
 
 
@@ -44,42 +47,44 @@ class LossyFrequency:
         counts = self._counts[factor:] - self._counts[:-factor]
         return 1 / np.where(counts > self._least_share * factor, counts, np.nan)
 
-    def terms(self, row: Filter, factor: int) -> Floats:
+    def terms(self, filter: Filter, factor: int) -> Floats:
         """The terms in fractional frequency, one for each first slot."""
         means = (self._totals[factor:] - self._totals[:-factor]) * self._reading_weights(factor)
-        terms = repeated_differences(means, factor, row.order - 1)
-        if not row.modified:
+        terms = repeated_differences(means, factor, filter.order - 1)
+        if not filter.modified:
             return terms
         exists = ~np.isnan(terms)
         counts = moving_sum(exists.astype(float), factor)
         enough = counts > _LEAST_SHARE * factor * exists.mean()
         return moving_sum(np.where(exists, terms, 0), factor) / np.where(enough, counts, np.nan)
 
-    def gains(self, row: Filter, factor: int, starts: Ints) -> Gains:
+    def gains(self, filter: Filter, factor: int, starts: Ints) -> Gains:
         """How much the holes raise the variance of the terms that begin at `starts`."""
         count = min(max(len(self._present) // factor, _FEWEST_WEIGHED), _MOST_WEIGHED, len(starts))
         chosen = starts[((np.arange(count) + 0.5) * len(starts) / count).astype(int)]
-        span, readings = row.span(factor), self._reading_weights(factor)
+        span, readings = filter.span(factor), self._reading_weights(factor)
         size = next_fast_len(2 * span, real=True)
         densities = (_cached_densities if size <= _LONGEST_CACHED else _densities)(size)
         variances = []
         for batch in np.array_split(chosen, min(count * size // _AT_ONCE + 1, count)):
-            transform = np.fft.rfft(self._weights(row, factor, batch, readings), size)
+            transform = np.fft.rfft(self._weights(filter, factor, batch, readings), size)
             variances.append((transform.real**2 + transform.imag**2) @ densities.T)
-        whole = row.norm * unit_variances(row, factor)[: RANDOM_WALK + 1]
+        whole = filter.norm * unit_variances(filter, factor)[: RANDOM_WALK + 1]
         ratios = np.maximum(np.concatenate(variances) / whole, 0)
         steeper = np.repeat(ratios[:, -1:], len(ALPHAS) - RANDOM_WALK - 1, axis=1)
         return Gains(np.hstack((ratios, steeper)), 1 - count / len(starts))
 
-    def _weights(self, row: Filter, factor: int, starts: Ints, readings: Floats) -> Floats:
+    def _weights(self, filter: Filter, factor: int, starts: Ints, readings: Floats) -> Floats:
         """For each term, the weight of each slot that it spans."""
-        averaged, span = factor if row.modified else 1, row.span(factor)
+        averaged, span = factor if filter.modified else 1, filter.span(factor)
         firsts = starts[:, None] + np.arange(averaged)
-        intervals = [readings[firsts + index * factor] for index in range(row.order + 1)]
+        intervals = [readings[firsts + index * factor] for index in range(filter.order + 1)]
         exists = ~np.isnan(sum(intervals))
         changes = np.zeros((len(starts), span + 1))
         for index, reading_weights in enumerate(intervals):
-            signed = np.where(exists, reading_weights, 0) * ((-1) ** index * comb(row.order, index))
+            signed = np.where(exists, reading_weights, 0) * (
+                (-1) ** index * comb(filter.order, index)
+            )
             changes[:, index * factor :][:, :averaged] += signed
             changes[:, (index + 1) * factor :][:, :averaged] -= signed
         weights = changes[:, :-1].cumsum(axis=1) / exists.sum(axis=1, keepdims=True)

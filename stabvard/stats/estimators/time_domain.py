@@ -15,6 +15,7 @@ from stabvard.stats.estimators.terms import terms_of
 
 
 def check_filter(factor: int, order: int) -> None:
+    """Refuse an averaging factor or a difference order that no filter has."""
     if factor < 1:
         raise OptionError("factor", "the averaging factor must be 1 or more")
     if order < 0:

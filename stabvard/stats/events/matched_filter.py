@@ -20,23 +20,24 @@ from stabvard.series.strip import Kind, Strip
 
 OUTLIER, PHASE_STEP, FREQUENCY_STEP = range(3)
 SHAPES = np.array([[1.0, -2, 1], [1, -1, 0], [1, 0, 0]])
-"""What each of those three leaves in the second differences."""
+"""What an outlier, a phase step and a frequency step leave in the second differences."""
 
 ORDER = 16  # of the autoregression; a round number
-SPAN = ORDER + 3
+SPAN = ORDER + 3  # slots that an event covers once it is whitened
 LOOK_BACK = 4 * ORDER
 LOOK_AHEAD = 2 * SPAN
-FEWEST_TO_LEARN = 256
+FEWEST_TO_LEARN = 256  # second differences; fewer would start sooner and fit worse. A round number
 BRIDGED = 3  # slots; a longer gap is judged by `step_in_gap`
-_LOUDER = 1.5
-_MAX_PARTS = 10
-_SAME_EVENT = 4  # slots
-_STEP_HANDICAP = 2.0  # in z^2: a doubtful event is taken for an outlier, which wakes nobody
+# The numbers below are round. The `real_alerts` study checks the false alerts and delays they give.
+_LOUDER = 1.5  # times the learned noise, from which the thresholds rise with it
+_MAX_PARTS = 10  # shapes fitted around one suspect
+_SAME_EVENT = 4  # slots; parts this close are one event
+_STEP_HANDICAP = 2.0  # in z^2: an unclear event is taken for an outlier, which wakes nobody
 _QUANTILES = np.array([0.25, 0.5, 0.75, 0.9, 0.995])
-_GAUSSIAN_WITHIN = 0.12
+_GAUSSIAN_WITHIN = 0.12  # the share by which the quantiles may disagree on a Gaussian's width
 # Of the usual second difference. The larger still sees a step of ten times a white phase noise.
 _LEAST_GAUSSIAN_STEP, _LEAST_OTHER_STEP = 0.6, 1.2
-_LEAST_DIGITS = 2.5
+_LEAST_DIGITS = 2.5  # the least step, in units of the readings' last digit
 _HEAVY_TAIL = 4.6  # the usual second difference over the median one; 4.16 for Gaussian noise
 
 
@@ -105,7 +106,7 @@ def _usual_and_least_step(sizes: Floats) -> tuple[float, float]:
 def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | None:
     """Learn the noise of a history of second differences, given the readings' last digit.
 
-    None if there are too few, or all are the same.
+    Returns None if there are too few differences, or all are the same.
     """
     present = history[~np.isnan(history)]
     if len(present) < FEWEST_TO_LEARN:
@@ -165,6 +166,7 @@ class JumpModel:
         return np.concatenate((np.full(ORDER, np.nan), valid))
 
     def first_suspect(self, differences: Floats, start: int, stop: int) -> int | None:
+        """The first position from `start` to `stop` at which any shape passes its threshold."""
         whitened = self._whitened(differences)[start : stop + SPAN - 1]
         whitened[np.isnan(whitened)] = 0
         scores = np.array([np.correlate(whitened, shape) for shape in self._shapes])
@@ -202,7 +204,10 @@ class JumpModel:
     def _pursued(
         self, whitened: Floats, seen: Bools
     ) -> tuple[list[tuple[int, int]], Floats, Floats]:
-        """Add the shape that explains most of what is left, until nothing stands out."""
+        """Fit shapes one by one, each explaining most of what is left, until nothing stands out.
+
+        Returns the (shape, position) of each, their whitened forms as columns, and their sizes.
+        """
         length = len(whitened)
         shifted = np.zeros((len(SHAPES), length, length + SPAN))
         for position in range(length):
@@ -226,7 +231,10 @@ class JumpModel:
         return [divmod(index, length) for index in picked], candidates[picked].T, fitted
 
     def _net(self, parts: list[Part], covariance: Floats, loudness: float) -> Part:
-        """Steps that undo each other within a few slots leave only an outlier."""
+        """The one event that these parts amount to.
+
+        Steps that undo each other within a few slots leave only an outlier.
+        """
         largest = max(parts, key=lambda part: abs(part.size))
         for shape in (FREQUENCY_STEP, PHASE_STEP):
             weights = np.array([part.shape == shape for part in parts], dtype=float)

@@ -1,4 +1,4 @@
-"""A bounded view of a window: the means of every few samples, over its newest part."""
+"""The averaged record: the newest part of a window, as the means of every few samples."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ class AveragedRecord:
         return np.asarray(~np.isnan(self.means))
 
     def frequency_of(self, means: Floats) -> Floats:
-        """The unbroken frequency record that these means would give, had they our gaps and breaks.
+        """The unbroken frequency that `means` give when they have this record's gaps and breaks.
 
         It is linear in `means`, so a model goes through just what the data went through.
         """

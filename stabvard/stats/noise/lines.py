@@ -44,16 +44,16 @@ class Sinusoid(NamedTuple):
         density = float(levels @ (2 * sin(pi * self.frequency)) ** np.array(ALPHAS, dtype=float))
         return self._replace(uncertainty=max(self.uncertainty, (2 * density / slots) ** 0.5))
 
-    def variance(self, row: Filter, factor: int) -> float:
+    def variance(self, filter: Filter, factor: int) -> float:
         """The variance that the line alone gives at this averaging factor.
 
         For Allan's filter this is y0^2 sin^4(pi f tau) / (pi f tau)^2.
         """
         turn = sin(pi * self.frequency * factor)
-        gain = (2 * turn) ** (row.order + 1) / factor
-        if row.modified:
+        gain = (2 * turn) ** (filter.order + 1) / factor
+        if filter.modified:
             gain *= turn / (factor * sin(pi * self.frequency))
-        return (gain * self.phase_amplitude) ** 2 / (2 * row.norm)
+        return (gain * self.phase_amplitude) ** 2 / (2 * filter.norm)
 
     def variance_in(self, estimator: Estimator, factor: int) -> float:
         if estimator.method != "parabolic":
@@ -63,8 +63,8 @@ class Sinusoid(NamedTuple):
         return float(abs(response) * self.phase_amplitude) ** 2 / 2
 
 
-def added_variance(lines: Sequence[Sinusoid], row: Filter, factor: int) -> float:
-    return sum(line.variance(row, factor) for line in lines)
+def added_variance(lines: Sequence[Sinusoid], filter: Filter, factor: int) -> float:
+    return sum(line.variance(filter, factor) for line in lines)
 
 
 class Terms(NamedTuple):

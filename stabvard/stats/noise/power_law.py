@@ -73,31 +73,34 @@ def converges(alpha: int, order: int) -> bool:
     return alpha > -2 * order - 1
 
 
-def term_covariance(alpha: int, row: Filter, factor: float, lags: ArrayLike) -> Floats:
+def term_covariance(alpha: int, filter: Filter, factor: float, lags: ArrayLike) -> Floats:
     """Covariance of an estimator's terms `lags` slots apart; at lag 0, the true variance."""
     # A moving average is one more difference, taken of the running sum.
-    depth = row.order + 1 + row.modified
+    depth = filter.order + 1 + filter.modified
     steps = np.arange(-depth, depth + 1)
     taps = np.array([(-1.0) ** step * comb(2 * depth, depth + step) for step in steps])
     shifted = np.asarray(lags, dtype=float)[..., None] + steps * factor
-    total = (covariance(alpha - 2 * row.modified, shifted) * taps).sum(axis=-1)
-    return np.asarray(total / (row.norm * float(factor) ** (4 if row.modified else 2)))
+    total = (covariance(alpha - 2 * filter.modified, shifted) * taps).sum(axis=-1)
+    return np.asarray(total / (filter.norm * float(factor) ** (4 if filter.modified else 2)))
 
 
 @lru_cache(maxsize=16384)
-def unit_variances(row: Filter, factor: int) -> Floats:
+def unit_variances(filter: Filter, factor: int) -> Floats:
     """True variance for a level of one of each noise in ALPHAS; 0 where it diverges."""
     return np.array(
-        [term_covariance(a, row, factor, 0) if converges(a, row.order) else 0.0 for a in ALPHAS]
+        [
+            term_covariance(a, filter, factor, 0) if converges(a, filter.order) else 0.0
+            for a in ALPHAS
+        ]
     )
 
 
-def convergent_levels(levels: Floats, row: Filter, factor: int) -> Floats:
+def convergent_levels(levels: Floats, filter: Filter, factor: int) -> Floats:
     """`levels` with the noises on which this filter diverges recast as random-walk FM.
 
     The stand-in has the same Hadamard variance at this factor.
     """
-    if row.order > 1 or not levels[RANDOM_WALK + 1 :].any():
+    if filter.order > 1 or not levels[RANDOM_WALK + 1 :].any():
         return levels
     hadamard = unit_variances(HADAMARD, factor)
     recast = levels.copy()
@@ -106,9 +109,9 @@ def convergent_levels(levels: Floats, row: Filter, factor: int) -> Floats:
     return recast
 
 
-def true_variance(levels: Floats, row: Filter, factor: int) -> float:
-    """The variance that a mixture of noises gives through the filter `row` at this factor."""
-    return float(convergent_levels(levels, row, factor) @ unit_variances(row, factor))
+def true_variance(levels: Floats, filter: Filter, factor: int) -> float:
+    """The variance that a mixture of noises gives through this filter at this factor."""
+    return float(convergent_levels(levels, filter, factor) @ unit_variances(filter, factor))
 
 
 def pure(alpha: int, level: float = 1.0) -> Floats:

@@ -235,18 +235,18 @@ class SpectralQuality:
         shape = tuple(self._levels.tolist())
         self._whole = _whole_record(_nearby_length(length), shape, detrend, reflected)
 
-    def at(self, row: Filter, factor: int, bridged: Mapping[int, int] | None = None) -> Quality:
-        """The quality of the variance with the filter `row` at this averaging factor.
+    def at(self, filter: Filter, factor: int, bridged: Mapping[int, int] | None = None) -> Quality:
+        """The quality of the variance with this filter at this averaging factor.
 
         `bridged` says how many gaps of each length were filled by a straight line.
         """
-        mean, edf, cubes = self._whole.moments(row, factor)
+        mean, edf, cubes = self._whole.moments(filter, factor)
         if mean <= 0:
             return Quality(1.0, 0.0)
         for gap, gaps in (bridged or {}).items():
             convergent = convergent_levels(self._levels, Filter(1), factor)
-            mean += gaps * float(convergent @ _bridging(row, factor, gap)) / self._length
-        return Quality(edf, mean / true_variance(self._levels, row, factor), cubes)
+            mean += gaps * float(convergent @ _bridging(filter, factor, gap)) / self._length
+        return Quality(edf, mean / true_variance(self._levels, filter, factor), cubes)
 
 
 class _WholeRecord:
