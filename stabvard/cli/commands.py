@@ -220,12 +220,13 @@ def simulate(**options: Any) -> None:
 
 
 class _Formatter(logging.Formatter):
-    """The journal adds the time itself, and reads the priority from a prefix."""
+    """Formats a log line with its time, or for systemd's journal with a priority prefix instead."""
 
     def format(self, record: logging.LogRecord) -> str:
         text = super().format(record)
         if "JOURNAL_STREAM" in os.environ and not sys.stderr.isatty():
-            return f"<{ {'INFO': 6, 'WARNING': 4}.get(record.levelname, 3) }>{text}"
+            priority = {"INFO": 6, "WARNING": 4}.get(record.levelname, 3)
+            return f"<{priority}>{text}"
         return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname} {text}"
 
 
@@ -235,6 +236,7 @@ def _fail(code: int, message: object) -> NoReturn:
 
 
 def main() -> None:
+    """Run the command line, and turn each expected error into a message and an exit code."""
     # Our matrices are small, and a BLAS thread pool would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     handler = logging.StreamHandler()

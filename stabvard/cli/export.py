@@ -26,30 +26,37 @@ from stabvard.store.reader import Reader
 from stabvard.units import plain, slots_in
 
 _SPOOLED_IN_MEMORY = 64 << 20  # bytes
-_LONGEST_GAP = 10_000_000
-_PIECE = 65536
+_LONGEST_GAP = 10_000_000  # slots; a longer one is written as a break. A round number
+_PIECE = 65536  # slots of a gap that are written at once
 
 
 class _Choice(NamedTuple):
+    """One stored series that could be exported."""
+
     series: Series
     number: int
     spec: ChannelSpec | None
-    """None unless the configuration still writes to this series."""
+    """The channel that still writes to this series, if the configuration has one."""
 
 
 def _series_of(reader: Reader, config: Config, name: str) -> list[_Choice]:
+    """Every stored series of the channel `name`."""
     named = config.channels.get(name)
     specs = [named] if named else [spec for spec in config.channels.values() if spec.is_template]
     current = {
-        found.number: spec
+        in_use.number: spec
         for spec in reversed(specs)
-        if (found := reader.find(Series(name, spec.series.meaning)))
+        if (in_use := reader.find(Series(name, spec.series.meaning)))
     }
     stored = reader.series().items()
     return [_Choice(series, n, current.get(n)) for series, n in stored if series.channel == name]
 
 
 def _chosen(reader: Reader, config: Config, name: str, number: int | None) -> _Choice:
+    """The series to export: the one with this number, or else the channel's current one.
+
+    For a channel that is no longer configured, it is the last that is stored.
+    """
     choices = _series_of(reader, config, name)
     if not choices:
         known = ", ".join(sorted({series.channel for series in reader.series()})) or "nothing"
@@ -78,6 +85,8 @@ def _write_samples(strips: Iterable[Strip]) -> int:
 
 
 class _Extent(NamedTuple):
+    """How much of a series the options ask for."""
+
     window: str | None
     everything: bool
     interval: tuple[float | None, float | None]
@@ -117,12 +126,12 @@ def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) ->
 
 
 def _listing(reader: Reader, config: Config, name: str) -> str:
+    """The text of --list: a line for each of a channel's stored series."""
     lines = []
     for series, number, spec in _series_of(reader, config, name):
         start, end = reader.extent(number) or (0, 0)
-        lines.append(
-            f"{number}: {end - start} slots, {series.meaning}{' (current)' * bool(spec)}\n"
-        )
+        mark = " (current)" if spec else ""
+        lines.append(f"{number}: {end - start} slots, {series.meaning}{mark}\n")
     return "".join(lines)
 
 

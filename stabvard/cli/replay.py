@@ -30,11 +30,16 @@ Files = tuple[str, ...]
 
 
 def _named_files(pairs: Sequence[str], specs: Specs, name: str) -> dict[str, Files]:
-    known = [own for own in _lineage(specs, name, ()) if specs[own].has_samples]
+    """The files that the `--file NAME=FILE` options give each channel."""
+    known = [candidate for candidate in _lineage(specs, name, ()) if specs[candidate].has_samples]
     known += specs[name].sensors
     files: dict[str, Files] = {}
     for pair in pairs:
-        channel = max((own for own in known if pair.startswith(f"{own}=")), key=len, default=None)
+        channel = max(
+            (candidate for candidate in known if pair.startswith(f"{candidate}=")),
+            key=len,
+            default=None,
+        )
         if channel is None:
             raise OptionError("file", f"write it as NAME=FILE, with one of {', '.join(known)}")
         files[channel] = (*files.get(channel, ()), pair[len(channel) + 1 :])
@@ -44,21 +49,26 @@ def _named_files(pairs: Sequence[str], specs: Specs, name: str) -> dict[str, Fil
 def _lineage(specs: Specs, name: str, recorded: Sequence[str]) -> list[str]:
     """The channel and all that it is made from, parents first, down to those that are recorded."""
     parents = [] if name in recorded else specs[name].parents
-    ancestors = (own for parent in parents for own in _lineage(specs, parent, recorded))
+    ancestors = (ancestor for parent in parents for ancestor in _lineage(specs, parent, recorded))
     return [*dict.fromkeys(ancestors), name]
 
 
 def _can_be_told_apart(specs: Sequence[ChannelSpec]) -> bool:
+    """Whether each of these channels would pick different readings from one file."""
     return len({spec.intake.selection for spec in specs}) == len(specs)
 
 
 def _holds_the_difference_itself(recording: Recording, specs: Specs, name: str) -> bool:
+    """Whether a recording is of the difference channel, and not of the channels it is made from."""
+
     def has_readings(spec: ChannelSpec) -> bool:
         with contextlib.suppress(DataError):
             return bool(sniffed_for(recording, spec).first_reading)
         return False
 
-    measured = [specs[own] for own in _lineage(specs, name, ()) if not specs[own].parents]
+    measured = [
+        specs[channel] for channel in _lineage(specs, name, ()) if not specs[channel].parents
+    ]
     if recording.is_an_export:
         return True
     if _can_be_told_apart(measured) and all(map(has_readings, measured)):
@@ -69,29 +79,39 @@ def _holds_the_difference_itself(recording: Recording, specs: Specs, name: str) 
 def _players(
     stack: contextlib.ExitStack, specs: Specs, name: str, file: Files, files: dict[str, Files]
 ) -> dict[Recording, list[Player]]:
+    """For each recording, a player for each channel or sensor that reads it."""
     paths = dict.fromkeys([*files.values(), *filter(None, [file])])
     recordings = {path: stack.enter_context(Recording(path)) for path in paths}
     if file and not files and specs[name].difference:
         files = {name: file} if _holds_the_difference_itself(recordings[file], specs, name) else {}
     lineage = _lineage(specs, name, list(files))
-    rest = [own for own in lineage if own not in files and not specs[own].parents]
-    if rest and not (file and _can_be_told_apart([specs[own] for own in rest])):
+    unnamed = [
+        channel for channel in lineage if channel not in files and not specs[channel].parents
+    ]
+    if unnamed and not (file and _can_be_told_apart([specs[channel] for channel in unnamed])):
         why = "would read the same numbers from one file" if file else "have no recording"
-        remedy = "give each its own, as " + " ".join(f"--file {own}=FILE" for own in rest)
-        raise OptionError("file", f"{', '.join(rest)} {why}; {remedy}")
+        options = " ".join(f"--file {channel}=FILE" for channel in unnamed)
+        remedy = f"give each its own, as {options}"
+        raise OptionError("file", f"{', '.join(unnamed)} {why}; {remedy}")
     players: dict[Recording, list[Player]] = {}
-    sources = {specs[own].source for own in rest if not specs[own].topic}
-    sensors = [own for own in specs[name].sensors if own in files or specs[own].source in sources]
-    for own in (*sensors, *(own for own in lineage if own in files or own in rest)):
-        recording = recordings[files.get(own) or file]
-        found = sniffed_for(recording, specs[own])
+    sources = {specs[channel].source for channel in unnamed if not specs[channel].topic}
+    sensors = [
+        channel
+        for channel in specs[name].sensors
+        if channel in files or specs[channel].source in sources
+    ]
+    recorded = [channel for channel in lineage if channel in files or channel in unnamed]
+    for channel in (*sensors, *recorded):
+        recording = recordings[files.get(channel) or file]
+        sniffed = sniffed_for(recording, specs[channel])
         with blamed(recording.name):
-            player = Player(recording, reading_from(found, specs[own]), found)
+            player = Player(recording, reading_from(sniffed, specs[channel]), sniffed)
         players.setdefault(recording, []).append(player)
     return players
 
 
 def _print_news(watched: AnyChannel, first: int, *, with_its_name: bool) -> None:
+    """Print a channel's alert changes as JSON lines, and how each alert stands at the end."""
     tau0, name = watched.spec.options.tau0, watched.spec.name
     for change, _ in watched.news:
         elapsed, details = float((change.slot - first) * tau0), dict(change.details)
@@ -104,10 +124,9 @@ def _print_news(watched: AnyChannel, first: int, *, with_its_name: bool) -> None
         line = {"elapsed": elapsed, "alert": change.alert, "state": change.state}
         line |= {"channel": name} if with_its_name else {}
         click.echo(json.dumps(line | {"message": change.text} | details))
+    prefix = f"{name} " if with_its_name else ""
     for status in (alert.status() for alert in watched.alerts):
-        note(
-            f"at the end {f'{name} ' * with_its_name}{status.name} is {status.state}: {status.text}"
-        )
+        note(f"at the end {prefix}{status.name} is {status.state}: {status.text}")
     if not watched.alerts:
         note(f"channel {watched.spec.name} has no alerts")
     for error in watched.errors:
@@ -115,34 +134,37 @@ def _print_news(watched: AnyChannel, first: int, *, with_its_name: bool) -> None
 
 
 def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> None:
+    """Play the recordings into the channel `name` of the configuration, and print its alerts."""
     configured = load_config(path).channels
     if name not in configured:
         raise OptionError("channel", f"{name!r} is unknown; choose from {', '.join(configured)}")
     if not file and not pairs:
         raise click.UsageError("Missing argument 'FILE'.")
     # Only one channel's alerts are asked for. The others keep the windows that theirs would need.
-    clocks = [own for own, spec in configured.items() if spec.ensemble and spec.parents == [name]]
+    clocks = [
+        clock for clock, spec in configured.items() if spec.ensemble and spec.parents == [name]
+    ]
     specs = {
-        own: spec
-        if own in (name, *clocks) or spec.members
+        spec_name: spec
+        if spec_name in (name, *clocks) or spec.members
         else replace(spec, rules={}, needed_lengths=frozenset(spec.lengths))
-        for own, spec in configured.items()
+        for spec_name, spec in configured.items()
     }
     with contextlib.ExitStack() as stack:
         players = _players(stack, specs, name, file, _named_files(pairs, specs, name))
-        everyone = [player for own in players.values() for player in own]
+        everyone = [player for readers in players.values() for player in readers]
         channels = ChannelSet(player.channel for player in everyone)
         lineage = _lineage(specs, name, list(channels.members)) + clocks
-        derived = [channels.add(specs[own]) for own in lineage if own not in channels.members]
+        derived = [channels.add(specs[link]) for link in lineage if link not in channels.members]
         for _ in in_step(players, by_line=bool(derived) or len(players) > 1):
             channels.catch_up()
         for player in everyone:
             player.finish(f"{player.channel.spec.name}: " if derived else "")
-    for difference in (own for own in derived if isinstance(own, Channel)):
+    for difference in (channel for channel in derived if isinstance(channel, Channel)):
         finish_a_difference(difference)
     channels.catch_up()
     watched = channels.members[name]
-    for own in [channels.members[clock] for clock in clocks] or [watched]:
-        assert isinstance(own, Channel | EnsembleClock)
-        first = own.timeline.first if isinstance(own, Channel) else own.ensemble.first
-        _print_news(own, first, with_its_name=bool(clocks))
+    for channel in [channels.members[clock] for clock in clocks] or [watched]:
+        assert isinstance(channel, Channel | EnsembleClock)
+        first = channel.timeline.first if isinstance(channel, Channel) else channel.ensemble.first
+        _print_news(channel, first, with_its_name=bool(clocks))

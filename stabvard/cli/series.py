@@ -18,6 +18,7 @@ from stabvard.store.store import Store
 
 
 def store_of(config: Config, state_dir: Path | None) -> Path:
+    """The path of the store's database, which must exist."""
     path = (state_dir or config.state_dir) / FILE_NAME
     if not path.exists():
         raise DataError(f"there is no {path}; if the daemon's state_dir differs, give --state-dir")
@@ -25,14 +26,16 @@ def store_of(config: Config, state_dir: Path | None) -> Path:
 
 
 def _is_in_use(reader: Reader, config: Config, series: Series, number: int) -> bool:
+    """Whether a configured channel or template would still write to this series."""
     specs = (
         spec for spec in config.channels.values() if spec.is_template or spec.name == series.channel
     )
-    found = (reader.find(Series(series.channel, spec.series.meaning)) for spec in specs)
-    return any(stored and stored.number == number for stored in found)
+    current = (reader.find(Series(series.channel, spec.series.meaning)) for spec in specs)
+    return any(stored and stored.number == number for stored in current)
 
 
 def _row(reader: Reader, config: Config, series: Series, number: int) -> list[str]:
+    """One series' line of the table."""
     start, end = reader.extent(number) or (0, 0)
     start = min([start, *reader.thinned_extents(number).values()])
     times, facts = reader.times_of_any(number, series), json.loads(series.meaning)

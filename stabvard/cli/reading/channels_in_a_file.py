@@ -30,7 +30,7 @@ ANALYSIS_KEYS = (
     *("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift"),
     *("holdover", "holdover_limit"),
 )
-_PARTS = {"difference": 2, "hat": 3, "group": None}
+_PARTS = {"difference": 2, "hat": 3, "group": None}  # the series that each needs; None is any
 _CLOSE_ENOUGH = 0.005  # of the beat, which makes the deviations right to a per cent
 
 
@@ -68,11 +68,12 @@ def _names(recording: Recording, given: Given, key: str) -> list[str]:
 
 
 def _sensors(recording: Recording, given: Given) -> list[tuple[ChannelSpec, Sniffed]]:
+    """A spec for each sensor that --environment names, and how the file is read for it."""
     sensors = []
     for name in filter(None, (part.strip() for part in (given["environment"] or "").split(","))):
-        found, intake, *_ = sensor_in(recording, given, name)
+        sniffed, intake, *_ = sensor_in(recording, given, name)
         sensors.append(
-            (ChannelSpec(name, sensor_options(intake.conversion.tau0), intake, {}), found)
+            (ChannelSpec(name, sensor_options(intake.conversion.tau0), intake, {}), sniffed)
         )
     return sensors
 
@@ -80,7 +81,7 @@ def _sensors(recording: Recording, given: Given) -> list[tuple[ChannelSpec, Snif
 def _beside(
     sensors: list[tuple[ChannelSpec, Sniffed]], recording: Recording, given: Given
 ) -> Interpretation:
-    """How the clock is read. It needs no naming if all the other series are sensors."""
+    """How the clock's series is read. It needs no naming if all the other series are sensors."""
     if sensors and not any(given[way] for way in ("column", "select", "field")):
         taken = {spec.name.casefold() for spec, _ in sensors}
         known = enumerate(series_in(recording, given), 1)
@@ -109,7 +110,7 @@ def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> li
             for spec, part in zip(specs, parts, strict=True)
         ]
         channels = ChannelSet(player.channel for player in players)
-        thermometers = [Player(recording, *sensor, keeps=keeps) for sensor in sensors]
+        sensor_players = [Player(recording, *sensor, keeps=keeps) for sensor in sensors]
         wanted = [player.channel for player in players]
         if key == "difference":
             spec = replace(
@@ -121,20 +122,20 @@ def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> li
             difference = channels.add(spec, History() if keeps else None)
             assert isinstance(difference, Channel)
             wanted = [difference]
-        for _ in in_step({recording: players + thermometers}, by_line=key == "difference"):
+        for _ in in_step({recording: players + sensor_players}, by_line=key == "difference"):
             pass
     beat = wanted[0].intake.beat
     is_far_off = beat is not None and abs((beat.ratio or 1) - 1) > _CLOSE_ENOUGH
     if beat and is_far_off and may_refine and recording.can_be_read_again:
-        true = f"{float(specs[0].intake.conversion.beat or 0) * (beat.ratio or 1):.5g}"
-        note(f"the wraps show a beat of {true} Hz, which is used")
-        return played(files, given | {"beat": true}, may_refine=False)
+        true_beat = f"{float(specs[0].intake.conversion.beat or 0) * (beat.ratio or 1):.5g}"
+        note(f"the wraps show a beat of {true_beat} Hz, which is used")
+        return played(files, given | {"beat": true_beat}, may_refine=False)
     for remark in dict.fromkeys(remark for part in parts for remark in part.remarks):
         note(remark)
     for name, player, part in zip(names, players, parts, strict=True):
-        player.finish(name and f"{name}: ")
+        player.finish(f"{name}: " if name else "")
         part.check_the_input()
-    for player in thermometers:
+    for player in sensor_players:
         player.finish(f"{player.channel.spec.name}: ")
         wanted[0].sensors.append(player.channel)
     if key == "difference":
@@ -145,30 +146,38 @@ def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> li
 
 
 def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
+    """A warning for each option that was given and had no effect."""
     options, used = channel.spec.options, channel.intake.decoder.parser.used
-    rows, input = options.estimators, channel.intake.options.conversion.input
-    has_an_fft = any(row.method == "fft" for row in rows)
+    estimators, input = options.estimators, channel.intake.options.conversion.input
+    has_an_fft = any(estimator.method == "fft" for estimator in estimators)
     shows_l_of_f = has_an_fft and given["output"] == "json"
     needs_nominal = (
         given["beat"] or given["wrap"] == "cycle" or channel.intake.options.conversion.unit != 1
     )
+    has_no_json = "field" not in used
+    expects_tags = given["time"] not in ("auto", "none", "index")
     idle = {
-        "thin": channel.intake.timeline.head <= MOST_EXACT_SLOTS and "the record is short enough",
-        "gate": options.kind == "phase" and "the readings are no frequencies",
-        "field": "field" not in used and "no line is JSON",
-        "time_field": "field" not in used and "no line is JSON",
-        "nominal": input == "phase"
-        and not (shows_l_of_f or needs_nominal)
-        and "for phase it only gives L(f), in the JSON of an FFT estimator",
-        "noise": all(row.quantity == "time_error" for row in rows) and "no estimator has bounds",
-        "fft_detrend": given["fft_detrend"] != "linear"
-        and not has_an_fft
-        and "no estimator is by FFT",
-        "time": given["time"] not in ("auto", "none")
-        and channel.intake.newest_tag() is None
-        and given["time"] != "index"
-        and "the rows have no time tags",
+        "thin": (channel.intake.timeline.head <= MOST_EXACT_SLOTS, "the record is short enough"),
+        "gate": (options.kind == "phase", "the readings are no frequencies"),
+        "field": (has_no_json, "no line is JSON"),
+        "time_field": (has_no_json, "no line is JSON"),
+        "nominal": (
+            input == "phase" and not (shows_l_of_f or needs_nominal),
+            "for phase it only gives L(f), in the JSON of an FFT estimator",
+        ),
+        "noise": (
+            all(estimator.quantity == "time_error" for estimator in estimators),
+            "no estimator has bounds",
+        ),
+        "fft_detrend": (
+            given["fft_detrend"] != "linear" and not has_an_fft,
+            "no estimator is by FFT",
+        ),
+        "time": (
+            expects_tags and channel.intake.newest_tag() is None,
+            "the rows have no time tags",
+        ),
     }
-    for key, why in idle.items():
-        if why and given[key]:
+    for key, (is_idle, why) in idle.items():
+        if is_idle and given[key]:
             yield f"--{key.replace('_', '-')} has no effect: {why}"

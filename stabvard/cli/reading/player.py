@@ -26,12 +26,14 @@ from stabvard.units import plain
 _LONGEST_TITLE = 20  # lines
 _LINES_BETWEEN_PAUSES = 4096
 _NO_FAULT_OF_THE_FILE = ("unmatched", "unlocked", "duplicate", "surplus")
+# Tags that span more slots than this, and so many for each sample, are a mistake. Round numbers.
 _SPARSE_SLOTS, _SPARSE_RATIO = 10_000_000, 100
-_SHARED_SLOTS = 0.9  # of the samples; so many second readings are a second series
+_SHARED_SLOTS = 0.9  # of the samples; so many second readings are a second series. A round number
 _KEYS = re.compile(r"\bgive (timezone|date_order|timing|time|unit|beat)(?: as(?= [mun]s\b))?\b")
 
 
 def note(text: str) -> None:
+    """Tell the user something on standard error."""
     click.echo(f"stabvard: {text}", err=True)
 
 
@@ -41,19 +43,20 @@ def as_options(text: str) -> str:
 
 
 def sniffed_for(recording: Recording, spec: ChannelSpec) -> Sniffed:
+    """What the head of a recording shows, when it is read as this channel reads."""
     return recording.sniffed(spec.intake.selection, find_format=False, tau0=spec.options.tau0)
 
 
-def reading_from(found: Sniffed, spec: ChannelSpec) -> ChannelSpec:
+def reading_from(sniffed: Sniffed, spec: ChannelSpec) -> ChannelSpec:
     """The spec by which a channel reads this file. An export has had unit and nominal applied."""
-    intake, header = spec.intake, found.header
+    intake, header = spec.intake, sniffed.header
     kind, tau0 = intake.kind, intake.conversion.tau0
     if header.tau0 not in (None, tau0):
         raise DataError(f"its tau0 is {plain(header.tau0 or 0)} s, which is not the channel's")
-    if header.input not in (None, kind if found.exported else intake.conversion.input):
+    if header.input not in (None, kind if sniffed.exported else intake.conversion.input):
         raise DataError(f"it holds {header.input}, which is not the channel's input")
-    intake = replace(intake, selection=found.selection)
-    if found.exported:
+    intake = replace(intake, selection=sniffed.selection)
+    if sniffed.exported:
         intake = replace(
             intake,
             selection=Selection("stable32", kind),
@@ -68,12 +71,12 @@ class Player:
     """One channel that reads a recording."""
 
     def __init__(
-        self, recording: Recording, spec: ChannelSpec, found: Sniffed, *, keeps: bool = False
+        self, recording: Recording, spec: ChannelSpec, sniffed: Sniffed, *, keeps: bool = False
     ) -> None:
-        """With `keeps`, the channel's updates have its samples."""
+        """Make the channel. With `keeps`, it also keeps its samples for its updates."""
         self._recording = recording
         self._decoder = Decoder(spec.intake.selection, bulk=spec.intake.takes_runs)
-        first = found.header.first_slot
+        first = sniffed.header.first_slot
         history = History(first) if keeps else None
         self.channel = Channel(spec, history, decoder=self._decoder, first_slot=first)
         self._title = 0
@@ -92,6 +95,7 @@ class Player:
         self.channel.take(events)
 
     def finish(self, prefix: str = "") -> None:
+        """End the input. Raises if it was unusable, and otherwise tells what was skipped."""
         self.channel.finish()
         with blamed(self._recording.name):
             _check(self.channel.intake)
@@ -114,7 +118,9 @@ def in_step(players: dict[Recording, list[Player]], *, by_line: bool) -> Iterato
         time = intake.newest_tag() or 0.0
         return time if time > UNIX_TIME else intake.timeline.head - intake.timeline.first
 
-    pieces = {each: _lines(each) if by_line else each.pieces() for each in players}
+    pieces = {
+        recording: _lines(recording) if by_line else recording.pieces() for recording in players
+    }
     for count in counting():
         if not pieces:
             return
@@ -129,6 +135,7 @@ def in_step(players: dict[Recording, list[Player]], *, by_line: bool) -> Iterato
 
 
 def finish_a_difference(difference: Channel) -> None:
+    """End a difference channel's input. Raises if its two channels had no time in common."""
     difference.finish()
     if not difference.intake.timeline.accepted:
         parents = " and ".join(difference.spec.parents)
@@ -137,10 +144,13 @@ def finish_a_difference(difference: Channel) -> None:
 
 
 def _example(rejection: Rejected) -> str:
-    return f"line {rejection.line}: " * (rejection.line is not None) + rejection.detail
+    if rejection.line is None:
+        return rejection.detail
+    return f"line {rejection.line}: {rejection.detail}"
 
 
 def _check(intake: Intake) -> None:
+    """Raise a DataError, with the likely cause, if the file did not give a usable record."""
     troubles, timeline, parser = intake.troubles, intake.timeline, intake.decoder.parser
     if "other_series" in troubles.rejected:
         raise DataError(f"it holds several series ({parser.shown_labels()}); give --select")
@@ -165,9 +175,8 @@ def _check(intake: Intake) -> None:
         )
     slots = timeline.head - timeline.first
     is_in_another_unit = "--time" in warnings.get("tau0", "")
-    if is_in_another_unit or slots > min(
-        max(_SPARSE_SLOTS, _SPARSE_RATIO * timeline.accepted), MAX_WINDOW_SLOTS
-    ):
+    most_slots = min(max(_SPARSE_SLOTS, _SPARSE_RATIO * timeline.accepted), MAX_WINDOW_SLOTS)
+    if is_in_another_unit or slots > most_slots:
         remedy = warnings.get("tau0") or "check tau0, or split it where the tags jump"
         raise DataError(
             f"its time tags span {slots:,} slots for {timeline.accepted:,} samples; {remedy}"
@@ -175,6 +184,7 @@ def _check(intake: Intake) -> None:
 
 
 def tell_troubles(intake: Intake, prefix: str) -> None:
+    """Tell the user of the skipped readings, the breaks and the warnings of one channel."""
     troubles, decoder = intake.troubles, intake.decoder
     for reason, count in troubles.rejected.items():
         note(f"{prefix}skipped {count} ({reason}), first {_example(troubles.examples[reason])}")

@@ -1,4 +1,4 @@
-"""One or more files that are one record."""
+"""Reads one or more files as one record."""
 
 import contextlib
 from collections import Counter
@@ -18,12 +18,14 @@ _LONGEST_HEAD = 16 << 20  # bytes; a file of some hundred clocks has a few epoch
 
 
 class NextFile(NamedTuple):
+    """Marks the start of a file among a recording's pieces."""
+
     first_reading: int
-    """Its lines before this one are its title."""
+    """The line of the file's first reading. The lines before it are its title."""
 
 
 class Recording(contextlib.ExitStack):
-    """Files with time tags are read in the order of those, and others in the order given."""
+    """The files of one record: in the order of their time tags if they have any, or as given."""
 
     def __init__(self, names: Sequence[str], content: bytes | None = None) -> None:
         super().__init__()
@@ -40,7 +42,10 @@ class Recording(contextlib.ExitStack):
 
     @contextlib.contextmanager
     def _file(self, name: str) -> Iterator[File]:
-        """A year of files is too many to keep open, but a pipe can be opened only once."""
+        """Open one of the files for a while. A pipe stays open, since it can be opened only once.
+
+        Others but the first are closed again: a year of files is too many to keep open.
+        """
         file = self._kept.get(name) or File(name)
         if name not in self._kept and not file.can_be_opened_again:
             self._kept[name], self.can_be_read_again = self.enter_context(file), False
@@ -50,40 +55,44 @@ class Recording(contextlib.ExitStack):
     def _sniffed(
         self, name: str, selection: Selection, find_format: bool, tau0: Fraction | None
     ) -> Sniffed:
+        """What one file's head shows. More of it is read for as long as that would help."""
         with self._file(name) as file, blamed(name):
             size = READ_BYTES
             while True:
                 head, has_more = file.head(size)
-                found = sniff(head, selection, find_format=find_format, tau0=tau0)
-                if not (found.wants_more and has_more and size < _LONGEST_HEAD):
-                    return found
+                sniffed = sniff(head, selection, find_format=find_format, tau0=tau0)
+                if not (sniffed.wants_more and has_more and size < _LONGEST_HEAD):
+                    return sniffed
                 size *= 4
 
     def format_for(self, selection: Selection) -> str:
         return with_its_format(self.head, selection).format
 
     def sniffed(self, selection: Selection, *, find_format: bool, tau0: Fraction | None) -> Sniffed:
-        found = {name: self._sniffed(name, selection, find_format, tau0) for name in self._names}
-        orders = {each.selection.date_order for each in found.values()}
+        """What the files' heads show. Also puts the files in order, and checks that they agree."""
+        heads = {name: self._sniffed(name, selection, find_format, tau0) for name in self._names}
+        orders = {head.selection.date_order for head in heads.values()}
         if len(orders) == 2 and None in orders:  # some files' dates show the order for all
             selection = replace(selection, date_order=next(filter(None, orders)))
             return self.sniffed(selection, find_format=find_format, tau0=tau0)
-        self._titles = {name: each.first_reading for name, each in found.items()}
-        if all(each.first_tag is not None for each in found.values() if each.first_reading):
-            starts = [each.first_tag for each in found.values()]
+        self._titles = {name: head.first_reading for name, head in heads.items()}
+        if all(head.first_tag is not None for head in heads.values() if head.first_reading):
+            starts = [head.first_tag for head in heads.values()]
             # Elapsed tags start again in each file, and say nothing of their order.
             if all(start is None or start > 1e8 for start in starts):
                 latest = max(start or 0.0 for start in starts)
-                self._names.sort(key=lambda name: _date(found[name].first_tag or 0.0, latest))
-        readable = [name for name in self._names if found[name].first_reading] or self._names[:1]
+                self._names.sort(key=lambda name: _date(heads[name].first_tag or 0.0, latest))
+        readable = [name for name in self._names if heads[name].first_reading] or self._names[:1]
         for name in readable[1:]:
-            _check_alike(readable[0], found[readable[0]], name, found[name])
-        intervals = Counter(filter(None, (each.tau0 for each in found.values())))
+            _check_alike(readable[0], heads[readable[0]], name, heads[name])
+        intervals = Counter(filter(None, (head.tau0 for head in heads.values())))
         return replace(
-            found[readable[0]], tau0=next((each for each, _ in intervals.most_common(1)), None)
+            heads[readable[0]],
+            tau0=next((interval for interval, _ in intervals.most_common(1)), None),
         )
 
     def pieces(self) -> Iterator[bytes | NextFile]:
+        """The bytes of all the files in order, with a `NextFile` before each file."""
         for name in self._names:
             with self._file(name) as file:
                 yield NextFile(self._titles.get(name, 0))
@@ -95,15 +104,15 @@ def _date(tag: float, latest: float) -> float:
     return tag + rollovers_between(tag, latest) * WEEK_ROLLOVER
 
 
-def _check_alike(first_name: str, first: Sniffed, name: str, found: Sniffed) -> None:
-    """A later file may leave its heading out, but not contradict the first."""
+def _check_alike(first_name: str, first: Sniffed, name: str, later: Sniffed) -> None:
+    """Refuse a later file that contradicts the first. It may leave its heading out."""
     facts = [
-        (key, getattr(first.selection, key), fact) for key, fact in vars(found.selection).items()
+        (key, getattr(first.selection, key), fact) for key, fact in vars(later.selection).items()
     ]
     facts += [
         (key, getattr(first.header, key), fact)
         for key in ("input", "tau0", "unit")
-        if (fact := getattr(found.header, key)) is not None
+        if (fact := getattr(later.header, key)) is not None
     ]
     for key, expected, fact in facts:
         if fact != expected:
