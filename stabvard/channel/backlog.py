@@ -31,13 +31,17 @@ class Backlog:
     """
 
     def __init__(self, first: int, stored: list[Strip], progress: Progress, end: Position) -> None:
-        """`stored` is flat and reaches `end`, so it has the unseen corrections in it already."""
+        """Queue the stored samples from slot `first` on, as the alerts have yet to see them.
+
+        `stored` is flat and reaches `end`, so it has the unseen corrections in it already.
+        """
         self.watched = progress.watched
         """The alerts take no notice of the slots before this."""
         corrections = deque(unseen for unseen in progress.unseen if unseen.slot >= first)
         self.position = Position(first, end.corrections - len(corrections))
         """How much has been handed out."""
         self.slots = 0
+        """How many slots wait in the queue."""
         self._queue: deque[Strip | Correction] = deque()
         self._unseen: deque[Correction] = deque()
         undone = [correction.strip(undone=True) for correction in reversed(corrections)]
@@ -53,7 +57,7 @@ class Backlog:
 
     @property
     def is_rebuilding(self) -> bool:
-        """Whether it is still handing out samples that the alerts saw in an earlier run."""
+        """Whether the next samples are ones that the alerts saw in an earlier run."""
         return bool(self._queue) and self.position.head < self.watched
 
     def progress(self) -> Progress:
@@ -69,6 +73,7 @@ class Backlog:
                 self._queue.append(item)
 
     def has_reached(self, limit: Position) -> bool:
+        """Whether all that is queued before `limit` has been handed out."""
         if not self._queue:
             return True
         if isinstance(item := self._queue[0], Correction):

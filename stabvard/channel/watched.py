@@ -26,6 +26,8 @@ _REPEAT_AFTER = 60.0  # seconds; a burst of jumps must not push all else out of 
 
 
 class News(NamedTuple):
+    """An alert's change that the caller has yet to pass on."""
+
     change: Change
     entry: dict[str, Any] | None
     """The change as it stands in the channel's log; None if it repeats an entry too soon."""
@@ -76,6 +78,7 @@ class Watched:
         self._abandoned: list[Alert] = []
 
     def _resume_alerts(self, first: int, head: int, *, samples_were_lost: bool = False) -> None:
+        """Give each alert its saved state, or note why it starts afresh, and plan its next look."""
         for alert in self.alerts:
             if (saved := self._resumed.alerts.get(alert.name)) is not None:
                 why = "samples that it had seen were lost" if samples_were_lost else None
@@ -86,11 +89,12 @@ class Watched:
                     why = f"its saved state is unusable ({error})"
                 if why:
                     self.notes.append(f"alert {alert.name} starts afresh, because {why}")
-                    self._abandoned += [alert] * saved.firing
+                    if saved.firing:
+                        self._abandoned.append(alert)
             alert.schedule(first, head)
 
     def tick(self, now: Now) -> None:
-        """Tell it the time. Readings that were held back in doubt may now be settled."""
+        """Tell the channel the time. Readings that were held back may now be settled."""
         self._now = now
         while self._abandoned:
             alert, text = self._abandoned.pop(), "the alert starts afresh"
@@ -107,9 +111,13 @@ class Watched:
         return *(alert.status() for alert in self.alerts), self.staleness.status
 
     def findings(self) -> list[Finding]:
+        """The latest outliers, steps and glitches that the jump alerts have found."""
         memories = (alert.state.memory for alert in self.alerts)
         return [
-            found for each in memories if isinstance(each, JumpMemory) for found in each.findings
+            finding
+            for memory in memories
+            if isinstance(memory, JumpMemory)
+            for finding in memory.findings
         ]
 
     def comparisons(self) -> list[dict[str, Any]]:
@@ -140,6 +148,7 @@ class Watched:
         raise NotImplementedError
 
     def _look(self, subject: Subject) -> None:
+        """Let each alert that is due look at the channel, and tell its changes."""
         self._is_saved = False
         for alert in self.alerts:
             if alert.due <= subject.head:
@@ -153,6 +162,7 @@ class Watched:
                     self._tell(self._with_its_cause(alert, change), self.time_of(change.slot))
 
     def _with_its_cause(self, alert: Alert, change: Change) -> Change:
+        """The change with any explanation added to its text. The alert keeps that explanation."""
         try:
             explained = self._explained(change, alert.rule)
         except Exception as error:  # the change must be told all the same
@@ -167,6 +177,7 @@ class Watched:
         return change
 
     def _tell(self, change: Change, when: float) -> None:
+        """Add a change to the news, and to the log unless it repeats an entry too soon."""
         self._is_saved = False
         details = dict(change.details)
         if "slot" in details:

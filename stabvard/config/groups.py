@@ -1,4 +1,4 @@
-"""The `groups` section, and what other channels need of those that they are made from."""
+"""Reads the `groups` section, and joins hats, groups and clocks to the channels they need."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,8 @@ from stabvard.diagnostics.sensors.readings import LEAD
 from stabvard.errors import OptionError
 
 MOST_MEMBERS = 128
-_AHEAD = 1024  # slots by which a member may be ahead of the slowest, and still have its window
+# Slots by which a member may be ahead of the slowest, and still have its window. A round number.
+_AHEAD = 1024
 
 Specs = dict[str, ChannelSpec]
 
@@ -32,6 +33,7 @@ class GroupKeys(Section):
 
 
 def members_of(specs: Specs, names: Sequence[str], key: str) -> list[ChannelSpec]:
+    """The specs of the named channels, checked to be clocks that can be compared."""
     members = []
     for name in names:
         spec = specs.get(name)
@@ -46,18 +48,22 @@ def members_of(specs: Specs, names: Sequence[str], key: str) -> list[ChannelSpec
 
 
 def group_options(members: Sequence[ChannelSpec], keys: GroupKeys) -> AnalysisOptions:
+    """A group's analysis options: its first member's, with the estimators that all share."""
     first = members[0]
     shared = [
-        row
-        for row in first.options.estimators
-        if row.incremental and all(row in member.options.estimators for member in members)
+        estimator
+        for estimator in first.options.estimators
+        if estimator.incremental
+        and all(estimator in member.options.estimators for member in members)
     ]
-    rows = [row for row in shared if row.name in (keys.estimators or [row.name])]
-    if len(rows) < len(keys.estimators or [None]):
+    chosen = [
+        estimator for estimator in shared if estimator.name in (keys.estimators or [estimator.name])
+    ]
+    if len(chosen) < len(keys.estimators or [None]):
         raise OptionError("estimators", "a group takes time-domain ones that all its channels have")
     if len({member.options.taus for member in members}) > 1:
         raise OptionError("channels", "they must have the same taus")
-    options = replace(first.options, estimators=tuple(rows), holdover=(), holdover_limits=())
+    options = replace(first.options, estimators=tuple(chosen), holdover=(), holdover_limits=())
     return replace(options, confidence=keys.confidence or options.confidence)
 
 
@@ -81,6 +87,7 @@ def add_ensemble(specs: Specs, ensemble: ChannelSpec, names: Sequence[str]) -> N
 
 
 def join_sensors(specs: Specs, clock: ChannelSpec) -> None:
+    """Have each of a clock's sensors keep enough readings for the clock's window."""
     for name in clock.sensors:
         sensor = specs.get(name)
         if not sensor or not sensor.is_a_sensor or sensor.is_template:

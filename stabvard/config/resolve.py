@@ -27,12 +27,13 @@ from stabvard.running.thinning.digest import ThinningLimits
 from stabvard.units import SECONDS_PER_DAY, hertz, plain
 
 MAX_NAME_LENGTH = 200
+# Keys that a hat takes from its pairs, that need samples, and that a sensor has no use for.
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
 _OF_SAMPLES = {"environment", "holdover", "holdover_limit"}
 _OF_CLOCKS = {*_OF_SAMPLES, "estimators", "taus", "noise", "remove_drift", "nominal", "wrap"}
 HAT_ALERTS = "mask", "degradation"
 GROUP_ALERTS = *HAT_ALERTS, "jump"
-_FEWEST_SLOTS = 1000  # of the default window, where a day has hardly any
+_FEWEST_SLOTS = 1000  # of the default window, where a day has hardly any. A round number
 _POLLED = Notice(
     "dead_time",
     "a frequency that is measured anew for each query has dead time, and may be averaged inside "
@@ -70,6 +71,7 @@ class Resolver:
         }
 
         def turn(name: str) -> tuple[bool, ...]:
+            """The order of resolving: sensors, measured channels, differences, then hats."""
             keys = written[name]
             source = self._sources.get(keys.source or "")
             input = keys.input or (source and source.channel_defaults().get("input"))
@@ -82,7 +84,7 @@ class Resolver:
             except OptionError as error:
                 inherited = error.key not in data and error.key in self._defaults
                 key = ("defaults", error.key) if inherited else ("channels", name, error.key)
-                problem = error.problem + f" (for channel {name})" * inherited
+                problem = f"{error.problem} (for channel {name})" if inherited else error.problem
                 raise self._document.error(key, problem) from None
         for name, data in groups.items():
             keys = GroupKeys.read(data or {}, self._document, ("groups", name))
@@ -93,6 +95,7 @@ class Resolver:
         return self._done
 
     def _add(self, channel: ChannelSpec, method: Method) -> None:
+        """Add a channel's spec. A hat also gets the ensemble of its pairs."""
         join_sensors(self._done, channel)
         if not channel.hat:
             if method != "variance":
@@ -125,6 +128,7 @@ class Resolver:
         )
 
     def _channel(self, name: str, data: dict[str, Any], written: ChannelKeys) -> ChannelSpec:
+        """One channel's spec. `written` is its section `data` as parsed, with no defaults."""
         if not is_name(name):
             raise OptionError("name", f"use 1 to {MAX_NAME_LENGTH} printable characters")
         if written.difference or written.hat:
@@ -136,10 +140,8 @@ class Resolver:
             keys = keys.model_copy(update={"windows": (f"{days}d",)})
         if written.shift and not written.difference:
             raise OptionError("shift", "only a difference has a use for it; remove it")
-        options, kinds = (
-            keys.options(intake.kind),
-            HAT_ALERTS if written.hat else tuple(ALERT_KINDS),
-        )
+        options = keys.options(intake.kind)
+        kinds = HAT_ALERTS if written.hat else tuple(ALERT_KINDS)
         if written.hat:
             taus = self._done[written.hat[0]].options.taus
             options = replace(options, taus=taus, holdover=(), holdover_limits=())
@@ -187,6 +189,7 @@ class Resolver:
     def _measured(
         self, data: dict[str, Any], written: ChannelKeys
     ) -> tuple[ChannelKeys, IntakeOptions]:
+        """The keys, with their defaults, and the intake of a channel that reads a source."""
         name = written.source or self._defaults.get("source")
         if name is None or name not in self._sources:
             known = ", ".join(self._sources) or "none is defined"
@@ -219,14 +222,13 @@ class Resolver:
     def _derived(
         self, data: dict[str, Any], written: ChannelKeys
     ) -> tuple[ChannelKeys, IntakeOptions]:
+        """The keys, with their defaults, and the intake of a difference or a hat."""
         how = "hat" if written.hat else "difference"
         unused = {*ReadingKeys.model_fields, "difference" if written.hat else "hat"}
-        unused |= (
-            _FROM_THE_PAIRS | {"horizon", "retention", "thinned_retention", *_OF_SAMPLES}
-            if written.hat
-            else set()
-        )
-        unused -= {"beat", "nominal"} if written.difference and written.beat else set()
+        if written.hat:
+            unused |= _FROM_THE_PAIRS | {"horizon", "retention", "thinned_retention", *_OF_SAMPLES}
+        if written.difference and written.beat:
+            unused -= {"beat", "nominal"}
         for key in sorted(unused & written.model_fields_set):
             raise OptionError(key, f"a {how} has no use for it; remove it")
         names = written.hat or written.difference or ()
@@ -248,7 +250,9 @@ class Resolver:
             raise OptionError("tau0", f"a {how} has the tau0 of its channels; remove it")
         merged = {key: value for key, value in self._defaults.items() if key not in unused}
         if written.hat:
-            merged["estimators"] = [row.name for row in first.options.estimators if row.incremental]
+            merged["estimators"] = [
+                estimator.name for estimator in first.options.estimators if estimator.incremental
+            ]
         merged |= data | {"tau0": first.options.tau0}
         keys = ChannelKeys.read(merged, self._document, ())
         if written.beat is None or first.intake.conversion.beat:
@@ -259,14 +263,17 @@ class Resolver:
         return keys, difference_intake(first.intake, hertz(written.beat, "beat"), gain)
 
     def _check_the_pairs(self, hat: ChannelSpec) -> None:
+        """Refuse a hat whose pairs differ in their taus, or lack one of its estimators."""
         taus = self._done[hat.parents[0]].options.taus
         for name in hat.parents:
             pair = self._done[name]
             if pair.options.taus != taus:
                 raise OptionError("hat", "its channels must have the same taus")
-            for row in hat.options.estimators:
-                if not row.incremental or row not in pair.options.estimators:
-                    problem = f"a hat takes time-domain estimators that {name} has, not {row.name}"
+            for estimator in hat.options.estimators:
+                if not estimator.incremental or estimator not in pair.options.estimators:
+                    problem = (
+                        f"a hat takes time-domain estimators that {name} has, not {estimator.name}"
+                    )
                     raise OptionError("estimators", problem)
 
     def _rules(
@@ -278,7 +285,8 @@ class Resolver:
         kinds: tuple[str, ...],
     ) -> dict[str, Rule]:
         """A section's alert rules. A channel also gets those under `defaults` that it can have."""
-        rules, defaults = {}, self._defaults.get("alerts", {}) if section[0] == "channels" else {}
+        defaults = self._defaults.get("alerts", {}) if section[0] == "channels" else {}
+        rules = {}
         for name, data in (defaults | given).items():
             inherited = name not in given
             key: Key = (*(("defaults",) if inherited else section), "alerts", name)
@@ -295,12 +303,15 @@ class Resolver:
             try:
                 rules[name] = alert.rule(options, windows)
             except OptionError as error:
-                problem = error.problem + f" (for channel {section[1]})" * inherited
+                problem = error.problem
+                if inherited:
+                    problem += f" (for channel {section[1]})"
                 raise self._document.error((*key, error.key), problem) from None
         return rules
 
 
 def _check_topic(topic: str | None) -> None:
+    """Refuse an MQTT topic that is missing, or has a wildcard in the wrong place."""
     if topic is None:
         raise OptionError("topic", "it is missing; an MQTT channel needs one, as in clocks/cs1")
     *inner, last = topic.split("/")

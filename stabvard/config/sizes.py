@@ -17,21 +17,22 @@ _BYTES_PER_CHANNEL = 400e3  # its reports, its trace and its share of the caches
 BYTES_PER_SERIES = 600
 PASS_BYTES_PER_SLOT = 110
 _DISK_BYTES_PER_SLOT = 9.1
-_MEMORY_PER_CELL, _DISK_PER_CELL = 100, 24  # the first has its copies for a report
+_MEMORY_PER_CELL, _DISK_PER_CELL = 100, 24  # bytes; the memory includes a report's copies
 _BYTES_PER_PAIR = 500  # of a group, for the blocks of one tau
 _HEALTH_SERIES, _TREND_SERIES = 12, 5
 
 
 def copies(channel: ChannelSpec) -> int:
+    """How many channels a spec can stand for: one, or a template's most."""
     return channel.max_channels if channel.is_template else 1
 
 
 def window_memory(channel: ChannelSpec, *, unthinned: bool = False) -> int:
-    """Bytes for the samples and sums."""
+    """The bytes of memory that a channel's samples and running sums take."""
     if not channel.has_samples:
         taus = sum(
-            len(channel.options.factors(row, max(channel.lengths)))
-            for row in channel.options.estimators
+            len(channel.options.factors(estimator, max(channel.lengths)))
+            for estimator in channel.options.estimators
         )
         return _BYTES_PER_PAIR * len(channel.members) ** 2 * taus * len(channel.windows)
     if (thinning := channel.thinning()) and not unthinned:
@@ -44,6 +45,7 @@ def window_memory(channel: ChannelSpec, *, unthinned: bool = False) -> int:
 
 
 def _passed_slots(channel: ChannelSpec) -> int:
+    """The most values that one pass over a channel's window works on."""
     if (thinning := channel.thinning()) is None or not thinning.longest:
         return max(channel.lengths)
     return max(thinning.exact, channel.options.limits.newest + thinning.longest // thinning.stride)
@@ -53,21 +55,22 @@ def peak_memory(channels: Collection[ChannelSpec]) -> float:
     """All the memory that these channels take, but for `request_memory`."""
     sampled = [channel for channel in channels if channel.has_samples]
     scratch = PASS_BYTES_PER_SLOT * max(map(_passed_slots, sampled))
-    prints = sum(
-        Fingerprints.bytes_needed(each.recognised_slots) * copies(each) for each in sampled
+    fingerprints = sum(
+        Fingerprints.bytes_needed(channel.recognised_slots) * copies(channel) for channel in sampled
     )
     windows, series = sum(map(window_memory, channels)), sum(map(most_series, channels))
     fixed = _BASE_MEMORY + _BYTES_PER_CHANNEL * sum(map(copies, channels))
-    return fixed + windows + prints + scratch + BYTES_PER_SERIES * series
+    return fixed + windows + fingerprints + scratch + BYTES_PER_SERIES * series
 
 
 def request_memory(channels: Collection[ChannelSpec]) -> float:
-    """What a request for a stretch of the past can take for a while."""
+    """The memory that a request for a stretch of the past can take for a while."""
     longest = min(max(channel.retained_slots for channel in channels), MOST_EXACT_SLOTS)
     return (PASS_BYTES_PER_SLOT + 25) * longest
 
 
 def disk_space(channel: ChannelSpec) -> float:
+    """The bytes that a channel takes in the store, once its retention is full."""
     if not channel.has_samples:
         return 0
     size = max(channel.retained_slots, channel.needed_slots) * _DISK_BYTES_PER_SLOT
@@ -82,7 +85,7 @@ def most_series(channel: ChannelSpec) -> int:
     if channel.members:
         return 0
     count = _HEALTH_SERIES + 2 * len(channel.rules)
-    count += sum(len(r.limits) for r in channel.rules.values() if isinstance(r, MaskRule))
+    count += sum(len(rule.limits) for rule in channel.rules.values() if isinstance(rule, MaskRule))
     for length in channel.windows.values():
         taus: set[int] = set()
         for estimator in options.estimators:
@@ -90,7 +93,8 @@ def most_series(channel: ChannelSpec) -> int:
             taus.update(factors)
             corrected = estimator.biased or options.remove_drift
             count += len(factors) * (1 if estimator.quantity == "time_error" else 4 + corrected)
-            count += len(factors) * bool(channel.sensors)
+            if channel.sensors:
+                count += len(factors)
         count += len(taus) + _TREND_SERIES + len(ALPHAS) + 5 * len(channel.sensors)
         count += 2 * len(options.holdover) + len(options.holdover_limits)
     return count * copies(channel)

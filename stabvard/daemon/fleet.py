@@ -26,7 +26,7 @@ from stabvard.store.schema import source_owner
 log = logging.getLogger(__name__)
 Task = asyncio.Task[None]
 Spawn = Callable[[Coroutine[Any, Any, None]], Task]
-_CLOSING_TIME = 1.5  # seconds for a source to say goodbye
+_CLOSING_TIME = 1.5  # seconds for a source to close its connection. A round number
 
 
 class Fleet:
@@ -69,7 +69,10 @@ class Fleet:
             feed.task = feed.task or self._spawn(feed.source.run())
 
     async def reload(self, config: Config) -> None:
-        """What has not changed is not touched. If it raises, the old configuration goes on."""
+        """Change to a new configuration, and leave alone what is the same in it.
+
+        If this raises, the old configuration goes on.
+        """
         async with self._changing:
             try:
                 await self._replace_channels(config)
@@ -81,7 +84,9 @@ class Fleet:
 
     async def _replace_channels(self, config: Config) -> None:
         wanted = await self._templates.channels_of(config)
-        changed = [f for name, f in self._feeds.items() if config.sources.get(name) != f.config]
+        changed = [
+            feed for name, feed in self._feeds.items() if config.sources.get(name) != feed.config
+        ]
         await self._stop_feeds(changed)
         for feed in changed:
             del self._feeds[feed.name]
@@ -103,6 +108,7 @@ class Fleet:
             feed.connect(config, self.runners.values())
 
     def _add_runner(self, channel: AnyChannel, old: Runner | None) -> Runner:
+        """Make a channel's runner. `old` is the one that it replaces on a reload."""
         spec = channel.spec
         runner = self.runners[spec.name] = Runner(channel, self._shared)
         if old is not None and old.spec.series == spec.series:
@@ -119,6 +125,7 @@ class Fleet:
                 self._tasks[runner] = self._spawn(runner.run())
 
     async def _connect_feeds(self) -> None:
+        """Make a feed for each source that has none, and resume it from its saved place."""
         for name in self.config.sources:
             if name not in self._feeds:
                 saved = await self._saver.state(source_owner(name))
@@ -133,13 +140,17 @@ class Fleet:
         await self._stop_feeds(list(self._feeds.values()))
 
     async def _stop_feeds(self, feeds: list[Feed]) -> None:
-        """Nothing is delivered after the commit, and nothing is acknowledged that it has not."""
+        """Stop these feeds, and commit.
+
+        Nothing is delivered after the commit, and nothing is acknowledged that it does not hold.
+        """
         waiting = [feed for feed in feeds if feed.source.pause()]
         await _closed(feed for feed in feeds if feed not in waiting)
         await self._save()
         await _closed(waiting)
 
     async def save(self) -> None:
+        """Commit what is new. If that fails or hangs, the sources stop relying on commits."""
         async with self._changing:
             loop = asyncio.get_running_loop()
             hung = loop.call_later(HUNG_AFTER, self._rely_on_commits, False)
@@ -149,7 +160,7 @@ class Fleet:
                 hung.cancel()
 
     async def _save(self) -> bool:
-        """The samples, and the place that each source had reached, are taken at one instant."""
+        """Commit the samples and each source's place, as of one instant. False if that fails."""
         self._channels.tick(clock.moment())
         states = {source_owner(name): feed.state() for name, feed in self._feeds.items()}
         states |= self._templates.states() | {"clock": vars(clock.state())}
@@ -164,6 +175,7 @@ class Fleet:
             feed.source.rely_on_commits(may)
 
     def _admit(self, template: ChannelSpec, topic: str) -> Rejected | None:
+        """Start to make a template's channel for a new topic, or return why it is refused."""
         promised = self._templates.promise(template, topic, self.runners)
         if isinstance(promised, Rejected):
             return promised
@@ -171,6 +183,7 @@ class Fleet:
         return None
 
     async def _instantiate(self, template: ChannelSpec, spec: ChannelSpec, topic: str) -> None:
+        """Make the channel that `_admit` promised, unless a reload has taken its template away."""
         async with self._changing:
             feed = self._feeds.get(spec.source or "")
             try:
@@ -191,12 +204,14 @@ class Fleet:
                 feed.router.stop_waiting(template.name, topic)
 
     def _announce(self, change: dict[str, Any]) -> None:
+        """Offer an alert's change to each MQTT source, to be published."""
         for feed in self._feeds.values():
             if isinstance(feed.source, MqttSource):
                 feed.source.announce(json.dumps(change))
 
 
 async def _closed(feeds: Iterable[Feed]) -> None:
+    """Cancel the feeds' tasks, and wait a short while for them to end."""
     tasks = [feed.task for feed in feeds if feed.task]
     for task in tasks:
         task.cancel()

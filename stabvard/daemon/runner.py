@@ -21,7 +21,7 @@ from stabvard.serve.views import ChannelView, WindowView
 
 log = logging.getLogger(__name__)
 _STUCK_AFTER = 60.0  # seconds without a turn, after which the watchdog is no longer fed
-_LONGEST_TURN = 0.005  # seconds
+_LONGEST_TURN = 0.005  # seconds of work before others get a turn. A round number
 _FIRST_PASS_WAIT = 2.0  # seconds; the first scrape should have the FFT estimators too
 
 
@@ -77,6 +77,7 @@ class Runner:
 
     @property
     def healthy(self) -> bool:
+        """Whether the channel is still starting, or has had a turn lately."""
         patience = _STUCK_AFTER + 2 * self._shared.config.refresh
         return not self.ready.is_set() or clock.now() - self._progress < patience
 
@@ -91,6 +92,7 @@ class Runner:
     def deliver(
         self, take: Callable[[Channel, bytes, float], None], data: bytes, arrival: float
     ) -> None:
+        """Hand a source's bytes to the channel through `take`. A bug is counted and logged."""
         assert isinstance(self.channel, Channel)
         self._last_input = arrival
         try:
@@ -109,6 +111,7 @@ class Runner:
             await asyncio.sleep(0)
 
     async def run(self) -> None:
+        """Refresh the channel at each multiple of the refresh interval, until cancelled."""
         while True:
             try:
                 await self._take_turn()
@@ -127,7 +130,7 @@ class Runner:
         self._progress = clock.now()
 
     def _failed(self, error: Exception) -> None:
-        """A bug met in one channel must not stop the others."""
+        """Count and log a bug met in this channel, which must not stop the others."""
         self._errors += 1
         self.view = replace(self.view, errors=self._errors + self.channel.error_count)
         self._log_bug(self.channel, error)
@@ -138,6 +141,7 @@ class Runner:
             log.error("internal error in channel %s; please report it", name, exc_info=error)
 
     def _tell_news(self, channel: AnyChannel) -> None:
+        """Log a channel's notes, bugs and alert changes, and announce the changes."""
         name = channel.spec.name
         while channel.notes:
             log.warning("channel %s: %s", name, channel.notes.pop(0))
@@ -152,6 +156,7 @@ class Runner:
                     self._shared.announce(entry)
 
     async def _refresh(self) -> None:
+        """Work off the samples that wait, and publish a new view of the channel."""
         channel, started = self.channel, clock.moment()
         channel.tick(started)
         await self._advance()
@@ -182,6 +187,7 @@ class Runner:
         )
 
     async def _advance(self) -> None:
+        """Do the channel's waiting work in short turns. Its alerts' passes run in a thread."""
         channels, loop, rested = self._shared.channels, asyncio.get_running_loop(), clock.now()
         family = channels.family(self.spec.name)
         for job in channels.advance(self.spec.name):
@@ -194,21 +200,20 @@ class Runner:
                 rested = clock.now()
 
     def _resolved_fields(self, clock_alone: EnsembleClock, started: float) -> dict[str, Any]:
+        """The new fields of the view of one clock of a hat or a group."""
         analyses = [parent.analysis for parent in clock_alone.parents]
-        newest, views = max(analyses, key=lambda each: each.head), dict(self.view.windows)
-        mark = Mark(newest.head, sum(each.samples for each in analyses), started)
+        newest, views = max(analyses, key=lambda analysis: analysis.head), dict(self.view.windows)
+        mark = Mark(newest.head, sum(analysis.samples for analysis in analyses), started)
         quiet, self._previous = mark.same_samples(self._previous), mark
         for label, window in self._windows.items():
-            if window.report_is_due(
-                mark, mark.head - newest.first, self._shared.config, quiet=quiet
-            ):
-                views[label], window.reported = (
-                    WindowView(clock_alone.report(window.length, refit=False)),
-                    mark,
-                )
+            filled = mark.head - newest.first
+            if window.report_is_due(mark, filled, self._shared.config, quiet=quiet):
+                views[label] = WindowView(clock_alone.report(window.length, refit=False))
+                window.reported = mark
         return {"windows": views, "warnings": _warnings_of(views)}
 
     async def _sampled_fields(self, channel: Channel, started: float) -> dict[str, Any]:
+        """The new fields of the view of a channel that has samples of its own."""
         intake, analysis = channel.intake, channel.analysis
         warnings = intake.warnings()
         self._log.tell(intake.troubles, warnings)
@@ -235,6 +240,7 @@ class Runner:
     async def _window_views(
         self, channel: Channel, now: Mark, quiet: bool
     ) -> dict[str, WindowView]:
+        """Each window's view, with a new report where one is due."""
         views, filled = dict(self.view.windows), now.head - channel.analysis.first
         for label, window in self._windows.items():
             if window.report_is_due(now, filled, self._shared.config, quiet=quiet):
@@ -258,6 +264,8 @@ class Runner:
             await self._take_turn()
 
     async def _pass(self, channel: Channel, window: Window) -> None:
+        """Run a pass over a copy of one window in a thread, and leave the result in `window`."""
+
         def run_and_release(held: list[Pass]) -> PassResult:
             result = held.pop().run(for_display=True)  # or the executor would keep the copy
             memory.release_scratch()
@@ -266,10 +274,8 @@ class Runner:
         try:
             async with self._shared.passing:  # one copy of a window at a time
                 analysis, loop = channel.analysis, asyncio.get_running_loop()
-                held, end = (
-                    [channel.window_pass(window.length)],
-                    channel.time_of(analysis.head - 1),
-                )
+                held = [channel.window_pass(window.length)]
+                end = channel.time_of(analysis.head - 1)
                 result = await loop.run_in_executor(self._shared.workers, run_and_release, held)
         except Exception as error:
             result, end = PassResult(), 0.0

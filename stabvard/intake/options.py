@@ -19,7 +19,7 @@ MAX_SHIFT = 100  # slots
 
 
 def default_stale_after(tau0: Fraction) -> float:
-    """Long enough for a TICC to boot and for Telegraf's usual flush."""
+    """Seconds of silence until a channel is stale: enough for a TICC's boot or Telegraf's flush."""
     return max(10 * float(tau0), 15.0)
 
 
@@ -35,7 +35,7 @@ class IntakeOptions:
     gate: Fraction | None = None
     averaging: Averaging = "none"
     notices: tuple[Notice, ...] = ()
-    """What the set-up itself shows to be doubtful."""
+    """Warnings that follow from the set-up itself, whatever the readings."""
 
     @property
     def by_arrival(self) -> bool:
@@ -67,6 +67,7 @@ def make_intake_options(
     correction_shift: int = 0,
     gate: Fraction | None = None,
 ) -> IntakeOptions:
+    """A channel's intake options, checked, with the input and the unit that its format implies."""
     parser, unit = parser_class(selection.format), selection.unit
     input = selection.input or parser.default_input
     if input is None:
@@ -96,11 +97,14 @@ def make_intake_options(
 def difference_intake(
     first: IntakeOptions, beat: Fraction | None = None, gain: Fraction = Fraction(1)
 ) -> IntakeOptions:
-    """`beat` and `gain` are a dual mixer's, if the two channels do not say so themselves."""
+    """The intake options of a difference, from those of its first channel.
+
+    `beat` and `gain` are a dual mixer's, if the two channels do not say so themselves.
+    """
     parent = first.conversion
-    own = Conversion(first.kind, parent.tau0)
+    conversion = Conversion(first.kind, parent.tau0)
     if parent.input == "timestamp" and (beat or parent.beat):
-        own = replace(own, scale=gain * abs(parent.scale), beat=beat or parent.beat)
+        conversion = replace(conversion, scale=gain * abs(parent.scale), beat=beat or parent.beat)
     elif parent.input == "timestamp":
-        own = replace(own, wrap=parent.tau0 * abs(parent.scale))
-    return IntakeOptions(Selection(input=first.kind), own, first.stale_after)
+        conversion = replace(conversion, wrap=parent.tau0 * abs(parent.scale))
+    return IntakeOptions(Selection(input=first.kind), conversion, first.stale_after)

@@ -36,7 +36,7 @@ def _not_found(problem: str) -> web.HTTPNotFound:
 
 
 def _chart_library() -> Path:
-    """The copy inside the plotly package, so that the page works offline."""
+    """The path of plotly.js inside the plotly package, so that the page works offline."""
     package = find_spec("plotly")
     assert package and package.origin
     path = Path(package.origin).parent / "package_data" / "plotly.min.js"
@@ -54,6 +54,8 @@ def _file(path: Path) -> Handler:
 
 
 class Server:
+    """Serves the page, the metrics and the JSON API from the daemon's snapshots."""
+
     def __init__(self, snapshot: Callable[[], Snapshot], past: PastViews) -> None:
         self._snapshot, self._past = snapshot, past
         self._exporter = Exporter()
@@ -78,7 +80,7 @@ class Server:
         self._runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=0.3)
 
     async def start(self, host: str, port: int) -> int:
-        """Returns the port, which the system chooses if it is given as 0."""
+        """Start to listen, and return the port, which the system chooses if it is given as 0."""
         await self._runner.setup()
         await web.TCPSite(self._runner, host, port).start()
         return int(self._runner.addresses[0][1])
@@ -87,6 +89,7 @@ class Server:
         await self._runner.cleanup()
 
     def _worth_logging(self, record: logging.LogRecord) -> bool:
+        """Whether to log one of aiohttp's records. A malformed request is only counted."""
         if record.exc_info and isinstance(record.exc_info[1], HttpProcessingError):
             self._exporter.refused_requests += 1
             return False
@@ -94,6 +97,7 @@ class Server:
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Refuse an overlong request, turn known errors into JSON, and add the usual headers."""
         if len(request.raw_path) > MAX_TARGET_LENGTH:
             self._exporter.refused_requests += 1
             raise web.HTTPRequestURITooLong(text=f"at most {MAX_TARGET_LENGTH} characters\n")
@@ -160,9 +164,9 @@ class Server:
             if "window" in request.query:
                 raise OptionError("window", "give it or from and to, not both")
             view = self._channel(request)
-            found = await self._past.stretch(view.spec, interval)
-            window = WindowView(found.report, found.trace, found.end)
-            return view, None, window, {"from": found.start, "to": found.end}
+            stretch = await self._past.stretch(view.spec, interval)
+            window = WindowView(stretch.report, stretch.trace, stretch.end)
+            return view, None, window, {"from": stretch.start, "to": stretch.end}
         view, asked = self._channel(request), request.query.get("window")
         spec = view.spec
         try:
@@ -176,6 +180,7 @@ class Server:
 
 
 def _interval(request: web.Request) -> Interval:
+    """The Unix times of a request's `from` and `to`; None for one that is not given."""
     query = request.query
     start, stop = (unix_time(query[key], key) if key in query else None for key in ("from", "to"))
     if start is not None and stop is not None and stop < start:

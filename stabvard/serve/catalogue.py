@@ -1,4 +1,4 @@
-"""Every metric family. The names are API: add to them, and never change one."""
+"""Each metric family and its HELP text. The names are API: add to them, and never change one."""
 
 FAMILIES = {
     "sigma_y": "Deviation of fractional frequency, corrected for known bias.",
@@ -9,8 +9,8 @@ FAMILIES = {
     "sigma_x_upper_seconds": "Upper confidence bound of the time deviation.",
     "time_error_seconds": "Maximum or RMS time interval error.",
     "sigma_y_compensated": "stabvard_sigma_y with the effect of the channel's sensors taken out.",
-    "sigma_x_compensated_seconds": "The same for the time deviation.",
-    "time_error_compensated_seconds": "The same for a time interval error.",
+    "sigma_x_compensated_seconds": "Time deviation with the sensors' effect taken out.",
+    "time_error_compensated_seconds": "Time interval error with the sensors' effect taken out.",
     "edf": "Equivalent degrees of freedom of the variance.",
     "edf_from_scatter": "1 where the record's own scatter has lowered the edf below the model's.",
     "bias_ratio": "Expected raw variance over the true one, where a correction applies.",
@@ -19,14 +19,14 @@ FAMILIES = {
     "noise_level": "Fitted h_alpha of S_y(f) = sum of h_alpha f^alpha.",
     "noise_model_tau_seconds": "The first and last tau of the noise model, if it does not fit all.",
     "line_period_seconds": "Period of a periodic disturbance; rank 1 is the strongest.",
-    "line_amplitude_ratio": "Its peak fractional frequency.",
-    "line_amplitude_uncertainty_ratio": "Standard uncertainty of its amplitude.",
+    "line_amplitude_ratio": "Peak fractional frequency of a periodic disturbance.",
+    "line_amplitude_uncertainty_ratio": "Standard uncertainty of a disturbance's amplitude.",
     "frequency_offset_ratio": "Mean fractional frequency over the window.",
     "frequency_offset_uncertainty_ratio": "Standard uncertainty of the frequency offset.",
     "frequency_drift_per_day": "Change of fractional frequency in a day.",
     "frequency_drift_uncertainty_per_day": "Standard uncertainty of the drift.",
     "holdover_phase_seconds": "The phase forecast for so many seconds after the last sample.",
-    "holdover_uncertainty_seconds": "Standard uncertainty of that forecast.",
+    "holdover_uncertainty_seconds": "Standard uncertainty of the phase forecast.",
     "holdover_time_seconds": "For how long the phase will stay within this error of its forecast.",
     "sensitivity": "Fractional frequency for each unit of a sensor.",
     "sensitivity_uncertainty": "Standard uncertainty of the sensitivity.",

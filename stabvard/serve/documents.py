@@ -33,8 +33,8 @@ def _channel(view: ChannelView) -> dict[str, Any]:
         "source": spec.source,
         "derived_from": [pair.channel for pair in spec.hat] or spec.parents,
         "has_samples": spec.has_samples,
-        "group": spec.role and spec.role[0],
-        "role": spec.role and spec.role[1],
+        "group": spec.role[0] if spec.role else None,
+        "role": spec.role[1] if spec.role else None,
         "sensors": spec.sensors,
         "reading": view.reading,
         "unit": spec.intake.selection.unit,
@@ -58,27 +58,36 @@ def _channel(view: ChannelView) -> dict[str, Any]:
 
 
 def overview(snapshot: Snapshot) -> dict[str, Any]:
+    """The document that sums up every channel, every source and the store."""
     return {
         "channels": [_channel(view) for view in snapshot.channels.values()],
         "sources": [asdict(source) for source in snapshot.sources],
         "store": asdict(snapshot.store),
         "estimators": {
-            name: {"title": row.title, "in_seconds": row.in_seconds, "method": row.method}
-            for name, row in ESTIMATORS.items()
+            name: {
+                "title": estimator.title,
+                "in_seconds": estimator.in_seconds,
+                "method": estimator.method,
+            }
+            for name, estimator in ESTIMATORS.items()
         },
     }
 
 
 def alerts(snapshot: Snapshot) -> dict[str, Any]:
+    """The document of every alert's state, and the latest changes."""
     views = snapshot.channels
     changes = [change for view in views.values() for change in view.changes]
     return {
-        "alerts": [{"channel": name, **_alert(s)} for name in views for s in views[name].alerts],
+        "alerts": [
+            {"channel": name, **_alert(status)} for name in views for status in views[name].alerts
+        ],
         "changes": sorted(changes, key=lambda change: change["time"])[-_MOST_CHANGES:],
     }
 
 
 def report(view: ChannelView, label: str | None, window: WindowView) -> dict[str, Any]:
+    """The document of one window's report. `label` is None for a stretch of the past."""
     spec = view.spec
     result = replace(window.report, rejected=sum(view.rejected.values()) if label else 0)
     masks = [
@@ -103,11 +112,13 @@ def report(view: ChannelView, label: str | None, window: WindowView) -> dict[str
 
 
 def _with_nulls(extremes: Floats) -> dict[str, list[float | None]]:
+    """A trace's lowest and highest values as lists, with null for NaN."""
     low, high = np.where(np.isnan(extremes), np.array(None), extremes).tolist()
     return {"min": low, "max": high}
 
 
 def history(spec: ChannelSpec, views: list[StretchView]) -> dict[str, Any]:
+    """The document with a report for each segment of a channel's past."""
     segments = [
         {
             "start": view.start - views[0].start,
@@ -121,16 +132,17 @@ def history(spec: ChannelSpec, views: list[StretchView]) -> dict[str, Any]:
 
 
 def trace(view: ChannelView, window: WindowView) -> dict[str, Any]:
-    found, end = window.trace, window.trace_end
+    """The document of a window's phase and frequency over time, with the channel's events."""
+    drawn, end = window.trace, window.trace_end
     events = {"findings": list(view.findings), "changes": list(view.changes)}
-    if found is None or end is None:
+    if drawn is None or end is None:
         return {"time": [], "phase": None, "frequency": None, "breaks": [], **events}
     return {
-        "time": (end - found.age).tolist(),
-        "phase": _with_nulls(found.phase),
-        "phase_less_offset": _with_nulls(found.less_offset),
-        "phase_less_drift": _with_nulls(found.less_drift),
-        "frequency": _with_nulls(found.frequency),
-        "breaks": (end - found.breaks).tolist(),
+        "time": (end - drawn.age).tolist(),
+        "phase": _with_nulls(drawn.phase),
+        "phase_less_offset": _with_nulls(drawn.less_offset),
+        "phase_less_drift": _with_nulls(drawn.less_drift),
+        "frequency": _with_nulls(drawn.frequency),
+        "breaks": (end - drawn.breaks).tolist(),
         **events,
     }

@@ -21,7 +21,7 @@ class WindowView:
 
 @dataclass(frozen=True)
 class StretchView:
-    """Of the stored samples between two Unix times."""
+    """The report of the stored samples between two Unix times."""
 
     report: Report
     start: float
@@ -64,7 +64,7 @@ class ChannelView:
     findings: tuple[Mapping[str, Any], ...] = ()
     comparisons: tuple[Mapping[str, Any], ...] = ()
     reading: float | None = None
-    """A sensor's newest."""
+    """The newest reading, if the channel is a sensor."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,8 @@ class StoreView:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """All that the daemon shows, at one moment."""
+
     channels: Mapping[str, ChannelView]
     sources: tuple[SourceView, ...] = ()
     store: StoreView = field(default_factory=StoreView)
