@@ -51,14 +51,14 @@ def group() -> Iterator[Row]:
         """Of four minutes with full windows, published each 15 s, as the daemon does it."""
         config = document({name: {} for name in names}, **USUAL) | {"groups": groups}
         specs, channels = configured(config).channels.values(), ChannelSet()
-        for own, values in zip(specs, phases[:-1] - phases[-1], strict=False):
-            member = channels.add(own)
+        for spec, values in zip(specs, phases[:-1] - phases[-1], strict=False):
+            member = channels.add(spec)
             assert isinstance(member, Channel)
             member.feed(f"{T0} {values[0]}\n".encode())
             member.extend(values[1:day])
             member.take_as_past()
-        for own in list(specs)[len(names) :]:
-            channels.add(own)
+        for spec in list(specs)[len(names) :]:
+            channels.add(spec)
 
         def run(slots: range) -> None:
             for slot in slots:
@@ -68,9 +68,11 @@ def group() -> Iterator[Row]:
                     member.message(f"{T0 + slot} {value}".encode())
                 if slot % 15 == 0:
                     channels.catch_up()
-                    for own in (own for own in channels.members.values() if not own.spec.members):
-                        for length in own.spec.windows.values():
-                            own.report(length, refit=slot % 120 == 0)
+                    for channel in channels.members.values():
+                        if channel.spec.members:
+                            continue
+                        for length in channel.spec.windows.values():
+                            channel.report(length, refit=slot % 120 == 0)
 
         run(range(day, day + 120))
         return best(lambda: run(range(day + 120, day + 360)), 1)[0]

@@ -85,7 +85,7 @@ class _Cost(NamedTuple):
 def _share_published(daemon: Any, sent: int) -> float:
     deadline = time.monotonic() + 60
     while True:
-        published = sum(own["samples"] for own in daemon.api("channels")["channels"])
+        published = sum(channel["samples"] for channel in daemon.api("channels")["channels"])
         assert published <= sent, "a reading was counted twice"
         if published == sent or time.monotonic() > deadline:
             return float(published / sent)

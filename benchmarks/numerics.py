@@ -176,7 +176,7 @@ def rinex() -> Iterator[Row]:
             return [float(row[9]) for row in rows if row[:2] == ["AS", "G01"]]
 
     ours, channel, theirs, expected = in_turn(lambda: _read(str(path), spec), piped)
-    strips = [own for own in channel.intake.timeline.take() if isinstance(own, Strip)]
+    strips = [item for item in channel.intake.timeline.take() if isinstance(item, Strip)]
     same(np.concatenate([strip.values for strip in strips]), expected, 0)
     yield slower("One of 75 RINEX clocks, against gzip and a loop that splits", ours, theirs, 3)
 
@@ -191,7 +191,7 @@ def reading() -> Iterator[Row]:
         ours, channel, theirs, expected = in_turn(
             lambda: _read(path, spec), lambda: np.loadtxt(path)
         )
-    strips = [own for own in channel.intake.timeline.take() if isinstance(own, Strip)]
+    strips = [item for item in channel.intake.timeline.take() if isinstance(item, Strip)]
     same(np.concatenate([strip.values for strip in strips]), expected, 0)
     yield slower("Reading 2e6 lines, against `numpy.loadtxt`", ours, theirs, 2)
 

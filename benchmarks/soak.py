@@ -73,6 +73,6 @@ def soak(lab: Any, days: int) -> bool:
 
 
 if __name__ == "__main__":
-    with temporary_lab() as own:
-        passed = soak(own, int(sys.argv[1]) if sys.argv[1:] else 365)
+    with temporary_lab() as soak_lab:
+        passed = soak(soak_lab, int(sys.argv[1]) if sys.argv[1:] else 365)
     sys.exit(0 if passed else "memory or the store grew, or the sums drifted")

@@ -28,7 +28,7 @@ def follow(cli, monkeypatch):
         assert "warning" not in cli.err
         if command == "replay":
             changes = map(json.loads, cli.out.splitlines())
-            return [own for own in changes if own["state"] == "firing"]
+            return [change for change in changes if change["state"] == "firing"]
         return json.loads(cli.out) if command == "analyze" else cli.out
 
     def run(title):
@@ -58,22 +58,22 @@ def test_a_gnss_disciplined_oscillator(cli, follow):
     report, fired = follow("A GNSS-disciplined oscillator")
     assert curve(report)[1] == close(1e-9 * oadev(phase), 1e-6)
     assert report["sensitivities"][0]["coefficient"] == close(1e-10, 0.05)
-    assert ([own["after"] for own in report["holdover"]], fired) == ([3600], [])
+    assert ([forecast["after"] for forecast in report["holdover"]], fired) == ([3600], [])
 
 
 def test_a_ptp_host(cli, follow):
     offsets = np.random.default_rng(0).integers(-10, 11, 3000) + 900 * (np.arange(3000) >= 2000)
     line = "ptp4l[{}.000]: master offset {} s2 freq +1200 path delay 500"
-    cli.file([line.format(100 + k, own) for k, own in enumerate(offsets)], "ptp4l.log")
+    cli.file([line.format(100 + k, offset) for k, offset in enumerate(offsets)], "ptp4l.log")
     report, fired = follow("A PTP host")
     assert curve(report, "mtie")[1] == close(1e-9 * np.abs(np.diff(offsets)).max())
-    assert sorted(own["alert"] for own in fired) == ["mtie", "steps"]
-    assert all(own["elapsed"] >= 2000 for own in fired)
+    assert sorted(change["alert"] for change in fired) == ["mtie", "steps"]
+    assert all(change["elapsed"] >= 2000 for change in fired)
 
 
 def test_a_dual_mixer(cli, follow):
     phase = 2e-11 * np.arange(9000) + 1e-13 * np.random.default_rng(0).standard_normal(9000)
-    cli.file([f"{own:.12f}" for own in (1e6 * phase + 0.03) % 0.1], "intervals.txt")
+    cli.file([f"{interval:.12f}" for interval in (1e6 * phase + 0.03) % 0.1], "intervals.txt")
     report, configuration = follow("A dual mixer")
     assert curve(report)[0.1] == close(oadev(phase) / 0.1, 0.01)
     assert report["frequency_offset"] == close(2e-10, 0.001)
@@ -84,11 +84,11 @@ def test_a_lab_with_one_reference(cli, follow):
     noise = 1e-11 * np.random.default_rng(0).standard_normal((4, 4200))
     noise[3, 3300:] *= 4
     *clocks, maser = noise.cumsum(axis=1)
-    cli.file(["time,cs1,cs2,rb1", *rows(*(own - maser for own in clocks))], "lab.csv")
+    cli.file(["time,cs1,cs2,rb1", *rows(*(clock - maser for clock in clocks))], "lab.csv")
     report, fired = follow("A lab with one reference")
     found = [curve(report["clocks"][name])[1] for name in ("cs1", "cs2", "rb1", "reference")]
-    assert found == close([oadev(own) for own in (*clocks, maser)], 0.1)
-    assert {(own["channel"], own["alert"]) for own in fired} == {("lab.maser", "worse")}
+    assert found == close([oadev(clock) for clock in (*clocks, maser)], 0.1)
+    assert {(change["channel"], change["alert"]) for change in fired} == {("lab.maser", "worse")}
 
 
 def test_coming_from_stable32(cli, follow):

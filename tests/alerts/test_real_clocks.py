@@ -58,7 +58,7 @@ def test_each_glitch_of_ts2phc_is_reported(cli):
     assert cli("replay", path, "--config", cli.file(config, "c.yaml"), "--channel", "c") == 0
     changes = [json.loads(line) for line in cli.out.splitlines()]
     assert len(glitches) == 3
-    assert [own["at"] for own in changes if "at" in own] == pytest.approx(glitches, abs=3)
+    assert [change["at"] for change in changes if "at" in change] == pytest.approx(glitches, abs=3)
 
 
 @pytest.mark.parametrize("alpha", [2, 0, -2])
@@ -67,7 +67,7 @@ def test_one_event_is_one_alert_at_most(alpha, fault):
     phase, after = noise(alpha, 5500), np.arange(5500) - 4000
     phase += 1e-6 * {"outlier": after == 0, "phase step": after >= 0}.get(fault, after.clip(0))
     changes = fired(after_history(USUAL_ALERTS, phase, 3500))
-    assert [own.alert for own in changes] == ["steps"] * (fault != "outlier")
+    assert [change.alert for change in changes] == ["steps"] * (fault != "outlier")
 
 
 def test_an_old_glitch_does_not_blind_the_degradation_alert():
@@ -95,7 +95,7 @@ def test_a_lasting_change_can_become_the_new_normal():
     alert = {"kind": "degradation", "window": 300, "baseline": 3000, "accept_after": 1500}
     gain = np.repeat([1.0, 3, 9], [3000, 4000, 600])
     news = watched({"a": alert}).add(with_gain({0: 1e-22}, gain, np.random.default_rng(0))).news()
-    assert [own.state for own in news] == ["firing", "resolved", "firing"]
+    assert [change.state for change in news] == ["firing", "resolved", "firing"]
     assert 1500 <= news[1].slot - news[0].slot <= 1600
     assert "new normal" in news[1].text
     assert news[2].slot > 7000
@@ -110,12 +110,12 @@ def test_recurring_steps_are_mentioned_once_and_a_larger_one_fires():
     slots = np.arange(9000)
     phase = noise(2, 9000) + 6e-10 * (slots // 700 % 2) + 2e-9 * (slots >= 8700)
     news = watched().add(phase).news()
-    assert [own.state for own in news] == ["firing", "resolved"] * 2 + ["noted", "firing"]
+    assert [change.state for change in news] == ["firing", "resolved"] * 2 + ["noted", "firing"]
     assert float(news[4].text.split()[4]) == close(6e-10, 0.05)
     assert "quantisation error" in news[4].text
     assert news[5].details["size"] == close(2e-9, 0.05)
     explicit = watched({"steps": STEPS | {"min_phase": "0.1ns"}}).add(phase)
-    assert sum(own.state != "resolved" for own in explicit.news()) == 13
+    assert sum(change.state != "resolved" for change in explicit.news()) == 13
 
 
 @pytest.mark.parametrize("alpha", [2, 0, -2])
@@ -129,7 +129,7 @@ def test_a_step_in_or_beside_a_gap(alpha, gap, where, steps):
     phase += size * steps * (slots >= 20_000 + where)
     phase[20_000 : 20_000 + gap] = np.nan
     changes = fired(after_history({"steps": STEPS}, phase, 19_000))
-    assert [own.details["size"] for own in changes] == close([size] * steps, 0.1)
+    assert [change.details["size"] for change in changes] == close([size] * steps, 0.1)
 
 
 def test_a_small_step_in_a_short_gap_and_none_across_a_break():
@@ -164,6 +164,6 @@ def test_a_long_backlog_is_watched_as_live_samples_are(kind):
         live.add(part)
     assert {("worse", "firing"), ("steps", "firing")} <= set(live.changes())
     assert at_once.news() == live.news()
-    assert [own.state for own in at_once.channel.alerts] == [
-        own.state for own in live.channel.alerts
+    assert [alert.state for alert in at_once.channel.alerts] == [
+        alert.state for alert in live.channel.alerts
     ]

@@ -67,7 +67,7 @@ def test_two_sensors_are_told_apart():
     other = READINGS[::-1] + READINGS / 2
     frequency = NOISE + 2e-11 * READINGS - 1e-11 * other
     report = stabvard.analyze(frequency, input="frequency", environment={"a": READINGS, "b": other})
-    assert [own.coefficient for own in report.sensitivities] == close([2e-11, -1e-11], 0.03)
+    assert [sensor.coefficient for sensor in report.sensitivities] == close([2e-11, -1e-11], 0.03)
 
 
 def test_white_frequency_noise_holds_over_as_the_root_of_the_time(cli):

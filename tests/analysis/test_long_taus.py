@@ -24,7 +24,8 @@ def test_a_few_lost_readings_keep_every_tau_and_change_little():
     holed[[3000, 9000, 9001, 15_000]] = np.nan
     names = ["oadev", "mdev", "hdev", "mhdev", "f_oadev", "f_ohdev", "totdev", "pdev"]
     before, after = (
-        stabvard.analyze(own, input="frequency", estimators=names) for own in (FREQUENCY, holed)
+        stabvard.analyze(samples, input="frequency", estimators=names)
+        for samples in (FREQUENCY, holed)
     )
     assert [(p.estimator, p.tau) for p in after.points] == [
         (p.estimator, p.tau) for p in before.points
@@ -48,7 +49,7 @@ def test_raw_is_the_allan_deviation_of_the_readings_that_exist():
 def test_the_gain_of_each_noise_is_that_of_the_dense_quadratic_form(row, name):
     lost = np.random.default_rng(1).random(60) < 0.3
     unit_responses = [
-        LossyFrequency(np.where(lost, np.nan, own)).terms(row, 8) for own in np.eye(60)
+        LossyFrequency(np.where(lost, np.nan, impulse)).terms(row, 8) for impulse in np.eye(60)
     ]
     weights = np.array(unit_responses)[:, 7]
     gains = LossyFrequency(np.where(lost, np.nan, 0)).gains(row, 8, np.array([7])).ratios[0]

@@ -74,7 +74,7 @@ def test_a_thermostat_that_wanders_is_one_line():
     rng = np.random.default_rng(0)
     angle = 2 * np.pi * np.cumsum(1 + 0.04 * clocks.wander(rng, 86400, 8000)) / 1200
     report = analysed(white(86400) + 5e-12 * np.sin(angle), "phase")
-    assert [(own.period, own.amplitude) for own in report.lines] == [
+    assert [(line.period, line.amplitude) for line in report.lines] == [
         (close(1200, 0.05), close(5e-12, 0.1))
     ]
     assert {point.alpha for point in report.points[:12]} == {0}
@@ -95,8 +95,10 @@ def test_an_hours_bounds_hold_a_gnss_receivers_deviation():
 def test_a_level_that_breathes_lowers_the_edf_and_says_so():
     gain = 1 + 0.3 * np.sin(np.arange(20_000) / 1500)
     steady, breathing = (
-        analysed(own * white(20_000), "phase", estimators="oadev,f_oadev,pdev", taus=[1]).points
-        for own in (1, gain)
+        analysed(
+            envelope * white(20_000), "phase", estimators="oadev,f_oadev,pdev", taus=[1]
+        ).points
+        for envelope in (1, gain)
     )
     assert {point.edf_source for point in steady} == {"model"}
     assert {point.edf_source for point in breathing} == {"scatter"}
@@ -141,7 +143,7 @@ def test_the_spectrum_is_right_down_to_its_lowest_band(alpha):
         for _ in range(150)
     ]
     truth = 2 * (2 * np.sin(np.pi * spectra[0].frequency)) ** (alpha - 2)
-    ratios = np.mean([own.s_x for own in spectra], axis=0) / truth
+    ratios = np.mean([spectrum.s_x for spectrum in spectra], axis=0) / truth
     assert ratios[:3].tolist() == close([1] * 3, 0.6)
     assert ratios[3:].tolist() == close([1] * (len(ratios) - 3), 0.3)
 

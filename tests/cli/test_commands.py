@@ -137,8 +137,8 @@ def test_replay_of_differences_and_hats(cli, channel, fires, one_file):
     frequencies[0, 2500:] *= 6
     rows = [(1772619307 + k, *row) for k, row in enumerate(frequencies.cumsum(1).T.tolist())]
     path = cli.file([" ".join(map(repr, row)) for row in rows])
-    own = [name for name in "abc" if name in channel or channel == "a-alone"]
-    files = [path] if one_file else [f"--file={name}={path}" for name in own]
+    recorded = [name for name in "abc" if name in channel or channel == "a-alone"]
+    files = [path] if one_file else [f"--file={name}={path}" for name in recorded]
     assert cli("replay", *files, "--config", cli.file(DERIVED, "c.yaml"), "--channel", channel) == 0
     times = [json.loads(line)["elapsed"] for line in cli.out.splitlines()]
     assert [2500 < time < 2700 for time in times] == [True] * fires

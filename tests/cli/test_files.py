@@ -84,7 +84,7 @@ TAGGED_FILES = {
     "a name before the date": rows("cs1,{t},{x}\n", time=iso),
     "elapsed in ms": "time (ms),x\n" + rows("{t}000,{x}\n", time=lambda t: t - TIMES[0]),
     **{
-        spelling: rows("{t},{x}\n", time=lambda t, own=spelling: spelled(t, own))
+        spelling: rows("{t},{x}\n", time=lambda t, style=spelling: spelled(t, style))
         for spelling in DATE_SPELLINGS
     },
     "header": "# tau0: 10 s\n" + CLEAN,

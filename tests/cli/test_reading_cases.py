@@ -42,17 +42,17 @@ REAL_FILES = {
 
 
 def flags(keys):
-    return [own for key, value in keys.items() for own in (f"--{key.replace('_', '-')}", value)]
+    return [word for key, value in keys.items() for word in (f"--{key.replace('_', '-')}", value)]
 
 
 def live(path, keys):
     data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     channels = driven_set(document({"c": {"estimators": "oadev", **keys}}))
     for line in data.splitlines(keepends=True) if len(channels) > 1 else [data]:
-        for own in (own for own in channels if not own.channel.parents):
-            own.channel.feed(line)
-    for own in channels:
-        own.channel.finish()
+        for driven in (driven for driven in channels if not driven.channel.parents):
+            driven.channel.feed(line)
+    for driven in channels:
+        driven.channel.finish()
     return channels[-1].report().to_dict()
 
 

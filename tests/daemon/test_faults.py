@@ -57,11 +57,11 @@ async def service(tmp_path):
         }
     )
     with closing(Store(tmp_path)) as store:
-        own = Service(config, store, lambda: config)
-        running = asyncio.create_task(own.run())
-        await until(lambda: any(source.up for source in own.snapshot().sources))
-        yield own
-        own.stop()
+        daemon = Service(config, store, lambda: config)
+        running = asyncio.create_task(daemon.run())
+        await until(lambda: any(source.up for source in daemon.snapshot().sources))
+        yield daemon
+        daemon.stop()
         await running
 
 

@@ -19,8 +19,8 @@ FILTERS = st.builds(
 def test_widened_subscriptions_match_each_wanted_topic_once(wanted):
     made = subscriptions(wanted, widen=True)
     for topic in TOPICS:
-        copies = sum(topic_matches_sub(own, topic) for own in made)
-        assert any(topic_matches_sub(own, topic) for own in wanted) <= copies <= 1
+        copies = sum(topic_matches_sub(subscription, topic) for subscription in made)
+        assert any(topic_matches_sub(subscription, topic) for subscription in wanted) <= copies <= 1
 
 
 def test_only_what_came_before_a_commit_is_acknowledged():

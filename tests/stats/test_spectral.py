@@ -67,5 +67,5 @@ def test_a_filters_zero_within_a_band_does_not_spoil_the_bounds(length):
     white = np.random.default_rng(0).standard_normal(length)
     options = {"estimators": "ohdev,f_ohdev", "taus": [2, 4], "noise": 0}
     report = stabvard.analyze(white, input="frequency", **options)
-    widths = [[p.upper / p.lower - 1 for p in report.curve(own)] for own in ("ohdev", "f_ohdev")]
+    widths = [[p.upper / p.lower - 1 for p in report.curve(name)] for name in ("ohdev", "f_ohdev")]
     assert widths[1] == pytest.approx(widths[0], rel=0.02)

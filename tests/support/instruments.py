@@ -67,13 +67,13 @@ class Port:
         return os.read(self.fd, 4096) if select.select([self.fd], [], [], 0)[0] else b""
 
     def answer(self, instrument):
-        def serve(own):
-            with own:
-                converse(own.fileno(), instrument)
+        def serve(port):
+            with port:
+                converse(port.fileno(), instrument)
 
         # The thread may outlast the port, whose descriptor's number the next test's then takes.
-        own = os.fdopen(os.dup(self.fd), "rb")
-        threading.Thread(target=serve, args=[own], daemon=True).start()
+        duplicate = os.fdopen(os.dup(self.fd), "rb")
+        threading.Thread(target=serve, args=[duplicate], daemon=True).start()
 
 
 def converse(fd, instrument):

@@ -37,13 +37,13 @@ def _commands():
 def _literals(annotation):
     if typing.get_origin(annotation) is typing.Literal:
         return typing.get_args(annotation)
-    return [own for part in typing.get_args(annotation) for own in _literals(part)]
+    return [literal for part in typing.get_args(annotation) for literal in _literals(part)]
 
 
 def _keys():
     sections = {"top": TopKeys, "channel": ChannelKeys, "group": GroupKeys}
-    sections |= {f"source {kind}": own for kind, own in SOURCE_KINDS.items()}
-    sections |= {f"alert {kind}": own for kind, own in ALERT_KINDS.items()}
+    sections |= {f"source {kind}": model for kind, model in SOURCE_KINDS.items()}
+    sections |= {f"alert {kind}": model for kind, model in ALERT_KINDS.items()}
     for where, section in sections.items():
         for key, field in section.model_fields.items():
             yield f"key {where} {key}"
@@ -61,11 +61,11 @@ def _served():
 
 
 def _parameters(name, function):
-    for place, own in enumerate(inspect.signature(function).parameters.values()):
-        position = "" if own.kind is own.KEYWORD_ONLY else f" at {place}"
-        yield f"python {name} takes {own.name}{position}"
-        if own.default is not own.empty and not dataclasses.is_dataclass(function):
-            yield f"python {name} defaults {own.name} to {own.default!r}"
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        position = "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {place}"
+        yield f"python {name} takes {parameter.name}{position}"
+        if parameter.default is not parameter.empty and not dataclasses.is_dataclass(function):
+            yield f"python {name} defaults {parameter.name} to {parameter.default!r}"
 
 
 def _python():

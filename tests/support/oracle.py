@@ -132,7 +132,7 @@ def theo1(phase, m):
     terms = (
         ends - phase[k : k + count] - phase[m - k : m - k + count] for k in range(1, m // 2 + 1)
     )
-    return sum(np.mean(own**2) / k for k, own in enumerate(terms, 1)) / (0.75 * m**2)
+    return sum(np.mean(at_k**2) / k for k, at_k in enumerate(terms, 1)) / (0.75 * m**2)
 
 
 def noise(rng, alpha, length):

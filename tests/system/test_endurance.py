@@ -78,10 +78,10 @@ def test_a_restart_with_a_backlog_equals_an_uninterrupted_run(lab, cli, has_tags
     offline = cli.analyze(exported(cli, daemon), "--estimators", "adev,oadev,mdev,f_oadev")
     assert curve(offline)[1] == close(oracle.naive(PHASE[-2001:], "phase", "oadev", 1)[0])
     expected = [(p["tau"], close(p["value"]), close(p["edf"], 1e-6)) for p in offline["points"]]
-    for own in (witness, daemon):
+    for process in (witness, daemon):
         eventually(
-            lambda own=own: (
-                [(p["tau"], p["value"], p["edf"]) for p in own.api("channels/c")["points"]]
+            lambda process=process: (
+                [(p["tau"], p["value"], p["edf"]) for p in process.api("channels/c")["points"]]
                 == expected
             )
         )

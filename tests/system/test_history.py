@@ -89,7 +89,7 @@ def test_a_past_stretch_is_the_same_through_the_api_export_and_analyze(cli, lab)
 
     by_file = cli.analyze(tagged(range(3000)), "--input", "phase", "--segment", "10m")
     for history in (by_file, daemon.api("history/c?estimator=oadev&segment=10m")):
-        assert {own["start"]: curve(own)[8] for own in history["segments"]} == {
+        assert {segment["start"]: curve(segment)[8] for segment in history["segments"]} == {
             first: oadev(PHASE[first : first + 600], 8) for first in range(0, 3000, 600)
         }
 

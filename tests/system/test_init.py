@@ -22,7 +22,7 @@ def test_a_capture_file(cli, lab):
     assert cli("init", path) == 2
     assert "--input" in cli.err
     config = printed(cli, path, "--input", "phase")
-    assert {own["kind"] for own in config["channels"]["clock"]["alerts"].values()} == {
+    assert {alert["kind"] for alert in config["channels"]["clock"]["alerts"].values()} == {
         "degradation",
         "jump",
     }
@@ -38,7 +38,7 @@ def test_a_serial_device_gets_a_channel_for_each_input_and_is_not_written_to(cli
         with paced(pulse, 0.1):
             config = printed(cli, port.path)
         assert port.received() == b""
-        assert {name: own["tau0"] for name, own in config["channels"].items()} == {
+        assert {name: channel["tau0"] for name, channel in config["channels"].items()} == {
             "chA": "0.1s",
             "chB": "0.1s",
         }

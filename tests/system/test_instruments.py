@@ -230,9 +230,9 @@ def test_tls_a_client_certificate_a_password_file_and_wildcards(lab):
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
         folder / "broker.pem"
     )
-    own = authority.issue_cert("stabvard.test")
-    own.cert_chain_pems[0].write_to_path(folder / "stabvard.pem")
-    own.private_key_pem.write_to_path(folder / "stabvard.key")
+    certificate = authority.issue_cert("stabvard.test")
+    certificate.cert_chain_pems[0].write_to_path(folder / "stabvard.pem")
+    certificate.private_key_pem.write_to_path(folder / "stabvard.key")
     subprocess.run(
         [tool("mosquitto_passwd"), "-b", "-c", folder / "users", "stabvard", "s3cret"],
         env=TOOL_ENV,

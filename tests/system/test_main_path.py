@@ -52,7 +52,7 @@ def test_simulated_clocks_reach_prometheus_with_the_plain_formulas_values(lab):
     rng, taus = np.random.default_rng(0), [1, 2, 10, 100, 1000]
     phase, millihertz = 1e-11 * rng.standard_normal(20_000), rng.integers(1000, size=6000)
     daemon, prometheus = through_to_prometheus(
-        lab, [*map(repr, phase.tolist())], [f"10000000.{own:03}" for own in millihertz], taus
+        lab, [*map(repr, phase.tolist())], [f"10000000.{digits:03}" for digits in millihertz], taus
     )
     for name, samples, kind in (
         ("counter-floor", phase, "phase"),

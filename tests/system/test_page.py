@@ -122,7 +122,7 @@ def test_the_past_is_a_map_from_which_a_stretch_is_dragged(cli, lab, page):
     page.goto(daemon.url)
     segments = daemon.api("history/c")["segments"]
     values = eventually(lambda: first_trace(page, "history", "customdata"))
-    assert values[0] == [own["points"][0]["value"] for own in segments]
+    assert values[0] == [segment["points"][0]["value"] for segment in segments]
     for name, degree in (("less offset", 1), ("less drift", 2)):
         page.get_by_role("button", name=name).click()
         span = np.ptp(phase - np.polynomial.Polynomial.fit(slots, phase, degree)(slots))

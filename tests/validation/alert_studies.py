@@ -54,12 +54,12 @@ def with_gain(levels, gain, rng):
     phase = 0
     for alpha, level in levels.items():
         whole, flicker = divmod(2 - alpha, 2)
-        own = np.sqrt(level) * gain * rng.standard_normal(len(gain))
+        noise = np.sqrt(level) * gain * rng.standard_normal(len(gain))
         if flicker:
-            own = fftconvolve(own, oracle.impulse_response(1, len(own)))[: len(own)]
+            noise = fftconvolve(noise, oracle.impulse_response(1, len(noise)))[: len(noise)]
         for _ in range(whole):
-            own = np.cumsum(own)
-        phase = phase + own
+            noise = np.cumsum(noise)
+        phase = phase + noise
     return phase
 
 

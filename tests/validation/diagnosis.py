@@ -43,8 +43,8 @@ class GroupRun:
     def named(self):
         """Each clock and alert that has fired."""
         clocks = {name: self.clock(name) for name in (*self.names, "reference")}
-        assert not any(own.errors for own in clocks.values())
-        news = ((name, change) for name, own in clocks.items() for change, _ in own.news)
+        assert not any(clock.errors for clock in clocks.values())
+        news = ((name, change) for name, clock in clocks.items() for change, _ in clock.news)
         return {(name, change.alert) for name, change in news if change.state == "firing"}
 
 
@@ -92,7 +92,9 @@ def blames_rightly(fault, seed):
     phases, run = against_the_last(noise), GroupRun(NAMES, GROUP_ALERTS)
     run.add(phases[:, :3000], 500).add(phases[:, 3000:], 30)
     names = {name for name, _ in run.named()}
-    return names == {(*NAMES, "reference")[culprit]} and any(own == fault for _, own in run.named())
+    return names == {(*NAMES, "reference")[culprit]} and any(
+        alert == fault for _, alert in run.named()
+    )
 
 
 def galileo_clocks():
@@ -100,15 +102,15 @@ def galileo_clocks():
     clocks = defaultdict(list)
     for row in (line.split() for line in lines.splitlines() if line.startswith("AS E")):
         clocks[row[1]].append(float(row[9]))
-    return {name: np.array(own) for name, own in clocks.items() if len(own) == 2880}
+    return {name: np.array(phase) for name, phase in clocks.items() if len(phase) == 2880}
 
 
 def named_among_galileo(clocks, culprit, seed):
     """White frequency noise of four times the usual level is added from 16 h on."""
     rng, names = np.random.default_rng(seed), list(clocks)
-    usual = np.median([np.diff(own, 2).std() for own in clocks.values()]) / 2**0.5
+    usual = np.median([np.diff(phase, 2).std() for phase in clocks.values()]) / 2**0.5
     added = (4 * usual * rng.standard_normal(2880) * (np.arange(2880) > 1920)).cumsum()
-    rows = [own + added * (culprit in (name, "reference")) for name, own in clocks.items()]
+    rows = [phase + added * (culprit in (name, "reference")) for name, phase in clocks.items()]
     run = GroupRun(names, {"worse": {"kind": "degradation", "window": "1h"}}, tau0=30)
     return {name for name, _ in run.add(rows, 40).named()}
 
@@ -190,11 +192,16 @@ def back_test(name, step):
         past, future = phase[end - 300 : end], phase[end - 1 + np.array([1, 5, 20])]
         if np.isnan([past[-1], *future]).any() or np.isnan(past).mean() > 0.2:
             continue
-        horizons, options = [step * 86400 * own for own in (1, 5, 20)], {"estimators": "oadev"}
+        horizons, options = [step * 86400 * steps for steps in (1, 5, 20)], {"estimators": "oadev"}
         report = stabvard.analyze(
             past, input="phase", tau0=step * 86400, holdover=horizons, **options
         )
         if len(report.holdover) == 3:
             forecasts = zip(future, report.holdover, strict=True)
-            held.append([abs(true - own.phase) < 2 * own.uncertainty for true, own in forecasts])
+            held.append(
+                [
+                    abs(true - forecast.phase) < 2 * forecast.uncertainty
+                    for true, forecast in forecasts
+                ]
+            )
     return len(held), np.mean(held, axis=0)

@@ -44,7 +44,7 @@ def with_holes(alpha, share, burst, trials, seed=0):
             holds = point.lower <= truth[key] <= point.upper
             outcomes[key].append((point.value, before.value, holds, point.reliable))
     means = {key: np.mean(rows, axis=0) for key, rows in outcomes.items()}
-    return {key: (own[0] / own[1], own[2], own[3]) for key, own in means.items()}
+    return {key: (mean[0] / mean[1], mean[2], mean[3]) for key, mean in means.items()}
 
 
 def thinning_errors(alpha, kind, seed=0, count=4_500_000, **options):
@@ -56,7 +56,7 @@ def thinning_errors(alpha, kind, seed=0, count=4_500_000, **options):
         monitor = stabvard.Monitor(input=kind, windows=[count], thin=thin, **options)
         monitor.add(values)
         reports.append(monitor.report())
-    thinned, exact = ({(p.estimator, p.tau): p for p in own.points} for own in reports)
+    thinned, exact = ({(p.estimator, p.tau): p for p in report.points} for report in reports)
     assert (thinned.keys(), reports[0].samples) == (exact.keys(), reports[1].samples)
     return {
         key: abs(point.value - exact[key].value) / ((point.upper - point.lower) / 2)

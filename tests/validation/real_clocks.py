@@ -36,8 +36,8 @@ def delays(healthy, noisier, start):
     louder = fired(after_history(USUAL_ALERTS, noisier[: start + 960], start - 200))
     steps = fired(after_history(USUAL_ALERTS, stepped, start - 200))
     return (
-        _delay([own for own in louder if own.alert == "worse"], start),
-        _delay(steps, start) if all(own.alert == "steps" for own in steps) else np.inf,
+        _delay([change for change in louder if change.alert == "worse"], start),
+        _delay(steps, start) if all(change.alert == "steps" for change in steps) else np.inf,
     )
 
 
@@ -65,7 +65,10 @@ def hourly_coverage(values, kind="phase", taus=HOUR_TAUS):
     whole = stabvard.analyze(values, **options).points
     hours = values[: len(values) // 3600 * 3600].reshape(-1, 3600)
     held = [
-        [own.lower <= all_.value <= own.upper for own, all_ in zip(points, whole, strict=True)]
+        [
+            point.lower <= all_.value <= point.upper
+            for point, all_ in zip(points, whole, strict=True)
+        ]
         for points in (stabvard.analyze(hour, **options).points for hour in hours)
     ]
     return np.mean(held, axis=0)
@@ -77,7 +80,7 @@ def widening(levels, trials, seed=0):
     options = {"input": "phase", "estimators": "oadev", "confidence": 0.95}
     for phase in records(levels, 3600, trials, seed):
         found, known = (
-            stabvard.analyze(phase, noise=own, **options).points for own in (None, alpha)
+            stabvard.analyze(phase, noise=noise, **options).points for noise in (None, alpha)
         )
         ratios.append(
             [
@@ -126,9 +129,11 @@ def under_a_cycle(levels, intervals, cycles, strength, trials, seed=0):
         }
         for p in (p for p in report.points if p.reliable):
             held[p.estimator, p.tau].append(p.lower <= truth[p.estimator, p.tau] <= p.upper)
-        lines = [own for own in report.lines if abs(own.period / period - 1) < 0.02]
-        found.append([bool(lines), any(abs(own.amplitude / amplitude - 1) < 0.1 for own in lines)])
-    shares = {key: np.mean(own) for key, own in held.items() if len(own) >= trials / 2}
+        lines = [line for line in report.lines if abs(line.period / period - 1) < 0.02]
+        found.append(
+            [bool(lines), any(abs(line.amplitude / amplitude - 1) < 0.1 for line in lines)]
+        )
+    shares = {key: np.mean(hits) for key, hits in held.items() if len(hits) >= trials / 2}
     return shares, *np.mean(found, axis=0)
 
 
@@ -173,7 +178,9 @@ def trend_ratios(make, kind, tau0, trials, seed=0):
     """For the offset and the drift: the median stated uncertainty over the true scatter."""
     rng = np.random.default_rng(seed)
     values = (make(rng) for _ in range(trials))
-    reports = [stabvard.analyze(own, input=kind, tau0=tau0, estimators="oadev") for own in values]
+    reports = [
+        stabvard.analyze(record, input=kind, tau0=tau0, estimators="oadev") for record in values
+    ]
     found = np.array([[r.frequency_offset, r.drift_per_day] for r in reports])
     stated = [[r.frequency_offset_uncertainty, r.drift_per_day_uncertainty] for r in reports]
     return np.median(stated, axis=0) / found.std(axis=0, ddof=1)

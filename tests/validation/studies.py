@@ -83,7 +83,9 @@ def onset_coverage(levels, intervals, trials, seed=0):
         for phase in records(levels, intervals, trials, seed)
     ]
     truth = {p.tau: true_deviation("oadev", levels, int(p.tau)) for p in curves[0]}
-    return np.mean([[p.lower <= truth[p.tau] <= p.upper for p in own] for own in curves], axis=0)
+    return np.mean(
+        [[p.lower <= truth[p.tau] <= p.upper for p in curve] for curve in curves], axis=0
+    )
 
 
 def coverage(levels, trials, seed=0):
