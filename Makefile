@@ -12,7 +12,7 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	scripts/fetch-tools.sh
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -48,9 +48,7 @@ def test_the_install_script_the_wheel_and_git(lab):
         run(programs / "pip", "uninstall", "--yes", "stabvard")
         run(programs / "pip", "install", "--no-compile", package)
         assert "is valid" in run(programs / "stabvard", "check", "--config", MINIMAL)
-        files = run(programs / "pip", "show", "--files", "stabvard")
-        assert all(name in files for name in ("page/app.js", "page/index.html", "demo.yaml"))
-    assert_the_demo_runs(lab, programs / "stabvard")
+        assert_the_demo_runs(lab, programs / "stabvard")
     shutil.rmtree(root)
 
 

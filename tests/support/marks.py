@@ -4,5 +4,5 @@ import pytest
 
 
 def slow(*values):
-    """A case that only `make test ARGS='-m slow'` runs."""
+    """A case that `make test` leaves out, and `.ci/run` does not."""
     return pytest.param(*values, marks=pytest.mark.slow)
