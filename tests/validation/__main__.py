@@ -143,7 +143,7 @@ def drift(run):
 
 
 def alerts(run):
-    rows, runs, days, trials = [], 1, 3, 100
+    rows, runs, days, trials = [], 5, 3, 100
     for index, (noise, levels) in enumerate(NOISES.items()):
         seeds = range(index * trials, (index + 1) * trials)
         false = [
