@@ -70,8 +70,9 @@ class Subtraction:
         oldest = self._next_slot - self._target.timeline.horizon - 1
         if timeline is self._first.timeline:
             return oldest
-        link = next((link for link in self._links() if link.slots.stop > oldest), None)
-        return max(oldest, link.slots.start) + link.offset if link else timeline.first
+        to_come = (link for link in self._links() if link.slots.stop > oldest)
+        wanted = (max(oldest, link.slots.start) + link.offset for link in to_come)
+        return min(wanted, default=timeline.first)
 
     def _links(self) -> list[Link]:
         if self._fixed_links is not None:

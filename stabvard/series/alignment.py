@@ -55,6 +55,8 @@ class _TimeBase:
     def __init__(self, times: TimeMap, anchors: list[Anchor], index: int, stop: int) -> None:
         self.first, self.index, self.tau0 = anchors[0], index, times.tau0
         self.slots = range(anchors[0].slot if index else -FAR, stop)
+        self.is_excursion = False
+        """Whether its clock came back from the step that began it, which was thus an error."""
         self.anchor_slots = np.array([anchor.slot for anchor in anchors], dtype=float)
         self.times: dict[Clock, Floats] = {
             "count": (self.anchor_slots - times.anchors[0].slot) * times.tau0
@@ -86,7 +88,13 @@ class _TimeBase:
 def _time_bases(times: TimeMap) -> list[_TimeBase]:
     bases = times.time_bases()
     stops = [*(anchors[0].slot for anchors in bases[1:]), FAR]
-    return [_TimeBase(times, anchors, index, stops[index]) for index, anchors in enumerate(bases)]
+    found = [_TimeBase(times, anchors, index, stops[index]) for index, anchors in enumerate(bases)]
+    # The tag that each time base would give slot 0, which moves by the size of each step.
+    zeros = [base.first.moved_to(0, times.tau0).tag for base in found]
+    for base, before, own, after in zip(found[1:], zeros, zeros[1:], zeros[2:], strict=False):
+        if before is not None and own is not None and after is not None:
+            base.is_excursion = abs(after - before) < abs(after - own) / 2
+    return found
 
 
 class _Pair(NamedTuple):
@@ -108,7 +116,7 @@ class _Pair(NamedTuple):
         """A key that sorts the likelier pairs first, since a clock that is put back repeats times.
 
         Elapsed tags are told apart by when they arrived. Otherwise two time bases belong together
-        if they begin or end together, and failing that the earlier ones do.
+        if they begin or end together. Failing that, excursions come last and earlier ones first.
         """
         grid, other = self.grid.first, self.other.first
         (start, stop), (other_start, other_stop) = (base.extent(self.clock) for base in self[:2])
@@ -117,7 +125,9 @@ class _Pair(NamedTuple):
             return 0, abs(grid.arrival - other.arrival - tags_apart)
         sliver = _SLIVER * max(self.grid.tau0, self.other.tau0)
         share_an_end = abs(start - other_start) < sliver or abs(stop - other_stop) < sliver
-        return 1, self.clock == "count", not share_an_end, self.grid.index + self.other.index
+        excursions = self.grid.is_excursion + self.other.is_excursion
+        order = self.grid.index + self.other.index
+        return 1, self.clock == "count", not share_an_end, excursions, order
 
 
 def _shared_clock(

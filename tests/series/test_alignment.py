@@ -43,6 +43,12 @@ def test_times_that_came_twice_in_one_series_are_paired_once():
     assert partners(steady, stepped, [999, 1000]) == [999, 1300]
 
 
+def test_tags_that_were_ahead_for_a_while_do_not_take_the_partners_of_the_true_ones():
+    erring, steady = dated((0, 0), (100, 5100), (400, 400)), dated((0, 0))
+    assert partners(steady, erring, [99, 100, 400, 5100]) == [99, None, 400, 5100]
+    assert partners(erring, steady, [100, 5100]) == [None, 5100]
+
+
 def test_times_that_one_series_has_skipped_have_no_partner():
     assert partners(dated((0, 0)), dated((0, 0), (100, 150)), [99, 100, 149, 150]) == [
         99,
