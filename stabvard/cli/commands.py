@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from stabvard.cli.options import choice, reading_options
+from stabvard.daemon import memory
 from stabvard.errors import ConfigError, DataError, OptionError, StoreError
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS
 
@@ -36,7 +37,8 @@ def cli() -> None:
 def run(config: Path) -> None:
     """Run the daemon. SIGHUP reloads the configuration."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is ready for it
-    from stabvard.cli.run import run_daemon
+    with memory.importing():
+        from stabvard.cli.run import run_daemon
 
     run_daemon(config)
 
@@ -54,7 +56,8 @@ def check(config: Path) -> None:
 @click.option("--listen", default="127.0.0.1:11139", metavar="HOST:PORT")
 def demo(listen: str) -> None:
     """Run the daemon on simulated clocks. It needs no broker or hardware."""
-    from stabvard.cli.run import run_demo
+    with memory.importing():
+        from stabvard.cli.run import run_demo
 
     run_demo(listen)
 

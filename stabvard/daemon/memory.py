@@ -2,15 +2,27 @@
 
 import ctypes
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
 _M_ARENA_MAX = -8
 
 
+@contextmanager
+def importing() -> Iterator[None]:
+    """Import with the collector off. It would take a third of the start, and modules all stay."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def prepare() -> None:
-    """Set up the collector and the allocator. Call it after the imports, before any thread."""
-    gc.freeze()
+    """Set up the allocator. Call it before any thread starts."""
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
 
