@@ -74,7 +74,7 @@ def test_a_mask_sees_a_long_tau_across_holes():
 
 @pytest.mark.parametrize(
     ("alpha", "kind", "taus"),
-    [(0, "frequency", "octave"), (1, "phase", "octave"), slow(2, "phase", "decade")],
+    [(0, "frequency", "octave"), slow(1, "phase", "octave"), slow(2, "phase", "decade")],
 )
 def test_thinned_values_are_within_a_third_of_their_error_bar(alpha, kind, taus):
     names = "oadev,mdev,ohdev" + ",f_oadev" * (alpha == 0)

@@ -115,7 +115,7 @@ def news_of(run, name):
     return [change._asdict() for channel, change in run.news if channel == name]
 
 
-@pytest.mark.parametrize(("seed", "count"), [slow(0, 2500), slow(1, 2500), (2, 7000)])
+@pytest.mark.parametrize(("seed", "count"), [(0, 2500), slow(1, 2500), slow(2, 7000)])
 def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
     """The longest stream outlasts the history that a restart reads."""
     rng = np.random.default_rng(seed)

@@ -30,6 +30,7 @@ def assert_the_demo_runs(lab, program):
     assert demo.stop() == 0
 
 
+@pytest.mark.slow
 def test_the_install_script_the_wheel_and_git(lab):
     """They share one environment, which has only the declared dependencies."""
     root = lab.folder / "root"

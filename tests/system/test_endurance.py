@@ -19,10 +19,12 @@ from tests.support import oracle
 from tests.support.channels import close, curve
 from tests.support.daemons import PHASE, T0, exported, one_channel, tagged
 from tests.support.instruments import Port
+from tests.support.marks import slow
 from tests.support.processes import eventually, fetch
 
 
-def test_twenty_kills_lose_no_sample_and_count_none_twice(lab, cli):
+@pytest.mark.parametrize("kills", [4, slow(20)])
+def test_kills_lose_no_sample_and_count_none_twice(lab, cli, kills):
     """Beside the tagged readings go untagged ones, in which a second delivery would show."""
     broker, sent = lab.broker(), itertools.count(1)
     config = one_channel(broker)
@@ -41,7 +43,7 @@ def test_twenty_kills_lose_no_sample_and_count_none_twice(lab, cli):
     publisher = threading.Thread(target=stream)
     publisher.start()
     lab.callback(done.set)
-    for pause in np.random.default_rng(0).uniform(0, 0.5, 20):
+    for pause in np.random.default_rng(0).uniform(0, 0.5, kills):
         time.sleep(pause)
         daemon.stop(signal.SIGKILL)
         daemon.start().logged("is connected", times=daemon.starts)

@@ -86,6 +86,7 @@ def first_trace(page, plot, field):
     return page.evaluate(f"document.getElementById('{plot}').data?.[0].{field}")
 
 
+@pytest.mark.slow
 def test_the_demo_names_its_reference_and_shows_a_clock_that_follows_the_room(lab, page):
     demo = lab.command("demo", "--listen", "127.0.0.1:0")
     page.goto(f"{demo.url}/#channel=lab.reference")
