@@ -1,6 +1,9 @@
+import re
+
 import numpy as np
 import pytest
 
+from stabvard.alerts.rules.jump import JumpRule
 from stabvard.alerts.rules.mask_limits import ItuMask, Limits
 from tests.support import oracle
 from tests.support.channels import Driven, close
@@ -157,3 +160,36 @@ def test_jumps_are_seen_although_outliers_are_dropped():
 )
 def test_what_is_no_jump(phase):
     assert watched(STEPS).add(phase).changes() == []
+
+
+@pytest.mark.parametrize(
+    ("stepping", "text"),
+    [
+        (np.cumsum, r"a phase step of \+[\d.]+e-09 s, "),
+        (lambda pulse: pulse.cumsum().cumsum(), r"a frequency step of \+[\d.]+e-09, "),
+    ],
+)
+def test_only_a_step_of_the_phase_is_in_seconds(stepping, text):
+    pulse = 2e-9 * (np.arange(1200) == 1000)
+    [change] = watched(STEPS).add(white_fm(np.ones(1200)) + stepping(pulse)).news()
+    assert re.match(text, change.text), change.text
+
+
+def test_an_alert_that_looks_seldom_does_not_hold_up_a_quick_one():
+    phase = white_fm(np.ones(9000)) + 1e-9 * (np.arange(9000) >= 8003)
+    alerts = {"steps": STEPS, "ageing": {"kind": "drift", "window": "1d", "max_per_day": 1e-6}}
+    firing = Driven(input="phase", alerts=alerts).add(phase).news()[0]
+    assert 8003 < firing.slot <= 8003 + 30
+
+
+def test_the_quiet_part_of_a_backlog_is_passed_over(monkeypatch):
+    heads, look = [], JumpRule.look
+
+    def counted(rule, subject, *arguments, **keys):
+        heads.append(subject.head)
+        return look(rule, subject, *arguments, **keys)
+
+    monkeypatch.setattr(JumpRule, "look", counted)
+    phase = white_fm(np.ones(20_000)) + 1e-9 * (np.arange(20_000) >= 19_900)
+    assert watched(STEPS).add(phase).changes() == [("a", "firing")]
+    assert max(np.diff(heads)) > 10 * min(np.diff(heads))

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import stabvard
+from stabvard.diagnostics.holdover import kriging
+from stabvard.diagnostics.sensors.readings import readings_beside
+from stabvard.stats.noise.power_law import pure
 from tests.support import oracle
-from tests.support.channels import close, curve
+from tests.support.channels import Driven, close, curve
 from tests.support.daemons import T0
 from tests.support.runs import Run, document
 from tests.validation import diagnosis
@@ -162,3 +165,30 @@ def test_a_sensor_that_was_started_later_has_no_lag(tmp_path, with_tags):
     for report in (run.report("c"), run.past("c", T0 + 1000)):
         [found] = report.sensitivities
         assert (found.coefficient, found.lag < 10) == (close(2e-11, 0.05), True)
+
+
+def test_a_noisy_sensor_that_shows_only_a_slow_cycle():
+    cycle = np.sin(2 * np.pi * np.arange(10_000) / 4000)
+    readings = cycle + np.random.default_rng(0).standard_normal(10_000)
+    frequency = NOISE + 2e-11 * cycle
+    [found] = stabvard.analyze(
+        frequency, input="frequency", environment={"t": readings}
+    ).sensitivities
+    assert (found.coefficient, found.significant) == (close(2e-11, 0.1), True)
+
+
+@pytest.mark.parametrize(("sensor_starts", "expected"), [(0, range(1750, 3001)), (9000, range(0))])
+def test_the_readings_beside_a_window_begin_a_quarter_earlier(sensor_starts, expected):
+    clock = Driven(input="phase").send(f"{T0} 0").channel
+    lines = (f"{T0 + k} {k}" for k in range(sensor_starts, sensor_starts + 4000))
+    sensor = Driven(input="environment").send(*lines).fold().channel
+    readings = readings_beside(clock.times, range(2000, 3000), sensor.series)
+    assert readings.values[1:-1].tolist() == list(expected)
+    assert readings.values.tolist() == (readings.times + 2000).tolist()
+
+
+@pytest.mark.parametrize("count", [7, 8])
+def test_it_takes_eight_samples_to_forecast_a_parabola(count):
+    past = kriging.Past(np.arange(count) ** 2.0, np.zeros(count, dtype=int), np.zeros(count))
+    found = kriging.forecast(past, 2, pure(0, 1.0), [])
+    assert found is None if count < 8 else found[0] == close(9**2 - 7**2)

@@ -43,6 +43,29 @@ def test_raw_is_the_allan_deviation_of_the_readings_that_exist():
     assert (point.raw, point.bias_ratio) == (close(expected, 2e-3), close(1 / 0.8, 0.03))
 
 
+def test_each_term_is_the_difference_of_two_means_of_the_readings_that_exist():
+    holed = np.where(np.arange(40) % 7 == 3, np.nan, FREQUENCY[:40])
+    means = np.array([np.nanmean(holed[k : k + 8]) for k in range(33)])
+    assert LossyFrequency(holed).terms(ALLAN, 8) == close(means[8:] - means[:-8])
+
+
+def test_holes_in_phase_leave_just_the_terms_that_exist():
+    holed = np.where(np.random.default_rng(0).random(3000) < 0.5, np.nan, FREQUENCY[:3000].cumsum())
+    found = points(stabvard.analyze(holed, input="phase", estimators="oadev"))
+    for tau in (1, 16, 32, 256):
+        expected = oracle.naive(holed, "phase", "oadev", tau)
+        assert (found[tau].value, found[tau].terms) == close(expected)
+    assert not Driven(input="phase", estimators="oadev").add(holed).analysis.needs_pass(86400)
+
+
+def test_with_no_noise_model_holes_in_frequency_leave_just_the_whole_terms():
+    holed = np.where(np.arange(3000) % 97 == 50, np.nan, FREQUENCY[:3000])
+    found = points(stabvard.analyze(holed, input="frequency", estimators="oadev", confidence=None))
+    assert {tau: (point.value, point.terms) for tau, point in found.items()} == {
+        m: close(oracle.naive(holed, "frequency", "oadev", m)) for m in (1, 2, 4, 8, 16, 32)
+    }
+
+
 @pytest.mark.parametrize(
     ("row", "name"), [(ALLAN, "oadev"), (MODIFIED, "mdev"), (HADAMARD, "ohdev")]
 )

@@ -194,6 +194,7 @@ def test_a_group_with_a_stretch_segments_and_a_plot(cli):
     plot = cli.folder / "clocks.svg"
     stretch = cli.analyze(lines, *options, "--from", T0 + 1000, "--to", T0 + 1999, "--plot", plot)
     assert curve(stretch["clocks"]["reference"])[1] == expected
+    assert stretch["clocks"]["reference"]["fill_ratio"] == 1
     assert "reference: oadev" in plot.read_text()
     segment = cli.analyze(lines, *options, "--segment", "1000s")["segments"][1]
     assert (segment["start"], curve(segment["clocks"]["reference"])[1]) == (1000, expected)
@@ -205,3 +206,11 @@ def test_a_past_stretch_of_a_groups_clock(tmp_path):
         run.send(tagged(name, range(start, 3000)), to=[name])
     report = run.past("lab.c", T0 + 300, T0 + 1999)
     assert (report.points[0].value, report.points[0].terms) == (close(1e-11, 0.1), 1398)
+
+
+@pytest.mark.parametrize("tau0", [0.1, 10])
+def test_a_group_goes_on_without_a_member_whose_tags_have_stopped(tmp_path, tau0):
+    run = Run(tmp_path, group(tau0=tau0, stale_after=200 * tau0, windows=[5000 * tau0]))
+    for name, stop in zip("abc", (3000, 3000, 2000), strict=True):
+        run.send(tagged(name, range(stop), T0 + tau0 * np.arange(3000)), to=[name])
+    assert run.report("lab.a").samples == 3000

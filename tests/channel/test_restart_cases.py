@@ -9,7 +9,7 @@ import pytest
 from stabvard.alerts.rules.jump import JumpRule
 from stabvard.alerts.rules.mask import MaskRule
 from tests.support import oracle
-from tests.support.channels import close
+from tests.support.channels import Driven, close
 from tests.support.daemons import T0
 from tests.support.instruments import TICC_BOOT, TICC_START
 from tests.support.marks import slow
@@ -221,6 +221,7 @@ def test_an_alert_that_raises_reports_an_error_and_spares_all_else(
     assert (status.state, status.informed, "ZeroDivision" in status.text) == ("error", False, True)
     assert (channel.counts().samples, channel.statuses()[2].state) == (2500, "firing")
     assert channel.error_count > 10
+    assert isinstance(channel.errors[-1], ZeroDivisionError)
     channel.errors.clear()
     assert run.send(tagged(phase[2500:], 2500)).catch_up()["c"].statuses()[failing].state == "ok"
 
@@ -245,3 +246,40 @@ def test_an_unusable_part_of_the_state_starts_afresh_and_says_so(
     assert "afresh" in run.notes[0]
     assert (channel.intake.timeline.breaks, channel.statuses()[0].firing) == (breaks, firing)
     assert run.report("c").samples == 1501
+
+
+def test_the_counts_of_a_run_leave_out_its_history(tmp_path):
+    lines = tagged(white_fm([1] * 1000))
+    channel = Run(tmp_path, one()).send(lines[:400] + lines[450:900]).catch_up().restart()["c"]
+    assert channel.counts() == (0, 0, 0)
+    Driven(channel).send(*lines[910:]).fold()
+    assert channel.counts() == (90, 10, 0)
+
+
+@pytest.mark.parametrize("loser", "abd")
+def test_a_difference_is_right_after_the_store_has_lost_some_newest_samples(tmp_path, loser):
+    phases = {"a": white_fm([1] * 900), "b": white_fm([1] * 900, seed=1)}
+
+    def send(slots):
+        for name, phase in phases.items():
+            run.send(tagged(phase[slots], slots.start, name))
+        run.catch_up().commit()
+
+    run = Run(tmp_path, pair())
+    send(range(300))
+    of_the_loser = "FROM chunks WHERE series = (SELECT id FROM series WHERE channel = ?)"
+    with closing(sqlite3.connect(tmp_path / "stabvard.db")) as database:
+        older = database.execute(f"SELECT * {of_the_loser}", (loser,)).fetchall()
+    send(range(300, 600))
+    with closing(sqlite3.connect(tmp_path / "stabvard.db")) as database, database:
+        database.execute(f"DELETE {of_the_loser}", (loser,))
+        database.executemany(f"INSERT INTO chunks VALUES ({', '.join('?' * len(older[0]))})", older)
+    run.restart()
+    send(range(600, 900))
+    difference = phases["a"] - phases["b"]
+    runs = [difference[: 300 if loser == "d" else 600], difference[600:]]
+    terms = np.concatenate([np.diff(run, 2) for run in runs])
+    point = run.report("d").points[0]
+    assert (point.value, point.terms) == (close((np.mean(terms**2) / 2) ** 0.5), len(terms))
+    assert run.report("d").missing == 0
+    assert run["d"].time_of(run["d"].timeline.head - 1) == T0 + 899

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 import stabvard
+from stabvard.stats.estimators.definitions import ALLAN
+from stabvard.stats.noise.power_law import pure
+from stabvard.stats.uncertainty.edf_spectral import SpectralQuality
 from tests.support import oracle
 from tests.support.channels import close
+from tests.validation.long_taus import lost as lost_slots
 
 TIME_DOMAIN = ["adev", "oadev", "mdev", "hdev", "ohdev", "mhdev", "pdev", "totdev"]
 
@@ -84,3 +88,38 @@ def test_with_the_drift_removed(alpha):
         assert_matches(
             point, *oracle.dense_quality(name, {alpha: 1}, 128, m, prepare=without_drift)
         )
+
+
+@pytest.mark.parametrize(("share", "burst"), [(0.1, 1), (0.3, 4), (0.3, 20)])
+def test_with_many_gaps(share, burst):
+    is_lost = lost_slots(np.random.default_rng(0), 601, share, burst)
+    present, gaps = np.where(is_lost, np.nan, 1), np.flatnonzero(is_lost)
+    for point in analysed(0, 600, estimators="oadev", taus=[4, 16, 64], lost=gaps):
+        keep = ~np.isnan(oracle.differences(present, int(point.tau), 1))
+        assert_matches(
+            point, *oracle.dense_quality("oadev", {0: 1}, 600, int(point.tau), keep=keep)
+        )
+
+
+def test_the_edf_of_a_noise_that_was_measured():
+    phase = oracle.noise(np.random.default_rng(0), 0, 513)
+    for point in stabvard.analyze(phase, input="phase", estimators="f_oadev", taus=[1, 8]).points:
+        assert_matches(
+            point, *oracle.dense_quality("f_oadev", {0: 1}, 512, int(point.tau), "linear")
+        )
+
+
+def test_two_samples_less_their_line_leave_nothing():
+    assert SpectralQuality(2, pure(0, 1.0), "linear").at(ALLAN, 1).bias_ratio == 0
+
+
+def test_bursts_of_noise_make_an_fft_estimate_no_surer_than_its_scatter():
+    def estimate(rng):
+        gains = np.repeat(np.where(rng.random(64) < 0.25, 5, 1), 64)
+        frequency = gains * rng.standard_normal(len(gains))
+        return stabvard.analyze(frequency, input="frequency", estimators="f_oadev").points[0]
+
+    # A burst's variance is 25 or 1, with a mean of 7 and a variance of 108. There are 64 of them.
+    edf_of_the_scatter = 2 * 7**2 / (108 / 64)
+    found = np.median([estimate(np.random.default_rng(seed)).edf for seed in range(15)])
+    assert 1 / 3 < found / edf_of_the_scatter < 1
