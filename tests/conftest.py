@@ -35,5 +35,5 @@ def cli(tmp_path, capsys, monkeypatch):
 
 @pytest.fixture
 def lab(tmp_path):
-    with Lab(tmp_path) as own:
-        yield own
+    with Lab(tmp_path) as lab:
+        yield lab

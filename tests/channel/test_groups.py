@@ -22,7 +22,7 @@ def variance(phase, factor=1, estimator="oadev"):
 
 def table(names, rows):
     lines = (
-        f"{T0 + k} {' '.join(map(repr, own))}" for k, own in enumerate(np.transpose(rows).tolist())
+        f"{T0 + k} {' '.join(map(repr, row))}" for k, row in enumerate(np.transpose(rows).tolist())
     )
     return [f"time {names}", *lines]
 
@@ -33,7 +33,7 @@ def test_two_channels_are_a_three_cornered_hat(cli, estimator):
     clocks = cli.analyze(table("a b", PHASES[:2]), *options)["clocks"]
     for factor in (1, 10):
         a, b, ab = (
-            variance(own, factor, estimator) for own in (*PHASES[:2], PHASES[0] - PHASES[1])
+            variance(phase, factor, estimator) for phase in (*PHASES[:2], PHASES[0] - PHASES[1])
         )
         found = [curve(clocks[name], estimator)[factor] ** 2 for name in ("a", "b", "reference")]
         assert found == close([(a + ab - b) / 2, (b + ab - a) / 2, (a + b - ab) / 2], 1e-6)
@@ -60,7 +60,7 @@ def test_the_satellites_of_a_rinex_file_are_a_group(cli):
     path = recordings.path("rinex/satellites-3.00.clk.gz")
     clocks = cli.analyze(path, "--group", "E0[1-3]")["clocks"]
     assert list(clocks) == ["E01", "E02", "E03", "reference"]
-    assert sum(curve(clocks[own])[30] ** 2 for own in ("E01", "reference")) ** 0.5 == close(
+    assert sum(curve(clocks[name])[30] ** 2 for name in ("E01", "reference")) ** 0.5 == close(
         2.0197e-13, 0.02
     )
 

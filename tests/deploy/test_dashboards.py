@@ -52,12 +52,12 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
         if dashboard["uid"] == "stabvard-channel":
             values["channel"] = ["simulated-caesium"]
         for panel in dashboard["panels"]:
-            own = (
+            variables = (
                 values | {"channel": ["simulated-cycling-room"]}
                 if panel["title"].startswith(("Periodic", "Sensors"))
                 else values
             )
-            results = [prometheus.query(filled_in(t["expr"], own)) for t in panel["targets"]]
+            results = [prometheus.query(filled_in(t["expr"], variables)) for t in panel["targets"]]
             if panel["type"] != "xychart":
                 continue
             table = tables[dashboard["uid"], panel["title"]] = transformed(panel, results[0])

@@ -46,7 +46,7 @@ def long_phase():
 
 
 def long_lines():
-    return [f"{time} {own}" for time, own in enumerate(long_phase().tolist(), T0)]
+    return [f"{time} {value}" for time, value in enumerate(long_phase().tolist(), T0)]
 
 
 def opened(lab, name, broker=None):
@@ -58,7 +58,7 @@ def opened(lab, name, broker=None):
 
 def firing(daemon):
     alerts = daemon.api("alerts")["alerts"]
-    return {(own["channel"], own["alert"]) for own in alerts if own["state"] == "firing"}
+    return {(alert["channel"], alert["alert"]) for alert in alerts if alert["state"] == "firing"}
 
 
 def format_of(config):
@@ -108,13 +108,15 @@ def test_derived_channels_and_alerts_carry_on(lab, name, fires):
     assert_the_lab_is_whole(daemon, 3000)
     assert firing(daemon) == fires
     before = daemon.api("alerts")["changes"]
-    assert [own["size"] for own in daemon.api("traces/ab")["findings"][:1]] == close([4e-8], 0.1)
+    assert [found["size"] for found in daemon.api("traces/ab")["findings"][:1]] == close(
+        [4e-8], 0.1
+    )
     broker.publish("lab", lab_lines(3000, 4000).splitlines())
     assert_the_lab_is_whole(daemon, 4000)
-    news = [own for own in daemon.api("alerts")["changes"] if own not in before]
-    assert sorted((own["channel"], own["alert"], own["state"]) for own in news) == sorted(
-        (*alert, "resolved") for alert in fires
-    )
+    news = [change for change in daemon.api("alerts")["changes"] if change not in before]
+    assert sorted(
+        (change["channel"], change["alert"], change["state"]) for change in news
+    ) == sorted((*alert, "resolved") for alert in fires)
     assert (daemon.metric("breaks_total"), "afresh" in daemon.log) == (0, False)
     assert format_of(config) == VERSION
 

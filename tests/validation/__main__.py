@@ -13,7 +13,7 @@ from tests.validation import alert_studies, diagnosis, long_taus, real_clocks, s
 from tests.validation.studies import NOISES
 
 ALL_QUADRATIC = "adev oadev mdev hdev ohdev mhdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
-PURE_NOISES = {name: next(iter(own)) for name, own in NOISES.items() if len(own) == 1}
+PURE_NOISES = {name: next(iter(mix)) for name, mix in NOISES.items() if len(mix) == 1}
 SCATTER_TRIALS = 2000
 PUBLISHED = 1000
 """The first seed of the studies that numbers were tuned on. The tuning used lower ones."""
@@ -50,15 +50,15 @@ def onset(run):
         cells = run(
             partial(studies.onset_coverage, NOISES[noise], trials=1000, seed=PUBLISHED), lengths
         )
-        rows.append([noise, *(", ".join(f"{100 * s:.0f}" for s in own) for own in cells)])
+        rows.append([noise, *(", ".join(f"{100 * s:.0f}" for s in row) for row in cells)])
     table("Onset of a noise, 1000 trials", ["Noise", *(f"N = {n}" for n in lengths)], rows)
 
 
 def identification(run):
     shares = run(partial(studies.identification, trials=1000), NOISES.values())
     rows = [
-        [noise, *(f"{100 * share:.0f}" for share in own)]
-        for noise, own in zip(NOISES, shares, strict=True)
+        [noise, *(f"{100 * share:.0f}" for share in row)]
+        for noise, row in zip(NOISES, shares, strict=True)
     ]
     table("Noise type, 1000 trials", ["Noise", "Just the true noises", "alpha at m = 4096"], rows)
 
@@ -148,8 +148,8 @@ def alerts(run):
         seeds = range(index * trials, (index + 1) * trials)
         false = [
             c
-            for own in run(partial(alert_studies.false_alerts, levels, days), seeds[:runs])
-            for c in own
+            for changes in run(partial(alert_studies.false_alerts, levels, days), seeds[:runs])
+            for c in changes
         ]
         for change in false:
             print("false alert:", noise, change, file=sys.stderr)
@@ -179,7 +179,9 @@ def real_alerts(run):
 
     def rates(delays):
         columns = zip(np.array(list(delays)).T, (900, 120), strict=True)
-        return [f"{np.sum(own <= limit)} ({np.median(own):.0f} s)" for own, limit in columns]
+        return [
+            f"{np.sum(column <= limit)} ({np.median(column):.0f} s)" for column, limit in columns
+        ]
 
     for kind in clocks.KINDS:
         false = [*chain(*run(partial(real_clocks.false_alerts, kind, days), seeds[:runs]))]
@@ -206,8 +208,8 @@ def _hours(name):
 def hours(run):
     names = ["gnss-pps", "counter-floor", *clocks.KINDS]
     rows = [
-        [f"{'Simulated' if name in clocks.KINDS else 'Recorded'}: {name}", *np.round(100 * own)]
-        for name, own in zip(names, run(_hours, names), strict=True)
+        [f"{'Simulated' if name in clocks.KINDS else 'Recorded'}: {name}", *np.round(100 * row)]
+        for name, row in zip(names, run(_hours, names), strict=True)
     ]
     table("Hours against the whole", ["Clock", *(f"{m} s" for m in real_clocks.HOUR_TAUS)], rows)
     pure = [levels for levels in NOISES.values() if len(levels) == 1]
@@ -218,7 +220,7 @@ def hours(run):
 def _cycle(case):
     noise, cycles, strength = case
     held, *found = real_clocks.under_a_cycle(NOISES[noise], 8192, cycles, strength, 300, PUBLISHED)
-    return f"{100 * min(held.values()):.0f}, " + " / ".join(f"{100 * own:.0f}" for own in found)
+    return f"{100 * min(held.values()):.0f}, " + " / ".join(f"{100 * share:.0f}" for share in found)
 
 
 def cycles(run):
@@ -248,7 +250,7 @@ def _trend_ratios(name):
 
 def real_trends(run):
     names = real_clocks.TREND_CASES
-    rows = [[n, *np.round(own, 2)] for n, own in zip(names, run(_trend_ratios, names), strict=True)]
+    rows = [[n, *np.round(row, 2)] for n, row in zip(names, run(_trend_ratios, names), strict=True)]
     table("Stated uncertainty over true scatter", ["Clock", "Offset", "Drift"], rows)
 
 
@@ -261,7 +263,7 @@ def others(run):
     rows = []
     for noise, cells in zip(PURE_NOISES, run(study, PURE_NOISES.values()), strict=True):
         names = list(dict.fromkeys(name for name, _ in cells))
-        worst = [min(held for (own, _), held in cells.items() if own == name) for name in names]
+        worst = [min(held for (key, _), held in cells.items() if key == name) for name in names]
         rows.append([noise, *_percent(worst)])
     table("95 % bounds of the other estimators, worst tau, 500 trials", ["Noise", *names], rows)
 
@@ -283,14 +285,14 @@ def holes(run):
 def _thinning(alpha):
     errors = long_taus.thinning_errors(alpha, "phase", PUBLISHED)
     names = dict.fromkeys(name for name, _ in errors)
-    return {name: max(own for (key, _), own in errors.items() if key == name) for name in names}
+    return {name: max(error for (key, _), error in errors.items() if key == name) for name in names}
 
 
 def thinning(run):
     results = list(run(_thinning, PURE_NOISES.values()))
     rows = [
-        [noise, *(f"{error:.2f}" for error in own.values())]
-        for noise, own in zip(PURE_NOISES, results, strict=True)
+        [noise, *(f"{error:.2f}" for error in row.values())]
+        for noise, row in zip(PURE_NOISES, results, strict=True)
     ]
     table("Thinned less exact, in error bars, worst tau", ["Noise", *results[0]], rows)
 
@@ -308,7 +310,7 @@ def groups(run):
     galileo = diagnosis.galileo_clocks()
     culprits = [None, "reference", *galileo]
     named = run(partial(diagnosis.named_among_galileo, galileo), culprits, seeds)
-    rows = [[own, " ".join(sorted(names))] for own, names in zip(culprits, named, strict=True)]
+    rows = [[clock, " ".join(sorted(names))] for clock, names in zip(culprits, named, strict=True)]
     table("Galileo", ["Noise added to", "Named"], rows)
 
 
@@ -317,15 +319,15 @@ def sensors(run):
     shares = run(partial(diagnosis.sensors, trials=200, seed=PUBLISHED), noises.values())
     headings = ["Within 5 %", "Lag within 20 %", "Within two uncertainties", "Unrelated, claimed"]
     rows = [
-        [noise, *(f"{100 * share:.1f}" for share in own)]
-        for noise, own in zip(noises, shares, strict=True)
+        [noise, *(f"{100 * share:.1f}" for share in row)]
+        for noise, row in zip(noises, shares, strict=True)
     ]
     table("Sensors, 200 trials", ["Noise", *headings], rows)
 
 
 def holdover(run):
     shares = run(partial(diagnosis.holdover, trials=400, seed=PUBLISHED), PURE_NOISES.values())
-    rows = [[noise, *_percent(own)] for noise, own in zip(PURE_NOISES, shares, strict=True)]
+    rows = [[noise, *_percent(row)] for noise, row in zip(PURE_NOISES, shares, strict=True)]
     table("Holdover, 400 trials", ["Noise", *(f"{s} s" for s in diagnosis.HORIZONS)], rows)
     results = run(diagnosis.back_test, diagnosis.OBSERVATORIES, diagnosis.OBSERVATORIES.values())
     rows = [
