@@ -70,6 +70,12 @@ def test_importing_again_mends_the_false_breaks_that_it_covers(tmp_path, capsys,
     assert f"{3 - len(left)} false break(s) mended" in capsys.readouterr().out
 
 
+def test_a_break_with_no_sample_before_it_is_not_called_false(tmp_path, capsys):
+    run = Run(tmp_path, one()).load("c", dated(LONG[:3000]))
+    with_false_breaks(tmp_path, run, [0, 700]).load("c", dated(LONG[:3000]))
+    assert "; 1 false break(s) mended" in capsys.readouterr().out
+
+
 def test_a_break_where_the_phase_steps_is_not_mended(tmp_path):
     stepped = PHASE + 1e-8 * (np.arange(3000) >= 1500)
     run = (

@@ -153,6 +153,8 @@ class Merge:
         for slot, seam in sorted(self._seams.items()):
             if seam is Seam.APART:
                 self._set_break(slot, True)
+            elif self._reader.sample_before(self._number, slot) is None:
+                continue  # nothing is there to show whether the phase ran on
             elif seam is Seam.BROKEN or (tested := tested + 1) <= _MOST_SEAMS_TESTED:
                 is_joined = ran_on(self._reader, self._number, slot)
                 if is_joined == self._reader.has_a_break_at(self._number, slot):

@@ -37,7 +37,7 @@ def _unbroken(reader: Reader, number: int, start: int, stop: int, *, at_the_end:
 def ran_on(reader: Reader, number: int, slot: int) -> bool:
     """Whether the phase from this slot on is where the samples before it lead."""
     if (before := reader.sample_before(number, slot)) is None:
-        return True
+        return False
     gap = slot - before - 1
     reach = min(max(_PAST_IN_GAPS * gap, _LEAST_PAST), _MOST_PAST)
     past = _unbroken(reader, number, before + 1 - reach, before + 1, at_the_end=True)
