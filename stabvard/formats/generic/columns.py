@@ -28,6 +28,7 @@ from stabvard.units import seconds
 
 _SETTING = re.compile(r"[#%]*\s*(tau0?|input|type|unit)\s*[:=]\s*(\S+(?: [a-z]+)?)", re.I)
 _TAG_AND_VALUE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ([-+.0-9eE]+)")
+_VALUE_ALONE = re.compile(r"[-+.0-9eE]+")
 _KINDS = {"phase": "phase", "freq": "frequency", "frequency": "frequency"}
 _KINDS |= {"period": "period", "timestamp": "timestamp"}
 _ROWS_TO_CHANGE_SHAPE = 3
@@ -70,7 +71,8 @@ class ColumnsParser(Parser):
         self._lists_are_rows = selection.column is not None or selection.time_column is not None
         self._places: dict[str, int | None] = {}
         choices = selection.select, selection.column, selection.time_column, selection.correction
-        self._takes_pairs = choices == (None,) * 4 and selection.time not in ("none", "index")
+        self._has_no_choices = choices == (None,) * 4
+        self._takes_pairs = self._has_no_choices and selection.time not in ("none", "index")
 
     def document(self, text: str) -> Sequence[Event] | None:
         if self._lists_are_rows and not text.lstrip("[ \n").startswith("{"):
@@ -89,10 +91,15 @@ class ColumnsParser(Parser):
             return None
         return Run(values) if len(values) == len(lines) else None
 
-    def _plain_pair(self, text: str) -> Sequence[Event] | None:
-        """The commonest row, after others like it: what `_row` would give, in half the time."""
+    def _plain_row(self, text: str) -> Sequence[Event] | None:
+        """The commonest rows, after others like them: what `_row` would give, in half the time."""
         memory = self.memory
-        if memory.width != 2 or memory.has_dates or memory.odd_rows or memory.names is None:
+        if memory.has_dates or memory.odd_rows or memory.names is None:
+            return None
+        if memory.width == 1 and self._has_no_choices and _VALUE_ALONE.fullmatch(text):
+            value = number(text)
+            return None if value is None else (Reading(value),)
+        if memory.width != 2:
             return None
         if not (self._takes_pairs and (pair := _TAG_AND_VALUE.fullmatch(text))):
             return None
@@ -100,7 +107,7 @@ class ColumnsParser(Parser):
         return None if value is None else self.timed(value, pair[1])
 
     def line(self, text: str) -> Sequence[Event]:
-        if (events := self._plain_pair(text)) is not None:
+        if (events := self._plain_row(text)) is not None:
             return events
         text = text.lstrip()
         if text[0] in "{[" and self._is_json(text):
