@@ -40,6 +40,8 @@ class Sniffed:
     labels: tuple[str, ...] = ()
     wants_more: bool = False
     """Whether too few readings were seen to be sure, so that more of the file should be read."""
+    has_fields: bool = False
+    """Whether the lines name their fields, as JSON does. A plain table passes over `field`."""
 
 
 def first_lines(head: str) -> list[str]:
@@ -115,6 +117,7 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
         first_tag=next((run[0] for run in runs if run), None),
         labels=tuple(parser.labels),
         wants_more=count < _ENOUGH_TAGS and bool(parser.labels),
+        has_fields="field" in parser.used,
     )
 
 

@@ -163,3 +163,16 @@ def test_fractional_durations_and_dense_taus(cli, taus, count):
     assert len(found) == pytest.approx(count, rel=0.15)
     # A parabola's second difference over m slots is 2 m^2.
     assert list(found.values()) == close([2**0.5 * 1e-9 * 3600 * tau for tau in found], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "option", ["--group a,b", "--difference a,b", "--hat a,b,c", "--environment b"]
+)
+def test_a_column_that_is_not_there_is_not_read_from_another(cli, option):
+    lines = ["time,a", *(f"{k},{k * k}e-9" for k in range(100))]
+    assert "has no readings of" in cli.refusal(lines, "--input", "phase", *option.split())
+
+
+def test_an_empty_column_is_named(cli):
+    lines = ["time,a,b", *(f"{k},{k * k}e-9," for k in range(100))]
+    assert ": b: " in cli.refusal(lines, "--input", "phase", "--group", "a,b")

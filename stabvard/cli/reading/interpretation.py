@@ -132,7 +132,8 @@ def parts_of(recording: Recording, given: Given, key: str, count: int) -> list[I
             parts = [
                 interpreted(recording, given | {way: name, "format": format}) for name in names
             ]
-            if all(part.found.first_reading for part in parts):
+            found = [part.found for part in parts]
+            if all(each.first_reading and (way != "field" or each.has_fields) for each in found):
                 tau0 = parts[0].intake.conversion.tau0
                 chosen = given | {"format": format, "tau0": tau0}
                 return [interpreted(recording, chosen | {way: name}) for name in names]

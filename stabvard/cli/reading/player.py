@@ -97,7 +97,7 @@ class Player:
     def finish(self, prefix: str = "") -> None:
         """End the input. Raises if it was unusable, and otherwise tells what was skipped."""
         self.channel.finish()
-        with blamed(self._recording.name):
+        with blamed(f"{self._recording.name}: {prefix}".removesuffix(": ")):
             _check(self.channel.intake)
         tell_troubles(self.channel.intake, prefix)
 
