@@ -1,7 +1,8 @@
 """The `import` command: old logs into the store, read as their channel reads its source."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +22,7 @@ from stabvard.errors import OptionError, StoreError
 from stabvard.intake.tagged import rollover_warning
 from stabvard.series.alignment import Link
 from stabvard.series.arrays import count_present
-from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between, unix_time
+from stabvard.series.dates import UNIX_TIME, WEEK_ROLLOVER, rollovers_between, unix_time
 from stabvard.series.strip import Strip
 from stabvard.series.time_map import Anchor, TimeMap
 from stabvard.store.importing.derived import hull, update_derived
@@ -37,7 +38,7 @@ _SHORT_WINDOW = 16  # slots; the statistics of the files are of no interest here
 
 
 class _Log(NamedTuple):
-    """The files, once they have been read into a store of their own."""
+    """Files that follow on from each other, once they have been read into a store of their own."""
 
     channel: Channel
     reader: Reader
@@ -61,29 +62,51 @@ def _spec_of(specs: Specs, name: str) -> ChannelSpec:
     return spec
 
 
-def _read(files: Sequence[str], spec: ChannelSpec, scratch: Store) -> _Log:
+def _follows_on(file: NextFile, channel: Channel) -> bool:
+    """False if a dated file overlaps what the channel has read, or leaves a gap after it."""
+    newest, first = channel.intake.newest_tag(), file.first_tag
+    if newest is None or first is None or min(newest, first) < UNIX_TIME:
+        return True
+    return round((first - newest) / channel.times.tau0) == 1
+
+
+def _save(channel: Channel, scratch: Store) -> None:
+    channels = ChannelSet([channel])
+    channels.catch_up()
+    scratch.update(channels.take_updates())
+    scratch.flush()
+
+
+def _logs(files: Sequence[str], spec: ChannelSpec, store: Store) -> Generator[_Log, None, None]:
+    """The files as one log, or as several where they do not follow on.
+
+    Each lasts until the next.
+    """
     bare = replace(spec, windows={"": _SHORT_WINDOW}, rules={}, needed_lengths=frozenset())
     bare, content = replace(bare, retention=1 << 60, thinned_retention=0), hashlib.blake2b()
     with Recording(files) as recording:
         sniffed = sniffed_for(recording, spec)
         with blamed(recording.name):
-            player = Player(recording, reading_from(sniffed, bare), sniffed, keeps=True)
-        channels = ChannelSet([player.channel])
-
-        def save() -> None:
-            channels.catch_up()
-            scratch.update(channels.take_updates())
-            scratch.flush()
-
-        for piece in recording.pieces():
-            player.feed(piece)
-            if not isinstance(piece, NextFile):
-                content.update(piece)
-                save()
-        player.finish()
-        save()
-    number = scratch.number_of(player.channel.spec.series)
-    return _Log(player.channel, scratch.reader(), number, content.hexdigest()[:32])
+            bare = reading_from(sniffed, bare)
+        pieces, player = recording.pieces(), None
+        first_file: bytes | NextFile | None = next(pieces)
+        while first_file is not None:
+            player = Player(recording, bare, sniffed, keeps=True, after=player)
+            player.feed(first_file)
+            first_file, channel = None, player.channel
+            with store.scratch() as scratch:
+                for piece in pieces:
+                    player.feed(piece)
+                    if not isinstance(piece, NextFile):
+                        content.update(piece)
+                        _save(channel, scratch)
+                    elif not _follows_on(piece, channel):
+                        first_file = piece
+                        break
+                player.finish()
+                _save(channel, scratch)
+                number = scratch.number_of(channel.spec.series)
+                yield _Log(channel, scratch.reader(), number, content.hexdigest()[:32])
 
 
 def _times_of(log: _Log, first: int, start: float | None) -> TimeMap:
@@ -124,13 +147,19 @@ def _merge(log: _Log, merge: Merge, times: TimeMap, slots: range) -> None:
     merge.finish(intake, links[-1].offset if links else 0)
 
 
-def _summary(channel: str, merge: Merge) -> str:
-    counts = [
-        f"{count:,} {what}" for what, count in merge.counts.items() if count and what != "added"
-    ]
-    if merge.mended_breaks:
-        counts.append(f"{merge.mended_breaks:,} false break(s) mended")
-    return "; ".join([f"channel {channel}: {merge.counts['added']:,} samples added", *counts])
+def _summary(channel: str, counts: Counter[str]) -> str:
+    others = (f"{count:,} {what}" for what, count in counts.items() if count and what != "added")
+    return "; ".join([f"channel {channel}: {counts['added']:,} samples added", *others])
+
+
+def _is_new(undated: _Log, store: Store, spec: ChannelSpec) -> bool:
+    """Whether a log with no dates is imported for the first time, which the store then records."""
+    imports = f"imports of {owner_of(spec.series)}"
+    if undated.hash in store.state(imports):
+        return False
+    store.set_state(imports, {undated.hash: True})
+    note("the readings have no dates, so they go before all that is stored; see --start")
+    return True
 
 
 def import_files(
@@ -150,30 +179,24 @@ def import_into(
         store = Store(folder)
     except StoreError as error:
         raise StoreError(f"{error}; nothing can be imported while the daemon is running") from None
+    counts, derived = Counter[str](), Counter[str]()
     with closing(store):
-        with store.scratch() as scratch, store.one_transaction():
-            log, merge = _read(files, spec, scratch), Merge(store, spec)
-            slots, imports = (
-                log.reader.sample_extent(log.number),
-                f"imports of {owner_of(spec.series)}",
-            )
-            times = _times_of(log, slots.start, given_start)
-            if times.date_of(slots.start) is None:
-                if log.hash in store.state(imports):
+        with store.one_transaction(), closing(_logs(files, spec, store)) as logs:
+            for log in logs:
+                merge, slots = Merge(store, spec), log.reader.sample_extent(log.number)
+                times = _times_of(log, slots.start, given_start)
+                if times.date_of(slots.start) is None and not _is_new(log, store, spec):
                     click.echo(
                         f"channel {channel}: 0 samples added; these files were imported before"
                     )
                     return
-                store.set_state(imports, {log.hash: True})
-                note(
-                    "the readings have no dates, so they go before all that is stored; see --start"
-                )
-            _merge(log, merge, times, slots)
-            derived = update_derived(store, specs, channel, hull(merge.covered))
-            merge.prune()
+                _merge(log, merge, times, slots)
+                derived.update(update_derived(store, specs, channel, hull(merge.covered)))
+                merge.prune()
+                counts.update(merge.counts)
         store.give_back_room()
-    click.echo(_summary(channel, merge))
+    click.echo(_summary(channel, counts))
     for name, count in derived.items():
         click.echo(f"channel {name}: {count:,} samples derived")
-    if merge.counts["too old"]:
+    if counts["too old"]:
         note("to keep older samples, raise the channel's retention and import again")

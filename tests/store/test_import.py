@@ -264,3 +264,24 @@ def test_the_file_is_no_larger_than_its_content(tmp_path):
         )
         [content] = database.execute(query).fetchone()
     assert sum(path.stat().st_size for path in tmp_path.glob("stabvard.db*")) < 1.4 * content
+
+
+@pytest.mark.parametrize(("step", "expected"), [(0, []), (5e-8, [1600])])
+def test_two_files_with_a_gap_are_joined_only_if_the_phase_ran_on(tmp_path, step, expected):
+    logs = dated(PHASE[:1500]), dated(PHASE[1600:] + step, 1600)
+    assert breaks(Run(tmp_path, one()).load("c", *logs)) == expected
+
+
+def test_two_files_that_overlap_are_stored_once(tmp_path):
+    rounded = [f"{T0 + slot},{1e9 * PHASE[slot]:.12e}" for slot in range(1000, 3000)]
+    first = ["time,x (ns)", *(line.replace(" ", ",") for line in dated(1e9 * PHASE[:2000]))]
+    run = Run(tmp_path, one(unit="ns")).load("c", first, rounded)
+    assert (breaks(run), run.report("c").samples) == ([], 3000)
+    assert run.curve("c")[512] == oadev(PHASE, 512)
+
+
+def test_a_log_with_another_origin_leaves_the_short_gaps_empty(tmp_path, capsys):
+    holed = np.where(np.arange(3000) % 200 == 100, np.nan, PHASE)
+    run = Run(tmp_path, one()).load("c", dated(holed)).load("c", dated(PHASE + 5e-8))
+    assert (breaks(run), run.curve("c")[512]) == ([], oadev(holed, 512))
+    assert "15 left out" in capsys.readouterr().out

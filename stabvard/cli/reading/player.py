@@ -71,11 +71,22 @@ class Player:
     """One channel that reads a recording."""
 
     def __init__(
-        self, recording: Recording, spec: ChannelSpec, sniffed: Sniffed, *, keeps: bool = False
+        self,
+        recording: Recording,
+        spec: ChannelSpec,
+        sniffed: Sniffed,
+        *,
+        keeps: bool = False,
+        after: "Player | None" = None,
     ) -> None:
-        """Make the channel. With `keeps`, it also keeps its samples for its updates."""
+        """Make the channel. With `keeps`, it also keeps its samples for its updates.
+
+        `after` has read the earlier files, whose heading the later ones may leave out.
+        """
         self._recording = recording
-        self._decoder = Decoder(spec.intake.selection, bulk=spec.intake.takes_runs)
+        self._decoder: Decoder = (
+            after._decoder if after else Decoder(spec.intake.selection, bulk=spec.intake.takes_runs)
+        )
         first = sniffed.header.first_slot
         history = History(first) if keeps else None
         self.channel = Channel(spec, history, decoder=self._decoder, first_slot=first)

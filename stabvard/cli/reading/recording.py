@@ -22,6 +22,7 @@ class NextFile(NamedTuple):
 
     first_reading: int
     """The line of the file's first reading. The lines before it are its title."""
+    first_tag: float | None
 
 
 class Recording(contextlib.ExitStack):
@@ -30,7 +31,7 @@ class Recording(contextlib.ExitStack):
     def __init__(self, names: Sequence[str], content: bytes | None = None) -> None:
         super().__init__()
         self._names = list(names)
-        self._titles: dict[str, int] = {}
+        self._starts: dict[str, NextFile] = {}
         self._kept = {names[0]: self.enter_context(File(names[0], content))}
         self.name = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
         self.head = self._kept[names[0]].head()[0]
@@ -75,7 +76,9 @@ class Recording(contextlib.ExitStack):
         if len(orders) == 2 and None in orders:  # some files' dates show the order for all
             selection = replace(selection, date_order=next(filter(None, orders)))
             return self.sniffed(selection, find_format=find_format, tau0=tau0)
-        self._titles = {name: head.first_reading for name, head in heads.items()}
+        self._starts = {
+            name: NextFile(head.first_reading, head.first_tag) for name, head in heads.items()
+        }
         if all(head.first_tag is not None for head in heads.values() if head.first_reading):
             starts = [head.first_tag for head in heads.values()]
             # Elapsed tags start again in each file, and say nothing of their order.
@@ -95,7 +98,7 @@ class Recording(contextlib.ExitStack):
         """The bytes of all the files in order, with a `NextFile` before each file."""
         for name in self._names:
             with self._file(name) as file:
-                yield NextFile(self._titles.get(name, 0))
+                yield self._starts.get(name, NextFile(0, None))
                 yield from file.pieces()
 
 

@@ -13,7 +13,7 @@ from stabvard.intake.intake import IntakeState
 from stabvard.running.thinning import cells as cell
 from stabvard.running.thinning.digest import Digest
 from stabvard.series.alignment import FAR
-from stabvard.series.arrays import Bools, Ints, count_present
+from stabvard.series.arrays import Bools, Ints, count_present, true_runs
 from stabvard.series.strip import Strip, in_pieces
 from stabvard.series.time_map import Anchor
 from stabvard.store.importing.seams import Seam, ran_on
@@ -22,6 +22,15 @@ from stabvard.store.stored_digests import missing_digests
 
 _ALL = 1 << 60  # slots to keep; nothing is pruned while samples are added before the oldest
 _MOST_SEAMS_TESTED = 256  # more are samples that fill the losses among the stored ones
+_SHORT_GAP = 64  # slots; a round number. So few are not worth the terms that two breaks cost
+
+
+def _in_short_gaps(present: Bools) -> Bools:
+    """The slots of each short gap that has samples on both sides."""
+    found = np.zeros(len(present), dtype=bool)
+    for start, stop in zip(*true_runs(~present), strict=True):
+        found[start:stop] = start > 0 and stop < len(present) and stop - start < _SHORT_GAP
+    return found
 
 
 class Merge:
@@ -36,11 +45,10 @@ class Merge:
         self.extent = range(min([self._stored.start, *thinned_from]), self._stored.stop)
         """The slots that the series had before, thinned ones included."""
         self.counts = Counter[str]()
-        """How many samples were added, and how many not, by the reason."""
+        """How many samples were added, how many not and why, and what became of breaks."""
         self.covered: list[range] = []
         """The slots that it was given samples for."""
         self.changed: list[range] = []
-        self.mended_breaks = 0
         self._seams: dict[int, Seam] = {}
         self._turns = 0.0
         """The whole cycles between the log's unwrapping of a phase and the stored one."""
@@ -79,6 +87,10 @@ class Merge:
         is_new, is_old = ~np.isnan(values), ~np.isnan(old.values)
         same = np.isclose(values, old.values, rtol=1e-9, atol=0)
         added, differing = is_new & ~is_old, int((is_new & is_old & ~same).sum())
+        if differing and self._spec.options.kind == "phase" and differing >= same.sum():
+            would_break = added & _in_short_gaps(is_old)
+            self.counts["left out, as they would break the stored phase"] += int(would_break.sum())
+            added &= ~would_break
         slots = np.arange(new.first, new.end)
         was_thinned = int(added[(slots >= self.extent.start) & (slots < self._stored.start)].sum())
         self.counts["added"] += int(added.sum()) - was_thinned
@@ -152,6 +164,7 @@ class Merge:
         tested = 0
         for slot, seam in sorted(self._seams.items()):
             if seam is Seam.APART:
+                self.counts["break(s) added"] += not self._reader.has_a_break_at(self._number, slot)
                 self._set_break(slot, True)
             elif self._reader.sample_before(self._number, slot) is None:
                 continue  # nothing is there to show whether the phase ran on
@@ -159,7 +172,7 @@ class Merge:
                 is_joined = ran_on(self._reader, self._number, slot)
                 if is_joined == self._reader.has_a_break_at(self._number, slot):
                     self._set_break(slot, not is_joined)
-                    self.mended_breaks += is_joined
+                    self.counts["false break(s) mended" if is_joined else "break(s) added"] += 1
 
     def finish(self, imported: IntakeState, offset: int) -> None:
         """`imported` is the intake after the newest sample, whose slots are `offset` earlier."""
