@@ -56,7 +56,9 @@ class EnsembleLook:
         if key in self._variances:
             return self._variances[key]
         if analysis.method == "group":
-            samples = analysis.aligned(self._window(length, ago))
+            slots = self._window(length, ago)
+            samples = analysis.aligned(slots)
+            samples.values[list(analysis.step_checks.anywhere_in(slots))] = np.nan
             return self._variances.setdefault(
                 key, variances_in_a_group(options, estimator, length, samples)
             )
@@ -70,12 +72,19 @@ class EnsembleLook:
     @cached_property
     def _weights(self) -> Floats | None:
         record = self._analysis.record(range(self.head - _WEIGHED, self.head), as_read=True)
-        return weights_of(terms_of(record, ALLAN, 1))
+        terms = terms_of(record, ALLAN, 1)
+        terms[self._out_of_step] = np.nan
+        return weights_of(terms)
+
+    @cached_property
+    def _out_of_step(self) -> list[int]:
+        return list(self._analysis.step_checks.at_the_end_of(range(self.first, self.head)))
 
     def alone(self, start: int, stop: int, *, as_read: bool) -> Aligned:
         """Each clock of a group less the mean of the others, with the reference last."""
         if (key := (start, stop, as_read)) not in self._alone:
             values, breaks = self._analysis.aligned(range(start, stop), as_read=as_read)
+            values[self._out_of_step] = np.nan
             breaks = np.pad(breaks, ((0, 1), (0, 0)))
             if (weights := self._weights) is None:
                 values = np.full(breaks.shape, np.nan)

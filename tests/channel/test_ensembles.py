@@ -66,12 +66,14 @@ def test_untagged_series_that_take_turns_in_a_file(cli):
     assert "warning" not in cli.err
 
 
-def test_a_loss_that_no_time_can_show_makes_that_clock_unreliable():
-    rows = [LOUD_REFERENCE[0, :-1], np.delete(LOUD_REFERENCE[1], 700), LOUD_REFERENCE[2, :-1]]
+@pytest.mark.parametrize("lost", [1, 5, 37])
+def test_a_loss_that_no_time_can_show_makes_the_group_unreliable(lost):
+    a, b, c = LOUD_REFERENCE
+    rows = [a[:-lost], np.delete(b, range(700, 700 + lost)), c[:-lost]]
     run = GroupRun("abc").add(rows, 3000)
     reports = [run.clock(name).report(86400) for name in ("a", "b", "c", "reference")]
-    assert [report.points[0].reliable for report in reports] == [True, False, True, False]
-    assert "b match the others' better 1 slot(s) later" in reports[1].warnings["out_of_step"]
+    assert [report.points[0].reliable for report in reports] == [False] * 4
+    assert f"b match the others' better {lost} slot(s) later" in reports[1].warnings["out_of_step"]
 
 
 def test_a_loss_in_a_sender_that_batches_is_mended_by_its_arrivals(tmp_path):
@@ -214,3 +216,43 @@ def test_a_group_goes_on_without_a_member_whose_tags_have_stopped(tmp_path, tau0
     for name, stop in zip("abc", (3000, 3000, 2000), strict=True):
         run.send(tagged(name, range(stop), T0 + tau0 * np.arange(3000)), to=[name])
     assert run.report("lab.a").samples == 3000
+
+
+def test_a_window_is_unreliable_as_long_as_it_holds_the_time_out_of_step(tmp_path):
+    run, rows = Run(tmp_path, group(windows=[1000, 3000])), LOUD_REFERENCE.copy()
+    rows[1, 400:1400] = rows[1, 402:1402].copy()
+    for name, row in zip("abc", rows, strict=True):
+        run.send([f"{T0 + k} {value!r}" for k, value in enumerate(row.tolist())], to=[name])
+    clock = run.catch_up()["lab.a"]
+    assert [clock.report(length).points[0].reliable for length in (1000, 3000)] == [True, False]
+
+
+def alerts_of_a_group(folder, rows, alerts, tags=None):
+    run, slots = Run(folder, group(alerts=alerts)), np.arange(rows.shape[1])
+    for start in slots[::100]:
+        for name, row in zip("abc", rows.tolist(), strict=True):
+            times = T0 + (tags or {}).get(name, slots)
+            run.send([f"{times[k]} {row[k]!r}" for k in slots[start : start + 100]], to=[name])
+        run.catch_up()
+    return {(name, change.alert) for name, change in run.news if change.state == "firing"}
+
+
+@pytest.mark.parametrize(("step", "at"), [(2, 3500), (18, 3500), (18, 3476), (37, 3510)])
+def test_a_member_with_wrong_tags_gets_no_clock_blamed_for_the_references_step(tmp_path, step, at):
+    slots = np.arange(4000)
+    rows = phases_of([1e-11] * 4, 4000) - 1e-8 * (slots >= at)
+    mask = {"kind": "mask", "window": 600, "limits": {"1s": 4e-11}}
+    alerts, tags = {"steps": {"kind": "jump"}, "spec": mask}, {"b": slots + step * (slots >= 2000)}
+    fired = alerts_of_a_group(tmp_path, rows, alerts, tags)
+    assert ("lab.reference", "steps") in fired
+    assert {name for name, _ in fired} == {"lab.reference"}
+
+
+def test_a_member_that_loses_readings_is_still_watched(tmp_path):
+    levels = np.full((4, 5000), 1e-11)
+    levels[1, 4000:] *= 10
+    rows = phases_of(levels, 5000)
+    rows[1, 3000:][np.random.default_rng(1).random(2000) < 0.15] = np.nan
+    assert alerts_of_a_group(tmp_path, rows, {"worse": {"kind": "degradation", "window": 600}}) == {
+        ("lab.b", "worse")
+    }

@@ -13,7 +13,7 @@ from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.variances import family_of
 from stabvard.diagnostics.ensemble.clocks import ResolvedTau, point_of, resolved_taus
 from stabvard.diagnostics.ensemble.common_terms import LIKE_TERMS, RunningCommonSums
-from stabvard.diagnostics.ensemble.out_of_step import out_of_step
+from stabvard.diagnostics.ensemble.out_of_step import Lags, StepChecks
 from stabvard.diagnostics.ensemble.solver import Method, pairs_of_a_hat, resolved
 from stabvard.series.alignment import (
     FAR,
@@ -26,10 +26,7 @@ from stabvard.series.alignment import (
 from stabvard.series.arrays import Floats
 from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import FINAL_AFTER
-from stabvard.stats.estimators.definitions import ALLAN
-from stabvard.stats.estimators.terms import terms_of
 
-_CHECKED_FOR_STEP = 512  # slots; a round number
 _MOST_CHANNELS_TO_THE_END = 4  # in a live group; see `RunningCommonSums`, and the `group` benchmark
 
 
@@ -56,7 +53,7 @@ class _Window:
     sums: RunningCommonSums
     slots: range | None = None
     taus: list[ResolvedTau] = field(default_factory=list)
-    out_of_step: dict[int, int] = field(default_factory=dict)
+    out_of_step: Lags = field(default_factory=dict)
     reports: dict[tuple[int, bool], Report] = field(default_factory=dict)
     """The members' own, by index and by whether the noise was fitted again."""
 
@@ -100,12 +97,14 @@ class EnsembleAnalysis:
         self.members: Sequence[Member] = ()
         self._seen: list[_Seen] = []
         self._windows: dict[int, _Window] = {}
+        self.step_checks = StepChecks(self.record)
 
     def update(self, members: Sequence[Member]) -> None:
         """Take the members as they are now. It must be called after any change to them."""
         seen = [_Seen(each.analysis.head, each.analysis.samples, each.links) for each in members]
         if seen != self._seen and self._seen:
             changed_from = min(map(_changed_from, self._seen, seen))
+            self.step_checks.forget_from(changed_from)
             for window in self._windows.values():
                 window.sums.forget_from(changed_from)
                 window.slots = None
@@ -139,7 +138,7 @@ class EnsembleAnalysis:
             like = like_points.get((tau.estimator.name, options.tau(tau.factor)))
             if point := point_of(options, tau, clock, like):
                 points.append(point)
-        if clock in window.out_of_step or (window.out_of_step and clock == len(self.members)):
+        if window.out_of_step:  # every clock is resolved with the help of every channel
             points = [replace(point, reliable=False) for point in points]
         samples = min(len(slots), *(like.samples for like in likes))
         warnings = {topic: text for like in likes for topic, text in like.warnings.items()}
@@ -160,8 +159,7 @@ class EnsembleAnalysis:
         return {
             "out_of_step": f"the samples of {self.members[index].name} match the others' better "
             f"{abs(lag)} slot(s) {'earlier' if lag > 0 else 'later'}, so a line was lost or its "
-            "tags are off; its clock and the reference are not reliable. Give the readings true "
-            "time tags"
+            "tags are off; no clock of the group is reliable. Give the readings true time tags"
         }
 
     def _like(self, clock: int, window: _Window) -> Sequence[int]:
@@ -203,9 +201,8 @@ class EnsembleAnalysis:
         }
         sums = window.sums.window(self.aligned, slots, list(wanted))
         window.taus = resolved_taus(options, length, sums, self.method, self._drifts(length))
-        if is_a_group and len(slots) > 2:
-            newest = self.record(slots[-_CHECKED_FOR_STEP:])
-            window.out_of_step = out_of_step(terms_of(newest, ALLAN, 1))
+        if is_a_group:
+            window.out_of_step = self.step_checks.anywhere_in(slots)
         return window
 
     def _drifts(self, length: int) -> Floats | None:

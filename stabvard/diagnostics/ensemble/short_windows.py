@@ -15,7 +15,7 @@ from stabvard.analysis.short_window import (
     variances_of_terms,
     with_the_last_digit,
 )
-from stabvard.diagnostics.ensemble.common_terms import LIKE_TERMS, Products, witnesses_among
+from stabvard.diagnostics.ensemble.common_terms import LIKE_TERMS, common_sums
 from stabvard.diagnostics.ensemble.solver import less_the_others, pairs_of_a_group, resolved
 from stabvard.series.alignment import Aligned
 from stabvard.series.arrays import Floats
@@ -41,26 +41,23 @@ def variances_in_a_group(
     """A list for each clock, with the reference's last."""
     variances = [list[WindowVariance]() for _ in range(len(samples.values) + 1)]
     for factor, terms in _terms_by_factor(options, estimator, length, samples):
-        witnesses = witnesses_among(present := ~np.isnan(terms))
-        common = present[witnesses].all(axis=0)
-        if np.count_nonzero(witnesses) < 2 or not common.any():
-            continue
-        products = Products.of(np.where(witnesses[:, None], terms[:, common], 0))
-        usable, edf = np.append(witnesses, True), np.array(1 + products.terms / factor)
-        solution = resolved(pairs_of_a_group(products.mean_products()), usable, edf)
-        clocks, unit = np.flatnonzero(usable).tolist(), unit_of(options, estimator, factor)
-        alone = less_the_others(terms, solution.weights)[clocks]
-        with_others = variances_of_terms(options, estimator, length, [factor] * len(clocks), alone)
-        # All have the same terms, so either all have a variance or none has.
-        for clock, measured in zip(clocks, with_others, strict=False):
-            variance = unit * float(solution.variances[clock])
-            chance = unit * sqrt(solution.from_others[clock] * factor / measured.terms)
-            # An event in this clock blurs the estimate of the others' share, but hardly raises it.
-            others_share = min(max(measured.variance - variance, 0), measured.steady)
-            steady, floor = measured.steady - others_share, _CHANCE_SIGMAS * chance
-            variances[clock].append(
-                measured._replace(variance=variance, steady=steady, floor=floor)
-            )
+        for company, products in common_sums(terms, needs_all=False).items():
+            usable, edf = np.append(company.witnesses, True), np.array(1 + products.terms / factor)
+            solution = resolved(pairs_of_a_group(products.mean_products()), usable, edf)
+            clocks = np.flatnonzero(usable).tolist() if company.guest is None else [company.guest]
+            alone = less_the_others(terms, solution.weights)[clocks]
+            factors, unit = [factor] * len(clocks), unit_of(options, estimator, factor)
+            with_others = variances_of_terms(options, estimator, length, factors, alone)
+            # All have the same terms, so either all have a variance or none has.
+            for clock, measured in zip(clocks, with_others, strict=False):
+                variance = unit * float(solution.variances[clock])
+                chance = unit * sqrt(solution.from_others[clock] * factor / measured.terms)
+                # An event here blurs the estimate of the others' share, but hardly raises it.
+                others_share = min(max(measured.variance - variance, 0), measured.steady)
+                steady, floor = measured.steady - others_share, _CHANCE_SIGMAS * chance
+                variances[clock].append(
+                    measured._replace(variance=variance, steady=steady, floor=floor)
+                )
     return variances
 
 
