@@ -18,9 +18,10 @@ Taus = str | Iterable[Duration]
 Durations = Duration | Iterable[Duration] | None
 Spacing = Literal["octave", "decade", "many", "all"]
 DEFAULT_CONFIDENCE = 0.683
-MAX_TAUS = 2000
-MOST_OF_ALL_TAUS = 30_000  # each costs a pass over the record, and milliseconds for its bounds
-_MANY_IN_A_DECADE, _MOST_FORECASTS = 20, 32
+MAX_TAUS = 2000  # that are given as a list
+MOST_OF_ALL_TAUS = 30_000  # for `taus: all`; each costs a pass over the record
+_MANY_IN_A_DECADE = 20  # for `taus: many`
+_MOST_FORECASTS = 32
 MAX_WINDOW_SLOTS = 500_000_000
 MAX_THINNED_SLOTS = 400_000_000_000  # ten years at 1 kHz
 
@@ -45,11 +46,16 @@ class AnalysisOptions:
     """The carrier's frequency in Hz, for its phase noise."""
     holdover: tuple[float, ...] = ()
     holdover_limits: tuple[float, ...] = ()
+    """Time errors, for each of which the report says how long the clock keeps within it."""
     limits: ThinningLimits = DEFAULT_LIMITS
+    """The lengths from which a window is thinned."""
 
     @property
     def scale(self) -> float:
-        """What turns a sample's change in a slot into fractional frequency."""
+        """What turns a sample's change in a slot into fractional frequency.
+
+        It is not the configuration's `scale`, which the intake has applied already.
+        """
         return 1 / float(self.tau0) if self.kind == "phase" else 1.0
 
     def factors(self, estimator: Estimator, intervals: int) -> list[int]:
@@ -83,7 +89,10 @@ class AnalysisOptions:
         return length
 
     def thins(self, length: int, allowed: bool) -> bool:
-        """Whether a window of this length is thinned. A time error needs every sample."""
+        """Whether a window of this length is thinned. A time error needs every sample.
+
+        Raises an OptionError if it may not be, and is too long to hold whole.
+        """
         if allowed and all(estimator.quantity != "time_error" for estimator in self.estimators):
             return length > self.limits.most_exact
         if length > MAX_WINDOW_SLOTS:
@@ -172,5 +181,8 @@ def make_options(
 
 
 def sensor_options(tau0: Duration) -> AnalysisOptions:
-    """The options of a sensor, whose samples are kept and not analysed."""
+    """The options of a sensor, whose samples are kept and not analysed.
+
+    They count as frequency samples, since those have no origin and so no breaks to respect.
+    """
     return replace(make_options(tau0=tau0, input="frequency", confidence=None), estimators=())

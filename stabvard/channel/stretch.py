@@ -1,4 +1,4 @@
-"""The report of any stretch of the past, from a file or from the store."""
+"""Reports for any stretch of the past, of a channel or an ensemble, from a file or the store."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
@@ -16,10 +16,23 @@ from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.diagnostics.full_pass import FullPass, full_report
 from stabvard.diagnostics.sensors.readings import slots_beside
 from stabvard.diagnostics.timed_series import TimedSeries
-from stabvard.running.thinning.digest import Digest, thinning_for
+from stabvard.running.thinning.digest import Digest, Thinning, thinning_for
 from stabvard.series.alignment import ITSELF, extent_in_the_grid, links
-from stabvard.series.strip import Strip, in_pieces, without_leading_gap
+from stabvard.series.strip import Kind, Strip, in_pieces, without_leading_gap
 from stabvard.series.time_map import Span, TimeMap
+
+
+def _thinning(spec: ChannelSpec, length: int, digests: Sequence[Digest]) -> Thinning | None:
+    """How a stretch of this length is thinned. Stored digests dictate their own stride."""
+    options = spec.options
+    if digests:
+        return thinning_for([], options.limits, digests[0].stride)._replace(longest=length)
+    return thinning_for([length], options.limits) if options.thins(length, spec.thin) else None
+
+
+def _intervals_in(slots: range, kind: Kind) -> int:
+    """A frequency sample is an interval itself, and phase samples have one between each two."""
+    return max(len(slots) - 1 if kind == "phase" else len(slots), 1)
 
 
 class Stretch:
@@ -39,22 +52,20 @@ class Stretch:
         end = max((digest.end for digest in digests), default=slots.start + 1)
         first_piece = next(pieces, None) or Strip(end - 1, np.full(1, np.nan))
         first = min([first_piece.first, *(digest.first for digest in digests)])
-        options, longest, thinning = spec.options, max(slots.stop, end) - first, None
-        if digests:
-            thinning = thinning_for([], options.limits, digests[0].stride)._replace(longest=longest)
-        elif options.thins(longest, spec.thin):
-            thinning = thinning_for([longest], options.limits)
+        options, longest = spec.options, max(slots.stop, end) - first
+        thinning = _thinning(spec, longest, digests)
         self.analysis = ScreenedAnalysis(
             options, longest, spec.screening, first_piece.first, thinning, digests
         )
         for piece in chain([first_piece], pieces):
             self.analysis.add(piece)
-            self.analysis.unsaved_digests.clear()
+            self.analysis.unsaved_digests.clear()  # nobody stores them, and they would pile up
         self.series = TimedSeries(spec.name, self.analysis, times)
         self.slots = range(first, self.analysis.head)
-        self._length = max(len(self.slots) - (options.kind == "phase"), 1)
+        self._length = _intervals_in(self.slots, options.kind)
 
     def _beside(self, sensors: Iterable["Recorded"]) -> list[TimedSeries]:
+        """Each sensor's readings during the part of the stretch that is held at the full rate."""
         slots, series = self.analysis.held(self._length), []
         for sensor in sensors:
             if wanted := slots_beside(self.series.times, slots, sensor.times, sensor.extent):
@@ -103,6 +114,7 @@ class RecordedEnsemble:
             parts = (link.within(run.start, run.stop) for run in span.runs() for link in its_links)
             within = [part for part in parts if part.slots]
             runs = sorted((link.other_slots for link in within), key=lambda run: run.start)
+            # A channel with no part in this time has no links, so any slot of it will do.
             stretch = channel.stretch(Span.of_runs(runs or [range(1)]))
             yield Member(stretch.series.name, stretch.analysis, within)
 
@@ -110,7 +122,7 @@ class RecordedEnsemble:
         """These clocks' reports for a stretch, and how many outliers its channels have."""
         analysis = EnsembleAnalysis(self._options, self.method)
         analysis.update(list(self._members(span)))
-        length = max(len(span.slots) - (self._options.kind == "phase"), 1)
+        length = _intervals_in(span.slots, self._options.kind)
         reports = [analysis.report(clock, length, span.slots) for clock in clocks]
         return reports, sum(member.analysis.outliers for member in analysis.members)
 

@@ -37,7 +37,7 @@ def cli() -> None:
 def run(config: Path) -> None:
     """Run the daemon. SIGHUP reloads the configuration."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is ready for it
-    with memory.importing():
+    with memory.loading_modules():
         from stabvard.cli.run import run_daemon
 
     run_daemon(config)
@@ -56,7 +56,7 @@ def check(config: Path) -> None:
 @click.option("--listen", default="127.0.0.1:11139", metavar="HOST:PORT")
 def demo(listen: str) -> None:
     """Run the daemon on simulated clocks. It needs no broker or hardware."""
-    with memory.importing():
+    with memory.loading_modules():
         from stabvard.cli.run import run_demo
 
     run_demo(listen)
@@ -135,12 +135,12 @@ def init(**options: Any) -> None:
     "files",
     multiple=True,
     metavar="NAME=FILE",
-    help="The recording of one of the channels that a difference or a hat is made from.",
+    help="The recording of one of the channels of a difference, a hat or a group.",
 )
 def replay(file: tuple[str, ...], config: Path, channel: str, files: tuple[str, ...]) -> None:
     """Run a channel's alerts over a recording. Prints each change.
 
-    For a difference or a hat, each channel that it is made from picks its own readings from FILE.
+    For a difference, a hat or a group, each of its channels picks its own readings from FILE.
     """
     from stabvard.cli.replay import replay_files
 

@@ -13,7 +13,7 @@ import click
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
-from stabvard.cli.reading.input_file import blamed
+from stabvard.cli.reading.input_file import naming_the_file
 from stabvard.cli.reading.player import Player, note, reading_from, sniffed_for
 from stabvard.cli.reading.recording import NextFile, Recording
 from stabvard.config.load import load_config
@@ -86,7 +86,7 @@ def _logs(files: Sequence[str], spec: ChannelSpec, store: Store) -> Generator[_L
     bare, content = replace(bare, retention=1 << 60, thinned_retention=0), hashlib.blake2b()
     with Recording(files) as recording:
         sniffed = sniffed_for(recording, spec)
-        with blamed(recording.name):
+        with naming_the_file(recording.name):
             bare = reading_from(sniffed, bare)
         pieces, player = recording.pieces(), None
         first_file: bytes | NextFile | None = next(pieces)

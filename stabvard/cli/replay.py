@@ -12,7 +12,7 @@ from stabvard.channel.channel_set import AnyChannel, ChannelSet
 from stabvard.channel.ensemble import EnsembleClock
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
-from stabvard.cli.reading.input_file import blamed
+from stabvard.cli.reading.input_file import naming_the_file
 from stabvard.cli.reading.player import (
     Player,
     finish_a_difference,
@@ -104,7 +104,7 @@ def _players(
     for channel in (*sensors, *recorded):
         recording = recordings[files.get(channel) or file]
         sniffed = sniffed_for(recording, specs[channel])
-        with blamed(recording.name):
+        with naming_the_file(recording.name):
             player = Player(recording, reading_from(sniffed, specs[channel]), sniffed)
         players.setdefault(recording, []).append(player)
     return players

@@ -11,7 +11,7 @@ _M_ARENA_MAX = -8
 
 
 @contextmanager
-def importing() -> Iterator[None]:
+def loading_modules() -> Iterator[None]:
     """Import with the collector off. It would take a third of the start, and modules all stay."""
     gc.disable()
     try:

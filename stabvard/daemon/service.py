@@ -30,6 +30,7 @@ class Service:
     """The whole daemon. `load` reads the configuration again, for SIGHUP."""
 
     def __init__(self, config: Config, store: Store, load: Callable[[], Config]) -> None:
+        # Arrivals are timed on a clock that is never stepped, and goes on from the last run.
         try:
             if saved := store.state("clock"):
                 clock.carry_on(checked(clock.ClockState, saved))
@@ -47,6 +48,7 @@ class Service:
     def snapshot(self) -> Snapshot:
         """What the server shows: the latest view of every channel and source, and the store."""
         runners = self._fleet.runners
+        # A group itself has nothing to show. Each of its clocks is a channel of its own.
         return Snapshot(
             channels={
                 name: runner.view for name, runner in runners.items() if not runner.spec.members
@@ -79,6 +81,7 @@ class Service:
             task.cancel()
         if self._failure is not None:
             raise self._failure
+        # There is no more time to wait, so a commit that has not ended counts as hung.
         if (store := self._saver.view(hung_after=0)).problem:
             lost = f"{store.unsaved} samples and the state since the last commit"
             log.error("stopped, but %s could not be saved, and are lost: %s", lost, store.problem)
@@ -137,16 +140,16 @@ class Service:
             await self._fleet.save()
             # The next commit must end, not begin, within an interval of this one's start.
             interval, took = self._fleet.config.commit_interval, time.monotonic() - started
+            pause = _COMMIT_BY * interval - 2 * took
+            least_pause = interval / 2 - took  # so that slow commits do not follow without a rest
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(
-                    max(_COMMIT_BY * interval - 2 * took, interval / 2 - took)
-                ):
+                async with asyncio.timeout(max(pause, least_pause)):
                     await self._fleet.wants_saving.wait()
 
     async def _feed_watchdog(self) -> None:
         while interval := watchdog_interval():
             if all(runner.healthy for runner in self._fleet.runners.values()):
-                notify("WATCHDOG=1", patience=0)
+                notify("WATCHDOG=1", patience=0)  # the loop must not wait; another follows
             await asyncio.sleep(interval)
 
     async def _reload(self) -> None:

@@ -37,7 +37,8 @@ T = TypeVar("T")
 _SPARE_CHUNKS = 4
 _RESCUE_EFFORT = 0.05
 """The share of the time that tries at a rescue may take: each writes until the disk is full."""
-_LARGEST_IN_MEMORY = 512 << 20  # a damaged file that waits for room; half of a small computer
+_LARGEST_IN_MEMORY = 512 << 20
+"""Bytes of a damaged file that are held in memory until the disk has room: half of a 1 GB host."""
 
 
 def _slots_in(chunks: Iterable[list[Strip]]) -> int:
@@ -60,10 +61,13 @@ class Store:
         self._states: dict[Series | str, dict[str, str | None]] = defaultdict(dict)
         """JSON by owner and part, and None for a part to be deleted."""
         self._kept_chunks: dict[Series, int] = {}
+        """Each series' retention, in chunks."""
         self._digests: dict[Series, dict[tuple[int, int], Digest]] = defaultdict(dict)
         self._kept_thinned: dict[Series, int] = {}
+        """Each series' thinned retention, in slots."""
         self._anchors: dict[Series, list[Anchor]] = defaultdict(list)
         self._numbers: dict[Series, int] = {}
+        """Each series' id in the database."""
         self._rescue_at: float | None = None
         """When to try next, while the file is damaged."""
         self._stale_anchors: dict[Series, int] = {}
@@ -121,7 +125,7 @@ class Store:
 
     def commit(self) -> bool:
         """Write all that waits, or nothing. What fails stays in memory for the next try."""
-        if not self._rescued():
+        if not self._rescue_if_due():
             return False
         try:
             if self._connection is None:
@@ -144,7 +148,8 @@ class Store:
     def _unwritten(self) -> list[dict[Any, Any]]:
         return [self._pending, self._digests, self._anchors, self._stale_anchors, self._states]
 
-    def _rescued(self) -> bool:
+    def _rescue_if_due(self) -> bool:
+        """Try to rescue the file if it is damaged. Returns whether it is sound now."""
         if self._rescue_at is None:
             return True
         if (started := time.monotonic()) < self._rescue_at:
@@ -175,6 +180,7 @@ class Store:
             connection.execute("BEGIN IMMEDIATE")
         for series, chunks in self._pending.items():
             kept, ordered = self._kept_chunks[series], sorted(chunks.items())
+            # A backlog goes in by batches, so that the file never grows beyond the retention.
             for start in range(0, len(ordered), kept):
                 batch = dict(ordered[start : start + kept])
                 write_chunks(connection, self._number_of(connection, series), batch, kept)
@@ -205,7 +211,10 @@ class Store:
             connection.execute("COMMIT")
 
     def _number_of(self, connection: sqlite3.Connection, series: Series) -> int:
-        """Adds the series, or claims the one that it inherits."""
+        """A series' id.
+
+        It is added if it is new, or takes over the row that format 1 left for it.
+        """
         if series in self._numbers:
             return self._numbers[series]
         found = Reader(connection).find(series)
@@ -261,7 +270,10 @@ class Store:
         return parts
 
     def history(self, spec: ChannelSpec) -> History:
-        """The samples that the alerts have yet to see and all they rest on, committed or not."""
+        """What a channel starts from, committed or not.
+
+        That is its windows' samples, and any older ones that its alerts have yet to see.
+        """
         series, parts = spec.series, self.state(spec.series)
         chunks = sorted(self._pending.get(series, {}).items())
         unsaved = [strip for _, strips in chunks for strip in strips]
@@ -276,7 +288,7 @@ class Store:
             return History(
                 slots.start,
                 list(reader.strips(found.number, slots.start)),
-                digests=self._thinned(reader, found.number, spec, slots),
+                digests=self._digests_before(reader, found.number, spec, slots),
                 anchors=reader.anchors(found.number, slots.start),
             )
 
@@ -284,8 +296,13 @@ class Store:
         anchors = history.anchors + self._anchors.get(series, [])
         return History(history.first, history.strips + unsaved, parts, history.digests, anchors)
 
-    def _thinned(self, reader: Reader, number: int, spec: ChannelSpec, read: range) -> list[Digest]:
-        """The digests up to where the samples that are `read` can make the rest."""
+    def _digests_before(
+        self, reader: Reader, number: int, spec: ChannelSpec, read: range
+    ) -> list[Digest]:
+        """The digests that a thinned window needs beside the samples in `read`.
+
+        Any that are missing or outdated are made from the stored samples, and queued for writing.
+        """
         if (thinning := stored_thinning(reader, number, spec)) is None:
             return []
         series, start = spec.series, read.stop - max(thinning.longest, len(read)) - thinning.era
@@ -309,7 +326,7 @@ class Store:
     # For the commands that hold the store while no daemon does. These raise on a failure.
 
     def reader(self) -> Reader:
-        """A reader of all that has been handed over."""
+        """Commit what waits, and give a reader."""
         return Reader(self._writable())
 
     def flush(self) -> None:

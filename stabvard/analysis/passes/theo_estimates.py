@@ -20,26 +20,29 @@ _ALLAN_UP_TO = 0.1  # of the record, in TheoH
 _FEWEST_FOR_A_RATIO = 90  # points
 
 
-def theo1_quality(summary: Summary, estimator: Estimator, factor: int, runs: int) -> Quality | None:
+def theo1_quality(
+    summary: Summary, estimator: Estimator, factor: int, terms: int
+) -> Quality | None:
+    """Theo1's edf and bias. Each of its terms is a sum over `factor + 1` consecutive samples."""
     if (model := summary.model) is None:
         return None
     levels = model.power_laws.levels_at(round(TAU_RATIO * factor))
     return adjusted(
-        run_quality(THEO1, factor, runs, levels), Circumstances(estimator, factor, model)
+        run_quality(THEO1, factor, terms, levels), Circumstances(estimator, factor, model)
     )
 
 
 class TheoRecord:
-    """Theo1 and TheoH of an unbroken phase, which is in units of tau0."""
+    """Theo1 and TheoH of an unbroken record. `phase` is in seconds, divided by tau0."""
 
     def __init__(self, phase: Floats, summary: Summary) -> None:
         self._phase, self._summary, self._intervals = phase, summary, len(phase) - 1
 
     def _theo1(self, estimator: Estimator, factor: int) -> Estimate:
-        runs = len(self._phase) - factor
-        quality = theo1_quality(self._summary, estimator, factor, runs)
+        terms = len(self._phase) - factor
+        quality = theo1_quality(self._summary, estimator, factor, terms)
         return Estimate(
-            estimator, factor, theo1_variance(self._phase, factor), runs, quality, TAU_RATIO
+            estimator, factor, theo1_variance(self._phase, factor), terms, quality, TAU_RATIO
         )
 
     def plain(self, estimator: Estimator) -> Iterator[Estimate]:
@@ -66,25 +69,30 @@ class TheoRecord:
     def _scaled(self, estimate: Estimate) -> Estimate:
         """Theo1 times the measured ratio, as TheoH has it. The ratio's scatter comes with it."""
         (measured, expected), quality = self._ratio, estimate.quality
-        middle = max(round(_ALLAN_UP_TO * self._intervals / 2), 1)
-        if quality and (of_the_ratio := self._allan(estimate.estimator, middle).quality):
-            edf = max(1 / (1 / quality.edf + 1 / (2 * of_the_ratio.edf)), 1.0)
-            bias = quality.calibration * expected
-            quality = Quality(edf, 1.0, from_scatter=quality.from_scatter, calibration=bias)
+        # The ratio is a mean over the taus up to a tenth of the record. Its edf is taken as twice
+        # the Allan variance's halfway there, which the `others` study checks.
+        halfway = max(round(_ALLAN_UP_TO * self._intervals / 2), 1)
+        if quality and (allan := self._allan(estimate.estimator, halfway).quality):
+            quality = Quality(
+                edf=max(1 / (1 / quality.edf + 1 / (2 * allan.edf)), 1.0),
+                bias_ratio=1.0,
+                from_scatter=quality.from_scatter,
+                calibration=quality.calibration * expected,
+            )
         return estimate._replace(variance=estimate.variance * measured, quality=quality)
 
     def hybrid(self, estimator: Estimator) -> Iterator[Estimate]:
         """TheoH: the Allan variance up to a tenth of the record, and scaled Theo1 beyond."""
-        options, turn = self._summary.options, _ALLAN_UP_TO * self._intervals
+        options, theo1_from = self._summary.options, _ALLAN_UP_TO * self._intervals
         factors = options.factors(estimator, self._intervals)
         if len(self._phase) < _FEWEST_FOR_A_RATIO:
             yield from (self._allan(estimator, m) for m in factors if 2 * m <= self._intervals)
             return
-        # A window that is filling would give its last point a new tau each time.
+        # Add the longest tau, but only once the window is full: until then it would keep changing.
         if isinstance(options.taus, str) and self._intervals == self._summary.length:
             factors = sorted({*factors, self._intervals // 2 * 2})
         for factor in factors:
-            if TAU_RATIO * factor < turn:
+            if TAU_RATIO * factor < theo1_from:
                 yield self._allan(estimator, factor)
             elif factor % 2 == 0:
                 yield self._scaled(self._theo1(estimator, factor))

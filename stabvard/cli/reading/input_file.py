@@ -25,10 +25,11 @@ _NOT_TEXT = {
     b"BZh": "compressed with bzip2; unpack it into `stabvard analyze -`",
     b"\x1f\x9d": "compressed with compress; unpack it with zcat into `stabvard analyze -`",
 }
+_JSON_ARRAY = re.compile(r"\s*\[\s*[-{[\d]")
 
 
 @contextlib.contextmanager
-def blamed(name: str) -> Iterator[None]:
+def naming_the_file(name: str) -> Iterator[None]:
     """Turn an error in reading into a DataError that names the file."""
     try:
         yield
@@ -45,12 +46,12 @@ class File(contextlib.ExitStack):
     def __init__(self, name: str, content: bytes | None = None) -> None:
         super().__init__()
         self.name, self.can_be_opened_again = name, False
-        with blamed(name), contextlib.ExitStack() as on_failure:
+        with naming_the_file(name), contextlib.ExitStack() as on_failure:
             on_failure.callback(self.close)
             self._file = self._opened() if content is None else io.BytesIO(content)
             data = self._file.read(READ_BYTES)
             _check_that_it_is_text(data)
-            if re.match(r"\s*\[\s*[-{[\d]", decode(data[:200])):
+            if _JSON_ARRAY.match(decode(data[:200])):  # one document, which must be read whole
                 data += self._file.read()
                 data = lines.encode() if (lines := as_json_lines(decode(data))) else data
             self._encoding = encoding_of(data)
@@ -76,6 +77,7 @@ class File(contextlib.ExitStack):
         self._start += self._file.read(max(size - len(self._start), 0))
         text = self._start[:size].decode(self._encoding, LENIENT)
         whole = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+        # A cut last line is dropped, unless the lines are so long or few that it is needed.
         has_several_lines = len(whole[:4096].splitlines()) > 3
         return (whole if has_several_lines else text + "\n"), len(self._start) >= size
 
@@ -83,7 +85,7 @@ class File(contextlib.ExitStack):
         """The whole file from its start, piece by piece, as UTF-8."""
         text = codecs.getincrementaldecoder(self._encoding)(LENIENT)
         data = self._start
-        with blamed(self.name):
+        with naming_the_file(self.name):
             while data:
                 if self._encoding == "utf-8":
                     yield data

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from stabvard.cli.reading.input_file import blamed
+from stabvard.cli.reading.input_file import naming_the_file
 from stabvard.cli.reading.recording import Recording
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.generic.table_layout import series_of_a_table
@@ -63,7 +63,7 @@ def interpreted(recording: Recording, given: Given) -> Interpretation:
     if selection.input == "environment":
         header = replace(header, input=None, unit=None)
     if header.input and selection.input not in (None, header.input):
-        with blamed(recording.name):
+        with naming_the_file(recording.name):
             raise DataError(
                 f"it says that it holds {header.input}, but --input is {selection.input}"
             )
@@ -159,6 +159,6 @@ def series_in(recording: Recording, given: Given) -> list[str]:
         selection_of(given), format=given["format"] or recording.format_for(selection_of(given))
     )
     if parser_class(selection.format).tabular:
-        with blamed(recording.name):
+        with naming_the_file(recording.name):
             return series_of_a_table(first_lines(recording.head), selection, given_tau0(given))
     return list(recording.sniffed(selection, find_format=False, tau0=None).labels)

@@ -11,7 +11,7 @@ from stabvard.analysis.options import MAX_WINDOW_SLOTS
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import History
-from stabvard.cli.reading.input_file import blamed
+from stabvard.cli.reading.input_file import naming_the_file
 from stabvard.cli.reading.recording import NextFile, Recording
 from stabvard.errors import DataError
 from stabvard.formats.decoder import Decoder
@@ -108,7 +108,7 @@ class Player:
     def finish(self, prefix: str = "") -> None:
         """End the input. Raises if it was unusable, and otherwise tells what was skipped."""
         self.channel.finish()
-        with blamed(f"{self._recording.name}: {prefix}".removesuffix(": ")):
+        with naming_the_file(f"{self._recording.name}: {prefix}".removesuffix(": ")):
             _check(self.channel.intake)
         tell_troubles(self.channel.intake, prefix)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from stabvard.cli.reading.input_file import READ_BYTES, File, blamed
+from stabvard.cli.reading.input_file import READ_BYTES, File, naming_the_file
 from stabvard.errors import DataError
 from stabvard.formats.files.stable32 import EXPORT_MARK
 from stabvard.formats.parser import Selection
@@ -57,7 +57,7 @@ class Recording(contextlib.ExitStack):
         self, name: str, selection: Selection, find_format: bool, tau0: Fraction | None
     ) -> Sniffed:
         """What one file's head shows. More of it is read for as long as that would help."""
-        with self._file(name) as file, blamed(name):
+        with self._file(name) as file, naming_the_file(name):
             size = READ_BYTES
             while True:
                 head, has_more = file.head(size)

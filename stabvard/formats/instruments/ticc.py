@@ -7,10 +7,16 @@ from dataclasses import dataclass, replace
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, quoted, unreadable
 from stabvard.formats.parser import Input, Memory, Parser, Selection
 
-_STAMP = re.compile(r"(?:(?:\d+ ){6}[-\d.]+ )?((\d+)\.\d+) (?:ch)?(\S)")
-_INTERVAL = re.compile(r"(-?\d+\.\d+) TI\(\S->\S\)")
-_MADE_UP_CHANNEL = re.compile(r"\S+ ?chC \(.*\)")
+# As in "12.00000000345 chA". In Debug mode, seven raw numbers come first.
+_STAMP = re.compile(
+    r"(?P<debug>(?:\d+ ){6}[-\d.]+ )?(?P<time>(?P<seconds>\d+)\.\d+) (?:ch)?(?P<channel>\S)"
+)
+_INTERVAL = re.compile(r"(-?\d+\.\d+) TI\(\S->\S\)")  # as in "0.00000012345 TI(A->B)"
+_MADE_UP_CHANNEL = re.compile(r"\S+ ?chC \(.*\)")  # which the firmware computes from A and B
 _WRAP = re.compile(r"# Timestamp Wrap: +(\d+)(?: \(.*)?")
+_STARTS_AS_A_NUMBER = re.compile(r"\.?[-\d]")
+_NEGATIVE_FRACTION = re.compile(r"-?\d+\.-")  # how an overflowed count is printed
+_MOST_WRAP_DIGITS = 12  # so that a garbled line cannot set an absurd modulus
 _MODES: dict[str, Input] = {
     "period": "period",
     "timestamp": "timestamp",
@@ -23,6 +29,8 @@ _BANNER = "TAPR TICC"
 
 @dataclass
 class _Memory(Memory):
+    """What the parser has learned from earlier lines, and keeps across a restart."""
+
     modes: tuple[Input, ...] = ("timestamp", "period")
     modulus: int | None = None
     hint: str | None = None
@@ -50,25 +58,26 @@ class TiccParser(Parser):
     def line(self, text: str) -> Sequence[Event]:
         if self.memory.hint is not None and (_STAMP.fullmatch(text) or _INTERVAL.fullmatch(text)):
             self.memory.hint = None
-            return (*self._events(text), Notice("reference", None))
+            return (*self._events(text), Notice("reference", None))  # withdraws the warning
         return self._events(text)
 
     def _events(self, text: str) -> Sequence[Event]:
         if stamp := _STAMP.fullmatch(text):
-            if len(stamp[2]) > 1 and stamp[2][0] == "0":
-                self.memory.modulus = 10 ** min(len(stamp[2]), 12)  # only WRAP pads with zeros
-            modes = ("timestamp",) if stamp.start(1) else self.memory.modes
-            reading = self.of_kind(Reading(stamp[1], None, self.memory.modulus), *modes)
-            return self.labelled(reading, f"ch{stamp[3]}")
+            seconds = stamp["seconds"]
+            if len(seconds) > 1 and seconds[0] == "0":  # only WRAP pads with zeros
+                self.memory.modulus = 10 ** min(len(seconds), _MOST_WRAP_DIGITS)
+            modes = ("timestamp",) if stamp["debug"] else self.memory.modes
+            reading = self.of_kind(Reading(stamp["time"], None, self.memory.modulus), *modes)
+            return self.labelled(reading, f"ch{stamp['channel']}")
         if interval := _INTERVAL.fullmatch(text):
             if float(interval[1]) <= -1:
                 return (unreadable(text, "the firmware misprints intervals of -1 s or less"),)
             return (self.of_kind(Reading(interval[1]), "phase"),)
         if _MADE_UP_CHANNEL.fullmatch(text):
             return ()
-        if _BANNER in text or not re.match(r"\.?[-\d]", text):
+        if _BANNER in text or not _STARTS_AS_A_NUMBER.match(text):
             return self._chatter(text)
-        if re.match(r"-?\d+\.-", text.split()[-2] if " " in text else text):
+        if _NEGATIVE_FRACTION.match(text.split()[-2] if " " in text else text):
             problem = "the TICC's count has overflowed, as it does after 106 days; restart it"
             return (Rejected("overflow", f"{problem}: {quoted(text)}"),)
         return (unreadable(text),)
@@ -77,7 +86,8 @@ class TiccParser(Parser):
         """Learn from a line that is no reading: the banner, a setting or an error message."""
         if "Reference lost" in text:
             self.memory.hint = "the TICC lost its 10 MHz reference and has halted; restart it"
-            return Break("the TICC lost its reference", True), Notice("reference", self.memory.hint)
+            lost = Break("the TICC lost its reference", new_time_base=True)
+            return lost, Notice("reference", self.memory.hint)
         if _BANNER in text or "config menu" in text:
             self.memory.hint = (
                 "the TICC started and then sent no reading, so it is probably in its menu: "
