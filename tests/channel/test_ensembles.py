@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from stabvard.diagnostics.ensemble.out_of_step import out_of_step
 from tests.reference import plain
 from tests.support.channels import close, curve
 from tests.support.daemons import T0
@@ -256,3 +257,9 @@ def test_a_member_that_loses_readings_is_still_watched(tmp_path):
     assert alerts_of_a_group(tmp_path, rows, {"worse": {"kind": "degradation", "window": 600}}) == {
         ("lab.b", "worse")
     }
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_white_phase_noise_is_never_out_of_step_by_chance(count):
+    trials = np.random.default_rng(7).standard_normal((2000, count, 128))
+    assert not any(out_of_step(np.diff(phases, 2)) for phases in trials)

@@ -1,7 +1,7 @@
 """Asks a group's samples whether they were paired rightly, where their times could not tell."""
 
 from collections.abc import Callable, Iterable
-from math import sqrt
+from math import exp, sqrt
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from stabvard.stats.estimators.terms import terms_of
 
 _FURTHEST = 40  # slots; at 1 Hz, enough for tags in TAI or GPS time beside tags in UTC
 _FEWEST_TERMS = 64
-_SIGMAS = 6.0  # by chance, the misfits of two lags differ by about 1 / sqrt(terms)
+_MARGIN = 15.0
+"""The least log ratio of two misfits, times sqrt(terms). By chance that scatters by up to 2.4,
+under white PM. Six times as much makes a false finding unlikely in a year of checks."""
 _CLIPPED_AT = 2.0  # times the terms' 90 % quantile, so that one step does not outweigh all the rest
 _LONG, _SHORT = 512, 128  # slots; a long run shows a quiet reference, and a short one shows sooner
 _CHECKED_EVERY = 32  # slots; a round number
@@ -52,7 +54,7 @@ def out_of_step(terms: Floats) -> Lags:
         squares = (terms[channel, [slots, slots + lag]] - others[channel, slots]) ** 2
         squares = squares[:, ~np.isnan(squares).any(axis=0)]
         count, (as_paired, moved) = squares.shape[1], squares.sum(axis=1)
-        if count >= _FEWEST_TERMS and moved * (1 + _SIGMAS / sqrt(count)) ** 2 < as_paired:
+        if count >= _FEWEST_TERMS and moved * exp(_MARGIN / sqrt(count)) < as_paired:
             found[channel] = lag
     return found
 
