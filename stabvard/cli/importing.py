@@ -182,6 +182,7 @@ def import_into(
     counts, derived = Counter[str](), Counter[str]()
     with closing(store):
         with store.one_transaction(), closing(_logs(files, spec, store)) as logs:
+            whole = Merge(store, spec)  # it knows what was stored before any of the logs
             for log in logs:
                 merge, slots = Merge(store, spec), log.reader.sample_extent(log.number)
                 times = _times_of(log, slots.start, given_start)
@@ -192,8 +193,8 @@ def import_into(
                     return
                 _merge(log, merge, times, slots)
                 derived.update(update_derived(store, specs, channel, hull(merge.covered)))
-                merge.prune()
                 counts.update(merge.counts)
+            whole.prune()
         store.give_back_room()
     click.echo(_summary(channel, counts))
     for name, count in derived.items():

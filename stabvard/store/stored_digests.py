@@ -16,6 +16,7 @@ from stabvard.series.strip import Strip, in_pieces
 from stabvard.store.reader import Reader
 
 log = logging.getLogger(__name__)
+_WORTH_A_MESSAGE = 1 << 20  # slots, which take about a second
 
 
 def stored_thinning(reader: Reader, number: int, spec: ChannelSpec) -> Thinning | None:
@@ -61,7 +62,8 @@ def missing_digests(
     for lacks, group in groupby(eras, is_lacking):
         if lacks:
             run = list(group)
-            log.info("channel %s: thinning %d stored slots", spec.name, len(run) * size)
+            if len(run) * size >= _WORTH_A_MESSAGE:
+                log.info("channel %s: thinning %d stored slots", spec.name, len(run) * size)
             start = max(run[0] * size - thinning.context, oldest)
             stop = min((run[-1] + 1) * size + thinning.context, end)
             made = _of_the_samples(reader, number, spec, thinning, range(start, stop), slots.stop)

@@ -285,3 +285,12 @@ def test_a_log_with_another_origin_leaves_the_short_gaps_empty(tmp_path, capsys)
     run = Run(tmp_path, one()).load("c", dated(holed)).load("c", dated(PHASE + 5e-8))
     assert (breaks(run), run.curve("c")[512]) == ([], oadev(holed, 512))
     assert "15 left out" in capsys.readouterr().out
+
+
+def test_files_with_gaps_between_them_fill_a_thinned_window_and_are_pruned(tmp_path):
+    holed = np.where(np.arange(120_000) % 20_000 < 19_997, LONG[:120_000], np.nan)
+    logs = [dated(holed[start:][:19_997], start) for start in range(0, 120_000, 20_000)]
+    run = Run(tmp_path, one(windows=[130_000], retention=30_000), SMALL).load("c", *logs)
+    with closing(Store(tmp_path)) as store:
+        assert store.reader().sample_extent(store.number_of(run["c"].spec.series)).start > 80_000
+    assert run.curve("c")[4096] == oadev(holed, 4096, 0.03)

@@ -160,3 +160,16 @@ def test_the_overview_holds_500_channels(lab, page):
     assert float(page.locator("#fleet td").nth(2).inner_text().split()[0]) == close(value, 0.01)
     page.locator("#fleet button").click()
     expect(page.locator("#name")).to_have_text("clock-321")
+
+
+def test_a_groups_clock_has_a_past_too(cli, lab, page):
+    config = one_channel(lab.broker(), estimators="oadev")
+    config["channels"]["d"] = config["channels"]["c"] | {"topic": "u"}
+    config["groups"] = {"lab": {"channels": ["c", "d"]}}
+    c, d, reference = 1e-11 * np.random.default_rng(0).standard_normal((3, 3000)).cumsum(axis=1)
+    for name, phase in (("c", c - reference), ("d", d - reference)):
+        log = cli.file([f"{T0 + k} {x!r}" for k, x in enumerate(phase.tolist())])
+        assert cli("import", log, "--config", lab.configure(**config), "--channel", name) == 0
+    page.goto(f"{lab.daemon(**config).url}/#channel=lab.reference")
+    values = eventually(lambda: first_trace(page, "history", "customdata"))
+    assert np.median([value for value in values[0] if value]) == close(1e-11, 0.15)
