@@ -25,6 +25,7 @@ def run(*command, **options):
 def assert_the_demo_runs(lab, program):
     demo = lab.own(Daemon([program, "demo", "--listen", "127.0.0.1:0"], cwd=lab.folder))
     eventually(lambda: len(demo.api("channels/simulated-ocxo")["points"]) > 70)
+    assert "page/app.js" in fetch(f"{demo.url}/")
     assert "Plotly" in fetch(f"{demo.url}/page/plotly.js")
     assert "api/v1" in fetch(f"{demo.url}/page/app.js")
     assert demo.stop() == 0

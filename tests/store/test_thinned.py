@@ -71,7 +71,9 @@ def test_restarts_and_reloads_change_nothing(tmp_path, kind, limits, window):
     assert window / 4 < max(troubled.curve("c")) <= window / 2
     with closing(Store(tmp_path / "troubled")) as store:
         read = store.history(troubled["c"].spec).strips
-    assert sum(len(strip.values) for strip in read) < 1.1 * limits.newest + 4000
+    # What is read beyond the newest slots does not shrink with the limits.
+    allowance = 4000 if limits is SMALL else 0
+    assert sum(len(strip.values) for strip in read) < 1.1 * limits.newest + allowance
     assert (tmp_path / "troubled/stabvard.db").stat().st_size < values.nbytes * 0.7
 
 
