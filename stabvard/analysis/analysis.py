@@ -116,7 +116,7 @@ class Analysis:
 
     def held(self, length: int) -> range:
         """The slots of as much of a window as is kept at the full rate."""
-        count = min(length, self.exact) + (self.options.kind == "phase")
+        count = self.options.samples_in(min(length, self.exact))
         return range(max(self.head - count, self._accumulator.first_slot), self.head)
 
     def record(self, length: int) -> PhaseRecord:
@@ -160,7 +160,7 @@ class Analysis:
         """The variances of the `length` intervals that ended `ago` slots before the head."""
         options, stop, exact = self.options, self.head - ago, self.exact
         if length <= LONGEST_BY_SAMPLE:
-            strip = self.stretch(stop - length - (options.kind == "phase"), stop)
+            strip = self.stretch(stop - options.samples_in(length), stop)
             return variances_of_samples(options, estimator, length, strip)
         self.fold()
         held = min(length, (exact if length <= exact else self.longest) - ago)

@@ -58,6 +58,13 @@ class AnalysisOptions:
         """
         return 1 / float(self.tau0) if self.kind == "phase" else 1.0
 
+    def samples_in(self, intervals: int) -> int:
+        """A frequency sample is an interval itself. Phase takes one more sample than intervals."""
+        return intervals + 1 if self.kind == "phase" else intervals
+
+    def intervals_in(self, samples: int) -> int:
+        return samples - self.samples_in(0)
+
     def factors(self, estimator: Estimator, intervals: int) -> list[int]:
         """The averaging factors at which `intervals` can give this estimator a term."""
         candidates: Sequence[int]

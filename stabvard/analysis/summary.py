@@ -194,7 +194,7 @@ class Summary:
             samples=self.window.samples,
             missing=self.window.slots - self.window.samples,
             points=tuple(make_points(estimates, options, self.power_laws)),
-            fill_ratio=self.window.samples / (self.length + (options.kind == "phase")),
+            fill_ratio=self.window.samples / options.samples_in(self.length),
             confidence=options.confidence,
             frequency_offset=trend.offset,
             frequency_offset_uncertainty=trend.offset_error,

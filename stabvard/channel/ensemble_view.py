@@ -42,7 +42,7 @@ class EnsembleLook:
         self._culprits: dict[int, int | None] = {}
 
     def _window(self, length: int, ago: int = 0) -> range:
-        return range(self.head - ago - length - (self._options.kind == "phase"), self.head - ago)
+        return range(self.head - ago - self._options.samples_in(length), self.head - ago)
 
     def report(self, clock: int, length: int, *, refit: bool = True) -> Report:
         slots = range(max(self._window(length).start, self.first), self.head)
@@ -58,7 +58,7 @@ class EnsembleLook:
         if analysis.method == "group":
             slots = self._window(length, ago)
             samples = analysis.aligned(slots)
-            samples.values[list(analysis.step_checks.anywhere_in(slots))] = np.nan
+            samples.values[list(analysis.pairing_checks.anywhere_in(slots))] = np.nan
             return self._variances.setdefault(
                 key, variances_in_a_group(options, estimator, length, samples)
             )
@@ -78,7 +78,7 @@ class EnsembleLook:
 
     @cached_property
     def _out_of_step(self) -> list[int]:
-        return list(self._analysis.step_checks.at_the_end_of(range(self.first, self.head)))
+        return list(self._analysis.pairing_checks.at_the_end_of(range(self.first, self.head)))
 
     def alone(self, start: int, stop: int, *, as_read: bool) -> Aligned:
         """Each clock of a group less the mean of the others, with the reference last."""

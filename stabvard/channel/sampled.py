@@ -211,7 +211,7 @@ class Channel(Watched):
     def longest(self) -> int:
         """The longest window in intervals. With none given, it is all the input so far."""
         slots = self.position.head - self._first
-        return max(self.spec.lengths or [slots - (self.spec.options.kind == "phase"), 1])
+        return max(self.spec.lengths or [self.spec.options.intervals_in(slots), 1])
 
     @property
     def position(self) -> Position:

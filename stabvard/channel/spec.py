@@ -95,7 +95,7 @@ class ChannelSpec:
     def retained_slots(self) -> int:
         """The history that the user has asked for."""
         asked = max(self.retention, self.exact_length) if self.retention else max(self.lengths)
-        return asked + (self.options.kind == "phase")
+        return self.options.samples_in(asked)
 
     @property
     def retained_thinned_slots(self) -> int:

@@ -18,7 +18,7 @@ from stabvard.diagnostics.sensors.readings import slots_beside
 from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.running.thinning.digest import Digest, Thinning, thinning_for
 from stabvard.series.alignment import ITSELF, extent_in_the_grid, links
-from stabvard.series.strip import Kind, Strip, in_pieces, without_leading_gap
+from stabvard.series.strip import Strip, in_pieces, without_leading_gap
 from stabvard.series.time_map import Span, TimeMap
 
 
@@ -28,11 +28,6 @@ def _thinning(spec: ChannelSpec, length: int, digests: Sequence[Digest]) -> Thin
     if digests:
         return thinning_for([], options.limits, digests[0].stride)._replace(longest=length)
     return thinning_for([length], options.limits) if options.thins(length, spec.thin) else None
-
-
-def _intervals_in(slots: range, kind: Kind) -> int:
-    """A frequency sample is an interval itself, and phase samples have one between each two."""
-    return max(len(slots) - 1 if kind == "phase" else len(slots), 1)
 
 
 class Stretch:
@@ -62,7 +57,7 @@ class Stretch:
             self.analysis.unsaved_digests.clear()  # nobody stores them, and they would pile up
         self.series = TimedSeries(spec.name, self.analysis, times)
         self.slots = range(first, self.analysis.head)
-        self._length = _intervals_in(self.slots, options.kind)
+        self._length = max(options.intervals_in(len(self.slots)), 1)
 
     def _beside(self, sensors: Iterable["Recorded"]) -> list[TimedSeries]:
         """Each sensor's readings during the part of the stretch that is held at the full rate."""
@@ -122,7 +117,7 @@ class RecordedEnsemble:
         """These clocks' reports for a stretch, and how many outliers its channels have."""
         analysis = EnsembleAnalysis(self._options, self.method)
         analysis.update(list(self._members(span)))
-        length = _intervals_in(span.slots, self._options.kind)
+        length = max(self._options.intervals_in(len(span.slots)), 1)
         reports = [analysis.report(clock, length, span.slots) for clock in clocks]
         return reports, sum(member.analysis.outliers for member in analysis.members)
 

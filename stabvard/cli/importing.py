@@ -80,7 +80,7 @@ def _save(channel: Channel, scratch: Store) -> None:
 def _logs(files: Sequence[str], spec: ChannelSpec, store: Store) -> Generator[_Log, None, None]:
     """The files as one log, or as several where they do not follow on.
 
-    Each lasts until the next.
+    A log's scratch store is removed when the next log is asked for.
     """
     bare = replace(spec, windows={"": _SHORT_WINDOW}, rules={}, needed_lengths=frozenset())
     bare, content = replace(bare, retention=1 << 60, thinned_retention=0), hashlib.blake2b()
@@ -182,7 +182,8 @@ def import_into(
     counts, derived = Counter[str](), Counter[str]()
     with closing(store):
         with store.one_transaction(), closing(_logs(files, spec, store)) as logs:
-            whole = Merge(store, spec)  # it knows what was stored before any of the logs
+            # Pruning goes by what was stored before any of the logs.
+            before_the_import = Merge(store, spec)
             for log in logs:
                 merge, slots = Merge(store, spec), log.reader.sample_extent(log.number)
                 times = _times_of(log, slots.start, given_start)
@@ -194,7 +195,7 @@ def import_into(
                 _merge(log, merge, times, slots)
                 derived.update(update_derived(store, specs, channel, hull(merge.covered)))
                 counts.update(merge.counts)
-            whole.prune()
+            before_the_import.prune()
         store.give_back_room()
     click.echo(_summary(channel, counts))
     for name, count in derived.items():

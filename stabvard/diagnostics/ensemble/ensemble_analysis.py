@@ -13,7 +13,7 @@ from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.variances import family_of
 from stabvard.diagnostics.ensemble.clocks import ResolvedTau, point_of, resolved_taus
 from stabvard.diagnostics.ensemble.common_terms import LIKE_TERMS, RunningCommonSums
-from stabvard.diagnostics.ensemble.out_of_step import Lags, StepChecks
+from stabvard.diagnostics.ensemble.out_of_step import Lags, PairingChecks
 from stabvard.diagnostics.ensemble.solver import Method, pairs_of_a_hat, resolved
 from stabvard.series.alignment import (
     FAR,
@@ -97,14 +97,14 @@ class EnsembleAnalysis:
         self.members: Sequence[Member] = ()
         self._seen: list[_Seen] = []
         self._windows: dict[int, _Window] = {}
-        self.step_checks = StepChecks(self.record)
+        self.pairing_checks = PairingChecks(self.record)
 
     def update(self, members: Sequence[Member]) -> None:
         """Take the members as they are now. It must be called after any change to them."""
         seen = [_Seen(each.analysis.head, each.analysis.samples, each.links) for each in members]
         if seen != self._seen and self._seen:
             changed_from = min(map(_changed_from, self._seen, seen))
-            self.step_checks.forget_from(changed_from)
+            self.pairing_checks.forget_from(changed_from)
             for window in self._windows.values():
                 window.sums.forget_from(changed_from)
                 window.slots = None
@@ -147,7 +147,7 @@ class EnsembleAnalysis:
             samples,
             len(slots) - samples,
             tuple(points),
-            fill_ratio=samples / (length + (options.kind == "phase")),
+            fill_ratio=samples / options.samples_in(length),
             confidence=options.confidence,
             warnings=warnings | self._warnings(window),
         )
@@ -202,7 +202,7 @@ class EnsembleAnalysis:
         sums = window.sums.window(self.aligned, slots, list(wanted))
         window.taus = resolved_taus(options, length, sums, self.method, self._drifts(length))
         if is_a_group:
-            window.out_of_step = self.step_checks.anywhere_in(slots)
+            window.out_of_step = self.pairing_checks.anywhere_in(slots)
         return window
 
     def _drifts(self, length: int) -> Floats | None:

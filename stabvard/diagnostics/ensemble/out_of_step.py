@@ -24,11 +24,11 @@ Lags = dict[int, int]
 """For each channel that is out of step, by how many slots."""
 
 
-def _likeliest_lags(terms: Floats, others: Floats, reach: int) -> list[int]:
+def _likeliest_lags(terms: Floats, others: Floats) -> list[int]:
     """For each row, the lag at which it correlates best with that row of `others`."""
-    size = 1 << (terms.shape[1] + reach).bit_length()
+    size = 1 << (terms.shape[1] + _FURTHEST).bit_length()
     ours, theirs = (np.fft.rfft(np.nan_to_num(rows), size) for rows in (terms, others))
-    lags = np.arange(-reach, reach + 1)
+    lags = np.arange(-_FURTHEST, _FURTHEST + 1)
     correlations = np.fft.irfft(ours * theirs.conj(), size)[:, lags]
     return [int(lag) for lag in lags[correlations.argmax(axis=1)]]
 
@@ -47,7 +47,7 @@ def out_of_step(terms: Floats) -> Lags:
     known = np.where(present, terms, 0)
     counts = present.sum(axis=0) - present
     others = (known.sum(axis=0) - known) / np.where(counts, counts, np.nan)
-    for channel, lag in enumerate(_likeliest_lags(terms, others, _FURTHEST)):
+    for channel, lag in enumerate(_likeliest_lags(terms, others)):
         if not lag:
             continue
         slots = np.arange(max(-lag, 0), terms.shape[1] - max(lag, 0))
@@ -59,8 +59,8 @@ def out_of_step(terms: Floats) -> Lags:
     return found
 
 
-class StepChecks:
-    """Checks fixed runs of a group's slots, each once."""
+class PairingChecks:
+    """Finds a group's members that are out of step, in runs of slots that are checked once."""
 
     def __init__(self, record: Callable[[range], PhaseRecord]) -> None:
         self._record = record

@@ -14,7 +14,7 @@ from stabvard.series.strip import Strip
 
 
 def _raw_deviations(strip: Strip, options: AnalysisOptions) -> dict[tuple[str, float], float]:
-    length = len(strip.values) - (options.kind == "phase")
+    length = options.intervals_in(len(strip.values))
     analysis = Analysis(options, length)
     analysis.add(strip)
     report = (
