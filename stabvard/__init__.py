@@ -6,11 +6,23 @@ from typing import TYPE_CHECKING, Any
 from stabvard.errors import DataError, OptionError, StabvardError
 
 if TYPE_CHECKING:
-    from stabvard.analysis.report import Forecast, HoldoverLimit, Line, Point, Report, Sensitivity
+    from stabvard.analysis.report import (
+        Check,
+        Compliance,
+        Forecast,
+        HoldoverLimit,
+        Line,
+        Point,
+        Report,
+        Sensitivity,
+        TimeError,
+    )
     from stabvard.api.monitor import Monitor
     from stabvard.api.whole_record import analyze
 
 __all__ = [
+    "Check",
+    "Compliance",
     "DataError",
     "Forecast",
     "HoldoverLimit",
@@ -21,17 +33,15 @@ __all__ = [
     "Report",
     "Sensitivity",
     "StabvardError",
+    "TimeError",
     "analyze",
 ]
 
-# Loaded on first use, so that the command line starts without NumPy.
+# Loaded on first use, so that the command line starts without NumPy. The rest are a report's.
 _HOMES = {"Monitor": "api.monitor", "analyze": "api.whole_record"}
-_HOMES |= dict.fromkeys(
-    ("Forecast", "HoldoverLimit", "Line", "Point", "Report", "Sensitivity"), "analysis.report"
-)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'stabvard' has no attribute {name!r}")
-    return getattr(import_module(f"stabvard.{_HOMES[name]}"), name)
+    return getattr(import_module(f"stabvard.{_HOMES.get(name, 'analysis.report')}"), name)

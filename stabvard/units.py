@@ -40,6 +40,13 @@ DURATION_UNITS = {
     "w": Fraction(7 * SECONDS_PER_DAY),
     "y": Fraction(365 * SECONDS_PER_DAY),
 }
+_READABLE_UNITS = (  # the least seconds for which each is used, its name, and its size
+    *((SECONDS_PER_DAY, "days", SECONDS_PER_DAY), (7200, "h", 3600), (120, "min", 60)),
+    *(
+        (float(TIME_UNITS[name]), name, float(TIME_UNITS[name]))
+        for name in ("s", "ms", "us", "ns", "ps")
+    ),
+)
 _QUANTITY = re.compile(
     r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)(?:/(\d{1,9}(?:\.\d+)?))?\s*([^\d\s]*)\s*"
 )
@@ -68,6 +75,13 @@ def seconds(duration: object, key: str = "duration") -> Fraction:
     return value
 
 
+def signed_seconds(time: object, key: str) -> Fraction:
+    """A time of either sign, or zero, given as seconds or as text with a unit."""
+    if (value := _quantity(time, DURATION_UNITS)) is None:
+        raise OptionError(key, f"{time!r} is not a time; write seconds or add a unit, as in -35ns")
+    return value
+
+
 def hertz(frequency: object, key: str = "frequency") -> Fraction:
     """A positive frequency given as Hz or as text with a unit, such as `10MHz`."""
     value = _quantity(frequency, FREQUENCY_UNITS)
@@ -79,6 +93,25 @@ def hertz(frequency: object, key: str = "frequency") -> Fraction:
 def plain(number: float | Fraction) -> str:
     """A number with no exponent and no trailing zeros: `1`, `0.1`, `4096`."""
     return format(Decimal(f"{float(number):.15g}"), "f")
+
+
+def readable(time: float, *, signed: bool = False, digits: int = 3) -> str:
+    """Seconds in the unit that people would use: `274 ns`, `5 min`, `24 days`."""
+    size = float(f"{abs(time):.{digits}g}")
+    units = ((name, unit) for least, name, unit in _READABLE_UNITS if size >= least)
+    name, unit = next(units, ("fs", 1e-15) if time else ("s", 1))
+    number = plain(float(f"{abs(time) / unit:.{digits}g}"))
+    name = "day" if (number, name) == ("1", "days") else name
+    return f"{'-' if time < 0 else '+' if signed else ''}{number} {name}"
+
+
+def readable_apart(time: float, limit: float, *, signed: bool = False) -> tuple[str, str]:
+    """A time and its limit as `readable` gives them, with enough digits to tell them apart."""
+    for digits in range(3, 10):
+        first, second = (readable(each, signed=signed, digits=digits) for each in (time, limit))
+        if first != second or time == limit:
+            break
+    return first, second
 
 
 def slots_in(duration: object, tau0: Fraction, key: str) -> int:

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from stabvard.alerts.rule import Ahead, Rule, Subject
+from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict
+from stabvard.alerts.spell import Spell, with_more
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.saved import checked
 
@@ -17,7 +18,7 @@ class Change(NamedTuple):
     alert: str
     kind: str
     state: str
-    """firing or resolved; repeated for a further jump while it fires; noted for a remark."""
+    """firing or resolved; repeated for a further event while it fires; noted for a remark."""
     text: str
     details: Mapping[str, Any]
 
@@ -33,6 +34,8 @@ class AlertStatus:
     informed: bool
     text: str
     failed: bool = False
+    blind: bool = False
+    """Whether it has had its data for a window's length, and still cannot judge."""
 
     @property
     def state(self) -> str:
@@ -61,6 +64,21 @@ class AlertState:
     text: str = "there has been no look yet"
     cause: str = ""
     """The explanation that was found when the alert fired, which follows `text`."""
+    has_cleared: bool = False
+    """Whether the fault has gone while the alert still fires, so that its return is news."""
+    spell: Spell | None = None
+    undecided: int = 0
+    """The slots of data for which it has been unable to judge."""
+    looked_at: int | None = None
+    """The head at the last look, while it is unable to judge."""
+
+
+class Doubt(NamedTuple):
+    """Why nothing that is judged from a channel's readings may pass."""
+
+    text: str
+    frozen_from: int | None = None
+    """The first slot of the frozen readings. None if none is known to be frozen just now."""
 
 
 class Alert:
@@ -90,6 +108,14 @@ class Alert:
     def due(self) -> int:
         return self.state.due or 0
 
+    def look_sooner_if_alarmed(self, upcoming: Ahead, head: int) -> None:
+        """Bring the next look forward, if the rule sees a reason in the slots from `head` on."""
+        state = self.state
+        at_fault = not state.has_cleared if state.firing else state.turning_since is not None
+        alarm = self.rule.alarm(upcoming, head, state.memory, at_fault=at_fault)
+        if alarm is not None and alarm < self.due:
+            self.state = replace(state, due=alarm)
+
     def pass_over_the_quiet(self, ahead: Ahead) -> None:
         """After a look, put off the next ones as long as they would find nothing."""
         state = self.state
@@ -106,44 +132,89 @@ class Alert:
             firing=state.firing,
             pending=not state.firing and state.turning_since is not None,
             informed=state.informed and not failed,
-            text=self._failure or state.text + state.cause,
+            text=self._failure or state.text + state.cause + self._how_often(state),
             failed=failed,
+            blind=not state.firing and state.undecided > self.rule.patience(self._options),
         )
 
-    def look(self, subject: Subject) -> list[Change]:
+    def _how_often(self, state: AlertState) -> str:
+        return state.spell.remark(float(self._options.tau0)) if state.spell and state.firing else ""
+
+    def put_off(self, first: int, head: int) -> None:
+        """Plan the look that comes after the one at this head."""
+        self.state = replace(self.state, due=self.rule.next_look(self._options, first, head))
+
+    def look(self, subject: Subject, doubt: Doubt | None = None) -> list[Change]:
         """Have the rule judge the channel now, and return the changes that follow.
 
         If the rule raises, the alert shows the error, keeps its state, and looks again later.
         """
         rule, now = self.rule, subject.head
-        due = rule.next_look(self._options, subject.first, now)
-        old = self.state = replace(self.state, due=due)
+        self.put_off(subject.first, now)
+        old, doubt = self.state, doubt if rule.needs_changing_readings else None
         try:
-            verdict, memory = rule.look(subject, old.memory, firing=old.firing)
+            verdict, memory = self._verdict(subject, doubt)
         except Exception as error:
             self._failure = f"internal error: {error!r}"
             raise
         self._failure = None
-        firing, turning_since = old.firing, None
-        news = "repeated" if firing and verdict.bad and rule.repeats else None
-        is_turning = verdict.clear if firing else verdict.bad
-        if is_turning:
-            turning_since = now if old.turning_since is None else old.turning_since
-            to_fire, to_resolve = rule.holds(self._options)
-            if now - turning_since >= (to_resolve if firing else to_fire):
-                firing, turning_since = not firing, None
-                news = "firing" if firing else "resolved"
-        shown = old if firing and verdict.clear else verdict  # while it fires, keep saying why
-        self.state = AlertState(
-            old.measures,
-            memory,
-            due,
-            firing,
-            turning_since,
-            shown.informed,
-            shown.text,
-            old.cause if firing else "",
-        )
-        told = [(news, verdict.text, verdict.details or {})] if news else []
+        state, news = self._turned(replace(old, memory=memory), verdict, now)
+        keeps_saying_why = state.firing and not verdict.bad and (verdict.clear or doubt)
+        text = old.text if keeps_saying_why else verdict.text
+        state = replace(state, informed=verdict.informed, text=text)
+        self.state = self._with_the_undecided_time(state, subject, verdict, doubt)
+        told = []
+        if news:
+            count = {"count": state.spell.occurrences} if state.spell else {}
+            text = verdict.text + self._how_often(old if news == "resolved" else state)
+            told.append((news, text, {**(verdict.details or {}), **count}))
         told += [("noted", verdict.remark, {})] if verdict.remark else []
         return [Change(now - 1, self.name, rule.kind, *message) for message in told]
+
+    def _verdict(self, subject: Subject, doubt: Doubt | None) -> tuple[Verdict, Any]:
+        """The rule's verdict and new memory. Under a doubt, only a bad verdict stands."""
+        rule, memory, firing = self.rule, self.state.memory, self.state.firing
+        if doubt is None or doubt.frozen_from is None:
+            verdict, memory = rule.look(subject, memory, firing=firing)
+        else:
+            verdict, memory = rule.look_while_stuck(
+                subject, memory, doubt.frozen_from, firing=firing
+            )
+        return verdict if doubt is None or verdict.bad else Verdict(doubt.text), memory
+
+    def _turned(self, old: AlertState, verdict: Verdict, now: int) -> tuple[AlertState, str | None]:
+        """The state after a verdict, and the change that there is to tell."""
+        rule, tau0, spell = self.rule, float(self._options.tau0), old.spell
+        to_fire, to_resolve = rule.holds(self._options)
+        is_waiting = spell and rule.hold is None and now - spell.last < spell.wait(tau0)
+        firing, turning_since, news = old.firing, None, None
+        if verdict.clear if firing else verdict.bad:
+            turning_since = now if old.turning_since is None else old.turning_since
+            has_stood = now - turning_since >= (to_resolve if firing else to_fire)
+            if has_stood and not (firing and is_waiting):
+                firing, turning_since = not firing, None
+                news = "firing" if firing else "resolved"
+        elif firing and verdict.bad and (rule.repeats or old.has_cleared):
+            news = "repeated"
+        if news in ("firing", "repeated"):
+            spell = with_more(spell, verdict.occurrences, now, verdict.spell_from, tau0)
+        elif spell and firing and verdict.bad:
+            spell = spell._replace(last=now)
+        old = replace(
+            old, has_cleared=firing and not verdict.bad and (verdict.clear or old.has_cleared)
+        )
+        cause = old.cause if firing else ""
+        return replace(
+            old, firing=firing, turning_since=turning_since, spell=spell, cause=cause
+        ), news
+
+    def _with_the_undecided_time(
+        self, state: AlertState, subject: Subject, verdict: Verdict, doubt: Doubt | None
+    ) -> AlertState:
+        """Count the slots since the last look if it could not judge, but not those of an outage."""
+        if verdict.informed or (doubt and doubt.frozen_from is not None):
+            return replace(state, undecided=0, looked_at=None)
+        now = subject.head
+        interval = self.rule.look_interval(self._options, now - subject.first)
+        slots = min(interval, now - (subject.first if state.looked_at is None else state.looked_at))
+        return replace(state, undecided=state.undecided + slots, looked_at=now)

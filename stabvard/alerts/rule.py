@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+from stabvard.alerts.spell import USUAL_SPELL_FROM
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Report
+from stabvard.analysis.report import Compliance, Report
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.series.strip import Strip
-from stabvard.stats.estimators.definitions import Estimator
-from stabvard.units import plain
+from stabvard.stats.estimators.definitions import ESTIMATORS, Estimator
+from stabvard.stats.standards.limits import Standard
+from stabvard.units import SECONDS_PER_DAY, plain, readable
 
 DEFAULT_HYSTERESIS = 0.05
 _USUAL_LOOK = 60.0  # seconds; Prometheus would not pass on a verdict much sooner
@@ -18,6 +20,14 @@ _USUAL_LOOK = 60.0  # seconds; Prometheus would not pass on a verdict much soone
 # These are round numbers.
 _FEWEST_LOOKS, _MOST_LOOKS = 10, 288
 _SHORTEST_INTERVAL = 10  # slots
+
+
+class WantedPass(NamedTuple):
+    """A pass over a window that a rule needs: for an estimator's points, or for a standard."""
+
+    length: int
+    estimator: Estimator | None = None
+    standard: Standard | None = None
 
 
 class Subject(Protocol):
@@ -33,7 +43,10 @@ class Subject(Protocol):
     def first(self) -> int: ...
 
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
-        """A window's report. With `passed` it has what a pass adds; see `reads_points_of`."""
+        """A window's report. With `passed` it has what the rule's `wanted_pass` adds."""
+
+    def compliance(self, wanted: WantedPass) -> Compliance:
+        """The result of a rule's pass for a standard."""
 
     def window_variances(
         self, estimator: Estimator, length: int, ago: int = 0
@@ -43,6 +56,9 @@ class Subject(Protocol):
     def recent(self, start: int, stop: int) -> Strip:
         """The newest samples, as they were read."""
 
+    def as_read(self, start: int, stop: int) -> Strip:
+        """Any readings that a window still holds, outliers and unlocked ones included."""
+
     def stretch(self, start: int, stop: int) -> Strip:
         """Any samples that a window still holds, less the outliers if they are dropped."""
 
@@ -51,7 +67,7 @@ class Subject(Protocol):
 
 
 class Ahead(NamedTuple):
-    """A channel's newest samples and those that wait behind them, with no gap or break."""
+    """A channel's newest samples and those that wait behind them."""
 
     options: AnalysisOptions
     first: int
@@ -69,11 +85,28 @@ class Verdict(NamedTuple):
     details: Mapping[str, Any] | None = None
     remark: str | None = None
     """Something worth telling once, and no reason to wake anybody."""
+    occurrences: int = 1
+    """How many events a bad verdict stands for."""
+    spell_from: int = USUAL_SPELL_FROM
 
 
 @dataclass(frozen=True)
 class NoMemory:
     """The memory of a rule that needs none."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The memory of a rule that goes through every reading: how far it has come."""
+
+    LONGEST_LOOK: ClassVar[int] = 1024
+    """Slots between two looks of such a rule. A look that is put off may come twice as late."""
+    checked_to: int | None = None
+
+    def start(self, subject: Subject, interval: int) -> int:
+        """The first slot that a look must check. A new alert begins with the last `interval`."""
+        start = subject.head - interval if self.checked_to is None else self.checked_to
+        return min(max(start, subject.head - 3 * self.LONGEST_LOOK), subject.head - 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +122,8 @@ class Rule:
     """The type of the rule's memory, whose defaults are those of an alert that has seen nothing."""
     repeats: ClassVar[bool] = False
     """Whether each bad verdict is a new event, to be told even while the alert fires."""
+    needs_changing_readings: ClassVar[bool] = True
+    """Whether frozen readings keep it from passing."""
     hold: int | None = None
     """How long a verdict must stand before the alert changes; by default, until the next look."""
 
@@ -98,8 +133,13 @@ class Rule:
         return ()
 
     @property
-    def reads_points_of(self) -> Estimator | None:
-        """The estimator whose points the rule judges. If they need a pass, one is run for it."""
+    def counts_unlocked_readings(self) -> bool:
+        """Whether the rule can judge by unlocked readings. To any other rule they are gaps."""
+        return False
+
+    @property
+    def wanted_pass(self) -> WantedPass | None:
+        """The pass that a look may need. It is run beforehand, and in a thread if there is one."""
         return None
 
     def measures(self, options: AnalysisOptions) -> dict[str, str]:
@@ -118,6 +158,17 @@ class Rule:
         interval = round(min(filled / _FEWEST_LOOKS, max(usual, filled / _MOST_LOOKS)))
         return max(interval, min(_SHORTEST_INTERVAL, window // _FEWEST_LOOKS), 1)
 
+    def patience(self, options: AnalysisOptions) -> int:
+        """The slots of data after which an alert that still cannot judge is blind."""
+        return self.lengths[0] if self.lengths else Progress.LONGEST_LOOK
+
+    def alarm(self, upcoming: Ahead, head: int, memory: Any, *, at_fault: bool) -> int | None:
+        """The head at which to look sooner than planned, for what the slots from `head` on hold.
+
+        `upcoming` has the two slots before those too. The answer must not depend on where it ends.
+        """
+        return None
+
     def next_look(self, options: AnalysisOptions, first: int, head: int) -> int:
         """The head at which the next look is due: the next multiple of the look interval."""
         interval = self.look_interval(options, head - first)
@@ -126,7 +177,8 @@ class Rule:
     def quiet_to(self, ahead: Ahead, due: int, memory: Any) -> int:
         """The head up to which looks, from `due` on, would find nothing and could be made as one.
 
-        That changes no verdict, and lets a long backlog be watched quickly.
+        That changes no verdict, and lets a long backlog be watched quickly. `ahead` has no gap and
+        no break.
         """
         return due
 
@@ -134,9 +186,15 @@ class Rule:
         """Judge the channel as it is now. Returns the verdict and the new memory."""
         raise NotImplementedError
 
+    def look_while_stuck(
+        self, subject: Subject, memory: Any, frozen_from: int, *, firing: bool
+    ) -> tuple[Verdict, Any]:
+        """A look while the readings from a slot on are frozen. Nothing may be learned from them."""
+        return self.look(subject, memory, firing=firing)
+
 
 @dataclass(frozen=True, kw_only=True)
-class LimitRule(Rule):
+class WindowRule(Rule):
     """A rule that compares one window with a limit."""
 
     window: int
@@ -145,6 +203,11 @@ class LimitRule(Rule):
     @property
     def lengths(self) -> tuple[int, ...]:
         return (self.window,)
+
+
+def slots_for(seconds: float, options: AnalysisOptions) -> int:
+    """About so many seconds as slots, and one at least."""
+    return max(round(seconds / options.tau0), 1)
 
 
 def too_few(report: Report, needed: int) -> Verdict | None:
@@ -159,4 +222,9 @@ def too_few(report: Report, needed: int) -> Verdict | None:
 
 def at_tau(estimator: str, tau: float) -> str:
     """How a message names one point of a curve, as in `oadev at 10 s`."""
-    return f"{estimator} at {plain(tau)} s"
+    return f"{estimator} at {readable(tau) if tau >= SECONDS_PER_DAY else f'{plain(tau)} s'}"
+
+
+def deviation_text(estimator: str, value: float) -> str:
+    """A point's value as a message gives it: `274 ns` for a time, and otherwise `2.74e-11`."""
+    return readable(value) if ESTIMATORS[estimator].in_seconds else f"{value:.3g}"

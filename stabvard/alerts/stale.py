@@ -5,6 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 from stabvard.alerts.alert import AlertStatus
+from stabvard.units import readable
 
 STALE_ALERT = "stale"
 
@@ -66,7 +67,7 @@ class Staleness:
         firing = not self.up and (was_firing or now.steady - self._started > self._limit)
         text = "samples are arriving" if self.up else "no sample has come yet"
         if not self.up and silence < inf:
-            text = f"no sample has come for {silence:.0f} s"
+            text = f"no sample has come for {readable(round(silence))}"
         if firing and hint:
             text += f"; {hint}"
         self.status = AlertStatus(STALE_ALERT, STALE_ALERT, firing, False, self.up or firing, text)

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import inf, isclose
+from math import hypot, inf, isclose, sqrt
 from typing import NamedTuple
 
 from stabvard.analysis.noise_model import NoiseModel
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.passes.window_pass import WindowPass
-from stabvard.analysis.report import Report
+from stabvard.analysis.report import Report, TimeError
 from stabvard.analysis.short_window import WindowVariance, variances_of_blocks, variances_of_samples
 from stabvard.analysis.summary import KnownQualities, Summary
 from stabvard.analysis.variances import family_of, layout_for, thinned_layout
 from stabvard.running.accumulator import Accumulator
 from stabvard.running.thinning.digest import Digest, Thinning
 from stabvard.running.thinning.thinned_accumulator import ThinnedAccumulator
+from stabvard.running.time_error import PhaseSums
 from stabvard.series.arrays import Floats
 from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Strip
@@ -33,6 +34,14 @@ class _FittedModel(NamedTuple):
     head: int
     shortest_variance: float
     qualities: KnownQualities
+
+
+def _time_error(sums: PhaseSums, delay: float) -> TimeError | None:
+    if not sums.readings:
+        return None
+    mean = sums.mean - delay
+    rms = hypot(mean, sqrt(sums.squares / sums.readings))
+    return TimeError(sums.last - delay, mean, sums.lowest - delay, sums.highest - delay, rms)
 
 
 class Analysis:
@@ -114,6 +123,12 @@ class Analysis:
         held = self._accumulator.strip(oldest, max(min(stop, self.head), oldest))
         return Strip.of_strips([held], start, stop)
 
+    def as_read(self, start: int, stop: int) -> Strip:
+        """Readings as they came, with dropped outliers and unlocked readings among them."""
+        self.fold()
+        held = self._accumulator.as_read(start, max(min(stop, self.head), start))
+        return held if held.end == stop else Strip.of_strips([held], start, stop)
+
     def held(self, length: int) -> range:
         """The slots of as much of a window as is kept at the full rate."""
         count = self.options.samples_in(min(length, self.exact))
@@ -132,6 +147,15 @@ class Analysis:
         Bounds take most of the time. Without `refit`, they rest on the noise model of an earlier
         report if the window has hardly changed since.
         """
+        report = self._stability(length, bounds=bounds, refit=refit)
+        if self.options.kind != "phase":
+            return report
+        # A log that begins before its clock has locked has lost no samples by that.
+        missing = report.missing - self._accumulator.slots_before_lock(length)
+        phase = _time_error(self._accumulator.time_error(length), self.options.delay)
+        return replace(report, missing=missing, phase=phase)
+
+    def _stability(self, length: int, *, bounds: bool, refit: bool) -> Report:
         sums = self._sums(length)
         if not bounds:
             return Summary(replace(self.options, confidence=None), length, sums.window).report

@@ -11,7 +11,8 @@ from stabvard.series.strip import Kind
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS, Estimator
 from stabvard.stats.estimators.spectral import DETRENDS, Detrend
 from stabvard.stats.noise.power_law import alpha_of
-from stabvard.units import Duration, hertz, seconds, slots_in
+from stabvard.stats.standards.limits import Standard, standard_named
+from stabvard.units import Duration, hertz, seconds, signed_seconds, slots_in
 
 Taus = str | Iterable[Duration]
 
@@ -47,6 +48,9 @@ class AnalysisOptions:
     holdover: tuple[float, ...] = ()
     holdover_limits: tuple[float, ...] = ()
     """Time errors, for each of which the report says how long the clock keeps within it."""
+    delay: float = 0.0
+    """Seconds that are taken off the time error, such as a cable's."""
+    standard: Standard | None = None
     limits: ThinningLimits = DEFAULT_LIMITS
     """The lengths from which a window is thinned."""
 
@@ -96,11 +100,12 @@ class AnalysisOptions:
         return length
 
     def thins(self, length: int, allowed: bool) -> bool:
-        """Whether a window of this length is thinned. A time error needs every sample.
+        """Whether a window of this length is thinned. MTIE and a standard need every sample.
 
         Raises an OptionError if it may not be, and is too long to hold whole.
         """
-        if allowed and all(estimator.quantity != "time_error" for estimator in self.estimators):
+        has_a_tie = any(estimator.quantity == "time_error" for estimator in self.estimators)
+        if allowed and not (has_a_tie or self.standard):
             return length > self.limits.most_exact
         if length > MAX_WINDOW_SLOTS:
             problem = (
@@ -166,11 +171,17 @@ def make_options(
     nominal: float | str | None = None,
     holdover: Durations = None,
     holdover_limit: Durations = None,
+    delay: Duration | None = None,
+    standard: str | None = None,
+    interface: str | None = None,
 ) -> AnalysisOptions:
     if fft_detrend not in DETRENDS:
         raise OptionError("fft_detrend", f"{fft_detrend!r} is not one of {', '.join(DETRENDS)}")
     if confidence is not None and not 0 < confidence < 1:
         raise OptionError("confidence", f"{confidence} is not between 0 and 1; 95 % is 0.95")
+    for key, given in (("delay", delay), ("standard", standard)):
+        if given is not None and input != "phase":
+            raise OptionError(key, "it needs phase, since a frequency has no time error; remove it")
     interval = seconds(tau0, "tau0")
     return AnalysisOptions(
         tau0=interval,
@@ -184,6 +195,8 @@ def make_options(
         nominal=None if nominal is None else float(hertz(nominal, "nominal")),
         holdover=_durations(holdover, "holdover", confidence),
         holdover_limits=_durations(holdover_limit, "holdover_limit", confidence),
+        delay=0.0 if delay is None else float(signed_seconds(delay, "delay")),
+        standard=None if standard is None else standard_named(standard, interface),
     )
 
 

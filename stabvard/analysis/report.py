@@ -1,7 +1,7 @@
 """The finished, immutable result for one window or one file."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from stabvard.stats.estimators.spectral import Spectrum
@@ -11,6 +11,7 @@ POINT_COLUMNS = (
     *("edf", "alpha", "terms", "bias_ratio", "reliable", "edf_source"),
     "compensated",
 )
+Outcome = Literal["pass", "fail", "incomplete"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +80,67 @@ class Sensitivity:
     significant: bool
 
 
+@dataclass(frozen=True, slots=True)
+class TimeError:
+    """The phase less the delay, in seconds. Unlocked readings and outliers count."""
+
+    last: float
+    mean: float
+    min: float
+    max: float
+    rms: float
+    """About zero, and not about the mean."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """One of a standard's limits, where it is closest to failing. The numbers are in seconds."""
+
+    name: str
+    verdict: Outcome
+    value: float | None = None
+    limit: float | None = None
+    margin: float | None = None
+    """The limit less the value, which is negative for a fail."""
+    tau: float | None = None
+    taus: tuple[float, float] | None = None
+    """The first and the last tau that the record allowed."""
+    why: str | None = None
+    """Why it is incomplete."""
+
+
+@dataclass(frozen=True)
+class Compliance:
+    """A record against all the limits of a standard."""
+
+    standard: str
+    interface: str
+    checks: tuple[Check, ...]
+
+    @property
+    def verdict(self) -> Outcome:
+        verdicts = {check.verdict for check in self.checks}
+        return "fail" if "fail" in verdicts else "pass" if verdicts == {"pass"} else "incomplete"
+
+    def without_a_pass(self, why: str) -> "Compliance":
+        """The result for readings that cannot be trusted, in which only a fail stands."""
+        checks = (
+            replace(check, verdict="incomplete", why=why) if check.verdict == "pass" else check
+            for check in self.checks
+        )
+        return replace(self, checks=tuple(checks))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "standard": self.standard,
+            "interface": self.interface,
+            "verdict": self.verdict,
+            "checks": [
+                asdict(check) | {"taus": check.taus and list(check.taus)} for check in self.checks
+            ],
+        }
+
+
 @dataclass(frozen=True)
 class Report:
     """All that is known of one window: its points, its trend and its noise."""
@@ -109,6 +171,18 @@ class Report:
     sensitivities: tuple[Sensitivity, ...] = ()
     warnings: Mapping[str, str] = field(default_factory=dict)
     """By topic, why the numbers of this window may not be what they seem."""
+    phase: TimeError | None = None
+    compliance: Compliance | None = None
+
+    def of_stuck_readings(self, warning: str) -> "Report":
+        """The report with this warning, and with no holdover and no pass of a standard."""
+        return replace(
+            self,
+            holdover=(),
+            holdover_limits=(),
+            compliance=self.compliance and self.compliance.without_a_pass("a reading is stuck"),
+            warnings={"stuck": warning, **self.warnings},
+        )
 
     def curve(self, estimator: str) -> list[Point]:
         """One estimator's points, by rising tau."""
@@ -128,6 +202,7 @@ class Report:
             "rejected": self.rejected,
             "fill_ratio": self.fill_ratio,
             "confidence": self.confidence,
+            "phase": self.phase and asdict(self.phase),
             "frequency_offset": self.frequency_offset,
             "frequency_offset_uncertainty": self.frequency_offset_uncertainty,
             "drift_per_day": self.drift_per_day,
@@ -138,6 +213,7 @@ class Report:
             "holdover": [asdict(forecast) for forecast in self.holdover],
             "holdover_limits": [asdict(limit) for limit in self.holdover_limits],
             "sensitivities": [asdict(sensor) for sensor in self.sensitivities],
+            "compliance": self.compliance and self.compliance.to_dict(),
             "warnings": list(self.warnings.values()),
             "points": [point.to_dict() for point in self.points],
             "spectrum": spectrum,

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from stabvard.analysis.analysis import Analysis
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.screening import RECENT_SLOTS, Screen, Screening
@@ -59,16 +57,20 @@ class ScreenedAnalysis(Analysis):
 
     def fold(self) -> None:
         if self._screen.unscreened:
-            self._accumulator.write(self._screen.screened(self._accumulator.first_slot))
+            self._accumulator.write(*self._screen.screened(self._accumulator.first_slot))
 
     def recent(self, start: int, stop: int) -> Strip:
         """Samples as read, outliers included. Only the newest RECENT_SLOTS are there."""
         strip = self._screen.as_read(start, stop)
         if (forgotten := self.head - RECENT_SLOTS - start) <= 0:
             return strip
-        values = strip.values.copy()
-        values[:forgotten] = np.nan
-        return strip._replace(values=values)
+        kept = strip.part(start + forgotten, stop)
+        return Strip.of_strips([kept], start, stop)._replace(breaks=strip.breaks)
+
+    def as_read(self, start: int, stop: int) -> Strip:
+        if start >= self.head - RECENT_SLOTS:
+            return self.recent(start, stop)
+        return super().as_read(start, stop)
 
     def stretch(self, start: int, stop: int) -> Strip:
         is_recent = max(start, self.head - self.exact - 1) >= self.head - RECENT_SLOTS

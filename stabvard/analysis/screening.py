@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stabvard.series.arrays import Floats
 from stabvard.series.strip import Kind, Strip
 from stabvard.stats.events.outliers import LEAD, REACH, SCALE_BLOCK, find_outliers
 
@@ -71,8 +72,11 @@ class Screen:
         is_whole = part.first == start and part.end == stop
         return part if is_whole else Strip.of_strips([part], start, stop)
 
-    def screened(self, earliest: int) -> Strip:
-        """Everything from the first sample or verdict that has changed since the last call."""
+    def screened(self, earliest: int) -> tuple[Strip, Floats | None]:
+        """Everything from the first sample or verdict that has changed since the last call.
+
+        With it come the outliers that it drops, with NaN in the other slots.
+        """
         changed = self._judge_from((self._changed_from - REACH - 2) // SCALE_BLOCK * SCALE_BLOCK)
         drop = self._screening.drop
         start = min([self._changed_from, *changed]) if drop else self._changed_from
@@ -85,9 +89,10 @@ class Screen:
                 values[slot - strip.first] = np.nan
         self._changed_from = self.head
         recent = self._recent.part(self.head - RECENT_SLOTS, self.head)
-        self._recent = recent._replace(values=recent.values.copy())  # a view would hold the rest
+        self._recent = recent.copied()
         self._outliers = {found for found in self._outliers if found.slot >= recent.first}
-        return Strip(strip.first, values, tuple(sorted(breaks)))
+        dropped = np.where(np.isnan(values), strip.values, np.nan) if drop else None
+        return strip._replace(values=values, breaks=tuple(sorted(breaks))), dropped
 
     def _judge_from(self, start: int) -> list[int]:
         """Judge the samples from this slot on, and return the slots whose verdict changed."""

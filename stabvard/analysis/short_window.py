@@ -18,6 +18,7 @@ from stabvard.stats.events.steady_variance import last_digit, without_events
 
 _SETTLING = 0.04  # of the window, which an event may take beyond the terms that span it
 _STICKY = 0.4  # the share of differences that are zero, from which the last digit is the noise
+_ONLY_FLICKER = 0.98  # the same, for the share that is no more than a flicker between two values
 _FLICKER_OF_A_DIGIT = 1.0
 """The Allan variance of readings that flicker between two values is at most 3/4 of their distance
 squared. This leaves room for its scatter."""
@@ -98,7 +99,10 @@ def with_the_last_digit(
     """Give the variances a floor if the samples mostly stand still, as a coarse counter's do."""
     if not (digit := _coarse_digit(options, samples)):
         return variances
-    return [each._replace(floor=_floor(options, estimator, digit, each.tau)) for each in variances]
+    return [
+        each._replace(floor=flicker_floor(options, estimator, digit, each.tau))
+        for each in variances
+    ]
 
 
 def sliding_variances(
@@ -117,14 +121,19 @@ def sliding_variances(
 
 
 def _coarse_digit(options: AnalysisOptions, samples: Floats) -> float:
-    """The last digit of readings that mostly stand still, and 0 for others."""
+    """The last digit of readings that mostly stand still or flicker in it, and 0 for others."""
     differences = np.diff(samples, 2 if options.kind == "phase" else 1)
     digit = last_digit(samples, differences)
-    still = np.count_nonzero(np.abs(differences) < digit / 2)
-    return digit if still > _STICKY * np.count_nonzero(~np.isnan(differences)) else 0.0
+    sizes = np.abs(differences[~np.isnan(differences)])
+    is_still = np.count_nonzero(sizes < digit / 2) > _STICKY * len(sizes)
+    flicker = digit * (2.5 if options.kind == "phase" else 1.5)  # the most that two values make
+    only_flickers = np.count_nonzero(sizes < flicker) > _ONLY_FLICKER * len(sizes)
+    return digit if is_still or only_flickers else 0.0
 
 
-def _floor(options: AnalysisOptions, estimator: Estimator, digit: float, tau: float) -> float:
+def flicker_floor(
+    options: AnalysisOptions, estimator: Estimator, digit: float, tau: float
+) -> float:
     """The variance that readings reach when they begin to flicker in their last digit."""
     deviation = digit / tau if options.kind == "phase" else digit
     return _FLICKER_OF_A_DIGIT * deviation**2 * (tau**2 / 3 if estimator.in_seconds else 1)

@@ -18,7 +18,7 @@ from stabvard.stats.estimators.definitions import ALLAN, Estimator, Filter
 from stabvard.stats.noise.fit import PowerLawFit
 from stabvard.stats.uncertainty.bounds import Quality
 from stabvard.stats.uncertainty.edf_time import TermLayout
-from stabvard.units import SECONDS_PER_DAY, plain
+from stabvard.units import SECONDS_PER_DAY, readable
 
 _FEWEST_FOR_GAPS = 32  # samples; fewer do not show the noise that the bias of a gap depends on
 
@@ -167,9 +167,14 @@ class Summary:
         warnings = {}
         if slots := self.window.screened_otherwise:
             warnings["thinned_outliers"] = (
-                f"{plain(self.options.tau(slots))} s of the window were thinned under another "
+                f"{readable(self.options.tau(slots))} of the window were thinned under another "
                 "setting of outliers, and their samples are no longer stored, so that setting "
                 "holds for them until they leave the window or are imported again"
+            )
+        if self.options.kind == "phase" and (slots := self.window.without_extremes):
+            warnings["thinned_extremes"] = (
+                f"{readable(self.options.tau(slots))} of the window were thinned by an earlier "
+                "release, so the extremes of their time error are only those of its short means"
             )
         if self.window.unrepresentative:
             warnings["thinned_taus"] = (

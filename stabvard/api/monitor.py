@@ -41,6 +41,8 @@ class Monitor:
     holdover: how long after the last sample the phase is forecast.
     holdover_limit: time errors, for each of which the report says how long it will hold.
     environment: the names of sensors, whose readings `add` takes with the samples.
+    delay: a known delay, such as a cable's, which is taken off the time error.
+    standard: a recommendation whose limits are checked, at an `interface` of "pps" or "ptp".
 
     Samples are `tau0` apart, and NaN is a gap. Not thread-safe.
     """
@@ -62,6 +64,9 @@ class Monitor:
         holdover: Durations = None,
         holdover_limit: Durations = None,
         environment: Iterable[str] = (),
+        delay: Duration | None = None,
+        standard: str | None = None,
+        interface: str | None = None,
     ) -> None:
         kind, self._convert = converter(input, tau0, nominal)
         self.options = options = make_options(
@@ -76,6 +81,9 @@ class Monitor:
             nominal=nominal,
             holdover=holdover,
             holdover_limit=holdover_limit,
+            delay=delay,
+            standard=standard,
+            interface=interface,
         )
         if isinstance(windows, str) or not isinstance(windows, Iterable):
             windows = [windows]

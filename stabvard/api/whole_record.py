@@ -27,6 +27,9 @@ def analyze(
     holdover: Durations = None,
     holdover_limit: Durations = None,
     environment: Mapping[str, ArrayLike] | None = None,
+    delay: Duration | None = None,
+    standard: str | None = None,
+    interface: str | None = None,
 ) -> Report:
     """The stability of a whole record, by the code that the daemon runs. See `Monitor`."""
     samples = as_samples(values)
@@ -45,6 +48,9 @@ def analyze(
         thin=thin,
         holdover=holdover,
         holdover_limit=holdover_limit,
+        delay=delay,
+        standard=standard,
+        interface=interface,
         environment=list(environment or ()),
     )
     monitor.add(samples, environment)

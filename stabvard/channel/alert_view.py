@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stabvard.alerts.rule import Ahead
+from stabvard.alerts.rule import Ahead, WantedPass
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Report
+from stabvard.analysis.report import Compliance, Report
 from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.channel.backlog import Backlog
 from stabvard.channel.watched import PassJob
+from stabvard.diagnostics.compliance import CompliancePass
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import Estimator
 
@@ -24,16 +25,24 @@ class View:
     """A channel as the `Subject` of its alerts, with the passes that were made for them."""
 
     _analysis: ScreenedAnalysis
-    _passes: dict[int, PassJob]
+    _passes: dict[WantedPass, PassJob]
     options: AnalysisOptions
     first: int
     head: int
 
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
         report = self._analysis.report(length, bounds=bounds)
-        if passed and length in self._passes:
-            return self._passes[length].result().joined_to(report, self.options.estimators)
+        if passed and (job := self._passes.get(WantedPass(length))):
+            return job.result().joined_to(report, self.options.estimators)
         return report
+
+    def compliance(self, wanted: WantedPass) -> Compliance:
+        compliance = self._passes[wanted].result().compliance
+        assert compliance is not None
+        return compliance
+
+    def as_read(self, start: int, stop: int) -> Strip:
+        return self._analysis.as_read(start, stop)
 
     def recent(self, start: int, stop: int) -> Strip:
         return self._analysis.recent(start, stop)
@@ -48,6 +57,27 @@ class View:
 
     def is_to_blame(self, slot: int) -> bool:
         return True
+
+
+def pass_to_run(
+    analysis: ScreenedAnalysis, wanted: WantedPass, passes: dict[WantedPass, PassJob]
+) -> PassJob | None:
+    """The job for a pass that a rule wants, unless it is done or not needed. It joins `passes`."""
+    length, estimator, standard = wanted
+    if estimator and estimator.incremental and not analysis.has_lost_taus(length):
+        return None
+    if (key := wanted._replace(estimator=None)) not in passes:  # one pass has all the estimators
+        passes[key] = PassJob(
+            CompliancePass(analysis, length, standard) if standard else analysis.window_pass(length)
+        )
+    return None if passes[key].is_done else passes[key]
+
+
+def upcoming_of(analysis: ScreenedAnalysis, piece: Strip) -> Ahead:
+    """A piece that is about to be added, with the two slots before it."""
+    start = piece.first - 2
+    strip = Strip.of_strips([analysis.recent(start, piece.first), piece], start, piece.end)
+    return Ahead(analysis.options, analysis.first, strip)
 
 
 def ahead_of(analysis: ScreenedAnalysis, backlog: Backlog) -> Ahead | None:

@@ -89,24 +89,30 @@ class Backlog:
         absent = np.isnan(values)
         return values[: absent.argmax()] if absent.any() else values
 
-    def next_piece(self, limit: Position, due: int | None) -> Strip:
-        """Hand out samples, up to the first that brings the head to `due`. Gaps bring no look."""
-        item = self._queue.popleft()
+    def peek(self, limit: Position, due: int | None) -> Strip | None:
+        """What `next_piece` would hand out, unless that is a correction."""
+        item = self._queue[0]
         if isinstance(item, Correction):
-            self._unseen.popleft()
-            self.position = Position(self.position.head, self.position.corrections + 1)
-            return item.strip()
+            return None
         stop = min(item.end, item.first + _LONGEST_PIECE, limit.head)
         if item.first < self.watched:
             stop = min(stop, self.watched)
         elif due is not None and due < stop:
-            start = max(due - 1 - item.first, 0)
-            if np.isnan(item.values[start]):
-                absent = np.isnan(item.values[start : stop - item.first])
-                start += len(absent) - 1 if absent.all() else int(absent.argmin())
-            stop = item.first + start + 1
-        if stop < item.end:
-            self._queue.appendleft(item.part(stop, item.end))
-        self.slots -= stop - item.first
-        self.position = Position(stop, self.position.corrections)
+            absent = np.isnan(item.part(due - 1, stop).readings)
+            if not absent.all():
+                stop = max(due - 1, item.first) + int(absent.argmin()) + 1
         return item.part(item.first, stop)
+
+    def next_piece(self, limit: Position, due: int | None) -> Strip:
+        """Hand out slots, up to the first reading that brings the head to `due`. A gap does not."""
+        piece, item = self.peek(limit, due), self._queue.popleft()
+        if isinstance(item, Correction):
+            self._unseen.popleft()
+            self.position = Position(self.position.head, self.position.corrections + 1)
+            return item.strip()
+        assert piece is not None
+        if piece.end < item.end:
+            self._queue.appendleft(item.part(piece.end, item.end))
+        self.slots -= len(piece.values)
+        self.position = Position(piece.end, self.position.corrections)
+        return piece

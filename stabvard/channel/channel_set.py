@@ -1,6 +1,6 @@
 """A set of channels, with each derived one joined to those that it is made from."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from stabvard.alerts.stale import Now
 from stabvard.channel.difference import Difference
@@ -93,15 +93,22 @@ class ChannelSet:
         """The channels that hats and groups tie to this one, which can only advance together."""
         return self._families.get(name) or [self.members[name]]
 
-    def advance(self, name: str) -> Iterator[PassJob | None]:
+    def advance(self, name: str, begun: Collection[str] = ()) -> Iterator[PassJob | None]:
         """Bring a channel up to its present input. Each item is a moment to do other work.
 
-        A job must be run before the next item is asked for.
+        A job must be run before the next item is asked for. `begun` are the channels that are
+        waiting for this one.
         """
         family = self.family(name)
-        for sensor in {each for kin in family if isinstance(kin, Channel) for each in kin.sensors}:
-            yield from self.advance(sensor.spec.name)
         limits = [kin.position if isinstance(kin, Channel) else None for kin in family]
+        begun = {*begun, *(kin.spec.name for kin in family)}
+        # Its alerts ask whether a sensor explains a fault, and whether a parent is stuck.
+        sampled = (kin for kin in family if isinstance(kin, Channel))
+        for other in dict.fromkeys(
+            each for kin in sampled for each in (*kin.sensors, *kin.parents)
+        ):
+            if other.spec.name not in begun:
+                yield from self.advance(other.spec.name, begun)
         busy = True
         while busy:
             busy = False

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from stabvard.alerts.alert import Doubt
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History
@@ -44,6 +45,15 @@ class Difference(Channel):
 
     def needs_to_see(self, parent: Channel) -> None:
         """A difference does not look at its parents' analyses, and so holds neither up."""
+
+    def doubt_at(self, head: int) -> Doubt | None:
+        """A difference goes on changing when one of its channels has frozen, and means nothing."""
+        for parent, slot in zip(
+            self.parents, self._subtraction.slots_of(head - 1) or (), strict=False
+        ):
+            if (doubt := parent.doubt_at(slot + 1)) and doubt.frozen_from is not None:
+                return doubt._replace(frozen_from=doubt.frozen_from + head - 1 - slot)
+        return super().doubt_at(head)
 
     def state(self) -> ChannelState:
         return replace(super().state(), subtraction=self._subtraction.state())

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from stabvard.alerts.alert import Doubt
 from stabvard.alerts.stale import Now
 from stabvard.analysis.report import Report
 from stabvard.channel.ensemble_planner import EnsemblePlanner
@@ -12,6 +13,7 @@ from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, PlannedLook
 from stabvard.channel.watched import Watched
 from stabvard.diagnostics.ensemble.ensemble_analysis import EnsembleAnalysis, Member
+from stabvard.series.alignment import FAR, without
 from stabvard.series.strip import Position
 
 
@@ -61,12 +63,31 @@ class Ensemble(Watched):
         return True
 
     def _update_the_analysis(self, look: PlannedLook | None) -> None:
-        self._analysis.update(
-            [
-                Member(channel.spec.name, channel.analysis, self._planner.links(index, look))
-                for index, channel in enumerate(self.parents)
-            ]
+        members = []
+        for index, channel in enumerate(self.parents):
+            links = self._planner.links(index, look)
+            if self.spec.method == "group" and (memory := channel.stuck_memory):
+                for freeze in memory.freezes:  # it would pass for a copy of the reference
+                    links = without(links, range(freeze.first, freeze.end or FAR))
+            members.append(Member(channel.spec.name, channel.analysis, links))
+        self._analysis.update(members)
+
+    def doubt_about(self, clock: int, head: int) -> Doubt | None:
+        """Why nothing may pass for one clock, if a channel that it rests on is stuck.
+
+        A group does without a measured channel that is stuck, as long as two others remain.
+        """
+        stuck = {
+            index: doubt._replace(frozen_from=head - channel.analysis.head + doubt.frozen_from)
+            for index, channel in enumerate(self.parents)
+            if (doubt := channel.doubt_at(channel.analysis.head)) and doubt.frozen_from is not None
+        }
+        are_left_out = self.spec.method == "group" and not any(
+            self.parents[k].parents for k in stuck
         )
+        if are_left_out and len(self.parents) - len(stuck) >= 2:
+            return stuck.get(clock)
+        return next(iter(stuck.values()), None)
 
     def now(self) -> EnsembleLook:
         """The ensemble as far as the analyses of all its live channels have come."""
@@ -97,6 +118,9 @@ class EnsembleClock(Watched):
 
     def look_at(self, look: EnsembleLook) -> None:
         self._look(ClockView(look, self.spec.clock, self.spec.options, look.first, look.head))
+
+    def doubt_at(self, head: int) -> Doubt | None:
+        return self.ensemble.doubt_about(self.spec.clock, head)
 
     def step(self, limit: Position | None) -> bool:
         return False

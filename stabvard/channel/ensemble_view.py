@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from stabvard.alerts.rule import WantedPass
 from stabvard.analysis.analysis import LONGEST_BY_SAMPLE
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Report
+from stabvard.analysis.report import Compliance, Report
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.diagnostics.ensemble.blame import culprit, weights_of
 from stabvard.diagnostics.ensemble.ensemble_analysis import EnsembleAnalysis
@@ -128,6 +129,12 @@ class ClockView:
 
     def recent(self, start: int, stop: int) -> Strip:
         return self._strip(start, stop, as_read=True)
+
+    def as_read(self, start: int, stop: int) -> Strip:
+        return self.recent(start, stop)
+
+    def compliance(self, wanted: WantedPass) -> Compliance:
+        raise NotImplementedError("a clock alone has no time error of its own")
 
     def stretch(self, start: int, stop: int) -> Strip:
         return self._strip(start, stop, as_read=False)

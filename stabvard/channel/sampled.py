@@ -6,15 +6,17 @@ from functools import cached_property
 from math import isnan
 from typing import NamedTuple, Protocol
 
-from stabvard.alerts.alert import Change
+from stabvard.alerts.alert import Change, Doubt
 from stabvard.alerts.causes import explanation
-from stabvard.alerts.rule import Rule
+from stabvard.alerts.rule import Rule, WantedPass
+from stabvard.alerts.rules.stuck import NEVER_CHANGED, StuckMemory
 from stabvard.alerts.stale import Now
 from stabvard.analysis.passes.result import Pass
 from stabvard.analysis.report import Report
 from stabvard.analysis.screened_analysis import ScreenedAnalysis
-from stabvard.channel.alert_view import View, ahead_of
+from stabvard.channel.alert_view import View, ahead_of, pass_to_run, upcoming_of
 from stabvard.channel.backlog import Backlog, Progress
+from stabvard.channel.lock import LockState, LockWatch
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Provenance, Update
 from stabvard.channel.watched import PassJob, Watched
@@ -27,7 +29,7 @@ from stabvard.formats.events import Break, Event
 from stabvard.intake.intake import Intake
 from stabvard.intake.timeline import MOST_WANTED, Timeline
 from stabvard.running.thinning.digest import Digest
-from stabvard.series.arrays import Floats, count_present
+from stabvard.series.arrays import Floats
 from stabvard.series.strip import Correction, Position, Strip, flattened
 from stabvard.series.time_map import TimeMap
 
@@ -84,7 +86,7 @@ class Channel(Watched):
         self.timeline: Timeline = self.intake.timeline
         self._digests = list({digest.era: digest for digest in history.digests}.values())
         self._first = history.first
-        self._passes: dict[int, PassJob] = {}
+        self._passes: dict[WantedPass, PassJob] = {}
         self._accepted = 0
         self._lost_from: int | None = None
         saved, strips = self._resumed, flattened(history.strips)
@@ -92,6 +94,7 @@ class Channel(Watched):
         self.is_whole = is_new or self.intake.resume(strips, saved.intake)
         """Whether it carries on exactly where its history ends."""
         self.intake.batches, self._saved_subtraction = saved.batches, saved.subtraction
+        self.lock = LockWatch(saved.lock or LockState(), self.times.tau0)
         self._stored_to = self.position
         self._counts_at_start: Counts | None = None
         progress = (self.is_whole and saved.progress) or Progress(self.position.head)
@@ -236,13 +239,8 @@ class Channel(Watched):
         if self._counts_at_start is None and backlog.has_reached(self._stored_to):
             self._counts_at_start = self._totals()
         watching = backlog.slots < MAX_WATCHED_BACKLOG and not backlog.is_rebuilding
-        due = min((alert.due for alert in self.alerts), default=None) if watching else None
-        head = analysis.head
-        if (
-            due is not None
-            and due <= head
-            and count_present(analysis.recent(head - 1, head).values)
-        ):
+        due, head = self._next_look() if watching else None, analysis.head
+        if due is not None and due <= head and self._has_a_look_to_make():
             return self._pass_for_alerts() or self._look_now()
         limits = [limit, *(follower.needs_to_see(self) for follower in self._followers)]
         limits.append(self._stored_to if self._counts_at_start is None else self.position)
@@ -250,20 +248,61 @@ class Channel(Watched):
         if self.has_reached(nearest):
             return False
         self._is_saved = False
-        analysis.add(backlog.next_piece(nearest, due))
+        self._add_a_piece(nearest, watching=watching)
         return True
 
-    def _pass_for_alerts(self) -> PassJob | None:
+    def _next_look(self) -> int | None:
+        return min((alert.due for alert in self.alerts), default=None)
+
+    def _has_a_look_to_make(self) -> bool:
+        """Whether an alert is due and the newest slot has a reading that it can judge by."""
+        head = self.analysis.head
+        newest = self.analysis.recent(head - 1, head)
+        if newest.unlocked is None:
+            return not isnan(newest.values[0])
         for alert in self.alerts:
-            if alert.due <= self.analysis.head and (estimator := alert.rule.reads_points_of):
-                length = alert.rule.lengths[0]
-                if estimator.incremental and not self.analysis.has_lost_taus(length):
-                    continue
-                if length not in self._passes:
-                    self._passes[length] = PassJob(self.analysis.window_pass(length))
-                if not self._passes[length].is_done:
-                    return self._passes[length]
-        return None
+            if alert.due <= head and not alert.rule.counts_unlocked_readings:
+                alert.put_off(self.analysis.first, head)
+        return any(alert.due <= head for alert in self.alerts)
+
+    def _add_a_piece(self, limit: Position, *, watching: bool) -> None:
+        """Hand the analysis the backlog's next slots, up to where an alert is due or alarmed."""
+        analysis, backlog = self.analysis, self._backlog
+        is_new = not backlog.is_rebuilding
+        if watching and self._may_be_alarmed and (piece := backlog.peek(limit, self._next_look())):
+            upcoming = upcoming_of(analysis, piece)
+            for alert in self.alerts:
+                alert.look_sooner_if_alarmed(upcoming, piece.first)
+        piece = backlog.next_piece(limit, self._next_look() if watching else None)
+        if is_new and self.spec.tells_of_lock and piece.first >= analysis.head:
+            for event in self.lock.follow(piece):
+                self._tell(event, self.time_of(event.slot))
+        analysis.add(piece)
+
+    @cached_property
+    def _may_be_alarmed(self) -> bool:
+        return any(type(alert.rule).alarm is not Rule.alarm for alert in self.alerts)
+
+    def _pass_for_alerts(self) -> PassJob | None:
+        wanted = (
+            alert.rule.wanted_pass for alert in self.alerts if alert.due <= self.analysis.head
+        )
+        jobs = (pass_to_run(self.analysis, each, self._passes) for each in wanted if each)
+        return next(filter(None, jobs), None)
+
+    @property
+    def stuck_memory(self) -> StuckMemory | None:
+        memories = (alert.state.memory for alert in self.alerts)
+        return next((memory for memory in memories if isinstance(memory, StuckMemory)), None)
+
+    def doubt_at(self, head: int) -> Doubt | None:
+        if (memory := self.stuck_memory) is None:
+            return None
+        if (frozen_from := memory.frozen_since(head)) is not None:
+            return Doubt(f"the reading of {self.spec.name} is stuck", frozen_from)
+        if any(alert.state.firing for alert in self.alerts if alert.state.memory is memory):
+            return Doubt(f"the reading of {self.spec.name} keeps getting stuck")
+        return Doubt(NEVER_CHANGED) if memory.checked_to and not memory.has_changed else None
 
     def _look_now(self) -> bool:
         analysis, passes, self._passes = self.analysis, self._passes, {}
@@ -338,6 +377,8 @@ class Channel(Watched):
         )
 
     def _silence_hint(self) -> str | None:
+        if self.lock.state.is_locked is False:
+            return "its newest reading says that the clock is not locked"
         return self.intake.decoder.parser.silence_hint()
 
     # Saving
@@ -349,6 +390,7 @@ class Channel(Watched):
             provenance=self._provenance,
             intake=self.intake.state(),
             batches=self.intake.batches,
+            lock=self.lock.state if self.spec.tells_of_lock else None,
             progress=self._backlog.progress(),
         )
 

@@ -69,6 +69,10 @@ class ChannelSpec:
     thin: bool = False
     """Whether its longest windows may be thinned."""
     thinned_retention: int = 0
+    tells_of_lock: bool = False
+    """Whether its readings say if the clock is locked. A difference's do if a parent's do."""
+    has_a_true_zero: bool = False
+    """Whether its phase keeps its meaning across a break, as a servo's offset does."""
 
     @property
     def parents(self) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self, get_args, get_origin, get_type_hints
 from stabvard.alerts.alert import AlertState
 from stabvard.alerts.stale import StaleState
 from stabvard.channel.backlog import Progress
+from stabvard.channel.lock import LockState
 from stabvard.channel.spec import Series
 from stabvard.channel.subtraction import SubtractionState
 from stabvard.errors import StateError
@@ -88,6 +89,7 @@ class ChannelState:
     progress: Progress | None = None
     subtraction: SubtractionState | None = None
     ensemble: EnsemblePlan | None = None
+    lock: LockState | None = None
     stale: StaleState = field(default_factory=StaleState)
     alerts: dict[str, AlertState] = field(default_factory=dict)
     changes: tuple[dict[str, Any], ...] = ()

@@ -10,6 +10,7 @@ from stabvard.intake.convert import Conversion
 from stabvard.intake.intake import Intake
 from stabvard.intake.timeline import Timeline
 from stabvard.series.alignment import Link, LinkCache, slot_in_the_grid
+from stabvard.series.strip import Unlocked, Value, less, reading_of
 from stabvard.series.time_map import KEPT_ANCHORS, Anchor, TimeMap
 
 
@@ -74,6 +75,14 @@ class Subtraction:
         wanted = (max(oldest, link.slots.start) + link.offset for link in to_come)
         return min(wanted, default=timeline.first)
 
+    def slots_of(self, slot: int) -> tuple[int, int] | None:
+        """The slots of the two series that one of the difference's is made from."""
+        if self._shift is None:
+            return None
+        first = slot + self._shift
+        link = next((link for link in self._links() if first in link.slots), None)
+        return None if link is None else (first, first + link.offset)
+
     def _links(self) -> list[Link]:
         if self._fixed_links is not None:
             return self._fixed_links
@@ -95,16 +104,20 @@ class Subtraction:
                 self._next_slot = slots.stop
         self._follow_the_times()
 
-    def _differences(self, slots: range, offset: int) -> list[float]:
-        ours = self._first.timeline.samples(slots.start, slots.stop)
-        theirs = self._second.timeline.samples(slots.start + offset, slots.stop + offset)
-        differences = [a - b for a, b in zip(ours, theirs, strict=True)]
-        if not self._cycle:
-            return differences
+    def _differences(self, slots: range, offset: int) -> list[Value]:
+        ours = self._first.timeline.values(slots.start, slots.stop)
+        theirs = self._second.timeline.values(slots.start + offset, slots.stop + offset)
+        differences = list(map(less, ours, theirs))
+        if self._cycle:
+            pairs = zip(slots, differences, strict=True)
+            return [self._within_the_cycle(value, slot, offset) for slot, value in pairs]
+        return differences
+
+    def _within_the_cycle(self, difference: Value, slot: int, offset: int) -> Value:
         # A mixer's interval must run on past half a cycle, until other timestamps are paired.
-        rough = [self._rough_interval(slot, offset) if self._target.beat else 0.0 for slot in slots]
-        pairs = zip(differences, rough, strict=True)
-        return [about + remainder(difference - about, self._cycle) for difference, about in pairs]
+        about = self._rough_interval(slot, offset) if self._target.beat else 0.0
+        interval = about + remainder(reading_of(difference) - about, self._cycle or 0.0)
+        return Unlocked(interval) if isinstance(difference, Unlocked) else interval
 
     def _rough_interval(self, slot: int, offset: int) -> float:
         """What the time maps give for the difference of two timestamps, in the samples' unit."""
@@ -115,7 +128,7 @@ class Subtraction:
     def _pair(self, slots: range, link: Link, arrival: float | None) -> None:
         breaks = None
         for slot, difference in zip(slots, self._differences(slots, link.offset), strict=True):
-            if isnan(difference):
+            if isnan(reading_of(difference)):
                 continue
             if self._shift is None:
                 self._begin(slot)
@@ -146,12 +159,14 @@ class Subtraction:
         )
         return sorted(breaks, reverse=True)
 
-    def _place(self, slot: int, difference: float, arrival: float | None) -> None:
+    def _place(self, slot: int, difference: Value, arrival: float | None) -> None:
         time = None
         if self._target.beat is not None:  # it counts the beat's wraps by the time that has passed
             tag = self._first.times.times_of(slot).tag
             time = slot * self._first.times.tau0 if tag is None else tag
-        self._target.place_in(slot - (self._shift or 0), difference * self._gain, time, arrival)
+        scaled = reading_of(difference) * self._gain
+        value = Unlocked(scaled) if isinstance(difference, Unlocked) else scaled
+        self._target.place_in(slot - (self._shift or 0), value, time, arrival)
 
     def _correct(self, slot: int, links: list[Link], arrival: float | None) -> None:
         timeline = self._target.timeline

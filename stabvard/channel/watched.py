@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from stabvard.alerts.alert import Alert, AlertStatus, Change
+from stabvard.alerts.alert import Alert, AlertStatus, Change, Doubt
 from stabvard.alerts.rule import Rule, Subject
 from stabvard.alerts.rules.degradation import DegradationMemory, DegradationRule
 from stabvard.alerts.rules.jump import JumpMemory
@@ -147,13 +147,24 @@ class Watched:
     def _silence_hint(self) -> str | None:
         raise NotImplementedError
 
+    def doubt_at(self, head: int) -> Doubt | None:
+        """Why nothing that is judged at this head may pass, if readings that it rests on froze."""
+        return None
+
+    def alert_warnings(self) -> dict[str, str]:
+        """A warning if any alert is blind."""
+        blind = (status for status in self.statuses() if status.blind)
+        text = "; ".join(f"alert {status.name} cannot judge: {status.text}" for status in blind)
+        return {"blind": text} if text else {}
+
     def _look(self, subject: Subject) -> None:
         """Let each alert that is due look at the channel, and tell its changes."""
         self._is_saved = False
-        for alert in self.alerts:
+        # `stuck` looks first, since the others depend on what it finds.
+        for alert in sorted(self.alerts, key=lambda alert: alert.rule.needs_changing_readings):
             if alert.due <= subject.head:
                 try:
-                    changes = alert.look(subject)
+                    changes = alert.look(subject, self.doubt_at(subject.head))
                 except Exception as error:
                     self.errors.append(error)
                     self.error_count += 1
@@ -184,8 +195,8 @@ class Watched:
             details["at"] = self.time_of(details.pop("slot"))
         entry = {"time": when, "channel": self.spec.name, "alert": change.alert}
         entry |= {"kind": change.kind, "state": change.state, "message": change.text, **details}
-        if change.state == "repeated" and any(
-            (old.get("alert"), old.get("state")) == (change.alert, "repeated")
+        if change.state in ("repeated", "noted") and any(
+            all(old.get(key) == entry.get(key) for key in ("alert", "state", "event"))
             and 0 <= when - old.get("time", 0) < _REPEAT_AFTER
             for old in self.changes
         ):

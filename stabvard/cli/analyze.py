@@ -1,6 +1,7 @@
 """The `analyze` command: the report of a recording, its stretches, or each of its clocks."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,8 @@ from stabvard.cli.reading.stretches import RecordedChannel, is_asked_for, spans_
 from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.errors import OptionError
 from stabvard.formats.text.csv_writer import csv_text
+from stabvard.series.alignment import links
+from stabvard.series.time_map import Span, TimeMap
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS
 
 
@@ -31,7 +34,7 @@ class _Result(NamedTuple):
 
 
 def _refuse_clashes(given: Given) -> None:
-    of_samples = "environment", "holdover", "holdover_limit"
+    of_samples = "environment", "holdover", "holdover_limit", "delay", "standard"
     clashes = {
         "hat": ("difference", *of_samples),
         "group": ("difference", "hat", *of_samples),
@@ -44,17 +47,42 @@ def _refuse_clashes(given: Given) -> None:
         raise OptionError("method", "it needs --hat")
 
 
+def _with_repeats_of(
+    parents: Sequence[RecordedChannel], times: TimeMap, span: Span, report: Report
+) -> Report:
+    """The report of a derived clock, with what repeats in its parents' readings mean for it."""
+    for parent in parents:
+        parts = (
+            link.within(span.slots.start, span.slots.stop) for link in links(times, parent.times)
+        )
+        if slots := [part.other_slots for part in parts if part.slots]:
+            start = max(min(run.start for run in slots), parent.extent.start)
+            stop = min(max(run.stop for run in slots), parent.extent.stop)
+            warnings = parent.warnings_about_repeats(Span(range(start, max(start, stop))))
+            if "stuck" in warnings:
+                report = report.of_stuck_readings(warnings["stuck"])
+            warnings.pop("constant", None)  # a clock against itself is a fair member
+            report = replace(report, warnings={**warnings, **report.warnings})
+    return report
+
+
 def _of_one_channel(channel: Channel, given: Given) -> list[_Result]:
+    parents = list(map(RecordedChannel, channel.parents))
     if not is_asked_for(given):
         for each in (*channel.sensors, channel):
             while each.step(None):
                 pass
-        return [_Result(0.0, {"": channel.full_report(channel.longest)}, channel.counts().outliers)]
+        whole = Span(range(channel.timeline.first, channel.timeline.head))
+        report = _with_repeats_of(
+            parents, channel.times, whole, channel.full_report(channel.longest)
+        )
+        return [_Result(0.0, {"": report}, channel.counts().outliers)]
     recorded, sensors = RecordedChannel(channel), list(map(RecordedChannel, channel.sensors))
     results = []
     for start, span in spans_asked_for(recorded.times, recorded.extent, given).items():
         stretch = recorded.stretch(span)
-        results.append(_Result(start, {"": stretch.report(sensors)}, stretch.analysis.outliers))
+        report = _with_repeats_of(parents, channel.times, span, stretch.report(sensors))
+        results.append(_Result(start, {"": report}, stretch.analysis.outliers))
     return results
 
 
@@ -84,6 +112,8 @@ def _of_an_ensemble(
     ensemble, results = RecordedEnsemble(options, method, recorded), []
     for start, span in spans_asked_for(ensemble.times, ensemble.extent, given).items():
         reports, outliers = ensemble.reports(span, range(len(names)))
+        warnings = _with_repeats_of(recorded, ensemble.times, span, Report(0, 0, 0)).warnings
+        reports = [replace(each, warnings={**warnings, **each.warnings}) for each in reports]
         results.append(_Result(start, dict(zip(names, reports, strict=True)), outliers))
     return results
 
@@ -135,11 +165,16 @@ def _tell_what_was_found(results: list[_Result], *, drops_outliers: bool) -> Non
     reports = [report for result in results for report in result.reports.values()]
     for warning in dict.fromkeys(text for report in reports for text in report.warnings.values()):
         note(f"warning: {warning}")
+    if outcomes := [report.compliance for report in reports if report.compliance]:
+        counts = Counter(compliance.verdict for compliance in outcomes)
+        verdicts = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+        note(f"{outcomes[0].standard}: {verdicts if len(outcomes) > 1 else outcomes[0].verdict}")
     if not any(report.points for report in reports):
         note(f"{reports[0].samples} sample(s) give no term at any of these taus")
 
 
-def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None:
+def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> bool:
+    """Print the results. Returns False if any of them fails the standard that was asked for."""
     tau0, chosen = given_tau0(given), {key: given[key] for key in ANALYSIS_KEYS}
     if tau0 is None:
         chosen["taus"] = "octave"
@@ -168,3 +203,5 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> None
 
         title = "standard input" if files[0] == "-" else Path(files[0]).name
         write_plot(results[0].reports, options, plot, title)
+    compliances = (report.compliance for result in results for report in result.reports.values())
+    return all(compliance.verdict != "fail" for compliance in compliances if compliance)

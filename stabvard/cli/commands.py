@@ -15,6 +15,7 @@ from stabvard.errors import ConfigError, DataError, OptionError, StoreError
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS
 
 EXIT_FAILURE, EXIT_USAGE, EXIT_DATA, EXIT_CONFIG = 1, 2, 65, 78
+EXIT_FAILS_THE_STANDARD = 3
 _config = click.option(
     "--config", required=True, type=click.Path(path_type=Path), help="The configuration file."
 )
@@ -71,6 +72,9 @@ def demo(listen: str) -> None:
 )
 @click.option("--group", metavar="A,B,C", help="Each clock alone, and their reference; or all.")
 @click.option("--environment", metavar="COLUMN", help="Sensors, whose effect is fitted.")
+@click.option("--delay", metavar="35ns", help="A known delay, taken off the time error.")
+@click.option("--standard", metavar="NAME", help="Check its limits; a fail exits with 3.")
+@click.option("--interface", type=choice("pps", "ptp"), help="[default: ptp for ptp4l, else pps]")
 @click.option("--holdover", metavar="1h,1d", help="Forecast the phase that long after the end.")
 @click.option("--holdover-limit", metavar="1us", help="Say for how long that error will hold.")
 @click.option(
@@ -104,7 +108,8 @@ def analyze(**options: Any) -> None:
     """
     from stabvard.cli.analyze import analyze_files
 
-    analyze_files(**options)
+    if not analyze_files(**options):
+        sys.exit(EXIT_FAILS_THE_STANDARD)
 
 
 @cli.command()

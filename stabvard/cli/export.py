@@ -106,7 +106,8 @@ def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) ->
         span = Span(slots[-spec.retained_slots :])
     slots = span.slots
     firsts = []
-    for strip in without_leading_gap(span.select(reader.strips(number, slots.start, slots.stop))):
+    strips = span.select(reader.strips(number, slots.start, slots.stop))
+    for strip in without_leading_gap(each._replace(unlocked=None) for each in strips):
         pickle.dump(strip, spool)
         firsts.append(strip.first)
     if not firsts:

@@ -48,8 +48,8 @@ class _Log(NamedTuple):
     def strips(self, links: Sequence[Link]) -> Iterator[Strip]:
         """Its samples, in the slots of the series that they are linked to."""
         for slots, offset in links:
-            for first, values, breaks in self.reader.strips(self.number, slots.start, slots.stop):
-                yield Strip(first + offset, values, tuple(slot + offset for slot in breaks))
+            for strip in self.reader.strips(self.number, slots.start, slots.stop):
+                yield strip.moved(offset)
 
 
 def _spec_of(specs: Specs, name: str) -> ChannelSpec:

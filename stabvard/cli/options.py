@@ -62,6 +62,10 @@ _READING = (
         help="exact: the tags are the true times of uneven readings.",
     ),
     click.option("--decimal", type=choice("point", "comma"), help="[default: recognised]"),
+    click.option("--status", metavar="N|NAME", help="A column or field that tells of lock."),
+    click.option(
+        "--locked", metavar="A,B", help="What the status reads while the clock is locked."
+    ),
     click.option("--free-running", is_flag=True, help="Take linuxptp offsets in servo state s0."),
 )
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import click
 
+from stabvard.alerts.rule import Rule
+from stabvard.alerts.rules.stuck import StuckRule
 from stabvard.channel.channel_set import AnyChannel, ChannelSet
 from stabvard.channel.ensemble import EnsembleClock
 from stabvard.channel.sampled import Channel
@@ -24,6 +26,7 @@ from stabvard.cli.reading.player import (
 from stabvard.cli.reading.recording import Recording
 from stabvard.config.load import load_config
 from stabvard.errors import DataError, OptionError
+from stabvard.units import plain
 
 Specs = Mapping[str, ChannelSpec]
 Files = tuple[str, ...]
@@ -119,7 +122,7 @@ def _print_news(watched: AnyChannel, first: int, *, with_its_name: bool) -> None
             details["at"] = float((details.pop("slot") - first) * tau0)
         if change.state in ("repeated", "noted"):
             whose = f"while {change.alert} fires" if change.state == "repeated" else change.alert
-            note(f"at {elapsed:g} s, {whose}: {change.text}")
+            note(f"at {plain(elapsed)} s, {whose}: {change.text}")
             continue
         line = {"elapsed": elapsed, "alert": change.alert, "state": change.state}
         line |= {"channel": name} if with_its_name else {}
@@ -127,10 +130,16 @@ def _print_news(watched: AnyChannel, first: int, *, with_its_name: bool) -> None
     prefix = f"{name} " if with_its_name else ""
     for status in (alert.status() for alert in watched.alerts):
         note(f"at the end {prefix}{status.name} is {status.state}: {status.text}")
-    if not watched.alerts:
-        note(f"channel {watched.spec.name} has no alerts")
+    for topic, warning in watched.alert_warnings().items():
+        note(f"warning: {prefix}{topic}: {warning}")
+    if all(isinstance(alert.rule, StuckRule) for alert in watched.alerts):
+        note(f"channel {watched.spec.name} has no alerts of its own")
     for error in watched.errors:
         raise error
+
+
+def _only_stuck(rules: Mapping[str, Rule]) -> dict[str, Rule]:
+    return {name: rule for name, rule in rules.items() if isinstance(rule, StuckRule)}
 
 
 def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> None:
@@ -140,14 +149,14 @@ def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> No
         raise OptionError("channel", f"{name!r} is unknown; choose from {', '.join(configured)}")
     if not file and not pairs:
         raise click.UsageError("Missing argument 'FILE'.")
-    # Only one channel's alerts are asked for. The others keep the windows that theirs would need.
+    # Only one channel's alerts are asked for. Of the others, it needs only the windows and `stuck`.
     clocks = [
         clock for clock, spec in configured.items() if spec.ensemble and spec.parents == [name]
     ]
     specs = {
         spec_name: spec
         if spec_name in (name, *clocks) or spec.members
-        else replace(spec, rules={}, needed_lengths=frozenset(spec.lengths))
+        else replace(spec, rules=_only_stuck(spec.rules), needed_lengths=frozenset(spec.lengths))
         for spec_name, spec in configured.items()
     }
     with contextlib.ExitStack() as stack:
@@ -164,6 +173,9 @@ def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> No
         finish_a_difference(difference)
     channels.catch_up()
     watched = channels.members[name]
+    for parent in (channels.members[each] for each in lineage if each not in (name, *clocks)):
+        if isinstance(parent, Channel) and any(news.change.kind == "stuck" for news in parent.news):
+            _print_news(parent, parent.timeline.first, with_its_name=True)
     for channel in [channels.members[clock] for clock in clocks] or [watched]:
         assert isinstance(channel, Channel | EnsembleClock)
         first = channel.timeline.first if isinstance(channel, Channel) else channel.ensemble.first

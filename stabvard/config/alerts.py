@@ -1,23 +1,46 @@
 """The keys of a channel's `alerts` section, and the rule that each kind of alert makes."""
 
 from collections.abc import Callable
-from math import ceil
-from typing import Annotated, Any, Literal
+from contextlib import suppress
+from math import ceil, inf, isfinite
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
 from stabvard.alerts.rule import DEFAULT_HYSTERESIS, Rule
 from stabvard.alerts.rules import degradation, frequency_limits, jump
+from stabvard.alerts.rules.limit import LimitRule
+from stabvard.alerts.rules.lock import LockRule
 from stabvard.alerts.rules.mask import DEFAULT_MASK_CONFIDENCE, MaskRule
 from stabvard.alerts.rules.mask_limits import ITU_ESTIMATORS, ITU_MASKS, ItuMask, Limits
+from stabvard.alerts.rules.standard import StandardRule
+from stabvard.alerts.rules.stuck import StuckRule
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.config.section import Positive, Probability, Seconds, SecondsOrZero, Section, Text
+from stabvard.diagnostics.compliance import record_needed
 from stabvard.errors import OptionError
 from stabvard.stats.estimators.definitions import ESTIMATORS
-from stabvard.units import seconds
+from stabvard.stats.standards.limits import Interface, standard_named
+from stabvard.units import seconds, signed_seconds
 
 Hysteresis = Annotated[float, Field(ge=0, lt=1)]
 NotNegative = Annotated[float, Field(ge=0)]
+
+
+_ROOM_FOR_LOSSES = 1.25  # times the record that a standard needs, for its alert's default window
+
+
+class Watchable(NamedTuple):
+    """What an alert's settings depend on, of the channel that it is for."""
+
+    options: AnalysisOptions
+    windows: list[int]
+    """The lengths of the published windows, in slots."""
+    sensors_unit: str | None = None
+    """For a sensor, the unit of its readings, which may be empty."""
+    tells_of_lock: bool = False
+    has_a_true_zero: bool = False
+    interface: Interface = "pps"
 
 
 class AlertConfig(Section):
@@ -26,8 +49,7 @@ class AlertConfig(Section):
     kind: str
     hold: SecondsOrZero | None = None
 
-    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
-        """The rule for a channel with these options, and windows of these lengths in slots."""
+    def rule(self, channel: Watchable) -> Rule:
         raise NotImplementedError
 
     def _common(self, options: AnalysisOptions, *names: str) -> dict[str, Any]:
@@ -65,7 +87,8 @@ class MaskConfig(AlertConfig):
     confidence: Probability = DEFAULT_MASK_CONFIDENCE
     hysteresis: Hysteresis = DEFAULT_HYSTERESIS
 
-    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
+    def rule(self, channel: Watchable) -> Rule:
+        options, windows = channel[:2]
         if bool(self.limits) == bool(self.mask):
             raise OptionError("limits", "give either limits, as in {1s: 5e-12}, or a named mask")
         name = _estimator(self.estimator, options, lambda n: not self.mask or n in ITU_ESTIMATORS)
@@ -88,7 +111,8 @@ class _TrendConfig(AlertConfig):
     confidence: Probability = frequency_limits.DEFAULT_TREND_CONFIDENCE
     hysteresis: Hysteresis = DEFAULT_HYSTERESIS
 
-    def _settings(self, options: AnalysisOptions, windows: list[int]) -> dict[str, Any]:
+    def _settings(self, channel: Watchable) -> dict[str, Any]:
+        options, windows = channel[:2]
         window = _length(self.window, "window", options, max(windows))
         return {"window": window} | self._common(options, "confidence", "hysteresis")
 
@@ -96,17 +120,15 @@ class _TrendConfig(AlertConfig):
 class DriftConfig(_TrendConfig):
     max_per_day: Positive
 
-    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
-        return frequency_limits.DriftRule(
-            limit=self.max_per_day, **self._settings(options, windows)
-        )
+    def rule(self, channel: Watchable) -> Rule:
+        return frequency_limits.DriftRule(limit=self.max_per_day, **self._settings(channel))
 
 
 class OffsetConfig(_TrendConfig):
     max: Positive
 
-    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
-        return frequency_limits.OffsetRule(limit=self.max, **self._settings(options, windows))
+    def rule(self, channel: Watchable) -> Rule:
+        return frequency_limits.OffsetRule(limit=self.max, **self._settings(channel))
 
 
 class DegradationConfig(AlertConfig):
@@ -117,7 +139,8 @@ class DegradationConfig(AlertConfig):
     hysteresis: Hysteresis = degradation.DEFAULT_DEGRADATION_HYSTERESIS
     accept_after: Seconds | None = None
 
-    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
+    def rule(self, channel: Watchable) -> Rule:
+        options, windows = channel[:2]
         window = _length(self.window, "window", options, min(windows))
         baseline = _length(self.baseline, "baseline", options, max(windows))
         if baseline < 2 * window or window < 20:
@@ -138,9 +161,79 @@ class JumpConfig(AlertConfig):
     min_phase: SecondsOrZero | None = None
     min_frequency: NotNegative = 0.0
 
-    def rule(self, options: AnalysisOptions, windows: list[int]) -> Rule:
-        common = self._common(options, "sigma", "min_frequency")
-        return jump.JumpRule(min_phase=float(self.min_phase or 0), **common)
+    def rule(self, channel: Watchable) -> Rule:
+        return jump.JumpRule(
+            min_phase=float(self.min_phase or 0),
+            has_a_true_zero=channel.has_a_true_zero,
+            **self._common(channel.options, "sigma", "min_frequency"),
+        )
+
+
+def _bound(given: str, key: str, channel: Watchable) -> float:
+    """One bound of a limit: a time, or for a sensor a plain number."""
+    if channel.sensors_unit is None:
+        return float(signed_seconds(given, key))
+    with suppress(ValueError):
+        if isfinite(number := float(given.removesuffix(channel.sensors_unit))):
+            return number
+    raise OptionError(key, f"{given!r} is not a number in the sensor's own unit")
+
+
+class LimitConfig(AlertConfig):
+    max_abs: Text | None = None
+    min: Text | None = None
+    max: Text | None = None
+    average: Text | None = None
+    hysteresis: Hysteresis = 0.0
+
+    def rule(self, channel: Watchable) -> Rule:
+        options, given = channel.options, self.model_dump(include={"max_abs", "min", "max"})
+        bounds = {key: _bound(text, key, channel) for key, text in given.items() if text}
+        if not bounds:
+            raise OptionError("max_abs", "give it, as in 100ns, or min or max")
+        size = bounds.get("max_abs", inf)
+        lowest, highest = max(bounds.get("min", -inf), -size), min(bounds.get("max", inf), size)
+        if lowest >= highest:
+            raise OptionError(next(iter(bounds)), "no reading could be within these limits")
+        rule = LimitRule(
+            lowest=lowest,
+            highest=highest,
+            average=_length(self.average, "average", options, 1),
+            sensors_unit=channel.sensors_unit,
+            **self._common(options, "hysteresis"),
+        )
+        _check_that_it_is_exact(max(rule.lengths, default=0), "average", options)
+        return rule
+
+
+def _check_that_it_is_exact(length: int, key: str, options: AnalysisOptions) -> None:
+    if length > (most := options.limits.most_exact):
+        raise OptionError(key, f"this alert needs every reading, and takes {most:,}; shorten it")
+
+
+class StandardConfig(AlertConfig):
+    standard: Text
+    interface: Interface | None = None
+    window: Text | None = None
+
+    def rule(self, channel: Watchable) -> Rule:
+        options, windows = channel[:2]
+        standard = standard_named(self.standard, self.interface or channel.interface)
+        needed = _ROOM_FOR_LOSSES * max(map(record_needed, standard.requirements)) / options.tau0
+        default = min(max(*windows, ceil(needed)), options.limits.most_exact)
+        window = _length(self.window, "window", options, default)
+        _check_that_it_is_exact(window, "window", options)
+        return StandardRule(standard=standard, window=window, **self._common(options))
+
+
+class LockConfig(AlertConfig):
+    def rule(self, channel: Watchable) -> Rule:
+        return LockRule(**self._common(channel.options))
+
+
+class StuckConfig(AlertConfig):
+    def rule(self, channel: Watchable) -> Rule:
+        return StuckRule(**self._common(channel.options))
 
 
 ALERT_KINDS = {
@@ -149,4 +242,21 @@ ALERT_KINDS = {
     "offset": OffsetConfig,
     "degradation": DegradationConfig,
     "jump": JumpConfig,
+    "limit": LimitConfig,
+    "standard": StandardConfig,
+    "lock": LockConfig,
+    "stuck": StuckConfig,
 }
+HAT_ALERTS = "mask", "degradation"
+GROUP_ALERTS = *HAT_ALERTS, "jump"
+
+
+def why_it_is_unsuited(kind: str, channel: Watchable) -> str | None:
+    """Why a channel with samples cannot have this kind of alert; None if it can."""
+    if channel.sensors_unit is not None:
+        return None if kind == "limit" else "a sensor can only have limit, and the stale alert"
+    if kind in ("limit", "standard") and channel.options.kind != "phase":
+        return "it needs phase, since a frequency has no time error; use offset or mask"
+    if kind == "lock" and not channel.tells_of_lock:
+        return "the readings do not say whether the clock is locked; give the channel a status"
+    return None

@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from stabvard.analysis.options import DEFAULT_CONFIDENCE, MAX_TAUS, AnalysisOptions, make_options
 from stabvard.analysis.screening import DEFAULT_OUTLIER_SIGMA
 from stabvard.channel.spec import DEFAULT_MAX_CHANNELS
-from stabvard.config.section import Probability, Seconds, Text, listed
+from stabvard.config.section import Probability, Seconds, Section, Text, listed
 from stabvard.config.sources import FormatKeys
 from stabvard.errors import OptionError
 from stabvard.formats.parser import COLUMN_KEYS, Input, Selection, column_of
@@ -24,9 +24,20 @@ from stabvard.intake.options import (
     make_intake_options,
 )
 from stabvard.series.strip import Kind
+from stabvard.stats.standards.limits import Interface
 from stabvard.units import slots_in
 
 MAX_WINDOWS = 8
+
+
+class StatusKeys(Section):
+    """Where a reading says whether the clock is locked. A pattern has the group `status`."""
+
+    column: Text | None = None
+    field: Text | None = None
+    locked: Annotated[tuple[Text, ...], Field(min_length=1)]
+
+    _listed = field_validator("locked", mode="before")(listed)
 
 
 class ReadingKeys(FormatKeys):
@@ -47,6 +58,7 @@ class ReadingKeys(FormatKeys):
     correction: Text | None = None
     correction_unit: Text | None = None
     correction_shift: int = 0
+    status: StatusKeys | None = None
     timing: Timing = "auto"
     gate: Seconds | None = None
     averaging: Averaging = "none"
@@ -60,6 +72,10 @@ class ChannelKeys(ReadingKeys):
     hat: tuple[Text, Text, Text] | None = None
     method: Literal["variance", "covariance"] = "variance"
     environment: tuple[Text, ...] = ()
+    true_zero: bool | None = None
+    delay: Text | None = None
+    standard: Text | None = None
+    interface: Interface | None = None
     holdover: tuple[Text, ...] = ()
     holdover_limit: tuple[Text, ...] = ()
     tau0: Seconds = Fraction(1)
@@ -88,7 +104,7 @@ class ChannelKeys(ReadingKeys):
     def _listed(cls, given: object) -> object:
         return listed(given)
 
-    def options(self, kind: Kind) -> AnalysisOptions:
+    def options(self, kind: Kind, interface: Interface) -> AnalysisOptions:
         named = self.taus[0] if len(self.taus) == 1 else None
         return make_options(
             tau0=self.tau0,
@@ -102,6 +118,9 @@ class ChannelKeys(ReadingKeys):
             holdover=self.holdover,
             holdover_limit=self.holdover_limit,
             nominal=self.nominal,
+            delay=self.delay,
+            standard=self.standard,
+            interface=interface,
         )
 
     def window_lengths(self, options: AnalysisOptions) -> dict[str, int]:
@@ -116,8 +135,12 @@ class ChannelKeys(ReadingKeys):
     def intake(self) -> IntakeOptions:
         """The options that say how the channel's readings become samples."""
         names = {field.name for field in fields(Selection)}
-        given = self.model_dump(include=names, exclude_none=True)
-        given |= {key: column_of(given[key], key) for key in COLUMN_KEYS if key in given}
+        given = self.model_dump(include=names - {"status"}, exclude_none=True)
+        if status := self.status:
+            if status.column and status.field:
+                raise OptionError("status", "give its column or its field, not both")
+            given |= {"status": status.column or status.field, "locked": status.locked}
+        given |= {key: column_of(given[key], key) for key in COLUMN_KEYS if given.get(key)}
         intake = make_intake_options(
             Selection(**given),
             self.tau0,

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from stabvard.alerts.rules.stuck import STUCK_ALERT
 from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.document import Document
 from stabvard.config.sources import SourceConfig
@@ -40,6 +41,10 @@ def with_their_parts(
                 raise document.error(("channels", name, "difference"), problem)
             result[part] = reading | {"column" if is_a_table else "select": label}
             result[part]["alerts"] = dict.fromkeys(defaults.get("alerts", ()))
+            # It is the two parts that are measured, so they have the `stuck` alert.
+            stuck = (defaults.get("alerts", {}) | keys.alerts).get(STUCK_ALERT, {"kind": "stuck"})
+            is_the_usual = isinstance(stuck, dict) and stuck.get("kind") == "stuck"
+            result[part]["alerts"][STUCK_ALERT] = stuck if is_the_usual else None
             document.lines["channels", part] = document.lines["channels", name]
         kept = {k: v for k, v in data.items() if k not in ReadingKeys.model_fields}
         result[name] = kept | {"difference": parts}

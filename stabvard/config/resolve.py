@@ -6,11 +6,19 @@ from math import ceil
 from typing import Any
 
 from stabvard.alerts.rule import Rule
+from stabvard.alerts.rules.stuck import STUCK_ALERT
 from stabvard.alerts.stale import STALE_ALERT
 from stabvard.analysis.options import AnalysisOptions, sensor_options
 from stabvard.analysis.screening import Screening
 from stabvard.channel.spec import ChannelSpec
-from stabvard.config.alerts import ALERT_KINDS, AlertConfig
+from stabvard.config.alerts import (
+    ALERT_KINDS,
+    GROUP_ALERTS,
+    HAT_ALERTS,
+    AlertConfig,
+    Watchable,
+    why_it_is_unsuited,
+)
 from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.differences import with_their_parts
 from stabvard.config.document import Document, Key
@@ -24,15 +32,15 @@ from stabvard.formats.registry import parser_class
 from stabvard.intake.convert import mixer_gain
 from stabvard.intake.options import IntakeOptions, difference_intake
 from stabvard.running.thinning.digest import ThinningLimits
+from stabvard.stats.standards.limits import Interface
 from stabvard.units import SECONDS_PER_DAY, hertz, plain
 
 MAX_NAME_LENGTH = 200
 # Keys that a hat takes from its pairs, that need samples, and that a sensor has no use for.
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
-_OF_SAMPLES = {"environment", "holdover", "holdover_limit"}
+_OF_A_TIME_ERROR = {"delay", "standard", "interface", "true_zero"}
+_OF_SAMPLES = {"environment", "holdover", "holdover_limit", *_OF_A_TIME_ERROR}
 _OF_CLOCKS = {*_OF_SAMPLES, "estimators", "taus", "noise", "remove_drift", "nominal", "wrap"}
-HAT_ALERTS = "mask", "degradation"
-GROUP_ALERTS = *HAT_ALERTS, "jump"
 _FEWEST_SLOTS = 1000  # of the default window, where a day has hardly any. A round number
 _POLLED = Notice(
     "dead_time",
@@ -58,6 +66,7 @@ class Resolver:
         self._document, self._sources, self._limits = document, sources, limits
         self._defaults = {key: value for key, value in defaults.items() if value is not None}
         ChannelKeys.read(defaults, document, ("defaults",))
+        self._default_alerts: dict[str, Any] = self._defaults.get("alerts", {})
         self._done: dict[str, ChannelSpec] = {}
         self._names: set[str] = set()
 
@@ -117,9 +126,8 @@ class Resolver:
             raise OptionError("reference", "it needs a short, printable name of its own")
         options = group_options(members, keys)
         windows = {label: options.window_length(label) for label in keys.windows or first.windows}
-        rules = self._rules(
-            ("groups", name), keys.alerts, options, list(windows.values()), GROUP_ALERTS
-        )
+        watchable = Watchable(options, list(windows.values()))
+        rules = self._rules(("groups", name), keys.alerts, watchable, GROUP_ALERTS)
         series, intake = tuple(member.series for member in members), difference_intake(first.intake)
         add_ensemble(
             self._done,
@@ -140,20 +148,29 @@ class Resolver:
             keys = keys.model_copy(update={"windows": (f"{days}d",)})
         if written.shift and not written.difference:
             raise OptionError("shift", "only a difference has a use for it; remove it")
-        options = keys.options(intake.kind)
-        kinds = HAT_ALERTS if written.hat else tuple(ALERT_KINDS)
-        if written.hat:
-            taus = self._done[written.hat[0]].options.taus
-            options = replace(options, taus=taus, holdover=(), holdover_limits=())
-        if is_a_sensor := intake.conversion.input == "environment":
-            for key in sorted(_OF_CLOCKS & written.model_fields_set):
-                raise OptionError(key, "a sensor has no use for it; remove it")
-            options, kinds = sensor_options(keys.tau0), ()
-        if written.difference:
-            first = self._done[written.difference[0]].options
-            options = replace(options, nominal=options.nominal or first.nominal)
-        options = replace(options, limits=self._limits)
-        windows = keys.window_lengths(options)
+        parents = [self._done[name] for name in written.difference or ()]
+        interface = keys.interface or intake.interface
+        options = self._options(keys, written, intake, interface)
+        windows, is_a_sensor = (
+            keys.window_lengths(options),
+            intake.conversion.input == "environment",
+        )
+        has_a_true_zero = intake.is_a_servos_offset or intake.tells_of_lock
+        if parents:
+            has_a_true_zero = all(parent.has_a_true_zero for parent in parents)
+        watchable = Watchable(
+            options,
+            list(windows.values()),
+            sensors_unit=(keys.unit or "") if is_a_sensor else None,
+            tells_of_lock=intake.tells_of_lock or any(each.tells_of_lock for each in parents),
+            has_a_true_zero=has_a_true_zero if keys.true_zero is None else keys.true_zero,
+            interface=interface,
+        )
+        alerts = written.alerts
+        if not (
+            parents or written.hat or is_a_sensor or STUCK_ALERT in self._default_alerts | alerts
+        ):
+            alerts = alerts | {STUCK_ALERT: {"kind": "stuck"}}
         channel = ChannelSpec(
             name=name,
             options=options,
@@ -161,8 +178,10 @@ class Resolver:
             windows=windows,
             screening=Screening(keys.outliers == "drop" and not is_a_sensor, keys.outlier_sigma),
             rules=self._rules(
-                ("channels", name), written.alerts, options, list(windows.values()), kinds
+                ("channels", name), alerts, watchable, HAT_ALERTS if written.hat else None
             ),
+            tells_of_lock=watchable.tells_of_lock,
+            has_a_true_zero=watchable.has_a_true_zero,
             sensors=() if written.hat or is_a_sensor else keys.environment,
             source=keys.source,
             topic=keys.topic,
@@ -185,6 +204,26 @@ class Resolver:
         if channel.hat:
             self._check_the_pairs(channel)
         return channel
+
+    def _options(
+        self, keys: ChannelKeys, written: ChannelKeys, intake: IntakeOptions, interface: Interface
+    ) -> AnalysisOptions:
+        """A channel's analysis options. `keys` has the defaults in it, and `written` does not."""
+        if intake.conversion.input == "environment":
+            for key in sorted(_OF_CLOCKS & written.model_fields_set):
+                raise OptionError(key, "a sensor has no use for it; remove it")
+            return replace(sensor_options(keys.tau0), limits=self._limits)
+        if intake.kind != "phase":  # the defaults for a time error are not meant for it
+            keys = keys.model_copy(update={"delay": written.delay, "standard": written.standard})
+        options = replace(keys.options(intake.kind, interface), limits=self._limits)
+        if written.hat:
+            taus = self._done[written.hat[0]].options.taus
+            return replace(options, taus=taus, holdover=(), holdover_limits=())
+        if written.difference:
+            first, second = (self._done[name].options for name in written.difference)
+            delay = first.delay - second.delay + (options.delay if written.delay else 0.0)
+            return replace(options, nominal=options.nominal or first.nominal, delay=delay)
+        return options
 
     def _measured(
         self, data: dict[str, Any], written: ChannelKeys
@@ -280,12 +319,14 @@ class Resolver:
         self,
         section: Key,
         given: dict[str, Any],
-        options: AnalysisOptions,
-        windows: list[int],
-        kinds: tuple[str, ...],
+        channel: Watchable,
+        kinds: tuple[str, ...] | None,
     ) -> dict[str, Rule]:
-        """A section's alert rules. A channel also gets those under `defaults` that it can have."""
-        defaults = self._defaults.get("alerts", {}) if section[0] == "channels" else {}
+        """A section's alert rules. A channel also gets those under `defaults` that it can have.
+
+        `kinds` are the only ones for the clocks of a hat or a group.
+        """
+        defaults = self._default_alerts if section[0] == "channels" else {}
         rules = {}
         for name, data in (defaults | given).items():
             inherited = name not in given
@@ -295,13 +336,15 @@ class Resolver:
             if name == STALE_ALERT or not is_name(name):
                 raise self._document.error(key, "this name is taken or not printable; change it")
             alert: AlertConfig = read_kind(ALERT_KINDS, data, self._document, key)
-            if alert.kind not in kinds:
-                if inherited:
-                    continue
-                allowed = " or ".join(kinds) or "the stale alert"
-                raise self._document.error(key, f"this can only have {allowed}")
+            unsuited = why_it_is_unsuited(alert.kind, channel)
+            if kinds is not None and alert.kind not in kinds:
+                unsuited = f"this can only have {' or '.join(kinds)}"
+            if unsuited and inherited:
+                continue
+            if unsuited:
+                raise self._document.error(key, unsuited)
             try:
-                rules[name] = alert.rule(options, windows)
+                rules[name] = alert.rule(channel)
             except OptionError as error:
                 problem = error.problem
                 if inherited:

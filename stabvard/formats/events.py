@@ -19,6 +19,8 @@ class Reading(NamedTuple):
     """In the unit of the samples, to be taken off this reading or a neighbour."""
     turn: int | None = None
     """For an untagged series that takes turns with others: how many rounds they have had."""
+    is_locked: bool = True
+    """False if its line says that the clock is not locked."""
 
 
 class Run(NamedTuple):

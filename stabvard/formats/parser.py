@@ -19,7 +19,7 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 MAX_LABELS = 512
 _SHOWN_LABELS = 16
 _MOST_COUNTED_SERIES = 3  # enough for a majority
-COLUMN_KEYS = ("column", "time_column", "correction")
+COLUMN_KEYS = ("column", "time_column", "correction", "status")
 CORRECTION_UNITS = TIME_UNITS | RATIO_UNITS
 _VALUE_COLUMNS = "value columns count from 1, time tags not counted"
 
@@ -44,6 +44,10 @@ class Selection:
     date_order: DateOrder | None = None
     correction: int | str | None = None
     correction_unit: str | None = None
+    status: int | str | None = None
+    """The column or the field that says whether the clock is locked."""
+    locked: tuple[str, ...] = ()
+    """What the status reads while the clock is locked."""
 
 
 def column_of(text: str, key: str = "column") -> int | str:
@@ -53,6 +57,22 @@ def column_of(text: str, key: str = "column") -> int | str:
         what = "columns count from 1" if key == "time_column" else _VALUE_COLUMNS
         raise OptionError(key, what)
     return int(text)
+
+
+def _is_the_same(status: str, other: str) -> bool:
+    """Whether two statuses are one word in any case, or one number however it is written."""
+    first, second = number(status), number(other)
+    if first not in (None, GAP) and second is not None:
+        return float(first or 0) == float(second)
+    return status.casefold() == other.casefold()
+
+
+def as_unlocked(events: Sequence[Event], why: str) -> Sequence[Event]:
+    """The events of a line, which says that the clock is not locked."""
+    if not any(type(event) is Reading for event in events):
+        return events
+    marked = (e._replace(is_locked=False) if type(e) is Reading else e for e in events)
+    return *marked, Rejected("unlocked", why)
 
 
 @dataclass
@@ -115,6 +135,8 @@ class Parser:
     """Whether `columns` could read it too, and so should for one who gives a table's options."""
     passes_over_lines: ClassVar[bool] = False
     """Whether it is usual for most of its lines to give no reading."""
+    is_a_servos_offset: ClassVar[bool] = False
+    """Whether its phase is what a servo holds near zero."""
     remembers: ClassVar[type[Memory]] = Memory
 
     def __init__(self, selection: Selection) -> None:
@@ -155,6 +177,11 @@ class Parser:
     def recognises_the_start(cls, lines: list[str]) -> bool:
         """Whether a file that begins with these lines can only be of this format."""
         return False
+
+    @classmethod
+    def tells_of_lock(cls, selection: Selection) -> bool:
+        """Whether its lines say if the clock is locked."""
+        return bool(selection.locked)
 
     def needle(self) -> str | None:
         """Text without which a line is of no interest just now, to pass over it quickly."""
@@ -215,6 +242,16 @@ class Parser:
             CORRECTION_UNITS.get(name, 1)
         )
         return [e._replace(correction=size) if type(e) is Reading else e for e in events]
+
+    def with_status(self, events: Sequence[Event], status: str | None) -> Sequence[Event]:
+        """The events of a line that has this status. With none, the reading will be a gap."""
+        if not status:
+            gaps = (e._replace(value=GAP) if type(e) is Reading else e for e in events)
+            return *gaps, Rejected("unreadable", "a reading has no status")
+        if any(_is_the_same(status, locked) for locked in self.selection.locked):
+            return events
+        expected = " or ".join(self.selection.locked)
+        return as_unlocked(events, f"the status is {quoted(status)}, and locked is {expected}")
 
     def labelled(self, reading: Event, *names: str) -> Sequence[Event]:
         """The reading, if it belongs to this channel. Two series are never mixed."""

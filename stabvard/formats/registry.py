@@ -61,7 +61,12 @@ def make_parser(selection: Selection) -> Parser:
     name, kind = selection.format, parser_class(selection.format)
     for field in fields(selection)[3:]:
         if getattr(selection, field.name) != field.default and field.name not in kind.options:
-            raise OptionError(field.name, f"the {name} format has no use for it; remove it")
+            key = "status" if field.name == "locked" else field.name
+            raise OptionError(key, f"the {name} format has no use for it; remove it")
+    if "status" in kind.options and (selection.status is None) == bool(selection.locked):
+        raise OptionError("status", "give both its column or field, and its locked values")
+    if selection.locked and selection.input == "environment":
+        raise OptionError("status", "a sensor has no use for it; remove it")
     if selection.input is not None and selection.input not in kind.inputs:
         raise OptionError("input", f"the {name} format holds {' or '.join(kind.inputs)}")
     if selection.timezone is not None:

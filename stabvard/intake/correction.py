@@ -3,10 +3,12 @@
 from math import nan
 from typing import NamedTuple
 
+from stabvard.series.strip import Value, less
+
 
 class Row(NamedTuple):
     time: float | None
-    value: float
+    value: Value
     correction: float
 
 
@@ -20,7 +22,7 @@ class Corrector:
         self._shift, self._tau0 = shift, tau0
         self.rows: tuple[Row, ...] = ()
 
-    def add(self, row: Row) -> tuple[float | None, float] | None:
+    def add(self, row: Row) -> tuple[float | None, Value] | None:
         """Take a row. If it completes a reading, return that one's tag and corrected value."""
         shift, reach = self._shift, abs(self._shift) + 1
         rows = self.rows = (*self.rows, row)[-reach:]
@@ -33,4 +35,4 @@ class Corrector:
         else:
             wanted = time - shift * self._tau0
             givers = [kept for kept in rows if abs((kept.time or 0.0) - wanted) < self._tau0 / 2]
-        return time, value - givers[-1].correction if givers else nan
+        return time, less(value, givers[-1].correction) if givers else nan

@@ -20,12 +20,13 @@ from stabvard.intake.timeline import Timeline, TimelineState
 from stabvard.intake.troubles import Troubles
 from stabvard.intake.untagged import UntaggedPlacer, UntaggedState
 from stabvard.series.arrays import Floats
-from stabvard.series.strip import MAX_MAGNITUDE, Strip
+from stabvard.series.strip import MAX_MAGNITUDE, Strip, Unlocked, Value, reading_of
 from stabvard.series.time_map import TimeMap
 
 _REMEMBERED_BATCHES = 256  # messages; a round number
 _FAR_BEYOND_THE_WRAP = 4  # cycles; a round number
 _WILD_READINGS = 16  # more than the tame ones, before that is a warning
+_NOT_LOCKED = "the clock was not locked"
 _BEAT_ERROR = 0.01  # of the beat, which scales every deviation
 # How much of each tag's residual the grid follows. Timestamps are the measurement itself, and may
 # be far off frequency. Arrival times jitter, and other tags are steadier than either.
@@ -130,15 +131,16 @@ class Intake:
             self.timeline.extend(samples)
 
     def _read(self, reading: Reading, arrival: float | None) -> None:
-        value, time = self._conversion.sample(reading.value), reading.time
-        if self._stamps and value is not None:
-            if isnan(value):
+        number, time = self._conversion.sample(reading.value), reading.time
+        if self._stamps and number is not None:
+            if isnan(number):
                 return  # the next timestamp will show the gap
             time = float(reading.value) * float(self._conversion.unit)
-            value = value if abs(time) < 1e12 else None
-        if value is None:
+            number = number if abs(time) < 1e12 else None
+        if number is None:
             self.troubles.reject(Rejected("out_of_range", f"no reading is {quoted(reading.value)}"))
             return
+        value = number if reading.is_locked else self._unlocked(number)
         self._passed_over, self._silence = self.decoder.passed_over, 0.0
         if self._wrap and not self._stamps:
             self._check_the_wrap(float(reading.value), self._wrap)
@@ -153,6 +155,17 @@ class Intake:
             time, value = corrected
         self._place(value, time, arrival, self._modulus or reading.modulus, reading.turn)
 
+    def _unlocked(self, number: float) -> Value:
+        """The value for a reading of a clock that is not locked."""
+        if isnan(number):  # with no reading, all that is left of it is the break
+            self._break(Break(_NOT_LOCKED))
+            return nan
+        if self.timeline.has_samples and not self.timeline.broken:
+            self.troubles.breaks.append(_NOT_LOCKED)
+        if self.beat is not None:
+            self.beat.interrupted()
+        return Unlocked(number)
+
     def _check_the_wrap(self, reading: float, wrap: float) -> None:
         is_wild = (
             abs(reading) > _FAR_BEYOND_THE_WRAP * wrap and abs(reading - self._last_wrapped) > wrap
@@ -162,7 +175,7 @@ class Intake:
 
     def _place(
         self,
-        value: float,
+        value: Value,
         time: float | None,
         arrival: float | None,
         modulus: float | None,
@@ -170,7 +183,7 @@ class Intake:
     ) -> None:
         if time is None and self.options.by_arrival:
             time = arrival
-        if self.beat is not None:
+        if self.beat is not None and not isinstance(value, Unlocked):
             value = self.beat.unwrapped(value, time)
         if time is None:
             self._untagged.place(value, arrival, turn)
@@ -179,12 +192,12 @@ class Intake:
         else:
             if self.options.carries_phase:
                 self.decoder.parser.used.add("timing")
-            self._tag_cadence.add(time, value)
+            self._tag_cadence.add(time, reading_of(value))
             self._tagged.place(time, value, arrival, modulus)
 
-    def place_in(self, slot: int, value: float, time: float | None, arrival: float | None) -> None:
+    def place_in(self, slot: int, value: Value, time: float | None, arrival: float | None) -> None:
         """Place a difference's sample, whose slot is known. `time` is needed only with a beat."""
-        if self.beat is not None and not isnan(value):
+        if self.beat is not None and not isinstance(value, Unlocked) and not isnan(value):
             value = self.beat.unwrapped(value, time)
         if slot >= self.timeline.head:
             self.timeline.put(slot, value, arrival)

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
+from stabvard.series.strip import Value
+
 _PROMPT = 0.3  # slots; a reading that is less late than this keeps the pace
 _OVERDUE = 0.6  # slots; above a half, so that jitter alone does not hold readings back
 _CREEP = 0.02  # slots a reading, which is the most that an instrument may run slow
@@ -21,7 +23,7 @@ _NEVER_REGULAR = -1 << 40
 class Untagged(NamedTuple):
     """A reading with no time tag."""
 
-    value: float
+    value: Value
     arrival: float | None
     lost_before: int = 0
     """How many readings were lost just before it."""

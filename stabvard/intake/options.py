@@ -1,5 +1,6 @@
 """Everything that decides how one channel's readings become samples."""
 
+import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Literal
@@ -10,6 +11,7 @@ from stabvard.formats.parser import Selection
 from stabvard.formats.registry import make_parser, parser_class
 from stabvard.intake.convert import Conversion, kind_of, make_conversion
 from stabvard.series.strip import INPUT_CHOICE, Kind
+from stabvard.stats.standards.limits import Interface
 
 DEFAULT_HORIZON = 100  # slots; several of Telegraf's flushes at 1 Hz
 MAX_HORIZON = 1024  # slots; the running sums are redone from each late reading on
@@ -49,6 +51,22 @@ class IntakeOptions:
     def takes_runs(self) -> bool:
         """Whether plain numbers need no more than a factor, and so may come many at once."""
         return self.conversion.plain and not self.conversion.beat
+
+    @property
+    def tells_of_lock(self) -> bool:
+        return parser_class(self.selection.format).tells_of_lock(self.selection)
+
+    @property
+    def is_a_servos_offset(self) -> bool:
+        return parser_class(self.selection.format).is_a_servos_offset
+
+    @property
+    def interface(self) -> Interface:
+        """The kind of interface that a standard takes the readings to be from, unless told."""
+        is_another_program = {"phc2sys", "ts2phc"} & set(
+            re.findall(r"\w+", self.selection.select or "")
+        )
+        return "ptp" if self.selection.format == "linuxptp" and not is_another_program else "pps"
 
     @property
     def kind(self) -> Kind:

@@ -12,6 +12,7 @@ from stabvard.intake.leaps import is_at_a_leap
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
 from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between
+from stabvard.series.strip import Unlocked, Value, less, reading_of
 
 CONFIRMATIONS = 3
 """Tags that must agree on a jump. One may be garbled, and two may be one garbled message."""
@@ -23,7 +24,7 @@ _LEAP_APART = 10  # seconds
 
 class Tagged(NamedTuple):
     time: float
-    value: float
+    value: Value
     arrival: float | None
 
 
@@ -120,13 +121,13 @@ class TaggedPlacer:
         self._pace = None
 
     def place(
-        self, time: float, value: float, arrival: float | None, modulus: float | None = None
+        self, time: float, value: Value, arrival: float | None, modulus: float | None = None
     ) -> None:
         """`modulus` is the time after which the tags start again from zero, if they do."""
         self._place(time + self.rollovers * WEEK_ROLLOVER, value, arrival, modulus)
 
     def _place(
-        self, time: float, value: float, arrival: float | None, modulus: float | None = None
+        self, time: float, value: Value, arrival: float | None, modulus: float | None = None
     ) -> None:
         timeline = self._timeline
         if self._origin is None:
@@ -156,12 +157,12 @@ class TaggedPlacer:
         elif ahead > 0:
             self._await_confirmation(Tagged(time, value, arrival))
         elif self._gain or ahead < -1:
-            value -= self._slope.rate * (position - offset) * self._tau0
+            value = less(value, self._slope.rate * (position - offset) * self._tau0)
             self._place_behind(slot, Tagged(time, value, arrival))
         else:
             self._troubles.reject(Rejected("surplus", f"a slot has a reading before {time:.12g}"))
 
-    def leaps(self, time: float, value: float | None = None) -> bool:
+    def leaps(self, time: float, value: Value | None = None) -> bool:
         """Give a leap second its slot, once. With a `value`, only if that reading shows one."""
         timeline, newest = self._timeline, self.time_of(self._timeline.head - 1)
         if self._origin is None or newest is None or abs(time - (self._leap or 0)) < _LEAP_APART:
@@ -175,9 +176,9 @@ class TaggedPlacer:
         self._origin, self._leap = self._origin - 1, time
         return True
 
-    def _put(self, slot: int, time: float, value: float, arrival: float | None) -> None:
+    def _put(self, slot: int, time: float, value: Value, arrival: float | None) -> None:
         timeline, due = self._timeline, self.time_of(slot) or 0.0
-        if not self._gain:
+        if not self._gain and not isinstance(value, Unlocked):
             before = self._slope._replace(last=None) if timeline.broken else self._slope
             self._slope = before.after(time, value, timeline.cycle)
             value -= self._slope.rate * (time - due)
@@ -239,7 +240,9 @@ class TaggedPlacer:
             self._last_filled = slot
         elif found is Match.SAME:
             self._troubles.reject(Rejected("duplicate", f"time {reading.time:.12g} came twice"))
-        elif slot == timeline.head - 1 == self._last_filled + 1 and not isnan(reading.value):
+        elif slot == timeline.head - 1 == self._last_filled + 1 and not isnan(
+            reading_of(reading.value)
+        ):
             # The stream has caught up with a reading that was not early, but wrongly tagged.
             timeline.fill(slot, reading.value, reading.arrival)
             self._last_filled = slot

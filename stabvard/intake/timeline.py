@@ -9,7 +9,15 @@ import numpy as np
 
 from stabvard.intake.fingerprints import Fingerprints, Match
 from stabvard.series.arrays import Floats, count_present
-from stabvard.series.strip import Correction, Position, Strip
+from stabvard.series.strip import (
+    Correction,
+    Position,
+    Strip,
+    Unlocked,
+    Value,
+    reading_of,
+    sample_of,
+)
 
 _LONGEST_STRIP = 65536  # slots; a list of Python floats is four times the size of an array
 _CLOSE_TOGETHER = 256  # slots; closing them one by one would cost a NumPy call each
@@ -71,7 +79,11 @@ class Timeline:
         self._base = self._sealed_to = first
         self._values: list[float] = []
         """The samples from slot `_base` on."""
+        self._unlocked: dict[int, float] = {}
+        """By slot, the unlocked readings among those. Each is a gap in `_values`."""
         self._breaks: list[int] = []
+        self._has_a_past = False
+        """Whether it has taken over any sample of an earlier run."""
         self._last: tuple[int, float] | None = None
         self._slope = 0.0
 
@@ -79,10 +91,17 @@ class Timeline:
     def position(self) -> Position:
         return Position(self.head, self._corrections)
 
-    def put(self, slot: int, value: float, arrival: float | None) -> None:
+    @property
+    def has_samples(self) -> bool:
+        return self._has_a_past or self.accepted > 0
+
+    def put(self, slot: int, value: Value, arrival: float | None) -> None:
         """Place a sample at or beyond the head."""
         if slot != self.head or len(self._values) > _LONGEST_STRIP:
             self._skip_to(slot)
+        if isinstance(value, Unlocked):
+            self._put_unlocked(slot, value.reading, arrival)
+            return
         present = not isnan(value)
         if self.cycle and present:
             value = self._unwrapped(slot, value, self.cycle)
@@ -92,6 +111,12 @@ class Timeline:
         self.head = slot + 1
         self.last_arrival = arrival
         self.accepted += present
+
+    def _put_unlocked(self, slot: int, reading: float, arrival: float | None) -> None:
+        """The clock may be stepped or slewed before it locks again, so the next sample breaks."""
+        self._unlocked[slot] = reading
+        self._values.append(nan)
+        self.head, self.last_arrival, self.broken = slot + 1, arrival, True
 
     def extend(self, values: Floats) -> None:
         """Place many samples at the head. They have no tags, and are not wrapped."""
@@ -106,14 +131,17 @@ class Timeline:
         self._continue_after(strip)
         self._sealed.append(strip)
 
-    def fill(self, slot: int, value: float, arrival: float | None) -> None:
+    def fill(self, slot: int, value: Value, arrival: float | None) -> None:
         """Place a late sample within the horizon."""
-        value = self._nearest_branch(value, self._last[1] if self._last else value)
         self._seal()
+        if isinstance(value, Unlocked):
+            self._breaks = sorted({*self._breaks, slot})
+        else:
+            value = self._nearest_branch(value, self._last[1] if self._last else value)
         self.accepted -= not isnan(self._values[slot - self._base])
         self._correct(slot, value)
         self.last_arrival = arrival
-        self.accepted += not isnan(value)
+        self.accepted += not isnan(sample_of(value))
 
     def make_room(self, count: int) -> bool:
         """Move a timeline that has only just begun, so that an earlier sample can be its first."""
@@ -132,10 +160,11 @@ class Timeline:
     def is_open(self, slot: int) -> bool:
         return slot >= max(self.first, self.head - 1 - self.horizon)
 
-    def match(self, slot: int, value: float) -> Match:
+    def match(self, slot: int, claim: Value) -> Match:
         """What a slot behind the head holds, against a reading that claims it."""
+        value = reading_of(claim)
         if self.is_open(slot):
-            known = self._values[slot - self._base]
+            known = reading_of(self._value_in(slot))
             if isnan(known):
                 return Match.EMPTY
             same = isclose(self._nearest_branch(value, known), known, rel_tol=1e-14)
@@ -161,6 +190,22 @@ class Timeline:
         closed = Strip.of_strips(kept, start, min(stop, self._base))
         return [*closed.values.tolist(), *still_open]
 
+    def values(self, start: int, stop: int) -> list[Value]:
+        """What these slots hold, which is `samples` with the unlocked readings among them."""
+        values: list[Value] = [*self.samples(start, stop)]
+        unlocked = dict(self._unlocked)
+        for strip in self._closed if start < self._base else ():
+            unlocked |= strip.part(start, stop).unlocked_by_slot()
+        for slot, reading in unlocked.items():
+            if start <= slot < stop:
+                values[slot - start] = Unlocked(reading)
+        return values
+
+    def _value_in(self, slot: int) -> Value:
+        if slot in self._unlocked:
+            return Unlocked(self._unlocked[slot])
+        return self._values[slot - self._base]
+
     def breaks_in(self, start: int, stop: int) -> list[int]:
         """The breaks in these slots. If one may have been forgotten, it counts as at `start`."""
         if self.origin < start:
@@ -183,7 +228,7 @@ class Timeline:
         oldest = self.head - self.kept_slots
         oldest = oldest if self.wanted_from is None else min(oldest, self.wanted_from)
         if len((closed := closed.part(oldest, closed.end)).values):
-            self._closed.append(closed._replace(values=closed.values.copy()))
+            self._closed.append(closed.copied())
             self._closed_slots += len(closed.values)
         while self._closed and (
             self._closed[0].end <= oldest
@@ -228,6 +273,7 @@ class Timeline:
         """Go on after a strip that was placed by an earlier run."""
         self._continue_after(strip)
         self.origin = max((self.origin, *strip.breaks))
+        self._has_a_past = self._has_a_past or count_present(strip.values) > 0
 
     def _continue_after(self, strip: Strip) -> None:
         """Hold a strip that is sealed already, or as much of it as is still open."""
@@ -238,6 +284,7 @@ class Timeline:
             self._close_before(strip.first)
             self._close(strip.part(strip.first, still_open.first))
         self._values += still_open.values.tolist()
+        self._unlocked |= still_open.unlocked_by_slot()
         self._breaks = sorted({*self._breaks, *still_open.breaks})
         self._sealed_to = strip.end
         self._seal()
@@ -253,30 +300,42 @@ class Timeline:
     def _seal(self) -> None:
         """Make a strip of the samples that have been placed since the last one."""
         if self._sealed_to < self.head:
-            values = np.array(self._values[self._sealed_to - self._base :], dtype=float)
-            breaks = tuple(slot for slot in self._breaks if slot >= self._sealed_to)
-            self._sealed.append(Strip(self._sealed_to, values, breaks))
+            self._sealed.append(self._strip(self._sealed_to, self.head))
             self._sealed_to = self.head
         if len(self._values) > self.horizon + _CLOSE_TOGETHER:
             self._close_before(self.head - 1 - self.horizon)
 
     def _close_before(self, slot: int) -> None:
         """Give up changing the sealed slots before this one."""
-        count = slot - self._base
-        closed = np.array(self._values[:count], dtype=float)
-        del self._values[:count]
-        self._close(Strip(self._base, closed, tuple(at for at in self._breaks if at < slot)))
+        closed = self._strip(self._base, slot)
+        del self._values[: slot - self._base]
+        self._close(closed)
         self._breaks = [at for at in self._breaks if at >= slot]
+        self._unlocked = {at: reading for at, reading in self._unlocked.items() if at >= slot}
+
+    def _strip(self, start: int, stop: int) -> Strip:
+        """A strip of these slots, which are from `_base` on."""
+        values = np.array(self._values[start - self._base : stop - self._base], dtype=float)
+        breaks = tuple(slot for slot in self._breaks if start <= slot < stop)
+        if not self._unlocked:
+            return Strip(start, values, breaks)
+        unlocked = np.array([self._unlocked.get(start + k, nan) for k in range(len(values))])
+        return Strip(start, values, breaks, unlocked).part(start, stop)
 
     def _close(self, strip: Strip) -> None:
-        self._fingerprints.record(strip.first, strip.values, forget_before=self.head - self.memory)
+        self._fingerprints.record(
+            strip.first, strip.readings, forget_before=self.head - self.memory
+        )
         self._keep(strip)
         self._base = strip.end
 
-    def _correct(self, slot: int, value: float) -> None:
+    def _correct(self, slot: int, value: Value) -> None:
         if self.wanted_from is not None:
             self.corrected.append(slot)
-        replaced, self._values[slot - self._base] = self._values[slot - self._base], value
+        replaced, self._values[slot - self._base] = self._value_in(slot), sample_of(value)
+        self._unlocked.pop(slot, None)
+        if isinstance(value, Unlocked):
+            self._unlocked[slot] = value.reading
         self._sealed.append(Correction(self.head, slot, value, replaced, slot in self._breaks))
         self._corrections += 1
 
@@ -285,7 +344,7 @@ class Timeline:
         if slot > self.first:
             self._breaks.append(slot)
             self.origin = slot
-            self.breaks += 1
+            self.breaks += self.has_samples
 
     def _skip_to(self, slot: int) -> None:
         gap = slot - self.head

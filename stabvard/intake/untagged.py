@@ -9,6 +9,7 @@ from stabvard.intake.dating import Dating
 from stabvard.intake.lost_lines import Pace, PaceState, Untagged
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
+from stabvard.series.strip import Value, sample_of
 from stabvard.stats.events.step_in_gap import (
     FEWEST_SAMPLES,
     PRESUME_A_STEP,
@@ -31,7 +32,7 @@ _PAST = 16384  # slots; enough to forecast the phase across some hours at 1 Hz
 
 @dataclass(frozen=True)
 class UntaggedState:
-    held: tuple[tuple[float, float], ...] = ()
+    held: tuple[tuple[Value, float], ...] = ()
     interrupted: bool = False
     patience: float = -inf
     pace: PaceState = field(default_factory=PaceState)
@@ -62,7 +63,7 @@ class UntaggedPlacer:
         self._interrupted = False
         self._patience = -inf
         """The longest silence that a backlog may yet fill."""
-        self._held: list[tuple[float, float]] = []
+        self._held: list[tuple[Value, float]] = []
         """The value and the arrival of each reading since a silence."""
         self._least_lag, self._caught_up_at = 0.0, 0
         """The fewest slots by which the held readings fell short, and which reading that was."""
@@ -92,7 +93,7 @@ class UntaggedPlacer:
         """The source kept nothing for us, so a long silence was a real one."""
         self._patience = self._stale_after
 
-    def place(self, value: float, arrival: float | None, turn: int | None = None) -> None:
+    def place(self, value: Value, arrival: float | None, turn: int | None = None) -> None:
         """`turn` counts the rounds of the other series that share the stream, if any do."""
         timeline = self._timeline
         if arrival is not None or turn is not None:
@@ -147,7 +148,7 @@ class UntaggedPlacer:
             timeline.put(slot, value, arrival)
             self._dating.follow(slot, None, arrival)
 
-    def _phase_shows_no_loss(self, values: list[float], lost: int) -> bool:
+    def _phase_shows_no_loss(self, values: list[Value], lost: int) -> bool:
         """Whether the phase has moved by one slot's worth only, so that the sender just paused."""
         if not self._joins or self._timeline.broken:
             return False
@@ -156,7 +157,7 @@ class UntaggedPlacer:
 
     # A silence
 
-    def _hold(self, value: float, arrival: float, last: float) -> None:
+    def _hold(self, value: Value, arrival: float, last: float) -> None:
         """Keep readings back until there are as many as the time that passed calls for."""
         lag = (arrival - last) / self._tau0 - len(self._held) - 1
         if not self._held or lag < self._least_lag - 0.5:
@@ -192,7 +193,7 @@ class UntaggedPlacer:
             gained = max(caught_up_at - index, 0) * self._tau0
             self._put_after(gap, value, arrival, min(arrival, held[caught_up_at][1] - gained))
 
-    def _put_after(self, gap: int, value: float, arrival: float, due: float | None = None) -> None:
+    def _put_after(self, gap: int, value: Value, arrival: float, due: float | None = None) -> None:
         """Place a reading after a gap whose length was measured, and so may be a little out."""
         slot = self._timeline.head + gap
         self._timeline.put(slot, value, arrival)
@@ -201,15 +202,16 @@ class UntaggedPlacer:
         else:
             self._dating.follow(slot, None, arrival)
 
-    def _step(self, values: list[float], gap: float, gap_error: float) -> Step | None:
+    def _step(self, values: list[Value], gap: float, gap_error: float) -> Step | None:
         timeline = self._timeline
         start = max(timeline.head - min(_PAST, timeline.memory), timeline.origin)
-        past, new = np.array(timeline.samples(start, timeline.head)), np.array(values[: 2 * SIDE])
+        past = np.array(timeline.samples(start, timeline.head))
+        new = np.array([sample_of(value) for value in values[: 2 * SIDE]])
         if timeline.cycle and len(known := past[~np.isnan(past)]):
             new += timeline.cycle * np.round((known[-1] - new) / timeline.cycle)
         return step_in_gap(past, new, gap, JOINING_SIGMA, PRESUME_A_STEP, gap_uncertainty=gap_error)
 
-    def _gap_before(self, values: list[float], lengths: list[float]) -> int:
+    def _gap_before(self, values: list[Value], lengths: list[float]) -> int:
         """The first of these lengths that the phase bears out; or else the last, with a break."""
         timeline, last = self._timeline, max(round(lengths[-1]), 0)
         if timeline.broken or not self._joins:

@@ -10,6 +10,7 @@ from stabvard.running.averaging import averaged_records_of
 from stabvard.running.block_sums import BlockSums, Family, RunningSums, TermSums
 from stabvard.running.moments import RunningMoments
 from stabvard.running.ring import Ring
+from stabvard.running.time_error import LeftOut, PhaseSums, RunningTimeError
 from stabvard.series.arrays import Floats
 from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Strip
@@ -55,7 +56,7 @@ class Layout(NamedTuple):
 
 
 class WindowSums(NamedTuple):
-    """All that the running sums say about one window. The last four fields come of thinning."""
+    """All that the running sums say about one window. The last five fields come of thinning."""
 
     intervals: int
     slots: int
@@ -71,6 +72,8 @@ class WindowSums(NamedTuple):
     """The sums that only a part of the window has, where that part differs from the whole."""
     screened_otherwise: int = 0
     """Slots that were thinned under another limit for outliers than the present one."""
+    without_extremes: int = 0
+    """Slots that were thinned by a release that did not keep the extremes of the phase."""
 
 
 class Accumulator:
@@ -79,6 +82,8 @@ class Accumulator:
     def __init__(self, layout: Layout, first_slot: int) -> None:
         self._layout = layout
         self._start_at(first_slot)
+        self._unlocked, self._dropped = LeftOut(layout.capacity), LeftOut(layout.capacity)
+        self._time_error = RunningTimeError(self.as_read, layout.capacity, layout.block)
 
     def _start_at(self, slot: int) -> None:
         layout = self._layout
@@ -124,10 +129,16 @@ class Accumulator:
             kept = (slot for slot in self._breaks if ring.end - ring.capacity < slot < ring.end)
             self._breaks = [*kept, ring.end]
 
-    def write(self, strip: Strip) -> None:
-        """Add a strip, which may replace the newest slots if it reaches the last of them."""
+    def write(self, strip: Strip, dropped: Floats | None = None) -> None:
+        """Add a strip, which may replace the newest slots if it reaches the last of them.
+
+        `dropped` has the outliers that are gaps in the strip, and NaN in its other slots.
+        """
         if strip.first < self.next_slot:
             self.rewind(strip.first)
+        for left_out, readings in ((self._unlocked, strip.unlocked), (self._dropped, dropped)):
+            if readings is not None:
+                left_out.add(strip.first, readings)
         self._add_stretches(strip.values, (slot - strip.first for slot in strip.breaks))
 
     def _add_stretches(self, samples: Floats, breaks: Iterable[int]) -> None:
@@ -141,6 +152,8 @@ class Accumulator:
         ring = self._ring
         end = slot + ring.summed
         assert ring.first + ring.summed <= end <= ring.end
+        for kept in (self._unlocked, self._dropped, self._time_error):
+            kept.forget_from(slot)
         if ring.end - end <= self._layout.block:
             ring.truncate(end)
             self._breaks = [at for at in self._breaks if at < end]
@@ -183,6 +196,27 @@ class Accumulator:
         record = ring.record(start, stop + ring.summed)
         breaks = tuple(slot for slot in self._breaks if start <= slot < stop)
         return Strip(start, record.steps() if ring.summed else record.phase(), breaks)
+
+    def as_read(self, start: int, stop: int) -> Strip:
+        """These slots with all their readings, dropped outliers and unlocked ones included."""
+        strip = self.strip(start, stop)
+        if (dropped := self._dropped.between(strip.first, stop)) is not None:
+            strip = strip._replace(values=np.fmax(strip.values, dropped))
+        strip = strip._replace(unlocked=self._unlocked.between(strip.first, stop))
+        return strip if strip.first == start else Strip.of_strips([strip], start, stop)
+
+    def time_error(self, length: int) -> PhaseSums:
+        """The sums of the phase readings in the newest `length` intervals."""
+        return self._time_error.between(self._window_start(length), self.next_slot)
+
+    def slots_before_lock(self, length: int) -> int:
+        """A window's slots before the first sample, if the clock's first reading was unlocked."""
+        first = self.first_slot
+        if self._window_start(length) > first or self._unlocked.between(first, first + 1) is None:
+            return 0
+        strip = self.as_read(first, self.next_slot)
+        is_a_sample = np.append(~np.isnan(strip.values), True)
+        return int(is_a_sample.argmax()) if strip.unlocked_flags()[0] else 0
 
     def record(self, length: int) -> PhaseRecord:
         """A copy of the newest `length` intervals."""

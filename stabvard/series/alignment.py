@@ -49,6 +49,19 @@ ITSELF = [Link(range(-FAR, FAR), 0)]
 """How the grid lies along itself."""
 
 
+def without(links: Sequence[Link], others: range) -> list[Link]:
+    """The links, less their parts that go with these slots of the other series."""
+    parts = (
+        part
+        for link in links
+        for part in (
+            link.within(-FAR, others.start - link.offset),
+            link.within(others.stop - link.offset, FAR),
+        )
+    )
+    return [part for part in parts if part.slots]
+
+
 class _TimeBase:
     """The slots between two steps of a series' clock, over which its times only rise."""
 

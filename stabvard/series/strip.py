@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
+from math import nan
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -20,6 +21,33 @@ INPUT_CHOICE = (
 )
 
 
+class Unlocked(NamedTuple):
+    """A reading from while the clock was not locked. It is a time error, but no sample."""
+
+    reading: float
+
+
+Value = float | Unlocked
+"""What a slot holds: a sample, NaN for a gap, or an unlocked reading."""
+
+
+def sample_of(value: Value) -> float:
+    """A value as the stability figures see it, which for an unlocked reading is a gap."""
+    return nan if isinstance(value, Unlocked) else value
+
+
+def reading_of(value: Value) -> float:
+    """A value's number, whether or not the clock was locked."""
+    return value.reading if isinstance(value, Unlocked) else value
+
+
+def less(value: Value, other: Value) -> Value:
+    """The difference of two values, which is unlocked if either is."""
+    if isinstance(value, Unlocked) or isinstance(other, Unlocked):
+        return Unlocked(reading_of(value) - reading_of(other))
+    return value - other
+
+
 class Strip(NamedTuple):
     """The samples of consecutive slots, NaN for a gap. Slots between two strips are gaps too."""
 
@@ -27,26 +55,82 @@ class Strip(NamedTuple):
     values: Floats
     breaks: tuple[int, ...] = ()
     """The slots whose phase has a new origin."""
+    unlocked: Floats | None = None
+    """For each slot, its unlocked reading or NaN. Such a slot is a gap in `values`."""
 
     @classmethod
     def of_strips(cls, strips: Iterable["Strip"], start: int, stop: int) -> "Strip":
-        """One strip over these slots, with NaN where none of `strips` has a sample."""
+        """One strip over these slots.
+
+        Where two of `strips` overlap, the later has the last word.
+        """
         values, breaks = np.full(stop - start, np.nan), list[int]()
+        unlocked = None
         for strip in strips:
             part = strip.part(start, stop)
-            if len(part.values):
-                values[part.first - start : part.end - start] = part.values
+            if not len(part.values):
+                continue
+            places = slice(part.first - start, part.end - start)
+            values[places] = part.values
+            if breaks and breaks[-1] >= part.first:
+                breaks = [slot for slot in breaks if not part.first <= slot < part.end]
+                breaks = sorted([*breaks, *part.breaks])
+            else:
                 breaks += part.breaks
-        return cls(start, values, tuple(breaks))
+            if unlocked is None and part.unlocked is not None:
+                unlocked = np.full(stop - start, np.nan)
+            if unlocked is not None:
+                unlocked[places] = np.nan if part.unlocked is None else part.unlocked
+        return cls(start, values, tuple(breaks), unlocked)
+
+    @classmethod
+    def of_readings(
+        cls, first: int, readings: Floats, is_unlocked: Bools, breaks: tuple[int, ...] = ()
+    ) -> "Strip":
+        if not is_unlocked.any():
+            return cls(first, readings, breaks)
+        samples = np.where(is_unlocked, np.nan, readings)
+        return cls(first, samples, breaks, np.where(is_unlocked, readings, np.nan))
 
     @property
     def end(self) -> int:
         return self.first + len(self.values)
 
+    @property
+    def readings(self) -> Floats:
+        """The samples and the unlocked readings together."""
+        return self.values if self.unlocked is None else np.fmax(self.values, self.unlocked)
+
+    def unlocked_flags(self) -> Bools:
+        """For each slot, whether it has an unlocked reading."""
+        if self.unlocked is None:
+            return np.zeros(len(self.values), dtype=bool)
+        return ~np.isnan(self.unlocked)
+
+    def unlocked_by_slot(self) -> dict[int, float]:
+        if self.unlocked is None:
+            return {}
+        places = np.flatnonzero(self.unlocked_flags())
+        return dict(
+            zip((self.first + places).tolist(), self.unlocked[places].tolist(), strict=True)
+        )
+
     def part(self, start: int, stop: int) -> "Strip":
         start = max(start, self.first)
-        values = self.values[start - self.first : max(stop - self.first, 0)]
-        return Strip(start, values, tuple(slot for slot in self.breaks if start <= slot < stop))
+        places = slice(start - self.first, max(stop - self.first, 0))
+        breaks = tuple(slot for slot in self.breaks if start <= slot < stop)
+        unlocked = self.unlocked
+        if unlocked is not None and np.isnan(unlocked := unlocked[places]).all():
+            unlocked = None
+        return Strip(start, self.values[places], breaks, unlocked)
+
+    def copied(self) -> "Strip":
+        """The strip with arrays of its own. A part's are views, which keep the whole alive."""
+        return Strip.of_strips([self], self.first, self.end)
+
+    def moved(self, slots: int) -> "Strip":
+        breaks = tuple(slot + slots for slot in self.breaks)
+        return self._replace(first=self.first + slots, breaks=breaks)
 
     def break_flags(self) -> Bools:
         """For each slot, whether its phase has a new origin."""
@@ -56,12 +140,9 @@ class Strip(NamedTuple):
 
     def overlaid(self, newer: "Strip") -> "Strip":
         """One strip over the slots of both, in which `newer` has the last word."""
-        first = min(self.first, newer.first)
-        values = np.full(max(self.end, newer.end) - first, np.nan)
-        for strip in (self, newer):
-            values[strip.first - first : strip.end - first] = strip.values
-        kept = (slot for slot in self.breaks if not newer.first <= slot < newer.end)
-        return Strip(first, values, tuple(sorted({*kept, *newer.breaks})))
+        return Strip.of_strips(
+            [self, newer], min(self.first, newer.first), max(self.end, newer.end)
+        )
 
 
 def in_pieces(strips: Iterable[Strip], size: int = 65536) -> Iterator[Strip]:
@@ -72,9 +153,10 @@ def in_pieces(strips: Iterable[Strip], size: int = 65536) -> Iterator[Strip]:
 
 
 def without_leading_gap(strips: Iterable[Strip]) -> Iterator[Strip]:
+    """The strips from the first reading on, be it locked or not."""
     remaining = iter(strips)
     for strip in remaining:
-        if len(present := np.flatnonzero(~np.isnan(strip.values))):
+        if len(present := np.flatnonzero(~np.isnan(strip.readings))):
             yield strip.part(strip.first + int(present[0]), strip.end)
             yield from remaining
 
@@ -98,13 +180,14 @@ class Correction(NamedTuple):
     head: int
     """How far the channel had come when the correction was made."""
     slot: int
-    value: float
-    replaced: float
+    value: Value
+    replaced: Value
     is_break: bool
 
     def strip(self, *, undone: bool = False) -> Strip:
-        values = np.array([self.replaced if undone else self.value])
-        return Strip(self.slot, values, (self.slot,) if self.is_break else ())
+        value, breaks = self.replaced if undone else self.value, (self.slot,) * self.is_break
+        is_unlocked = np.array([isinstance(value, Unlocked)])
+        return Strip.of_readings(self.slot, np.array([reading_of(value)]), is_unlocked, breaks)
 
 
 class Position(NamedTuple):

@@ -80,8 +80,9 @@ class Span(NamedTuple):
             part = strip.part(self.slots.start, self.slots.stop)
             for slots in self.left_out:
                 if slots.start < part.end and part.first < slots.stop:
-                    part = part._replace(values=part.values.copy())
-                    part.part(slots.start, slots.stop).values[:] = np.nan
+                    left_out = part.part(slots.start, slots.stop)
+                    gap = np.full(len(left_out.values), np.nan)
+                    part = part.overlaid(Strip(left_out.first, gap, left_out.breaks))
                 if part.first <= slots.stop < part.end:
                     part = part._replace(breaks=tuple(sorted({*part.breaks, slots.stop})))
             if len(part.values):

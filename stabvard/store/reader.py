@@ -139,7 +139,9 @@ class Reader:
         """The time map of a series that need not be configured."""
         return TimeMap(float(Fraction(json.loads(series.meaning)["tau0"])), self.anchors(number))
 
-    def _present_slots(self, number: int, slot: int, *, backwards: bool) -> Iterator[Ints]:
+    def _present_slots(
+        self, number: int, slot: int, *, backwards: bool, or_unlocked: bool = False
+    ) -> Iterator[Ints]:
         """The slots that have a sample in each row, from the row of this slot on or back."""
         rows = self._connection.execute(
             "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number "
@@ -147,7 +149,8 @@ class Reader:
             (number, slot // CHUNK),
         )
         for chunk in filter(None, (decoded(*row) for row in rows)):
-            yield chunk.first + np.flatnonzero(~np.isnan(chunk.values))
+            values = chunk.readings if or_unlocked else chunk.values
+            yield chunk.first + np.flatnonzero(~np.isnan(values))
 
     def sample_before(self, number: int, slot: int) -> int | None:
         """The last slot before this one that has a sample."""
@@ -164,8 +167,12 @@ class Reader:
         return next((int(slots[0]) for slots in later if len(slots)), None)
 
     def sample_extent(self, number: int) -> range:
-        """From the first slot that has a sample to the last that is stored."""
-        first, extent = self.sample_from(number, -_LAST_SLOT), self.extent(number)
+        """From the first slot that has a reading, locked or not, to the last that is stored."""
+        rows = self._present_slots(number, -_LAST_SLOT, backwards=False, or_unlocked=True)
+        first, extent = (
+            next((int(slots[0]) for slots in rows if len(slots)), None),
+            self.extent(number),
+        )
         return range(0) if first is None or extent is None else range(first, extent[1])
 
     def first_slot(self, number: int) -> int | None:
@@ -208,5 +215,4 @@ class Reader:
 
 
 def _joined(chunks: list[Strip]) -> Strip:
-    breaks = tuple(slot for chunk in chunks for slot in chunk.breaks)
-    return Strip(chunks[0].first, np.concatenate([chunk.values for chunk in chunks]), breaks)
+    return Strip.of_strips(chunks, chunks[0].first, chunks[-1].end)

@@ -12,6 +12,7 @@ from stabvard.running.block_sums import Family
 from stabvard.running.block_terms import FIELDS
 from stabvard.running.thinning.cells import CELL_FIELDS
 from stabvard.running.thinning.digest import Digest, TotalsKey
+from stabvard.running.time_error import PhaseSums
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import Filter
 
@@ -22,6 +23,8 @@ SCRATCH_NAME = ".import"
 APPLICATION_ID = 0x53544256  # "STBV"
 CHUNK = 240
 """Slots in a row. Two rows fill a page."""
+_UNLOCKED_MARK = b"\xff"
+"""In a row's `breaks`, the places after this byte are those of unlocked readings."""
 SERIES_TABLES = ("chunks", "digests", "anchors")
 
 
@@ -35,8 +38,10 @@ def source_owner(name: str) -> str:
 
 
 def encoded(chunk: Strip) -> tuple[bytes, bytes, int]:
-    samples = chunk.values.astype("<f8").tobytes()
+    samples = chunk.readings.astype("<f8").tobytes()
     breaks = bytes(slot - chunk.first for slot in chunk.breaks)
+    if unlocked := chunk.unlocked_by_slot():
+        breaks += _UNLOCKED_MARK + bytes(slot - chunk.first for slot in unlocked)
     return samples, breaks, zlib.crc32(samples + breaks)
 
 
@@ -46,8 +51,12 @@ def decoded(number: int, samples: object, breaks: object, crc: object) -> Strip 
         return None
     if zlib.crc32(samples + breaks) != crc or len(samples) % 8:
         return None
-    first = number * CHUNK
-    return Strip(first, np.frombuffer(samples, "<f8"), tuple(first + offset for offset in breaks))
+    first, readings = number * CHUNK, np.frombuffer(samples, "<f8")
+    break_places, _, unlocked_places = breaks.partition(_UNLOCKED_MARK)
+    is_unlocked = np.zeros(len(readings), dtype=bool)
+    is_unlocked[list(unlocked_places)] = True
+    slots = tuple(first + place for place in break_places)
+    return Strip.of_readings(first, readings, is_unlocked, slots)
 
 
 def encoded_digest(digest: Digest) -> tuple[bytes, int]:
@@ -59,7 +68,12 @@ def encoded_digest(digest: Digest) -> tuple[bytes, int]:
         for kind, factor in digest.keys
     ]
     heading = json.dumps(
-        {"first": digest.first, "keys": keys, "outlier_sigma": digest.outlier_sigma}
+        {
+            "first": digest.first,
+            "keys": keys,
+            "outlier_sigma": digest.outlier_sigma,
+            "time_error": digest.time_error,
+        }
     )
     numbers = np.append(digest.cells, digest.totals).astype("<f8").tobytes()
     content = zlib.compress(f"{heading}\n".encode() + numbers, 1)
@@ -82,7 +96,9 @@ def decoded_digest(stride: int, era: int, content: object, crc: object) -> Diges
     keys = tuple(map(_totals_key, heading["keys"]))
     cells, totals = np.split(numbers, [len(numbers) - len(FIELDS) * len(keys)])
     cells, totals = cells.reshape(len(CELL_FIELDS), -1), totals.reshape(-1, len(FIELDS))
-    return Digest(stride, era, heading["first"], cells, keys, totals, heading.get("outlier_sigma"))
+    sigma, sums = heading.get("outlier_sigma"), heading.get("time_error")
+    time_error = sums and PhaseSums(*sums)
+    return Digest(stride, era, heading["first"], cells, keys, totals, sigma, time_error)
 
 
 def is_damage(error: sqlite3.Error) -> bool:

@@ -31,9 +31,11 @@ def stored_thinning(reader: Reader, number: int, spec: ChannelSpec) -> Thinning 
 
 
 def is_outdated(digest: Digest, spec: ChannelSpec, thinning: Thinning) -> bool:
-    """Whether a digest lacks a tau that is wanted now, or had its outliers treated otherwise."""
+    """Whether a digest lacks anything that is wanted now, or was screened otherwise."""
     wanted = totals_keys(thinned_layout(spec.options, thinning), thinning)
     made_with = inf if digest.outlier_sigma is None else digest.outlier_sigma
+    if spec.options.kind == "phase" and digest.time_error is None:
+        return True
     return made_with != spec.screening.drops_beyond or not set(wanted) <= set(digest.keys)
 
 

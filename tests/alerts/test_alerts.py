@@ -165,7 +165,7 @@ def test_what_is_no_jump(phase):
 @pytest.mark.parametrize(
     ("stepping", "text"),
     [
-        (np.cumsum, r"a phase step of \+[\d.]+e-09 s, "),
+        (np.cumsum, r"a phase step of \+[\d.]+ ns, "),
         (lambda pulse: pulse.cumsum().cumsum(), r"a frequency step of \+[\d.]+e-09, "),
     ],
 )

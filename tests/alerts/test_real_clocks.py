@@ -27,7 +27,7 @@ def noise(alpha, count):
 def test_healthy_recordings_raise_nothing(name):
     values, kind = recordings.samples(name)
     channel = watched(kind=kind).add(values)
-    assert (fired(channel), channel.states()) == ([], ["ok", "ok"])
+    assert (fired(channel), channel.states()) == ([], ["ok", "ok", "ok"])
 
 
 @each_kind
@@ -111,7 +111,8 @@ def test_recurring_steps_are_mentioned_once_and_a_larger_one_fires():
     phase = noise(2, 9000) + 6e-10 * (slots // 700 % 2) + 2e-9 * (slots >= 8700)
     news = watched().add(phase).news()
     assert [change.state for change in news] == ["firing", "resolved"] * 2 + ["noted", "firing"]
-    assert float(news[4].text.split()[4]) == close(6e-10, 0.05)
+    size, unit = news[4].text.split()[4:6]
+    assert (float(size), unit) == (close(600, 0.05), "ps")
     assert "quantisation error" in news[4].text
     assert news[5].details["size"] == close(2e-9, 0.05)
     explicit = watched({"steps": STEPS | {"min_phase": "0.1ns"}}).add(phase)

@@ -128,8 +128,8 @@ channels:
 """
     )
     c, d = config.channels.values()
-    assert (list(c.rules), c.lengths) == (["a", "b"], [1800])
-    assert (list(d.rules), d.windows, d.lengths) == (["b", "e"], {"1h": 900}, [900, 1800])
+    assert (list(c.rules), c.lengths) == (["a", "b", "stuck"], [1800])
+    assert (list(d.rules), d.windows, d.lengths) == (["b", "e", "stuck"], {"1h": 900}, [900, 1800])
 
 
 def test_only_what_changes_the_samples_changes_their_meaning():

@@ -5,6 +5,7 @@ that drives it, sample by sample.
 """
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.signal import lfilter
 
 
@@ -83,3 +84,62 @@ KINDS = {
 def largest_usual_step(phase):
     steps = np.diff(phase)
     return float(np.abs(steps - np.median(steps)).max())
+
+
+def oven_warm_up(count):
+    """A real crystal oven's fractional frequency from power-on. Its noise is 2e-10 at 1 s."""
+    seconds = [5, 30, 60, 120, 180, 300, 600, 1200, 3600, 7200, 14400, 28800, 86400]
+    ppb = [1100, 490, 110, -42, -20, -13, -8.8, -6.1, -3.2, -2, -0.9, -0.4, 0]
+    curve = PchipInterpolator(np.log(seconds), ppb)
+    return 1e-9 * curve(np.log(np.clip(np.arange(count), 5, 86400)))
+
+
+def quiet_counter(rng, count):
+    """Noise of a hundredth to one last digit, on a phase that wanders over a few digits or none."""
+    phase = between(rng, 0.01, 1) * rng.standard_normal(count) + rng.random()
+    phase += between(rng, 0.01, 20) * smooth_wander(rng, count, between(rng, 300, 30_000))
+    phase += between(rng, 1e-4, 0.1) * rng.standard_normal(count).cumsum()
+    return "phase", 1e-9 * np.round(
+        phase + between(rng, 1e-6, 3) * np.arange(count) * rng.integers(2)
+    )
+
+
+def coarse_frequency_counter(rng, count):
+    """A crystal from power-on, read to between 1e-10 and 1e-7."""
+    digit = between(rng, 1e-10, 1e-7)
+    frequency = oven_warm_up(count) + 1e-10 * rng.standard_normal(count) + rng.random() * digit
+    frequency += between(rng, 1e-11, 1e-9) * smooth_wander(rng, count, 5000)
+    if rng.random() < 0.5:  # with no dead time, what one gate rounds away is in the next
+        return "frequency", digit * np.diff(np.round(frequency.cumsum() / digit), prepend=0)
+    return "frequency", digit * np.round(frequency / digit)
+
+
+def coarse_sawtooth(rng, count):
+    """A receiver's pulse, on a counter that resolves 0.1 to 10 ns."""
+    digit = between(rng, 1e-10, 1e-8)
+    return "phase", digit * np.round(sawtooth(rng, np.ones(count)) / digit)
+
+
+def slow_sawtooth(rng, count):
+    """A receiver in a steady room, whose sawtooth hangs and ramps for many minutes on end."""
+    tick = rng.choice([8e-9, 21e-9, 40e-9])
+    ticks_a_second = rng.random() + between(rng, 0.2, 3) * smooth_wander(rng, count, 20_000)
+    ticks_a_second += between(rng, 2e-5, 5e-4) * rng.standard_normal(count).cumsum()
+    error = tick * (ticks_a_second.cumsum() % 1) + 0.3e-9 * rng.standard_normal(count)
+    return "phase", error + between(rng, 1e-9, 5e-9) * smooth_wander(rng, count, 10_000)
+
+
+def quiet_servo(rng, count):
+    """Whole nanoseconds that are mostly 0, as ts2phc's offsets are."""
+    noise = between(rng, 0.15, 1) * rng.standard_normal(count)
+    return "phase", 1e-9 * np.round(locked(noise + 0.02 * rng.normal(size=count).cumsum(), 10))
+
+
+COARSE_KINDS = {
+    "quiet counter": quiet_counter,
+    "coarse frequency counter": coarse_frequency_counter,
+    "sawtooth on a coarse counter": coarse_sawtooth,
+    "slow sawtooth": slow_sawtooth,
+    "quiet servo": quiet_servo,
+}
+"""Healthy clocks whose readings rest or repeat. Each maker gives its input, and the readings."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 from stabvard.analysis.short_window import WindowVariance
@@ -9,6 +10,9 @@ from stabvard.analysis.short_window import WindowVariance
 _PERIODS = 24  # forgotten one at a time; more would be smoother, and more to save. A round number
 # Times the steady variance, so that a glitch does not become the usual value. A round number.
 _MOST_IN_EVENTS = 10
+# Times the median, from which a variance is wild: at the shortest taus, and the more for each
+# tau / window. The `real_alerts` and `bad_past` studies check it from both sides.
+_WILD, _WILD_AT_LONG_TAUS = 4.0, 60.0
 
 
 class Usual(NamedTuple):
@@ -54,19 +58,60 @@ class Period(NamedTuple):
     curve: tuple[Usual, ...]
 
 
+def _median(at_one_tau: list[Usual]) -> float:
+    """The weighted median of the steady variances that are above zero; infinite if none is."""
+    ordered = sorted((usual.steady, usual.windows) for usual in at_one_tau if usual.steady > 0)
+    half = sum(windows for _, windows in ordered) / 2
+    for steady, windows in ordered:
+        if (half := half - windows) <= 1e-9:
+            return steady
+    return inf
+
+
+def _wild_levels(periods: Iterable[Period], window: float) -> dict[float, float]:
+    """By tau, the steady variance above which a window is wild. `window` is in seconds."""
+    by_tau: dict[float, list[Usual]] = {}
+    for usual in (usual for period in periods for usual in period.curve):
+        by_tau.setdefault(usual.tau, []).append(usual)
+    return {
+        tau: _median(at_this_tau) * (_WILD + _WILD_AT_LONG_TAUS * tau / window)
+        for tau, at_this_tau in by_tau.items()
+    }
+
+
+def _tame(period: Period, wild_levels: dict[float, float]) -> list[Usual]:
+    """A period's curve, without the taus at which it has a wild window."""
+    return [usual for usual in period.curve if usual.loudest <= wild_levels[usual.tau]]
+
+
+def _with_two_merged(periods: list[Period], window: float) -> list[Period]:
+    """The periods, with the shortest two neighbours made one. What is wild in them is dropped."""
+    index = min(range(len(periods) - 1), key=lambda k: periods[k].slots + periods[k + 1].slots)
+    pair, wild_levels = periods[index : index + 2], _wild_levels(periods, window)
+    curve = _pooled(_tame(period, wild_levels) for period in pair)
+    return [*periods[:index], Period(pair[0].slots + pair[1].slots, curve), *periods[index + 2 :]]
+
+
 @dataclass(frozen=True)
 class Baseline:
     """The usual variance at each tau, kept in periods so that the oldest can be forgotten.
 
-    A baseline ages only as it learns, so it outlasts a fault or an outage of any length.
+    A baseline ages only as it learns, so it outlasts a fault or an outage of any length. Each
+    window begins as a period of its own, so that a warm-up or a burst can be left out once the
+    median of the others shows it to be wild.
     """
 
     periods: tuple[Period, ...] = ()
     curve: tuple[Usual, ...] = ()
-    """The curves of all the periods, pooled."""
+    """The curves of all the periods, pooled without their wild windows."""
 
     def learned(
-        self, windows: Sequence[list[WindowVariance]], step: int, window: int, length: int
+        self,
+        windows: Sequence[list[WindowVariance]],
+        step: int,
+        window: int,
+        length: int,
+        tau0: float,
     ) -> "Baseline":
         """The baseline with these windows added, and cut to about `length` slots.
 
@@ -75,13 +120,13 @@ class Baseline:
         periods = list(self.periods)
         for variances in filter(None, windows):
             curve = tuple(_as_usual(variance, step / window) for variance in variances)
-            if periods and periods[-1].slots < length / _PERIODS:
-                periods[-1] = Period(periods[-1].slots + step, _pooled([periods[-1].curve, curve]))
-            else:
-                periods.append(Period(step, curve))
-        while sum(period.slots for period in periods[1:]) >= length:
-            del periods[0]
-        return Baseline(tuple(periods), _pooled(period.curve for period in periods))
+            periods.append(Period(step, curve))
+            while sum(period.slots for period in periods[1:]) >= length:
+                del periods[0]
+            if len(periods) > _PERIODS:
+                periods = _with_two_merged(periods, window * tau0)
+        wild_levels = _wild_levels(periods, window * tau0)
+        return Baseline(tuple(periods), _pooled(_tame(period, wild_levels) for period in periods))
 
     def room(self, length: int) -> int:
         """The slots that a baseline of this length can still learn before it forgets any."""

@@ -8,24 +8,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
-from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, at_tau
+from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, at_tau, deviation_text
 from stabvard.alerts.rules.baseline import Baseline, Usual
 from stabvard.alerts.rules.failing_taus import FailingTau, with_failing
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.short_window import WindowVariance, sliding_variances
+from stabvard.analysis.short_window import WindowVariance, flicker_floor, sliding_variances
+from stabvard.series.arrays import Floats
 from stabvard.stats.estimators.definitions import ESTIMATORS
-from stabvard.units import SECONDS_PER_DAY
+from stabvard.stats.events.sawtooth import sawtooth_height
+from stabvard.units import SECONDS_PER_DAY, plain
 
 DEFAULT_FACTOR = 1.5  # well short of doubled noise, which must be seen
 DEFAULT_DEGRADATION_HYSTERESIS = 0.15
 # The `real_alerts` study checks the numbers below, on other seeds than those that set them.
 _FALSE_ALERTS_PER_DAY = 1e-4  # one in three months for a hundred channels
-_FEWEST_EDF = 5.0  # with fewer, only a tenfold rise would count
+_FEWEST_EDF = 5.0  # of a window that has lost half its terms; with fewer, a rise means little
+_LEAST_USUAL_EDF = 2.0  # however much the past has scattered, so that no tau goes blind
 _FEWEST_WINDOWS = 1.0  # in the baseline, so that judging starts when the channel has three
 _BREATHING, _WORTH_OF_THE_GUESS = 0.1, 2.0
 """While a baseline is short, the variance is taken to vary between windows by the root of the first
 number, as a GNSS receiver's does. That guess weighs as much as the second number of windows."""
 _BEYOND_THE_LOUDEST = 1.3  # a fault must pass (loudest / usual variance) to this power
+_LOUDEST_SAWTOOTH = 0.6  # of (tick / tau)^2. Its Allan variance reaches a half, and noise adds some
+_SAWTOOTH_HIDES = 6  # windows; one that sets in after more is a fault, such as a lost correction
+_ONE_TOOTH = 0.007  # of the second differences: until then, one tooth in 256 shows a sawtooth
+_SAWTOOTH_SLOTS = 300, 4096  # the fewest and the most in which one is looked for
 _BASELINE_STEPS_IN_A_WINDOW = 3
 _MOST_BASELINE_WINDOWS = 144  # learned at one look, when a new alert's channel has a past
 _WINDOWS_PASSED_OVER, _WELL_KNOWN, _QUIET = 3, 30, 0.9
@@ -43,6 +50,8 @@ class DegradationMemory:
     failing_taus: tuple[FailingTau, ...] = ()
     present: tuple[tuple[float, float], ...] = ()
     """Each tau and its variance in the newest window, while there is a fault."""
+    sawtooth: float = 0.0
+    """The height of a sawtooth that the baseline's windows have shown."""
 
     def curves(self) -> dict[str, list[dict[str, float]]]:
         """The deviation by tau of the baseline and of the present window, for display."""
@@ -96,18 +105,31 @@ class DegradationRule(Rule):
         if is_accepted and memory.learned_to is not None and memory.learned_to > now:
             memory = DegradationMemory(learned_to=since)
         if not firing or is_accepted:
-            memory = self._learned(subject, replace(memory, failing_taus=(), present=()))
+            memory = replace(memory, failing_taus=(), present=())
+        memory = self._learned(subject, memory)
         if is_accepted:
             verdict = Verdict("the change has lasted, and is the new normal", clear=True)
             return verdict, replace(memory, firing_since=since)
-        comparisons = self._compared(subject, memory.baseline)
+        comparisons = self._compared(subject, memory)
         verdict = self._verdict(comparisons, memory, float(subject.options.tau0))
         too_loud = (comparison.measured for comparison in comparisons if comparison.excess > 1)
         failing_taus = with_failing(memory.failing_taus, too_loud)
-        if firing or verdict.bad:  # no window that holds any of the fault is learned
+        if verdict.bad or (
+            firing and not verdict.clear
+        ):  # no window that holds any of the fault is learned
             present = tuple((measured.tau, measured.variance) for measured, *_ in comparisons)
             memory = replace(memory, learned_to=now + self.window, present=present)
         return verdict, replace(memory, firing_since=since, failing_taus=failing_taus)
+
+    def look_while_stuck(
+        self, subject: Subject, memory: DegradationMemory, frozen_from: int, *, firing: bool
+    ) -> tuple[Verdict, DegradationMemory]:
+        return Verdict("the reading is stuck"), replace(
+            memory, learned_to=subject.head + self.window
+        )
+
+    def patience(self, options: AnalysisOptions) -> int:
+        return 4 * self.window  # it takes three to begin
 
     def quiet_to(self, ahead: Ahead, due: int, memory: DegradationMemory) -> int:
         """The head of the first look, from `due` on, at which a variance may be near its limit.
@@ -161,18 +183,35 @@ class DegradationRule(Rule):
         windows = [
             subject.window_variances(estimator, self.window, subject.head - end) for end in ends
         ]
-        baseline = memory.baseline.learned(windows, step, self.window, self.baseline)
-        return replace(memory, baseline=baseline, learned_to=ends[-1])
+        baseline = memory.baseline.learned(
+            windows, step, self.window, self.baseline, float(subject.options.tau0)
+        )
+        heights = (sawtooth_height(self._phase(subject, end)) for end in ends)
+        sawtooth = memory.sawtooth or next(filter(None, heights), 0.0)
+        return replace(memory, baseline=baseline, learned_to=ends[-1], sawtooth=sawtooth)
 
-    def _compared(self, subject: Subject, baseline: Baseline) -> list[_Comparison]:
+    def _phase(self, subject: Subject, end: int) -> Floats:
+        """The samples in which a sawtooth is looked for, of the window that ends at this slot."""
+        if subject.options.kind != "phase":
+            return np.empty(0)
+        length = min(max(self.window, _SAWTOOTH_SLOTS[0]), _SAWTOOTH_SLOTS[1])
+        return subject.stretch(end - length, end).values
+
+    def _compared(self, subject: Subject, memory: DegradationMemory) -> list[_Comparison]:
         """The present window against the baseline, at each tau where both have enough data."""
+        baseline, estimator, sawtooth = memory.baseline, ESTIMATORS[self.estimator], memory.sawtooth
         known = {
             usual.tau: usual for usual in baseline.curve if usual.windows >= _FEWEST_WINDOWS - 1e-9
         }
         if not known:
             return []
         tau0 = float(subject.options.tau0)
-        variances = subject.window_variances(ESTIMATORS[self.estimator], self.window)
+        if (
+            not sawtooth
+            and self.baseline - baseline.room(self.baseline) < _SAWTOOTH_HIDES * self.window
+        ):
+            sawtooth = sawtooth_height(self._phase(subject, subject.head), _ONE_TOOTH)
+        variances = subject.window_variances(estimator, self.window)
         interval = self.look_interval(subject.options, subject.head - subject.first)
         chance, comparisons = self._chance(subject.options, interval, len(known)), []
         for measured in variances:
@@ -182,10 +221,12 @@ class DegradationRule(Rule):
             usual = usual if usual.terms else usual._replace(terms=measured.terms)
             usual_edf = _edf(usual, tau0) if usual.steady > 0 else _FEWEST_EDF
             present_edf = usual_edf * min(measured.terms / usual.terms, 1)
-            if present_edf < _FEWEST_EDF and not measured.floor:
+            if present_edf < min(_FEWEST_EDF, usual_edf / 2) and not measured.floor:
                 continue
+            of_a_sawtooth = flicker_floor(subject.options, estimator, sawtooth, measured.tau)
+            floor = max(measured.floor, _LOUDEST_SAWTOOTH * of_a_sawtooth)
             limits = (
-                max(self._limit(usual, edf, usual_edf, chance), measured.floor)
+                max(self._limit(usual, edf, usual_edf, chance), floor)
                 for edf in (present_edf, usual_edf)
             )
             excesses = (sqrt(max(measured.steady, 0) / limit) for limit in limits)
@@ -215,15 +256,21 @@ class DegradationRule(Rule):
             if measured is None or not failing.is_measured_again(measured, tau0):
                 where = at_tau(self.estimator, failing.tau)
                 return Verdict(f"{where} was worse, and has too few terms now to tell")
-        value, before = sqrt(max(worst.variance, 0)), sqrt(max(usual.variance, 0))
-        times = f"{value / before:.2f} times" if before else "against"
-        where = at_tau(self.estimator, worst.tau)
+        # The verdict rests on the steady variances. The baseline knows how low they read.
+        to_plain = usual.variance / usual.steady if usual.steady > worst.floor else 1.0
+        value, before = (sqrt(max(each.steady, 0) * to_plain) for each in (worst, usual))
+        limit = value / strict_excess if strict_excess else 0.0
+        shown = [deviation_text(self.estimator, each) for each in (value, before, limit)]
+        times = f"{plain(float(f'{value / before:.3g}'))} times" if before else "against"
+        text = (
+            f"{at_tau(self.estimator, worst.tau)} is {shown[0]}, {times} the baseline's {shown[1]}"
+        )
         return Verdict(
-            f"{where} is {value:.3g}, {times} the baseline's {before:.3g}",
+            f"{text}, and the limit is {shown[2]}" if limit else text,
             bad=any(comparison.excess > 1 for comparison in comparisons),
             clear=clear,
             informed=True,
-            details={"tau": worst.tau, "value": value, "baseline": before},
+            details={"tau": worst.tau, "value": value, "baseline": before, "limit": limit},
         )
 
 
@@ -231,4 +278,5 @@ def _edf(usual: Usual, tau0: float) -> float:
     """The edf of one window's variance, from the baseline's scatter and a guess that fades."""
     guess = _BREATHING + 2 * usual.tau / tau0 / usual.terms
     seen = max(usual.steady_squared / usual.steady**2 - 1, 0) * (usual.windows + 1)
-    return 2 * (usual.windows + _WORTH_OF_THE_GUESS) / (seen + _WORTH_OF_THE_GUESS * guess)
+    edf = 2 * (usual.windows + _WORTH_OF_THE_GUESS) / (seen + _WORTH_OF_THE_GUESS * guess)
+    return max(edf, _LEAST_USUAL_EDF)

@@ -5,7 +5,7 @@ from math import sqrt
 
 from scipy.special import ndtri
 
-from stabvard.alerts.rule import LimitRule, NoMemory, Subject, Verdict, too_few
+from stabvard.alerts.rule import NoMemory, Subject, Verdict, WindowRule, too_few
 from stabvard.analysis.report import Report
 
 DEFAULT_TREND_CONFIDENCE = 0.999
@@ -16,7 +16,7 @@ _SURELY_NOT_ZERO = 6.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class OffsetRule(LimitRule):
+class OffsetRule(WindowRule):
     kind = "offset"
     limit: float
     confidence: float = DEFAULT_TREND_CONFIDENCE
@@ -36,12 +36,16 @@ class OffsetRule(LimitRule):
             return Verdict(f"the {name} cannot be fitted yet")
         margin = (uncertainty or 0.0) * float(ndtri((1 + self.confidence) / 2))
         bad = abs(value) > max(self.limit + margin, _SURELY_NOT_ZERO * (uncertainty or 0.0))
+        is_informed = bad or (uncertainty or 0.0) < self.limit
+        relation = (
+            "beyond" if bad else "against" if is_informed else "too uncertain to hold against"
+        )
         return Verdict(
             f"the {name} is {value:+.3g} \N{PLUS-MINUS SIGN} {margin:.2g}, "
-            f"{'beyond' if bad else 'against'} the limit of {self.limit:.3g}",
+            f"{relation} the limit of {self.limit:.3g}",
             bad=bad,
             clear=abs(value) <= self.limit * (1 - self.hysteresis),
-            informed=bad or (uncertainty or 0.0) < self.limit,
+            informed=is_informed,
             details={"value": value, "uncertainty": uncertainty, "limit": self.limit},
         )
 

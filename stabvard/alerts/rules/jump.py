@@ -1,19 +1,26 @@
 """Fires on a step in phase or in frequency, or a glitch. An outlier is noted and wakes nobody."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Any, cast
 
-from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict
+import numpy as np
+
+from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, slots_for
 from stabvard.alerts.rules.jump_search import (
     HISTORY,
     LONGEST_LOOK,
     Finding,
     Search,
+    first_alarm,
     nothing_to_find_before,
+    passed_over,
     searched,
     stands_out,
 )
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.units import SECONDS_PER_DAY
+from stabvard.series.strip import Strip
+from stabvard.units import SECONDS_PER_DAY, readable
 
 DEFAULT_JUMP_SIGMA = 6.5  # Gaussian noise passes it in one of three shapes once a century at 1 Hz
 _LOOK_EVERY = 10.0  # seconds; a round number, which trades delay against work
@@ -21,6 +28,11 @@ _STAYS_FIRING = 300.0  # seconds: long enough for any scrape to see
 _KEPT_FINDINGS, _KEPT_STEPS = 50, 48
 _HABIT_AFTER = 2  # earlier steps of like size within a day. A round number
 _LIKE_SIZES = 0.5, 1.6  # of an earlier step; so one of twice the size always fires
+# Times the usual second difference, which is about a hundred times the noise from one sample to the
+# next. A sawtooth or an interpolator makes smaller steps, and a larger one is always an event.
+_LARGEST_HABIT = 20
+_SPELL_FROM = {"glitch": 2, "phase_step": 5, "frequency_step": 5}
+"""A glitch passes, but each step leaves the clock somewhere else, so more are told one by one."""
 _CAUSES = {
     "phase_step": "a GNSS pulse's sawtooth does this, and so does a counter's interpolator. Take "
     "the receiver's quantisation error off the readings, or set min_phase to hear of each step",
@@ -46,9 +58,40 @@ def _is_like(step: Finding, earlier: Finding) -> bool:
 
 def _sized(options: AnalysisOptions, step: Finding, *, signed: bool = True) -> str:
     """A step's size and unit, as text."""
-    in_seconds = step.kind != "frequency_step" and options.kind == "phase"
-    size = f"{step.size:+.3g}" if signed else f"{abs(step.size):.3g}"
-    return f"{size} s" if in_seconds else size
+    signed = signed and step.kind != "glitch"
+    size = step.size if signed else abs(step.size)
+    if step.kind != "frequency_step" and options.kind == "phase":
+        return readable(size, signed=signed)
+    return f"{size:+.3g}" if signed else f"{size:.3g}"
+
+
+def _may_be_a_habit(options: AnalysisOptions, step: Finding, usual: float) -> bool:
+    size = abs(step.size) / (options.scale if step.kind == "frequency_step" else 1)
+    return step.kind != "glitch" and size <= _LARGEST_HABIT * usual
+
+
+def _is_a_freeze(subject: Subject, step: Finding) -> bool:
+    """Whether a step of the frequency is only the phase reading coming to a dead stop."""
+    if step.kind != "frequency_step" or subject.options.kind != "phase":
+        return False
+    after = subject.recent(step.slot + 1, subject.head).values
+    return bool(np.fmax.reduce(after, initial=-np.inf) == np.fmin.reduce(after, initial=np.inf))
+
+
+class _WithATrueZero:
+    """A subject whose unlocked readings count as samples, and which has no breaks."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._subject = subject
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._subject, name)
+
+    def recent(self, start: int, stop: int) -> Strip:
+        return Strip(start, self._subject.recent(start, stop).readings)
+
+    def stretch(self, start: int, stop: int) -> Strip:
+        return Strip(start, self._subject.as_read(start, stop).readings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,13 +103,28 @@ class JumpRule(Rule):
     sigma: float = DEFAULT_JUMP_SIGMA
     min_phase: float = 0.0
     min_frequency: float = 0.0
+    has_a_true_zero: bool = False
+
+    @property
+    def counts_unlocked_readings(self) -> bool:
+        return self.has_a_true_zero
 
     def holds(self, options: AnalysisOptions) -> tuple[int, int]:
-        stays = max(round(_STAYS_FIRING / options.tau0), 1)
-        return 0, stays if self.hold is None else self.hold
+        return 0, slots_for(_STAYS_FIRING, options) if self.hold is None else self.hold
 
     def look_interval(self, options: AnalysisOptions, slots: int) -> int:
-        return min(max(round(_LOOK_EVERY / options.tau0), 1), LONGEST_LOOK)
+        return min(slots_for(_LOOK_EVERY, options), LONGEST_LOOK)
+
+    def alarm(
+        self, upcoming: Ahead, head: int, memory: JumpMemory, *, at_fault: bool
+    ) -> int | None:
+        return first_alarm(upcoming, head, memory.search)
+
+    def look_while_stuck(
+        self, subject: Subject, memory: JumpMemory, frozen_from: int, *, firing: bool
+    ) -> tuple[Verdict, JumpMemory]:
+        search = passed_over(memory.search, frozen_from, subject.head)
+        return Verdict("the reading is stuck"), replace(memory, search=search)
 
     def quiet_to(self, ahead: Ahead, due: int, memory: JumpMemory) -> int:
         interval = self.look_interval(ahead.options, due - ahead.first)
@@ -76,25 +134,32 @@ class JumpRule(Rule):
         self, subject: Subject, memory: JumpMemory, *, firing: bool
     ) -> tuple[Verdict, JumpMemory]:
         options = subject.options
-        new_findings, search = searched(subject, memory.search, self.sigma)
-        new_findings = [finding for finding in new_findings if subject.is_to_blame(finding.slot)]
-        if search.noise is None:
-            memory = JumpMemory(memory.findings, search)
-            return Verdict("the noise is still being learned", clear=True), memory
+        if self.has_a_true_zero:
+            subject = cast(Subject, _WithATrueZero(subject))
+        found, search = searched(subject, memory.search, self.sigma)
+        new_findings = [
+            finding
+            for finding in found
+            if not _is_a_freeze(subject, finding) and subject.is_to_blame(finding.slot)
+        ]
         forgotten = subject.head - max(SECONDS_PER_DAY / float(options.tau0), HISTORY)
         steps = [step for step in memory.steps if step.slot > forgotten]
         habits = {step.kind: step for step in memory.habits if step.slot > forgotten}
         events, remark = [], None
         for step in (finding for finding in new_findings if finding.kind != "outlier"):
             least = self._least(options, step)
-            recurs = sum(_is_like(step, earlier) for earlier in steps) >= _HABIT_AFTER
+            like_sizes = [abs(earlier.size) for earlier in steps if _is_like(step, earlier)]
             if step.kind != "glitch":
                 steps.append(step)
-            if recurs and not least:
+            recurs = len(like_sizes) >= _HABIT_AFTER
+            if recurs and not least and _may_be_a_habit(options, step, search.usual or 0.0):
+                step = step._replace(size=median([*like_sizes, abs(step.size)]))
                 if step.kind not in habits:
                     remark = f"{_habit(options, step)}; {_CAUSES[step.kind]}"
                 habits[step.kind] = step
-            elif abs(step.size) >= least and stands_out(subject, search.noise, step):
+            elif abs(step.size) >= least and (
+                not search.noise or stands_out(subject, search.noise, step)
+            ):
                 events.append(step)
         findings = (*memory.findings, *new_findings)[-_KEPT_FINDINGS:]
         memory = JumpMemory(findings, search, tuple(steps[-_KEPT_STEPS:]), tuple(habits.values()))
@@ -114,13 +179,20 @@ def _habit(options: AnalysisOptions, step: Finding) -> str:
 
 def _verdict(subject: Subject, events: list[Finding], memory: JumpMemory) -> Verdict:
     options = subject.options
+    if not events and memory.search.noise is None:
+        return Verdict(
+            "the noise is still being learned, which takes 300 changing samples", clear=True
+        )
     if not events:
         text = "; ".join(_habit(options, step) for step in memory.habits)
         return Verdict(text or "no step has been seen lately", clear=True, informed=True)
     text = "; ".join(
         f"a {step.kind.replace('_', ' ')} of {_sized(options, step)}, "
-        f"{(subject.head - 1 - step.slot) * float(options.tau0):g} s before this alert"
+        f"{readable(options.tau(subject.head - 1 - step.slot))} before this alert"
         for step in events[:3]
     )
     details = {"event": events[0].kind, "size": events[0].size, "slot": events[0].slot}
-    return Verdict(text, bad=True, informed=True, details=details)
+    count, spell_from = len({step.slot for step in events}), _SPELL_FROM[events[0].kind]
+    return Verdict(
+        text, bad=True, informed=True, details=details, occurrences=count, spell_from=spell_from
+    )

@@ -8,9 +8,11 @@ import numpy as np
 
 from stabvard.alerts.rule import Ahead, Subject
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.series.arrays import Floats, true_runs
+from stabvard.series.arrays import Floats, count_present, true_runs
+from stabvard.stats.events import large_steps
 from stabvard.stats.events.matched_filter import (
     BRIDGED,
+    FEWEST_TO_LEARN,
     FREQUENCY_STEP,
     LOOK_AHEAD,
     LOOK_BACK,
@@ -22,8 +24,13 @@ from stabvard.stats.events.matched_filter import (
     Part,
     learn_noise,
     model_of,
+    rough_usual,
     second_differences,
+    stretch_levels,
+    with_a_sawtooth,
+    without_loud_stretches,
 )
+from stabvard.stats.events.sawtooth import sawtooth_height
 from stabvard.stats.events.steady_variance import last_digit
 from stabvard.stats.events.step_in_gap import PRESUME_NO_STEP, SIDE, step_in_gap
 
@@ -34,6 +41,11 @@ _KEPT_PARTS, _KEPT_GLITCHES = 256, 16
 _GLITCH_SIZE, _GLITCH_LENGTH = 50, 7
 """A glitch has second differences of over `_GLITCH_SIZE` times the usual one (a round number), and
 at least `_GLITCH_LENGTH` of them: two outliers make only six."""
+_KEPT_LEVELS = 24  # one for each HISTORY, which at 1 Hz makes about a day
+_NEWEST_STRETCHES = 8  # a louder noise that has lasted for half of them is learned
+_SAME_STEP = 6  # slots; the matched filters may place a large step this far from where it began
+_BAND = 1.25  # times the least step: a sawtooth's height, and room for a line that is fitted askew
+_SAWTOOTH_KEPT = 64 * HISTORY  # slots, which are three days at 1 Hz
 _BLIND = SPAN + 1  # slots on each side of a gap in which the matched filters see no event whole
 _LONGEST_HISTORY = 1 << 21  # slots; some tens of milliseconds of work after a gap
 
@@ -60,6 +72,16 @@ class Search:
     glitches: tuple[tuple[int, int], ...] = ()
     """The first and the last slot of each glitch. No shape explains one, so it is passed over."""
     last_step: int | None = None
+    levels: tuple[tuple[int, float], ...] = ()
+    """A slot and the noise's level up to it, for each HISTORY of the clock's past."""
+    sawtooth: tuple[int, float] = (0, 0.0)
+    """The slot at which a sawtooth was last seen, and its height."""
+    usual: float | None = None
+    """The learned noise's `usual`, or a guess at it until then."""
+    large_to: int | None = None
+    """The slot from which large steps have yet to be looked for."""
+    large: tuple[Finding, ...] = ()
+    """The latest large steps, which the slower searches will find again."""
 
 
 def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Finding], Search]:
@@ -68,14 +90,75 @@ def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Findi
     start = stop - SPAN if search.scanned_to is None else search.scanned_to
     start = max(start, stop - 2 * LONGEST_LOOK)
     search = _relearned(subject, replace(search, scanned_to=stop), start, sigma)
+    large, search = _large_steps(subject, search, start)
     if (noise := search.noise) is None:
-        return [], search
+        return large, search
     findings, search = _scanned(subject, search, noise, start, stop)
     for gap_end in _ends_of_gaps(subject, start - _BLIND - SIDE, stop - _BLIND - SIDE):
         if step := _step_in_the_gap(subject, search, noise, gap_end, sigma):
             findings.append(step)
             search = replace(search, last_step=gap_end)
-    return findings, search
+    return [*large, *(each for each in findings if not _is_known(each, search.large))], search
+
+
+def _is_known(finding: Finding, large: Iterable[Finding]) -> bool:
+    """Whether a finding is only one of the large steps again."""
+    near = (step for step in large if abs(step.slot - finding.slot) <= _SAME_STEP)
+    return any(finding.kind in (step.kind, "outlier", "glitch") for step in near)
+
+
+def _large_steps(subject: Subject, search: Search, scanned_to: int) -> tuple[list[Finding], Search]:
+    """The steps that are far beyond the noise, up to the newest samples."""
+    options, head = subject.options, subject.head
+    start = max(scanned_to if search.large_to is None else search.large_to, head - 3 * LONGEST_LOOK)
+    usual = search.noise.usual if search.noise else _guessed_usual(subject, search, start)
+    if usual is None:
+        return [], replace(search, large_to=head)
+    strip = subject.recent(start - 2 * large_steps.CONTEXT, head)
+    if count_present(strip.part(strip.first, start).values) < large_steps.CONTEXT:
+        strip = subject.recent(start - HISTORY, head)
+    steps, large_to = large_steps.large_steps(strip, options.kind, usual, start)
+    findings = [
+        Finding(slot, kind, size * options.scale if kind == "frequency_step" else size)
+        for slot, kind, size in steps
+    ]
+    recent = (step for step in (*search.large, *findings) if step.slot > head - 4 * LONGEST_LOOK)
+    last_step = findings[-1].slot if findings else search.last_step
+    large = tuple(recent)[-_KEPT_GLITCHES:]
+    return findings, replace(
+        search, usual=usual, large_to=large_to, large=large, last_step=last_step
+    )
+
+
+def _guessed_usual(subject: Subject, search: Search, stop: int) -> float | None:
+    history = _differences(subject, search, stop - 2 * FEWEST_TO_LEARN, stop)
+    return rough_usual(history, _last_digit(subject, stop - 2 * FEWEST_TO_LEARN, stop))
+
+
+def _last_digit(subject: Subject, start: int, stop: int) -> float:
+    values = subject.recent(start, stop).values
+    return last_digit(values, np.diff(values, _order(subject.options)))
+
+
+def first_alarm(upcoming: Ahead, head: int, search: Search) -> int | None:
+    """The head at which a large step that begins from `head` on, or has begun, may be confirmed."""
+    if search.usual is None or search.large_to is None:
+        return None
+    if search.scanned_to is not None and search.large_to < search.scanned_to + LOOK_AHEAD == head:
+        return head + 1
+    values, order = upcoming.samples.readings, _order(upcoming.options)
+    is_wild = np.abs(np.diff(values, order))[2 - order :] > large_steps.WILD * search.usual
+    return head + int(is_wild.argmax()) + 3 if is_wild.any() else None
+
+
+def passed_over(search: Search, start: int, head: int) -> Search:
+    """The search after slots that hold no true readings, and are not to be learned from."""
+    earlier = tuple(slots for slots in search.glitches if slots[1] < start)
+    glitches = (*earlier, (start, head + SPAN))[-_KEPT_GLITCHES:]
+    scanned_to = head - LOOK_AHEAD
+    return replace(
+        search, scanned_to=scanned_to, large_to=head, glitches=glitches, learned_at=scanned_to
+    )
 
 
 def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
@@ -91,7 +174,7 @@ def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
     if is_near_an_event or start >= relearned:
         return 0
     differences = np.diff(samples.part(origin, head).values, _order(ahead.options))
-    if np.abs(differences).max() > _GLITCH_SIZE * noise.usual:
+    if np.abs(differences).max() > large_steps.WILD * noise.usual:
         return 0
     origin = head - len(differences)
     suspect = model_of(noise).first_suspect(differences, start - origin, head - LOOK_AHEAD - origin)
@@ -113,7 +196,21 @@ def stands_out(subject: Subject, noise: LearnedNoise, step: Finding) -> bool:
     size = abs(step.size)
     if step.kind == "frequency_step":  # by the phase that it gains while it is in view
         size *= SPAN / 2 / subject.options.scale
-    return size > noise.least_step
+    if size <= noise.least_step:
+        return False
+    # The teeth of a sawtooth can add up to a frequency step, or to a phase step of several ticks.
+    return subject.options.kind != "phase" or not _keeps_to_a_line(subject, noise, step.slot)
+
+
+def _keeps_to_a_line(subject: Subject, noise: LearnedNoise, slot: int) -> bool:
+    """Whether the phase about a slot stays in a narrow band, as on a sawtooth's ramps."""
+    strip = subject.recent(slot - LOOK_BACK, min(slot + LOOK_AHEAD, subject.head))
+    places = np.flatnonzero(~np.isnan(strip.values))
+    if len(places) < 0.75 * len(strip.values):  # a line would fit any step across a long gap
+        return False
+    phase = strip.values[places] - strip.values[places[0]]
+    residuals = phase - np.polyval(np.polyfit(places, phase, 1), places)
+    return bool(np.ptp(residuals) < _BAND * noise.least_step)
 
 
 def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Search:
@@ -125,10 +222,26 @@ def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Sea
         return search
     explained = tuple(part for part in search.explained if part.position >= slot - HISTORY)
     search = replace(search, learned_at=slot, explained=explained)
-    strip = subject.recent(slot - HISTORY, slot)
-    digit = last_digit(strip.values, np.diff(strip.values, _order(subject.options)))
-    noise = learn_noise(_differences(subject, search, slot - HISTORY, slot), digit, sigma)
-    return replace(search, noise=noise or search.noise)
+    history = _differences(subject, search, slot - HISTORY, slot)
+    digit, levels = _last_digit(subject, slot - HISTORY, slot), stretch_levels(history)
+    if not len(known := levels[~np.isnan(levels)]):
+        return search
+    past = (*search.levels, (slot, float(np.median(known))))
+    normal = max(np.median([level for _, level in past]), np.median(known[-_NEWEST_STRETCHES:]))
+    if slot - (search.levels[-1][0] if search.levels else subject.first) >= HISTORY:
+        search = replace(search, levels=past[-_KEPT_LEVELS:])
+    noise = learn_noise(without_loud_stretches(history, levels, max(normal, digit)), digit, sigma)
+    noise = noise or search.noise or learn_noise(history, digit, sigma)
+    search = replace(search, sawtooth=_sawtooth(subject, search, slot))
+    return replace(search, noise=noise and with_a_sawtooth(noise, search.sawtooth[1]))
+
+
+def _sawtooth(subject: Subject, search: Search, slot: int) -> tuple[int, float]:
+    """`Search.sawtooth`, brought up to this slot."""
+    phase = subject.recent(slot - 2 * _RELEARN_AFTER, slot).values
+    if subject.options.kind == "phase" and (height := sawtooth_height(phase)):
+        return slot, height
+    return search.sawtooth if slot - search.sawtooth[0] < _SAWTOOTH_KEPT else (0, 0.0)
 
 
 def _differences(subject: Subject, search: Search, start: int, stop: int) -> Floats:
@@ -181,12 +294,20 @@ def _glitches(
             glitches[-1] = glitches[-1][0], end
         elif len(slots) >= _GLITCH_LENGTH:
             glitches.append((first - 2, end))
-            values = subject.recent(first - 2, int(slots[-1]) + 1).values
-            findings.append(Finding(first, "glitch", float(np.nanmax(values) - np.nanmin(values))))
+            findings.append(Finding(first, "glitch", _glitch_size(subject, first, int(slots[-1]))))
     last_step = findings[-1].slot if findings else search.last_step
     return findings, replace(
         search, glitches=tuple(glitches[-_KEPT_GLITCHES:]), last_step=last_step
     )
+
+
+def _glitch_size(subject: Subject, first: int, last: int) -> float:
+    """The peak to peak of a glitch's samples, less what the frequency offset adds meanwhile."""
+    values = subject.recent(first - 2, last + 1).values
+    steps = np.diff(subject.recent(first - 2 - LOOK_BACK, first - 1).values)
+    if subject.options.kind == "phase" and len(steps := steps[~np.isnan(steps)]):
+        values = values - np.median(steps) * np.arange(len(values))
+    return float(np.nanmax(values) - np.nanmin(values))
 
 
 def _unless_an_echo(search: Search, noise: LearnedNoise, origin: int, net: Part) -> Part:

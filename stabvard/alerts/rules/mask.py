@@ -2,16 +2,25 @@
 
 from dataclasses import dataclass, replace
 
-from stabvard.alerts.rule import LimitRule, Subject, Verdict, at_tau, too_few
+from stabvard.alerts.rule import (
+    Subject,
+    Verdict,
+    WantedPass,
+    WindowRule,
+    at_tau,
+    deviation_text,
+    too_few,
+)
 from stabvard.alerts.rules.failing_taus import FailingTau, with_failing
 from stabvard.analysis.edf_steps import edf_for_a_verdict
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Point, Report
-from stabvard.stats.estimators.definitions import ESTIMATORS, Estimator
+from stabvard.stats.estimators.definitions import ESTIMATORS
 from stabvard.stats.uncertainty.bounds import bound_ratios
 
 DEFAULT_MASK_CONFIDENCE = 0.999  # every tau is tested at every look; see the `alerts` study
 _CLEARING_CONFIDENCE = 0.9  # narrower, so that a wavering edf cannot make the alert flap
+_FAR_OVER = 2  # times its limit; such a value is no pass, however wide its bounds. A round number
 _FEWEST_SAMPLES = 30  # the noise cannot be identified from fewer
 
 
@@ -33,7 +42,7 @@ def _cautious(point: Point, report: Report) -> Point:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MaskRule(LimitRule):
+class MaskRule(WindowRule):
     kind = "mask"
     remembers = MaskMemory
     estimator: str
@@ -42,8 +51,8 @@ class MaskRule(LimitRule):
     confidence: float = DEFAULT_MASK_CONFIDENCE
 
     @property
-    def reads_points_of(self) -> Estimator:
-        return ESTIMATORS[self.estimator]
+    def wanted_pass(self) -> WantedPass:
+        return WantedPass(self.window, ESTIMATORS[self.estimator])
 
     def measures(self, options: AnalysisOptions) -> dict[str, str]:
         return super().measures(options) | {"estimator": self.estimator, "window": str(self.window)}
@@ -75,17 +84,30 @@ class MaskRule(LimitRule):
             where = at_tau(self.estimator, unsettled[0].tau)
             return Verdict(f"{where} was over its limit, and has too few terms now to tell"), memory
         worst = max(points.values(), key=lambda point: lower_bounds[point.tau] / limits[point.tau])
+        far_over = [
+            point for tau, point in points.items() if (point.value or 0) > _FAR_OVER * limits[tau]
+        ]
+        if far_over and not over:
+            text = self._text(
+                far_over[0], lower_bounds[far_over[0].tau], "too uncertain to hold against"
+            )
+            return Verdict(text), memory
         limit = limits[worst.tau]
-        bound = f" (at least {lower_bounds[worst.tau]:.3g})" if worst.edf else ""
         verdict = Verdict(
-            f"{at_tau(self.estimator, worst.tau)} is {worst.value:.3g}{bound}, "
-            f"{'over' if over else 'against'} the limit of {limit:.3g}",
+            self._text(worst, lower_bounds[worst.tau], "over" if over else "against"),
             bad=bool(over),
             clear=within,
             informed=True,
             details={"tau": worst.tau, "value": worst.value, "limit": limit},
         )
         return verdict, memory
+
+    def _text(self, point: Point, lower_bound: float, relation: str) -> str:
+        numbers = point.value or 0.0, lower_bound, dict(self.limits)[point.tau]
+        value, at_least, limit = (deviation_text(self.estimator, each) for each in numbers)
+        bound = f" (at least {at_least})" if point.edf else ""
+        where = at_tau(self.estimator, point.tau)
+        return f"{where} is {value}{bound}, {relation} the limit of {limit}"
 
     def _is_within(self, point: Point, *, surely: bool = False) -> bool:
         """Whether the lower bound, or with `surely` the upper, is low enough to resolve."""

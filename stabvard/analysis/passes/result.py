@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from stabvard.analysis.passes.trace import Trace
-from stabvard.analysis.report import Forecast, HoldoverLimit, Point, Report, Sensitivity
+from stabvard.analysis.report import Compliance, Forecast, HoldoverLimit, Point, Report, Sensitivity
 from stabvard.stats.estimators.definitions import Estimator
 from stabvard.stats.estimators.spectral import Spectrum
 from stabvard.stats.noise.fit import PowerLawFit
@@ -23,6 +23,8 @@ class PassResult:
     sensitivities: tuple[Sensitivity, ...] = ()
     compensation: Mapping[tuple[str, float], float] = field(default_factory=dict)
     """By estimator and tau, the share of a deviation that is left without the sensors' effect."""
+    compliance: Compliance | None = None
+    warnings: Mapping[str, str] = field(default_factory=dict)
 
     def joined_to(self, report: Report, order: tuple[Estimator, ...]) -> Report:
         """The report with all this in it. Where both have a point, the pass has the better one."""
@@ -37,6 +39,8 @@ class PassResult:
             sensitivities=self.sensitivities,
             points=tuple(self._compensated(points[key]) for key in sorted(points)),
             spectrum=self.spectrum,
+            compliance=self.compliance,
+            warnings={**report.warnings, **self.warnings},
             noise_model=self.power_laws.h(report.tau0) if self.power_laws else report.noise_model,
         )
 

@@ -35,7 +35,7 @@ def make_trace(record: PhaseRecord, options: AnalysisOptions, trend: Trend) -> T
     steps = record.steps()
     if not len(steps):
         return None
-    phase = record.phase()
+    phase = record.phase() - options.delay
     width = -(-len(phase) // _BUCKETS)
     starts = np.arange(0, len(phase), width)
     frequency = np.append(np.nan, steps)

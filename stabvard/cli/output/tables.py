@@ -1,13 +1,15 @@
 """Prints reports as tables for the terminal."""
 
+from dataclasses import astuple
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Point, Report
+from stabvard.analysis.report import Check, Compliance, Point, Report
 from stabvard.stats.noise.power_law import NOISE_TYPES
-from stabvard.units import plain
+from stabvard.units import plain, readable
 
 _NOISE_NAMES = {alpha: name for name, alpha in NOISE_TYPES.items()}
 
@@ -29,12 +31,48 @@ def _row(point: Point) -> list[str]:
     return [plain(point.tau), *deviations, edf, noise, str(point.terms)]
 
 
+def _check_row(check: Check) -> list[str]:
+    value, limit = (
+        "" if each is None else readable(each, digits=4) for each in (check.value, check.limit)
+    )
+    margin = "" if check.margin is None else readable(check.margin, signed=True)
+    tau, taus = (
+        ("" if check.tau is None else plain(check.tau)),
+        " to ".join(map(plain, check.taus or ())),
+    )
+    return [
+        check.name,
+        value,
+        limit,
+        margin,
+        tau,
+        taus,
+        check.verdict + (f": {check.why}" if check.why else ""),
+    ]
+
+
+def _print_compliance(console: Console, compliance: Compliance) -> None:
+    title = f"{compliance.standard} ({compliance.interface}): {compliance.verdict}"
+    console.print(f"\n{title}", style="bold")
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in ("check", "value", "limit", "margin", "at tau/s", "taus/s", "verdict"):
+        table.add_column(heading, justify="left" if heading in ("check", "verdict") else "right")
+    for check in compliance.checks:
+        table.add_row(*_check_row(check))
+    console.print(table)
+
+
 def print_report(report: Report, options: AnalysisOptions) -> None:
     console = Console(highlight=False, markup=False, width=140)
     console.print(
         f"{report.samples} samples of {options.kind}, tau0 {plain(report.tau0)} s, "
         f"{report.missing} missing, {report.rejected} rejected"
     )
+    if report.phase:
+        last, mean, low, high, rms = (readable(each, digits=5) for each in astuple(report.phase))
+        console.print(
+            f"time error        last {last}, mean {mean}, from {low} to {high}, rms {rms}"
+        )
     if report.frequency_offset is not None:
         offset = _with_uncertainty(report.frequency_offset, report.frequency_offset_uncertainty)
         drift = _with_uncertainty(report.drift_per_day, report.drift_per_day_uncertainty)
@@ -56,12 +94,16 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         console.print(f"phase forecast    {phase} s after {plain(forecast.after)} s")
     for limit in report.holdover_limits:
         more = " at least" if limit.is_at_least else ""
-        console.print(f"holdover          within {limit.error:g} s for {limit.after:,.0f} s{more}")
+        console.print(
+            f"holdover          within {readable(limit.error)} for {readable(limit.after)}{more}"
+        )
     if report.noise_model_taus:
         first, last = map(plain, report.noise_model_taus)
         console.print(f"a sum of power laws describes it only from {first} s to {last} s")
     if any(point.edf_source == "scatter" for point in report.points):
         console.print("* the record scatters more than its noise model allows, so the edf is lower")
+    if report.compliance:
+        _print_compliance(console, report.compliance)
     for estimator in options.estimators:
         if not (curve := report.curve(estimator.name)):
             continue
@@ -99,3 +141,8 @@ def print_segments(reports: dict[float, Report], options: AnalysisOptions) -> No
             values = {point.tau: f"{point.value:.2e}" for point in curve if point.reliable}
             table.add_row(plain(start), *(values.get(tau, "") for tau in taus))
         console.print(table)
+    for start, report in reports.items():
+        if report.compliance:
+            console = Console(highlight=False, markup=False, width=140)
+            console.print(f"\nFrom {plain(start)} s", end="")
+            _print_compliance(console, report.compliance)

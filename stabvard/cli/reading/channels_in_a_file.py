@@ -28,7 +28,7 @@ from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 
 ANALYSIS_KEYS = (
     *("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift"),
-    *("holdover", "holdover_limit"),
+    *("holdover", "holdover_limit", "delay", "standard"),
 )
 _PARTS = {"difference": 2, "hat": 3, "group": None}  # the series that each needs; None is any
 _CLOSE_ENOUGH = 0.005  # of the beat, which makes the deviations right to a per cent
@@ -41,6 +41,7 @@ def _spec(name: str, part: Interpretation, given: Given) -> ChannelSpec:
         tau0=intake.conversion.tau0,
         input=intake.kind,
         nominal=given["nominal"] or header.nominal,
+        interface=given["interface"] or intake.interface,
         **{key: given[key] for key in ANALYSIS_KEYS},
     )
     screening = Screening(
@@ -106,7 +107,7 @@ def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> li
             )
         specs = [_spec(name, part, given) for name, part in zip(names, parts, strict=True)]
         players = [
-            Player(recording, spec, part.found, keeps=keeps and key != "difference")
+            Player(recording, spec, part.found, keeps=keeps or key == "difference")
             for spec, part in zip(specs, parts, strict=True)
         ]
         channels = ChannelSet(player.channel for player in players)
@@ -157,6 +158,7 @@ def _idle_options(given: Given, channel: Channel) -> Iterator[str]:
     has_no_json = "field" not in used
     expects_tags = given["time"] not in ("auto", "none", "index")
     idle = {
+        "interface": (not given["standard"], "no standard is given"),
         "thin": (channel.intake.timeline.head <= MOST_EXACT_SLOTS, "the record is short enough"),
         "gate": (options.kind == "phase", "the readings are no frequencies"),
         "field": (has_no_json, "no line is JSON"),

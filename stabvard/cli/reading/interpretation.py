@@ -41,6 +41,8 @@ class Interpretation(NamedTuple):
 def selection_of(given: Given) -> Selection:
     chosen = {f.name: given[f.name] for f in fields(Selection) if given[f.name] is not None}
     chosen |= {key: column_of(chosen[key], key) for key in COLUMN_KEYS if key in chosen}
+    if "locked" in chosen:
+        chosen["locked"] = tuple(part.strip() for part in chosen["locked"].split(","))
     selection = Selection(**chosen)
     if given["format"]:
         make_parser(selection)
@@ -149,6 +151,7 @@ def sensor_in(recording: Recording, given: Given, name: str) -> Interpretation:
     """
     of_the_clock = "unit", "nominal", "wrap", "beat", "gate", "correction", "correction_unit"
     of_the_sensor = given | dict.fromkeys((*of_the_clock, "column", "select", "field"))
+    of_the_sensor |= {"status": None, "locked": None}
     of_the_sensor |= {"input": "environment", "scale": "1", "timing": "auto", "correction_shift": 0}
     return parts_of(recording, of_the_sensor | {"environment": name}, "environment", 1)[0]
 

@@ -6,10 +6,11 @@ from math import ceil, floor
 from stabvard.channel.sampled import Channel
 from stabvard.channel.stretch import Stretch, segments
 from stabvard.cli.reading.interpretation import Given
+from stabvard.diagnostics.repeated_readings import repeats_in
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.text.calendar import zone_of
 from stabvard.series.dates import elapsed_time, unix_time
-from stabvard.series.strip import flattened
+from stabvard.series.strip import Strip, flattened
 from stabvard.series.time_map import Span, TimeMap
 from stabvard.units import seconds
 
@@ -29,6 +30,13 @@ class RecordedChannel:
         self._spec, self._strips = channel.spec, flattened(update.strips if update else ())
         self.times = channel.times
         self.extent = range(channel.timeline.first, channel.timeline.head)
+
+    def warnings_about_repeats(self, span: Span) -> dict[str, str]:
+        """What its repeated readings mean for a difference, a hat or a group that is made of it."""
+        strips = span.select(self._strips)
+        samples = Strip.of_strips(strips, span.slots.start, span.slots.stop).values
+        warnings = repeats_in(samples, self._spec.options.kind, self.times.tau0).warnings
+        return {topic: f"{self._spec.name}: {text}" for topic, text in warnings.items()}
 
     def stretch(self, span: Span) -> Stretch:
         return Stretch(self._spec, self.times, span, self._strips)

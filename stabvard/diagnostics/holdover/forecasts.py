@@ -26,7 +26,7 @@ class Holdover:
 
     def __init__(self, record: PhaseRecord, options: AnalysisOptions, model: NoiseModel) -> None:
         self._model, self._tau0 = model, float(options.tau0)
-        self._last, self._offset = 0.0, 0.0
+        self._last, self._offset, self._delay = 0.0, 0.0, options.delay
         if options.kind == "phase":
             self._past = self._of_phase(record)
         else:
@@ -65,7 +65,7 @@ class Holdover:
             levels = power_laws.long_term
         if (found := forecast(self._past, horizon, levels, self._model.lines)) is None:
             return None
-        phase = self._last + (found[0] + self._offset * horizon) * self._tau0
+        phase = self._last - self._delay + (found[0] + self._offset * horizon) * self._tau0
         return Forecast(seconds, phase, sqrt(found[1]) * self._tau0)
 
     def within(self, error: float) -> HoldoverLimit:

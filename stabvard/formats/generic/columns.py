@@ -11,7 +11,7 @@ import numpy as np
 from stabvard.errors import OptionError
 from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted, unreadable
 from stabvard.formats.generic.json_lines import JsonParser
-from stabvard.formats.parser import Input, Memory, Parser, Selection
+from stabvard.formats.parser import COLUMN_KEYS, Input, Memory, Parser, Selection
 from stabvard.formats.text.dates import MARK, Moment, take_moment
 from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import (
@@ -58,7 +58,7 @@ class _Unusable(Exception):
 class ColumnsParser(Parser):
     options: ClassVar[tuple[str, ...]] = (
         *("select", "column", "time", "decimal", "field", "time_field", "time_column"),
-        *("timezone", "date_order", "correction", "correction_unit"),
+        *("timezone", "date_order", "correction", "correction_unit", "status", "locked"),
     )
     tabular = True
     remembers: ClassVar[type[Memory]] = TableMemory
@@ -71,7 +71,7 @@ class ColumnsParser(Parser):
         self._lists_are_rows = selection.column is not None or selection.time_column is not None
         self._places: dict[str, int | None] = {}
         choices = selection.select, selection.column, selection.time_column, selection.correction
-        self._has_no_choices = choices == (None,) * 4
+        self._has_no_choices = choices == (None,) * 4 and selection.status is None
         self._takes_pairs = self._has_no_choices and selection.time not in ("none", "index")
 
     def document(self, text: str) -> Sequence[Event] | None:
@@ -82,7 +82,8 @@ class ColumnsParser(Parser):
 
     def bulk(self, lines: list[str]) -> Run | None:
         selection = self.selection
-        if self.memory.width != 1 or self.memory.odd_rows or selection.select or selection.column:
+        has_a_choice = selection.select or selection.column or selection.status
+        if self.memory.width != 1 or self.memory.odd_rows or has_a_choice:
             return None
         try:
             # As one long row, which NumPy reads faster than many short ones.
@@ -198,11 +199,20 @@ class ColumnsParser(Parser):
             raise _Unusable(f"no value column {column or 1}")
         return place
 
+    def _status_place(self, cells: list[str], values: list[int]) -> int | None:
+        if self.selection.status is not None:
+            with suppress(_Unusable):
+                return self._place(self.selection.status, cells, values)
+        return None
+
     def _row(self, cells: list[str], moment: Moment | None, text: str) -> Sequence[Event]:
         selection, memory = self.selection, self.memory
         tags = self._tag_places(cells, moment)
         values = [k for k, cell in enumerate(cells) if k not in tags and cell != selection.select]
-        place = self._place(selection.column, cells, values)
+        status_place = self._status_place(cells, values)
+        is_the_default = selection.column is None
+        candidates = [k for k in values if k != status_place] if is_the_default else values
+        place = self._place(selection.column, cells, candidates)
         is_tagged = bool(tags) and selection.time != "index"
         if (value := number(cells[place])) is None:
             others = (number(cells[k]) not in (None, GAP) for k in values)
@@ -219,6 +229,8 @@ class ColumnsParser(Parser):
         assert events is not None
         if memory.names is None or memory.width != len(cells):
             self._note_the_shape(cells, place, moment)
+        if selection.status is not None:
+            events = self.with_status(events, None if status_place is None else cells[status_place])
         if selection.correction is not None:
             return self._with_the_correction(events, selection.correction, cells, values)
         return events
@@ -282,7 +294,7 @@ class ColumnsParser(Parser):
                 self.header.input = cast(Input, _KINDS[value.lower()])
             return True
         selection, names = self.selection, heading_names(text)[:_MOST_NAMES]
-        wanted = (selection.column, selection.time_column, selection.correction)
+        wanted = [getattr(selection, key) for key in COLUMN_KEYS]
         has_ours = any(isinstance(key, str) and place_of(key, names) is not None for key in wanted)
         is_plain = not is_a_comment and not any(isinstance(key, str) for key in wanted)
         if has_ours or (is_plain and looks_like_a_heading(names)):

@@ -20,7 +20,7 @@ def _unescaped(word: str) -> str:
 
 
 class InfluxParser(MetricParser):
-    options = ("select", "field", "correction", "correction_unit")
+    options = ("select", "field", "correction", "correction_unit", "status", "locked")
 
     @classmethod
     def recognises(cls, line: str) -> bool:

@@ -79,6 +79,10 @@ class MetricParser(Parser):
             events = self.timed(digits, time) if isinstance(time, str) else None
         if events is None:
             return (unreadable(text, "no usable time"),)
+        if self.selection.status is not None:
+            status = _lookup(fields, str(self.selection.status).removeprefix("fields."))
+            is_plain = isinstance(status, str | bool)  # numbers are decoded as text
+            events = self.with_status(events, str(status).strip('"') if is_plain else None)
         if self.selection.correction is None:
             return events
         cell = _lookup(fields, str(self.selection.correction))
@@ -88,7 +92,7 @@ class MetricParser(Parser):
 class JsonParser(MetricParser):
     options = (
         *("select", "field", "time_field", "time", "timezone", "date_order"),
-        *("correction", "correction_unit"),
+        *("correction", "correction_unit", "status", "locked"),
     )
 
     @classmethod

@@ -8,11 +8,20 @@ from stabvard.formats.events import Event, Reading, Rejected, quoted, unreadable
 from stabvard.formats.parser import Parser, Selection
 from stabvard.formats.text.numbers import in_base_unit, number, seconds_of
 
-_GROUPS = ("value", "time", "mjd", "label", "unit", "correction")
+_GROUPS = ("value", "time", "mjd", "label", "unit", "correction", "status")
 
 
 class RegexParser(Parser):
-    options = ("select", "pattern", "time", "decimal", "timezone", "date_order", "correction_unit")
+    options = (
+        "select",
+        "pattern",
+        "time",
+        "decimal",
+        "timezone",
+        "date_order",
+        "correction_unit",
+        "locked",
+    )
 
     def __init__(self, selection: Selection) -> None:
         super().__init__(selection)
@@ -26,6 +35,8 @@ class RegexParser(Parser):
                 "pattern",
                 r"it needs a group (?P<value>\S+), and may have only " + ", ".join(_GROUPS[1:]),
             )
+        if ("status" in groups) != bool(selection.locked):
+            raise OptionError("status", "give both a group (?P<status>...) and its locked values")
 
     def line(self, text: str) -> Sequence[Event]:
         if (match := self._pattern.search(text)) is None:
@@ -37,6 +48,8 @@ class RegexParser(Parser):
             return (unreadable(text),)
         if "correction" in groups:
             events = self.corrected(events, groups["correction"], None)
+        if "status" in groups:
+            events = self.with_status(events, groups["status"])
         return self.in_its_turn(events) if "label" in groups else events
 
     def _reading(self, groups: dict[str, str]) -> Sequence[Event] | None:

@@ -259,13 +259,13 @@ def _with_value_column(
         selection = replace(selection, correction_unit=selection.correction_unit or unit)
     else:
         correction_place = None
+    status_place = None if selection.status is None else _place_of(selection.status, names, places)
     if selection.column is None and (len(places) > 1 or force):
-        numbers = [
-            place for place in places if _is_numeric(columns[place]) and place != correction_place
-        ]
+        others = [place for place in places if place not in (correction_place, status_place)]
+        numbers = [place for place in others if _is_numeric(columns[place])]
         if len(numbers) > 1 and tags and tags[0] and _is_an_index(columns[numbers[0]]):
             del numbers[0]
-        texts = [set(columns[place]) for place in places if not _is_numeric(columns[place])]
+        texts = [set(columns[place]) for place in others if not _is_numeric(columns[place])]
         _check_one_series({places.index(at) + 1: names[at] for at in numbers}, texts)
         selection = replace(selection, column=places.index(numbers[0]) + 1 if numbers else None)
     place = _place_of(selection.column or 1, names, places)

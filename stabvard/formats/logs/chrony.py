@@ -16,6 +16,7 @@ class ChronyParser(Parser):
     default_input = "phase"
     inputs = ("phase",)
     unit = "s"
+    is_a_servos_offset = True
     options = ("select", "column")
 
     @classmethod

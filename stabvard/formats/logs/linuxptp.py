@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stabvard.formats.events import Break, Event, Notice, Reading, Rejected
-from stabvard.formats.parser import Memory, Parser
+from stabvard.formats.events import Event, Notice, Reading
+from stabvard.formats.parser import Memory, Parser, Selection, as_unlocked
 
 _PREFIX = r"(?:\b(ptp4l|phc2sys|ts2phc)(?:(?:\[\d+\])?: )?|^)\[(\d+\.\d+)\]:? (.*?)"
 _OFFSET = re.compile(
@@ -32,12 +32,17 @@ class LinuxptpParser(Parser):
     unit = "ns"
     options = ("select", "free_running")
     passes_over_lines = True
+    is_a_servos_offset = True
     remembers = _Memory
     memory: _Memory
 
     @classmethod
     def recognises(cls, line: str) -> bool:
         return bool(re.search(r"\b(ptp4l|phc2sys|ts2phc)(\[[\d.]+\]:|: \[\d+\.\d+\])", line))
+
+    @classmethod
+    def tells_of_lock(cls, selection: Selection) -> bool:
+        return not selection.free_running
 
     def line(self, text: str) -> Sequence[Event]:
         text = text[:_LONGEST_LINE]
@@ -50,11 +55,9 @@ class LinuxptpParser(Parser):
             if self.memory.summaries >= _SUMMARIES_BEFORE_NOTICE:
                 events = (*events, Notice("summaries", None))
             self.memory.summaries = 0
-            unlocked = state == "1" or (state == "0" and not self.selection.free_running)
-            if unlocked and events and isinstance(events[0], Reading):
-                problem = f"the servo is in state s{state}"
+            if state == "1" or (state == "0" and not self.selection.free_running):
                 remedy = "; set free_running if it is meant to be" if state == "0" else ""
-                return Break(problem), Rejected("unlocked", problem + remedy)
+                return as_unlocked(events, f"the servo is in state s{state}{remedy}")
             return events
         if _SUMMARY.search(text):
             self.memory.summaries += 1

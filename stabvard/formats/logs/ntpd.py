@@ -21,6 +21,7 @@ class NtpdParser(Parser):
     inputs = ("phase",)
     unit = "s"
     is_a_table = True
+    is_a_servos_offset = True
     options = ("select",)
 
     @classmethod

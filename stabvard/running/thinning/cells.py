@@ -6,6 +6,7 @@ The two parts are orthogonal, so its mean square is that of the means plus a mul
 
 import numpy as np
 
+from stabvard.running.time_error import PhaseSums, joined
 from stabvard.series.arrays import Bools, Floats
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.spectral import centred_index
@@ -30,6 +31,12 @@ def empty_cells(count: int) -> Floats:
     cells = np.zeros((len(CELL_FIELDS), count))
     cells[VALUE] = np.nan
     return cells
+
+
+def time_error_of(cells: Floats) -> PhaseSums:
+    """What cells of phase tell of the time error. The extremes are only those of their means."""
+    counts, means = np.where(np.isnan(cells[VALUE]), 0, cells[COUNT]), cells[VALUE]
+    return joined(np.column_stack((counts, means, counts * cells[SPREAD], means, means, means)))
 
 
 def _lines(rows: Floats, present: Bools) -> tuple[Floats, Floats, Floats]:

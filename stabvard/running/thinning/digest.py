@@ -7,6 +7,7 @@ digest has those cells and the totals of the taus that are too short for them.
 from typing import NamedTuple
 
 from stabvard.running.block_sums import Family
+from stabvard.running.time_error import PhaseSums
 from stabvard.series.arrays import Floats
 
 CELLS_IN_AN_ERA = 512  # a window's far end moves an era at a time, which is under 0.4 % of it
@@ -44,6 +45,8 @@ class Digest(NamedTuple):
     """A row of `terms.FIELDS` for each family and factor in `keys`."""
     outlier_sigma: float | None = None
     """The limit at which its outliers were dropped: infinite if they were kept, None if unknown."""
+    time_error: PhaseSums | None = None
+    """None for frequency samples, and in a digest of store format 2."""
 
     @property
     def end(self) -> int:

@@ -12,8 +12,9 @@ from stabvard.running.accumulator import Accumulator, Layout, WindowSums
 from stabvard.running.block_sums import BlockSums, Family, TermSums, by_factor
 from stabvard.running.block_terms import COUNT, FIELDS, SQUARES
 from stabvard.running.thinning import cells as cell
-from stabvard.running.thinning.cells import cells_of, empty_cells
+from stabvard.running.thinning.cells import cells_of, empty_cells, time_error_of
 from stabvard.running.thinning.digest import CELLS_IN_AN_ERA, Digest, Thinning, TotalsKey
+from stabvard.running.time_error import PhaseSums, joined
 from stabvard.series.arrays import Floats, count_present
 from stabvard.series.strip import FINAL_AFTER, Strip
 from stabvard.stats.estimators import piecewise
@@ -157,9 +158,14 @@ class ThinnedAccumulator(Accumulator):
                 self._keep(_extended(last, CELLS_IN_AN_ERA, empty_cells(0), 0.0))
             if last is None or last.era < era:
                 first, no_cells = max(era * era_slots, self.earliest), empty_cells(0)
-                last = Digest(
-                    stride, era, first, no_cells, self._keys, 0 * totals, self._outlier_sigma
+                last = Digest(stride, era, first, no_cells, self._keys, 0 * totals)
+                last = last._replace(
+                    outlier_sigma=self._outlier_sigma,
+                    time_error=None if self._ring.summed else PhaseSums(),
                 )
+            if last.time_error is not None:
+                both = np.array([last.time_error, self._time_error.between(start, stop)])
+                last = last._replace(time_error=joined(both))
             self._keep(_extended(last, start // stride % CELLS_IN_AN_ERA, cells, totals))
 
     def _piecewise_totals(self, start: int, stop: int) -> Floats:
@@ -243,7 +249,7 @@ class ThinnedAccumulator(Accumulator):
             return self.newest(length)
         start, stride = self._start(length), self.thinning.stride
         cells, coarse = self._cells(start), self.coarse.window(self.coarse_length(length))
-        digests = [each for each in self._digests.values() if each.first + each.end >= 2 * start]
+        digests = self._digests_from(start)
         leftover, terms = self._leftover_of(cells), self._short_terms(digests)
         for factor in self._long:
             for family, sums in coarse.terms.items():
@@ -265,7 +271,23 @@ class ThinnedAccumulator(Accumulator):
             self._piecewise_terms(digests),
             self._unrepresentative(digests),
             self._screened_otherwise(digests),
+            sum(each.end - each.first for each in digests if each.time_error is None),
         )
+
+    def _digests_from(self, start: int) -> list[Digest]:
+        """The digests that lie mostly from this slot on."""
+        return [each for each in self._digests.values() if each.first + each.end >= 2 * start]
+
+    def time_error(self, length: int) -> PhaseSums:
+        if not self.is_thinned(length):
+            return super().time_error(min(length, self.thinning.exact))
+        digests = self._digests_from(self._start(length))
+        rows = [digest.time_error or time_error_of(digest.cells) for digest in digests]
+        newest = self._time_error.between(min(self._digested_to, self.next_slot), self.next_slot)
+        return joined(np.array([*rows, newest]))
+
+    def slots_before_lock(self, length: int) -> int:
+        return 0 if self.is_thinned(length) else super().slots_before_lock(length)
 
     def newest(self, length: int) -> WindowSums:
         """The sums of as much of a window as is kept at the full rate."""

@@ -5,7 +5,7 @@ noise. Each kind of event then has a known shape, which a matched filter finds (
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -38,6 +38,10 @@ _GAUSSIAN_WITHIN = 0.12  # the share by which the quantiles may disagree on a Ga
 # Of the usual second difference. The larger still sees a step of ten times a white phase noise.
 _LEAST_GAUSSIAN_STEP, _LEAST_OTHER_STEP = 0.6, 1.2
 _LEAST_DIGITS = 2.5  # the least step, in units of the readings' last digit
+_STRETCH, _LOUD_STRETCH = 64, 3  # slots, and times the normal level from which one is not learned
+_NO_NOISE = 300  # times the 90 % quantile; no sawtooth or tail is that large, only an event
+_FEWEST_FOR_A_GUESS = 24  # second differences
+_GUESS_MARGIN = 15  # times their 90 % quantile, since a sawtooth may be hiding in so few
 _HEAVY_TAIL = 4.6  # the usual second difference over the median one; 4.16 for Gaussian noise
 
 
@@ -103,6 +107,42 @@ def _usual_and_least_step(sizes: Floats) -> tuple[float, float]:
     return usual, usual * caution * (_LEAST_GAUSSIAN_STEP if is_gaussian else _LEAST_OTHER_STEP)
 
 
+def stretch_levels(history: Floats) -> Floats:
+    """How loud each stretch of some second differences is: the upper quartile of their sizes."""
+    rows = history[len(history) % _STRETCH :].reshape(-1, _STRETCH)
+    present = rows[~np.isnan(rows)]
+    sizes = np.sort(np.abs(rows - (np.median(present) if len(present) else 0.0)), axis=1)
+    counts = np.count_nonzero(~np.isnan(sizes), axis=1)
+    return np.where(counts >= _STRETCH // 4, sizes[np.arange(len(rows)), counts * 3 // 4], np.nan)
+
+
+def without_loud_stretches(history: Floats, levels: Floats, normal: float) -> Floats:
+    """Second differences without any warm-up, burst or earlier fault, which would dull a search.
+
+    `levels` are their `stretch_levels`, and `normal` is the level that the clock usually has.
+    """
+    is_loud = levels > _LOUD_STRETCH * normal
+    is_loud[1:] |= is_loud[:-1].copy()  # its two ends may lie in the stretches beside it
+    is_loud[:-1] |= (levels > _LOUD_STRETCH * normal)[1:]
+    left_out = np.append(np.full(len(history) % _STRETCH, is_loud[0]), is_loud.repeat(_STRETCH))
+    return np.where(left_out, np.nan, history)
+
+
+def rough_usual(history: Floats, digit: float) -> float | None:
+    """A cautious `LearnedNoise.usual`, from too few second differences to learn the noise."""
+    present = history[~np.isnan(history)]
+    if len(present) < _FEWEST_FOR_A_GUESS:
+        return None
+    sizes = np.sort(np.abs(present - np.median(present)))
+    return _GUESS_MARGIN * max(float(sizes[len(sizes) * 9 // 10]), digit) or None
+
+
+def with_a_sawtooth(noise: LearnedNoise, height: float) -> LearnedNoise:
+    """The noise of a clock that has a sawtooth of this height, even if it is hiding just now."""
+    least_step = max(noise.least_step, _LEAST_OTHER_STEP * height)
+    return replace(noise, usual=max(noise.usual, height), least_step=least_step)
+
+
 def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | None:
     """Learn the noise of a history of second differences, given the readings' last digit.
 
@@ -113,6 +153,7 @@ def learn_noise(history: Floats, digit: float, sigma: float) -> LearnedNoise | N
         return None
     middle = float(np.partition(present, len(present) // 2)[len(present) // 2])
     sizes = np.sort(np.abs(present - middle))
+    sizes = sizes[sizes <= _NO_NOISE * max(float(sizes[len(sizes) * 9 // 10]), digit)]
     usual, least_step = _usual_and_least_step(sizes)
     usual, least_step = max(usual, digit), max(least_step, _LEAST_DIGITS * digit)
     has_tails = usual > _HEAVY_TAIL * float(sizes[len(sizes) // 2])

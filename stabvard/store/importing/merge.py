@@ -74,7 +74,7 @@ class Merge:
         for piece in pieces:
             self.counts["too old"] += count_present(piece.part(piece.first, oldest).values)
             piece = piece.part(oldest, piece.end)
-            if count_present(piece.values) or piece.breaks:
+            if count_present(piece.readings) or piece.breaks:
                 self.covered.append(range(piece.first, piece.end))
                 self._add_piece(piece, is_dated=is_dated)
 
@@ -86,7 +86,8 @@ class Merge:
         values = new.values + self._turns
         is_new, is_old = ~np.isnan(values), ~np.isnan(old.values)
         same = np.isclose(values, old.values, rtol=1e-9, atol=0)
-        added, differing = is_new & ~is_old, int((is_new & is_old & ~same).sum())
+        is_free = np.isnan(old.readings)
+        added, differing = is_new & is_free, int((is_new & is_old & ~same).sum())
         if differing and self._spec.options.kind == "phase" and differing >= same.sum():
             would_break = added & _in_short_gaps(is_old)
             self.counts["left out, as they would break the stored phase"] += int(would_break.sum())
@@ -105,10 +106,11 @@ class Merge:
                 self._note_what_the_log_joins(new, old, is_new)
             elif added.any():
                 self._note_the_seams(slots, added, is_old, differing > 0 or not is_dated)
-        if added.any() or breaks != set(old.breaks):
-            self._write(
-                Strip(new.first, np.where(added, values, old.values), tuple(sorted(breaks)))
-            )
+        added_unlocked = new.unlocked_flags() & is_free
+        if added.any() or added_unlocked.any() or breaks != set(old.breaks):
+            readings = np.where(added | added_unlocked, new.readings + self._turns, old.readings)
+            is_unlocked = old.unlocked_flags() | added_unlocked
+            self._write(Strip.of_readings(new.first, readings, is_unlocked, tuple(sorted(breaks))))
             self._last_added = int(slots[added][-1]) if added.any() else self._last_added
 
     def _write(self, strip: Strip) -> None:

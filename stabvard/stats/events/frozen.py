@@ -1,0 +1,106 @@
+"""Tells a reading that has frozen from a coarse counter's, which repeats itself too.
+
+A run is some readings in a row that are all the same. Whether one is too long to be chance is
+judged by the runs before it. The `quiet` study checks the numbers here, on other seeds than those
+that set them.
+"""
+
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.series.arrays import Bools, Floats, Ints
+
+SHORTEST_FREEZE = 30
+"""Readings. Noise of one last digit makes such a run less than once in 1000 days at 1 Hz."""
+CONTEXT = 2048
+"""Readings before a run, by which it is judged."""
+NEAR, _FAR = 16, 64  # runs; round numbers
+_TIMES_THE_USUAL = 10  # a smooth phase that turns round makes a run of up to 8 times the last
+_TIMES_THE_LONGEST = 3
+_SWINGS = 4  # across the middle value, which a drift makes once and a turn twice
+_TURNS = 0.25  # of the changes; white noise turns round at 2 in 3, and a drift at none
+_SAME_WITHIN = 1e-14  # of a value; frequencies come back from their running sum with such an error
+
+
+class Runs(NamedTuple):
+    """Each run's first place among the readings, its length and its value."""
+
+    starts: Ints
+    lengths: Ints
+    values: Floats
+
+    def before(self, index: int) -> "Runs":
+        """The runs that have any of the CONTEXT readings before this run."""
+        first = int(np.searchsorted(self.starts, self.starts[index] - CONTEXT, "right"))
+        part = slice(max(first - 1, 0), index)
+        return Runs(self.starts[part], self.lengths[part], self.values[part])
+
+
+def are_the_same(readings: Floats, others: Floats | float) -> Bools:
+    return np.asarray(np.abs(readings - others) <= _SAME_WITHIN * np.abs(readings))
+
+
+def runs_of(readings: Floats) -> Runs:
+    """The runs of readings that have no gap."""
+    changes = np.flatnonzero(~are_the_same(readings[1:], readings[:-1])) + 1
+    starts = np.append(0, changes)[: len(readings)]
+    return Runs(starts, np.diff(starts, append=len(readings)), readings[starts])
+
+
+def _turns_often(values: Floats) -> bool:
+    directions = np.sign(np.diff(values))
+    return bool(np.mean(directions[1:] != directions[:-1]) >= _TURNS)
+
+
+def _swings(values: Floats) -> bool:
+    """Whether the values swing to both sides of their middle one, as no flicker of two does."""
+    middle = np.sort(values)[len(values) // 2]
+    is_above = (values > middle)[~are_the_same(values, middle)]
+    return bool(np.count_nonzero(is_above[1:] != is_above[:-1]) >= _SWINGS)
+
+
+def _usual_limit(lengths: Ints) -> int:
+    usual = int(np.sort(lengths)[-2])  # the longest may be an earlier freeze
+    return max(_TIMES_THE_USUAL * usual, SHORTEST_FREEZE)
+
+
+def limit_if_lively(before: Runs) -> float:
+    """The longest run that can follow readings which change freely; infinite if these did not.
+
+    Such readings have noise of over their last digit, or move on at an even pace. An instrument
+    that is read ten times for each of its updates has runs of ten.
+    """
+    if len(before.lengths) < NEAR:
+        return inf
+    values, lengths = before.values[-NEAR:], before.lengths[-NEAR:]
+    is_even = np.ptp(lengths) <= lengths.min() // 2 and len(np.unique(values)) > NEAR // 2
+    return _usual_limit(before.lengths[-_FAR:]) if is_even or _swings(values) else inf
+
+
+def limit_after(before: Runs, longest: int) -> float:
+    """The longest run that can follow these, for a clock whose longest so far is `longest`."""
+    if (limit := limit_if_lively(before)) < inf:
+        return limit
+    if len(before.lengths) < _FAR or not _turns_often(before.values):
+        return inf  # a last digit that only ticks now and then may rest for any time
+    if _swings(before.values[-_FAR:]) or _swings(before.values):
+        return max(_usual_limit(before.lengths), _TIMES_THE_LONGEST * longest)
+    # A flicker between two values dies away as the phase leaves their border. The more slowly it
+    # does so, the longer are the runs before the end, and the longer still is the rest after it.
+    return max(4 * max(int(before.lengths.max()), longest) ** 2, SHORTEST_FREEZE)
+
+
+def frozen_runs(runs: Runs) -> Iterator[int]:
+    """The index of each run that is too long to be chance."""
+    longest = 0
+    for index in np.flatnonzero(runs.lengths >= SHORTEST_FREEZE).tolist():
+        length = int(runs.lengths[index])
+        # No limit is less than this, so most of a coarse counter's runs need no more thought.
+        may_be_frozen = index > 1 and length >= 2 * runs.lengths[index - 2 : index].min()
+        if may_be_frozen and length >= limit_after(runs.before(index), longest):
+            yield index
+        else:
+            longest = max(longest, length)

@@ -1,0 +1,1 @@
+"""The ITU-T's limits on time error, and the filters that they are measured through."""
