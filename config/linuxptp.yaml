@@ -1,4 +1,4 @@
-# ptp4l's offsets against the ITU-T G.8272 masks.
+# ptp4l's offsets against all the limits of ITU-T G.8272 for a PRTC of class A.
 # In ptp4l.conf set summary_interval to logSyncInterval, or it logs summaries and no offsets.
 
 sources:
@@ -8,8 +8,9 @@ channels:
   ptp:
     source: log
     select: ptp4l
-    tau0: 1s          # 2^logSyncInterval
+    tau0: 1s          # 2^logSyncInterval: 1/16 for 16 offsets a second
     estimators: [oadev, tdev, mtie]
     alerts:
-      mtie: {kind: mask, estimator: mtie, mask: g8272_prtc_a}
-      tdev: {kind: mask, estimator: tdev, mask: g8272_prtc_a}
+      prtc: {kind: standard, standard: g8272_prtc_a, window: 4h}
+      unlocked: {kind: lock}
+      steps: {kind: jump, min_phase: 100ns}

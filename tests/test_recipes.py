@@ -24,7 +24,8 @@ def follow(cli, monkeypatch):
 
     def output(line):
         _, command, *words = shlex.split(line)
-        assert cli(command, *words, *["--output", "json"] * (command == "analyze")) == 0, cli.err
+        code = cli(command, *words, *["--output", "json"] * (command == "analyze"))
+        assert code == 3 * (": fail" in cli.err), cli.err
         assert "warning" not in cli.err
         if command == "replay":
             changes = map(json.loads, cli.out.splitlines())
@@ -62,12 +63,13 @@ def test_a_gnss_disciplined_oscillator(cli, follow):
 
 
 def test_a_ptp_host(cli, follow):
-    offsets = np.random.default_rng(0).integers(-10, 11, 3000) + 900 * (np.arange(3000) >= 2000)
+    offsets = np.random.default_rng(0).integers(-8, 9, 3000) + 900 * (np.arange(3000) >= 2000)
     line = "ptp4l[{}.000]: master offset {} s2 freq +1200 path delay 500"
     cli.file([line.format(100 + k, offset) for k, offset in enumerate(offsets)], "ptp4l.log")
     report, fired = follow("A PTP host")
     assert curve(report, "mtie")[1] == close(1e-9 * np.abs(np.diff(offsets)).max())
-    assert sorted(change["alert"] for change in fired) == ["mtie", "steps"]
+    assert report["compliance"]["checks"][0]["value"] == close(1e-9 * offsets.max())
+    assert sorted(change["alert"] for change in fired) == ["class-b", "far-off", "steps"]
     assert all(change["elapsed"] >= 2000 for change in fired)
 
 

@@ -16,6 +16,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.channel }} is getting no samples"
+      - alert: ClockAlertBlind
+        expr: stabvard_alert_blind == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.channel }}: {{ $labels.kind }} alert {{ $labels.alert }} cannot judge, so it would miss a fault"
+          description: "The reason is at http://{{ $labels.instance }}/api/v1/alerts"
       - alert: ClockFollowsItsEnvironment
         expr: stabvard_sensitivity_explained_ratio > 0.5 and stabvard_sensitivity_significant == 1
         for: 1h

@@ -13,7 +13,17 @@ tests:
         values: 0.8+0x70
       - series: stabvard_sensitivity_significant{instance="a:1",channel="rb",window="1d",sensor="room"}
         values: 1+0x70
+      - series: stabvard_alert_blind{instance="a:1",channel="rb",alert="ageing",kind="drift"}
+        values: 0 1+0x70
     alert_rule_test:
+      - {eval_time: 5m, alertname: ClockAlertBlind}
+      - eval_time: 15m
+        alertname: ClockAlertBlind
+        exp_alerts:
+          - exp_labels: {instance: "a:1", channel: rb, alert: ageing, kind: drift, severity: warning}
+            exp_annotations:
+              summary: "rb: drift alert ageing cannot judge, so it would miss a fault"
+              description: "The reason is at http://a:1/api/v1/alerts"
       - eval_time: 1m
         alertname: ClockAlert
         exp_alerts:

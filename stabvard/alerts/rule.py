@@ -124,6 +124,8 @@ class Rule:
     """Whether each bad verdict is a new event, to be told even while the alert fires."""
     needs_changing_readings: ClassVar[bool] = True
     """Whether frozen readings keep it from passing."""
+    has_an_alarm: ClassVar[bool] = False
+    """Whether `alarm` is to be asked."""
     hold: int | None = None
     """How long a verdict must stand before the alert changes; by default, until the next look."""
 

@@ -12,7 +12,6 @@ from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.channel.backlog import Backlog
 from stabvard.channel.watched import PassJob
-from stabvard.diagnostics.compliance import CompliancePass
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import Estimator
 
@@ -57,27 +56,6 @@ class View:
 
     def is_to_blame(self, slot: int) -> bool:
         return True
-
-
-def pass_to_run(
-    analysis: ScreenedAnalysis, wanted: WantedPass, passes: dict[WantedPass, PassJob]
-) -> PassJob | None:
-    """The job for a pass that a rule wants, unless it is done or not needed. It joins `passes`."""
-    length, estimator, standard = wanted
-    if estimator and estimator.incremental and not analysis.has_lost_taus(length):
-        return None
-    if (key := wanted._replace(estimator=None)) not in passes:  # one pass has all the estimators
-        passes[key] = PassJob(
-            CompliancePass(analysis, length, standard) if standard else analysis.window_pass(length)
-        )
-    return None if passes[key].is_done else passes[key]
-
-
-def upcoming_of(analysis: ScreenedAnalysis, piece: Strip) -> Ahead:
-    """A piece that is about to be added, with the two slots before it."""
-    start = piece.first - 2
-    strip = Strip.of_strips([analysis.recent(start, piece.first), piece], start, piece.end)
-    return Ahead(analysis.options, analysis.first, strip)
 
 
 def ahead_of(analysis: ScreenedAnalysis, backlog: Backlog) -> Ahead | None:

@@ -119,6 +119,10 @@ class EnsembleClock(Watched):
     def look_at(self, look: EnsembleLook) -> None:
         self._look(ClockView(look, self.spec.clock, self.spec.options, look.first, look.head))
 
+    @property
+    def watched_to(self) -> int:
+        return self.ensemble.watched_to
+
     def doubt_at(self, head: int) -> Doubt | None:
         return self.ensemble.doubt_about(self.spec.clock, head)
 

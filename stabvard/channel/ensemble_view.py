@@ -100,7 +100,8 @@ class EnsembleLook:
         if slot not in self._culprits:
             start, stop = slot - _AROUND_AN_EVENT, min(slot + _AROUND_AN_EVENT, self.head)
             alone = self.alone(start, stop, as_read=True).values
-            self._culprits[slot] = culprit(alone, self._options.kind, _AROUND_AN_EVENT)
+            weights = np.zeros(len(alone)) if self._weights is None else self._weights
+            self._culprits[slot] = culprit(alone, weights, self._options.kind, _AROUND_AN_EVENT)
         return self._culprits[slot]
 
 

@@ -6,17 +6,20 @@ from functools import cached_property
 from math import isnan
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from stabvard.alerts.alert import Change, Doubt
 from stabvard.alerts.causes import explanation
-from stabvard.alerts.rule import Rule, WantedPass
+from stabvard.alerts.rule import Rule
 from stabvard.alerts.rules.stuck import NEVER_CHANGED, StuckMemory
 from stabvard.alerts.stale import Now
 from stabvard.analysis.passes.result import Pass
 from stabvard.analysis.report import Report
 from stabvard.analysis.screened_analysis import ScreenedAnalysis
-from stabvard.channel.alert_view import View, ahead_of, pass_to_run, upcoming_of
+from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.channel.backlog import Backlog, Progress
 from stabvard.channel.lock import LockState, LockWatch
+from stabvard.channel.looks import Looks
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Provenance, Update
 from stabvard.channel.watched import PassJob, Watched
@@ -86,7 +89,6 @@ class Channel(Watched):
         self.timeline: Timeline = self.intake.timeline
         self._digests = list({digest.era: digest for digest in history.digests}.values())
         self._first = history.first
-        self._passes: dict[WantedPass, PassJob] = {}
         self._accepted = 0
         self._lost_from: int | None = None
         saved, strips = self._resumed, flattened(history.strips)
@@ -225,6 +227,10 @@ class Channel(Watched):
     def is_rebuilding(self) -> bool:
         return self._backlog.is_rebuilding
 
+    @property
+    def watched_to(self) -> int:
+        return self.analysis.head
+
     def take_as_past(self) -> None:
         """The input so far is history: it fills the windows, and raises no alert."""
         self._backlog.watched, self._is_saved = self.position.head, False
@@ -235,60 +241,33 @@ class Channel(Watched):
         return self._backlog.has_reached(limit)
 
     def step(self, limit: Position | None) -> PassJob | bool:
-        analysis, backlog = self.analysis, self._backlog
+        backlog, looks = self._backlog, self._looks
         if self._counts_at_start is None and backlog.has_reached(self._stored_to):
             self._counts_at_start = self._totals()
         watching = backlog.slots < MAX_WATCHED_BACKLOG and not backlog.is_rebuilding
-        due, head = self._next_look() if watching else None, analysis.head
-        if due is not None and due <= head and self._has_a_look_to_make():
-            return self._pass_for_alerts() or self._look_now()
+        if watching and (looking := looks.due_alerts()):
+            if job := looks.pass_to_run(looking):
+                return job
+            self._look(looks.take_view())
+            looks.pass_over_the_quiet(looking)
+            return True
         limits = [limit, *(follower.needs_to_see(self) for follower in self._followers)]
         limits.append(self._stored_to if self._counts_at_start is None else self.position)
         nearest = min(position for position in limits if position is not None)
         if self.has_reached(nearest):
             return False
         self._is_saved = False
-        self._add_a_piece(nearest, watching=watching)
-        return True
-
-    def _next_look(self) -> int | None:
-        return min((alert.due for alert in self.alerts), default=None)
-
-    def _has_a_look_to_make(self) -> bool:
-        """Whether an alert is due and the newest slot has a reading that it can judge by."""
-        head = self.analysis.head
-        newest = self.analysis.recent(head - 1, head)
-        if newest.unlocked is None:
-            return not isnan(newest.values[0])
-        for alert in self.alerts:
-            if alert.due <= head and not alert.rule.counts_unlocked_readings:
-                alert.put_off(self.analysis.first, head)
-        return any(alert.due <= head for alert in self.alerts)
-
-    def _add_a_piece(self, limit: Position, *, watching: bool) -> None:
-        """Hand the analysis the backlog's next slots, up to where an alert is due or alarmed."""
-        analysis, backlog = self.analysis, self._backlog
         is_new = not backlog.is_rebuilding
-        if watching and self._may_be_alarmed and (piece := backlog.peek(limit, self._next_look())):
-            upcoming = upcoming_of(analysis, piece)
-            for alert in self.alerts:
-                alert.look_sooner_if_alarmed(upcoming, piece.first)
-        piece = backlog.next_piece(limit, self._next_look() if watching else None)
-        if is_new and self.spec.tells_of_lock and piece.first >= analysis.head:
+        piece = looks.next_piece(nearest) if watching else backlog.next_piece(nearest, None)
+        if is_new and self.spec.tells_of_lock and piece.first >= self.analysis.head:
             for event in self.lock.follow(piece):
                 self._tell(event, self.time_of(event.slot))
-        analysis.add(piece)
+        self.analysis.add(piece)
+        return True
 
     @cached_property
-    def _may_be_alarmed(self) -> bool:
-        return any(type(alert.rule).alarm is not Rule.alarm for alert in self.alerts)
-
-    def _pass_for_alerts(self) -> PassJob | None:
-        wanted = (
-            alert.rule.wanted_pass for alert in self.alerts if alert.due <= self.analysis.head
-        )
-        jobs = (pass_to_run(self.analysis, each, self._passes) for each in wanted if each)
-        return next(filter(None, jobs), None)
+    def _looks(self) -> Looks:
+        return Looks(self.alerts, self.analysis, self._backlog)
 
     @property
     def stuck_memory(self) -> StuckMemory | None:
@@ -303,15 +282,6 @@ class Channel(Watched):
         if any(alert.state.firing for alert in self.alerts if alert.state.memory is memory):
             return Doubt(f"the reading of {self.spec.name} keeps getting stuck")
         return Doubt(NEVER_CHANGED) if memory.checked_to and not memory.has_changed else None
-
-    def _look_now(self) -> bool:
-        analysis, passes, self._passes = self.analysis, self._passes, {}
-        looking = [alert for alert in self.alerts if alert.due <= analysis.head]
-        self._look(View(analysis, passes, analysis.options, analysis.first, analysis.head))
-        if ahead := ahead_of(analysis, self._backlog):
-            for alert in looking:
-                alert.pass_over_the_quiet(ahead)
-        return True
 
     def _collect(self) -> None:
         items = self.intake.timeline.take()
@@ -332,7 +302,12 @@ class Channel(Watched):
 
     def full_report(self, length: int) -> Report:
         """A window's report, with a pass made here and now."""
-        return full_report(self.series, length, [sensor.series for sensor in self.sensors])
+        sensors = [sensor.series for sensor in self.sensors]
+        return self.vetted(full_report(self.series, length, sensors))
+
+    def vetted(self, report: Report) -> Report:
+        """The report with no promise in it if a reading is stuck, which its pass may predate."""
+        return report.of_stuck_readings(why) if (why := self.freeze_now()) else report
 
     def window_pass(self, length: int) -> Pass:
         return FullPass(self.series, length, [sensor.series for sensor in self.sensors])
@@ -355,6 +330,21 @@ class Channel(Watched):
             return None
         value = float(self.analysis.recent(head - 1, head).values[0])
         return None if isnan(value) else value
+
+    def time_error(self) -> float | None:
+        """The newest phase less the delay, whether or not the clock is locked."""
+        head, options = self.analysis.head, self.spec.options
+        if options.kind != "phase":
+            return None
+        readings = self.analysis.recent(head - RECENT_SLOTS, head).readings
+        known = readings[~np.isnan(readings)]
+        return float(known[-1]) - options.delay if len(known) else None
+
+    def alert_warnings(self) -> dict[str, str]:
+        warnings = super().alert_warnings()
+        if self.lock.state.is_locked is False:
+            warnings["unlocked"] = "the clock is not locked, so its readings give no samples"
+        return warnings
 
     def _totals(self) -> Counts:
         analysis = self.analysis

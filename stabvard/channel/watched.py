@@ -10,10 +10,11 @@ from stabvard.alerts.alert import Alert, AlertStatus, Change, Doubt
 from stabvard.alerts.rule import Rule, Subject
 from stabvard.alerts.rules.degradation import DegradationMemory, DegradationRule
 from stabvard.alerts.rules.jump import JumpMemory
-from stabvard.alerts.rules.jump_search import Finding
+from stabvard.alerts.rules.jump_learning import Finding
+from stabvard.alerts.rules.standard import StandardMemory
 from stabvard.alerts.stale import STALE_ALERT, Now, Staleness
 from stabvard.analysis.passes.result import Pass, PassResult
-from stabvard.analysis.report import Report
+from stabvard.analysis.report import Compliance, Report
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Update
 from stabvard.errors import StateError
@@ -129,6 +130,15 @@ class Watched:
             if isinstance(memory := alert.state.memory, DegradationMemory)
         ]
 
+    def compliances(self) -> dict[str, Compliance]:
+        """By the name of each standard alert, what its last look found."""
+        memories = ((alert.name, alert.state.memory) for alert in self.alerts)
+        return {
+            name: memory.compliance
+            for name, memory in memories
+            if isinstance(memory, StandardMemory) and memory.compliance
+        }
+
     def step(self, limit: Position | None) -> PassJob | bool:
         """Do one short piece of the work that waits, up to `limit`. False if there is none.
 
@@ -151,11 +161,24 @@ class Watched:
         """Why nothing that is judged at this head may pass, if readings that it rests on froze."""
         return None
 
+    @property
+    def watched_to(self) -> int:
+        """The head that its alerts have reached."""
+        raise NotImplementedError
+
+    def freeze_now(self) -> str | None:
+        """Which reading is stuck just now, of this channel's or those that it is made from."""
+        doubt = self.doubt_at(self.watched_to)
+        return doubt.text if doubt and doubt.frozen_from is not None else None
+
     def alert_warnings(self) -> dict[str, str]:
-        """A warning if any alert is blind."""
+        """By topic, why its alerts' silence may not mean that all is well."""
         blind = (status for status in self.statuses() if status.blind)
-        text = "; ".join(f"alert {status.name} cannot judge: {status.text}" for status in blind)
-        return {"blind": text} if text else {}
+        warnings = {
+            "blind": "; ".join(f"alert {each.name} cannot judge: {each.text}" for each in blind),
+            "stuck": self.freeze_now(),
+        }
+        return {topic: text for topic, text in warnings.items() if text}
 
     def _look(self, subject: Subject) -> None:
         """Let each alert that is due look at the channel, and tell its changes."""

@@ -53,6 +53,9 @@ channels:
   simulated-gnss:
     source: gnss
     estimators: [oadev, tdev, mtie]
+    alerts:
+      prtc: {kind: standard, standard: g8272_prtc_a, window: 1h}
+      far-off: {kind: limit, max_abs: 100ns}
   simulated-cycling-room:
     source: warm
     environment: [simulated-thermometer]

@@ -5,10 +5,12 @@ import re
 import stat
 import urllib.parse
 from fractions import Fraction
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
+import numpy as np
 
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
@@ -31,13 +33,15 @@ from stabvard.formats.events import Reading, quoted
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import parser_class
 from stabvard.formats.text.tag_intervals import round_interval
-from stabvard.units import DURATION_UNITS, plain, seconds
+from stabvard.units import DURATION_UNITS, plain, readable, seconds
 
 Keys = dict[str, Any]
 _MOST_CHANNELS = 16  # of interleaved series; with more, the user must choose. A round number
 _ARRIVAL_JITTER = 0.05  # seconds
 _SHORT_WINDOW, _LONG_WINDOW = 600, 86400  # seconds
 _FEWEST_SLOTS, _MOST_SLOTS = 100, 4_000_000  # of the short window, and of the long one
+_LEAST_LIMIT = 100e-9  # seconds: a primary reference's own (ITU-T G.8272)
+_LIMIT_OVER_THE_SCATTER = 20  # times its 90 % quantile, for offsets have heavy tails
 _REMARKS = {
     "input": "what the numbers are: phase, frequency, period or timestamp",
     "tau0": "the time between readings",
@@ -92,12 +96,12 @@ def _pace(capture: Capture, part: Interpretation) -> Fraction:
     """The interval between untagged readings, judged by when they arrived."""
     decoder = Decoder(part.intake.selection)
     counts = [
-        (arrival, count)
+        (arrival, readings)
         for arrival, data in capture.pieces
-        if (count := sum(type(event) is Reading for event in decoder.feed(data)))
+        if (readings := sum(type(event) is Reading for event in decoder.feed(data)))
     ]
     span = counts[-1][0] - counts[0][0] if counts else 0
-    readings = sum(count for _, count in counts[1:])
+    readings = sum(each for _, each in counts[1:])
     pace = round_interval(span / readings, _ARRIVAL_JITTER / readings, 0.01) if span > 1 else None
     if pace is None:
         raise OptionError("tau0", "too few readings came to tell; give it, or a longer --duration")
@@ -124,8 +128,31 @@ def _reading_keys(part: Interpretation, given: Given) -> Keys:
     return keys
 
 
-def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, Keys]:
-    """The keys of each channel to configure, by name."""
+class _Found(NamedTuple):
+    """One channel to configure."""
+
+    keys: Keys
+    limit: str | None = None
+    """For a servo's offset, a limit that the noise of its readings leaves room for."""
+
+
+def _limit_for(part: Interpretation, recording: Recording) -> str | None:
+    """A round limit that is well above the scatter of a servo's offsets, whatever their mean."""
+    if not part.intake.is_a_servos_offset or part.intake.selection.free_running:
+        return None
+    events = Decoder(part.intake.selection).feed(recording.head.encode())
+    texts = (event.value for event in events if type(event) is Reading and event.is_locked)
+    offsets = np.array([part.intake.conversion.sample(text) for text in texts], dtype=float)
+    offsets, wanted = offsets[~np.isnan(offsets)], _LEAST_LIMIT
+    if len(offsets):
+        scatter = np.quantile(np.abs(offsets - np.median(offsets)), 0.9)
+        wanted = max(wanted, _LIMIT_OVER_THE_SCATTER * float(scatter))
+    rounded = (digit * 10.0**power for power in count(-9) for digit in (1, 2, 5))
+    return readable(next(limit for limit in rounded if limit >= 0.999 * wanted)).replace(" ", "")
+
+
+def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, _Found]:
+    """Each channel to configure, by name."""
 
     def parts(chosen: Given) -> list[Interpretation]:
         if chosen["difference"]:
@@ -148,22 +175,22 @@ def _channels(recording: Recording, capture: Capture | None, given: Given) -> di
         if way == "select" and keys.get("format") is None:
             keys.setdefault("column", 1)
         del keys[way]
-        return {"clock": keys | {"difference": given["difference"]}}
+        return {"clock": _Found(keys | {"difference": given["difference"]})}
     if given["select"] is not None or len(labels) < 2:
-        return {"clock": keys}
+        return {"clock": _Found(keys, _limit_for(final[0], recording))}
     if len(labels) > _MOST_CHANNELS:
         raise OptionError(
             "select", f"there are {len(labels)} series, from {labels[0]} on; name one"
         )
     each = {label: interpreted(recording, given | {"select": label}) for label in labels}
     return {
-        label: _reading_keys(part, given)
+        label: _Found(_reading_keys(part, given), _limit_for(part, recording))
         for label, part in each.items()
         if part.found.first_reading
     }
 
 
-def _channel_text(name: str, keys: Keys) -> str:
+def _channel_text(name: str, keys: Keys, limit: str | None) -> str:
     """One channel as YAML, with windows and alerts that suit its tau0."""
     tau0 = seconds(keys["tau0"])
     short = max(Fraction(_SHORT_WINDOW), _FEWEST_SLOTS * tau0)
@@ -172,7 +199,13 @@ def _channel_text(name: str, keys: Keys) -> str:
         long = Fraction(3600 if _MOST_SLOTS * tau0 >= 3600 else max(int(_MOST_SLOTS * tau0), 12))
         short = long / 12
     first, second = _duration(short), _duration(long)
-    lines = [(key, _scalar(value)) for key, value in keys.items()]
+    lines = [
+        (key, _scalar(value)) for key, value in keys.items() if key not in ("status", "locked")
+    ]
+    if "locked" in keys:
+        way = "field" if keys.get("format") in ("json", "telegraf", "influx") else "column"
+        place = f"{way}: {_scalar(keys['status'])}, " if "status" in keys else ""
+        lines.append(("status", f"{{{place}locked: [{', '.join(map(_scalar, keys['locked']))}]}}"))
     lines.append(("windows", f"[{first}, {second}]"))
     text = "".join(
         f"    {f'{key}: {value}':<28} # {_REMARKS[key]}\n"
@@ -180,12 +213,19 @@ def _channel_text(name: str, keys: Keys) -> str:
         else f"    {key}: {value}\n"
         for key, value in lines
     )
+    more_alerts = ""
+    if limit:
+        more_alerts += "      # The time error itself. Put in what your application needs.\n"
+        more_alerts += f"      far-off: {{kind: limit, max_abs: {limit}}}\n"
+    if "locked" in keys or (keys.get("format") == "linuxptp" and not keys.get("free_running")):
+        more_alerts += "      unlocked: {kind: lock}\n"
     return (
         f"  {_scalar(name)}:\n{text}    alerts:\n"
         f"      # The last {first} against this clock's own past.\n"
         f"      worse: {{kind: degradation, window: {first}, baseline: {second}}}\n"
         "      # Steps in phase or frequency, and glitches.\n      steps: {kind: jump}\n"
-        "      # For limits of your own, see mask, drift and offset in docs/alerts.md.\n"
+        f"{more_alerts}"
+        "      # For limits of your own, and the ITU-T standards, see docs/alerts.md.\n"
     )
 
 
@@ -226,7 +266,10 @@ def print_configuration(source: str | None, duration: str, **given: Any) -> None
             + (f"{follows}\n" if capture is None else "")
             + f"  input: {{{pairs}}}\n"
             + "\nchannels:\n"
-            + "".join(_channel_text(name, origin | reading) for name, reading in channels.items())
+            + "".join(
+                _channel_text(name, origin | each.keys, each.limit)
+                for name, each in channels.items()
+            )
         )
         _try_it(text, recording)
     click.echo(text, nl=False)

@@ -41,6 +41,8 @@ class Watchable(NamedTuple):
     tells_of_lock: bool = False
     has_a_true_zero: bool = False
     interface: Interface = "pps"
+    only_kinds: tuple[str, ...] | None = None
+    """For the clocks of a hat or a group, the kinds of alert that they can have."""
 
 
 class AlertConfig(Section):
@@ -247,16 +249,3 @@ ALERT_KINDS = {
     "lock": LockConfig,
     "stuck": StuckConfig,
 }
-HAT_ALERTS = "mask", "degradation"
-GROUP_ALERTS = *HAT_ALERTS, "jump"
-
-
-def why_it_is_unsuited(kind: str, channel: Watchable) -> str | None:
-    """Why a channel with samples cannot have this kind of alert; None if it can."""
-    if channel.sensors_unit is not None:
-        return None if kind == "limit" else "a sensor can only have limit, and the stale alert"
-    if kind in ("limit", "standard") and channel.options.kind != "phase":
-        return "it needs phase, since a frequency has no time error; use offset or mask"
-    if kind == "lock" and not channel.tells_of_lock:
-        return "the readings do not say whether the clock is locked; give the channel a status"
-    return None

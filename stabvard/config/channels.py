@@ -35,7 +35,7 @@ class StatusKeys(Section):
 
     column: Text | None = None
     field: Text | None = None
-    locked: Annotated[tuple[Text, ...], Field(min_length=1)]
+    locked: tuple[Text, ...] = ()
 
     _listed = field_validator("locked", mode="before")(listed)
 

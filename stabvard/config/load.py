@@ -12,8 +12,8 @@ from pydantic import ByteSize, Field
 
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.document import Document, read_document
-from stabvard.config.resolve import Resolver, is_name
-from stabvard.config.section import Seconds, Section, Text, read_kind
+from stabvard.config.resolve import Resolver
+from stabvard.config.section import Seconds, Section, Text, is_name, read_kind
 from stabvard.config.sizes import copies, peak_memory, request_memory, window_memory
 from stabvard.config.sources import SOURCE_KINDS, SourceConfig, located
 from stabvard.errors import ConfigError, OptionError

@@ -5,25 +5,17 @@ from dataclasses import replace
 from math import ceil
 from typing import Any
 
-from stabvard.alerts.rule import Rule
 from stabvard.alerts.rules.stuck import STUCK_ALERT
-from stabvard.alerts.stale import STALE_ALERT
 from stabvard.analysis.options import AnalysisOptions, sensor_options
 from stabvard.analysis.screening import Screening
 from stabvard.channel.spec import ChannelSpec
-from stabvard.config.alerts import (
-    ALERT_KINDS,
-    GROUP_ALERTS,
-    HAT_ALERTS,
-    AlertConfig,
-    Watchable,
-    why_it_is_unsuited,
-)
+from stabvard.config.alerts import Watchable
 from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.differences import with_their_parts
-from stabvard.config.document import Document, Key
+from stabvard.config.document import Document
 from stabvard.config.groups import GroupKeys, add_ensemble, group_options, join_sensors, members_of
-from stabvard.config.section import read_kind
+from stabvard.config.rules import GROUP_ALERTS, HAT_ALERTS, read_rules
+from stabvard.config.section import MAX_NAME_LENGTH, is_name
 from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
 from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.errors import OptionError
@@ -35,7 +27,6 @@ from stabvard.running.thinning.digest import ThinningLimits
 from stabvard.stats.standards.limits import Interface
 from stabvard.units import SECONDS_PER_DAY, hertz, plain
 
-MAX_NAME_LENGTH = 200
 # Keys that a hat takes from its pairs, that need samples, and that a sensor has no use for.
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
 _OF_A_TIME_ERROR = {"delay", "standard", "interface", "true_zero"}
@@ -47,10 +38,6 @@ _POLLED = Notice(
     "a frequency that is measured anew for each query has dead time, and may be averaged inside "
     "its gate, so this is not a true Allan deviation",
 )
-
-
-def is_name(name: str) -> bool:
-    return 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()
 
 
 class Resolver:
@@ -126,8 +113,8 @@ class Resolver:
             raise OptionError("reference", "it needs a short, printable name of its own")
         options = group_options(members, keys)
         windows = {label: options.window_length(label) for label in keys.windows or first.windows}
-        watchable = Watchable(options, list(windows.values()))
-        rules = self._rules(("groups", name), keys.alerts, watchable, GROUP_ALERTS)
+        watchable = Watchable(options, list(windows.values()), only_kinds=GROUP_ALERTS)
+        rules = read_rules(self._document, ("groups", name), keys.alerts, {}, watchable)
         series, intake = tuple(member.series for member in members), difference_intake(first.intake)
         add_ensemble(
             self._done,
@@ -149,7 +136,7 @@ class Resolver:
         if written.shift and not written.difference:
             raise OptionError("shift", "only a difference has a use for it; remove it")
         parents = [self._done[name] for name in written.difference or ()]
-        interface = keys.interface or intake.interface
+        interface = keys.interface or intake.interface()
         options = self._options(keys, written, intake, interface)
         windows, is_a_sensor = (
             keys.window_lengths(options),
@@ -165,6 +152,7 @@ class Resolver:
             tells_of_lock=intake.tells_of_lock or any(each.tells_of_lock for each in parents),
             has_a_true_zero=has_a_true_zero if keys.true_zero is None else keys.true_zero,
             interface=interface,
+            only_kinds=HAT_ALERTS if written.hat else None,
         )
         alerts = written.alerts
         if not (
@@ -177,8 +165,8 @@ class Resolver:
             intake=keys.timed(intake, max(windows.values())),
             windows=windows,
             screening=Screening(keys.outliers == "drop" and not is_a_sensor, keys.outlier_sigma),
-            rules=self._rules(
-                ("channels", name), alerts, watchable, HAT_ALERTS if written.hat else None
+            rules=read_rules(
+                self._document, ("channels", name), alerts, self._default_alerts, watchable
             ),
             tells_of_lock=watchable.tells_of_lock,
             has_a_true_zero=watchable.has_a_true_zero,
@@ -314,43 +302,6 @@ class Resolver:
                         f"a hat takes time-domain estimators that {name} has, not {estimator.name}"
                     )
                     raise OptionError("estimators", problem)
-
-    def _rules(
-        self,
-        section: Key,
-        given: dict[str, Any],
-        channel: Watchable,
-        kinds: tuple[str, ...] | None,
-    ) -> dict[str, Rule]:
-        """A section's alert rules. A channel also gets those under `defaults` that it can have.
-
-        `kinds` are the only ones for the clocks of a hat or a group.
-        """
-        defaults = self._default_alerts if section[0] == "channels" else {}
-        rules = {}
-        for name, data in (defaults | given).items():
-            inherited = name not in given
-            key: Key = (*(("defaults",) if inherited else section), "alerts", name)
-            if data is None:
-                continue
-            if name == STALE_ALERT or not is_name(name):
-                raise self._document.error(key, "this name is taken or not printable; change it")
-            alert: AlertConfig = read_kind(ALERT_KINDS, data, self._document, key)
-            unsuited = why_it_is_unsuited(alert.kind, channel)
-            if kinds is not None and alert.kind not in kinds:
-                unsuited = f"this can only have {' or '.join(kinds)}"
-            if unsuited and inherited:
-                continue
-            if unsuited:
-                raise self._document.error(key, unsuited)
-            try:
-                rules[name] = alert.rule(channel)
-            except OptionError as error:
-                problem = error.problem
-                if inherited:
-                    problem += f" (for channel {section[1]})"
-                raise self._document.error((*key, error.key), problem) from None
-        return rules
 
 
 def _check_topic(topic: str | None) -> None:

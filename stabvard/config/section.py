@@ -10,9 +10,15 @@ from stabvard.config.document import Document, Key
 from stabvard.errors import OptionError
 from stabvard.units import seconds
 
+MAX_NAME_LENGTH = 200
+
 
 def _duration_or_zero(given: object) -> Fraction:
     return Fraction(0) if given in ("0", "0s") else seconds(given)
+
+
+def is_name(name: str) -> bool:
+    return 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()
 
 
 def listed(given: object) -> object:

@@ -19,7 +19,8 @@ PASS_BYTES_PER_SLOT = 110
 _DISK_BYTES_PER_SLOT = 9.1
 _MEMORY_PER_CELL, _DISK_PER_CELL = 100, 24  # bytes; the memory includes a report's copies
 _BYTES_PER_PAIR = 500  # of a group, for the blocks of one tau
-_HEALTH_SERIES, _TREND_SERIES = 12, 5
+_HEALTH_SERIES, _TREND_SERIES, _PHASE_SERIES = 16, 5, 4
+_STANDARD_SERIES = 18  # of the standard that has the most checks
 
 
 def copies(channel: ChannelSpec) -> int:
@@ -84,7 +85,8 @@ def most_series(channel: ChannelSpec) -> int:
     options = channel.options
     if channel.members:
         return 0
-    count = _HEALTH_SERIES + 2 * len(channel.rules)
+    count = _HEALTH_SERIES + 3 * len(channel.rules)
+    count += _STANDARD_SERIES * sum(rule.kind == "standard" for rule in channel.rules.values())
     count += sum(len(rule.limits) for rule in channel.rules.values() if isinstance(rule, MaskRule))
     for length in channel.windows.values():
         taus: set[int] = set()
@@ -97,4 +99,7 @@ def most_series(channel: ChannelSpec) -> int:
                 count += len(factors)
         count += len(taus) + _TREND_SERIES + len(ALPHAS) + 5 * len(channel.sensors)
         count += 2 * len(options.holdover) + len(options.holdover_limits)
+        count += _PHASE_SERIES * (options.kind == "phase") + _STANDARD_SERIES * bool(
+            options.standard
+        )
     return count * copies(channel)

@@ -178,6 +178,7 @@ class Runner:
             errors=self._errors + channel.error_count,
             alerts=channel.statuses(),
             changes=channel.changes,
+            compliances=channel.compliances(),
             comparisons=tuple(channel.comparisons()),
             findings=tuple(
                 {"time": channel.time_of(slot), "event": kind, "size": size}
@@ -210,17 +211,17 @@ class Runner:
             if window.report_is_due(mark, filled, self._shared.config, quiet=quiet):
                 views[label] = WindowView(clock_alone.report(window.length, refit=False))
                 window.reported = mark
-        return {"windows": views, "warnings": _warnings_of(views)}
+        return {"windows": views, "warnings": clock_alone.alert_warnings() | _warnings_of(views)}
 
     async def _sampled_fields(self, channel: Channel, started: float) -> dict[str, Any]:
         """The new fields of the view of a channel that has samples of its own."""
         intake, analysis = channel.intake, channel.analysis
-        warnings = intake.warnings()
-        self._log.tell(intake.troubles, warnings)
         now, counts = Mark(analysis.head, analysis.samples, started), channel.counts()
         quiet, self._previous = now.same_samples(self._previous), now
         await self._start_passes(channel, now, quiet)
         views = await self._window_views(channel, now, quiet)
+        warnings = intake.warnings() | channel.alert_warnings()
+        self._log.tell(intake.troubles, warnings)
         return {
             "windows": views,
             "samples": counts.samples,
@@ -235,6 +236,9 @@ class Runner:
                 **(self.origin.notices if self.origin else {}),
             },
             "reading": channel.reading(),
+            "phase": channel.time_error(),
+            "locked": channel.lock.state.is_locked,
+            "unlocked_seconds": channel.lock.unlocked_seconds,
         }
 
     async def _window_views(
@@ -245,7 +249,9 @@ class Runner:
         for label, window in self._windows.items():
             if window.report_is_due(now, filled, self._shared.config, quiet=quiet):
                 report = channel.report(window.length, refit=window.pass_is_new)
-                report = window.result.joined_to(report, self.spec.options.estimators)
+                report = channel.vetted(
+                    window.result.joined_to(report, self.spec.options.estimators)
+                )
                 views[label] = WindowView(report, window.result.trace, window.trace_end)
                 window.reported, window.pass_is_new = now, False
                 await self._take_turn()

@@ -8,7 +8,7 @@ from typing import Any
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState
 from stabvard.config.load import Config
-from stabvard.config.resolve import is_name
+from stabvard.config.section import is_name
 from stabvard.daemon.saver import Saver
 from stabvard.errors import StateError
 from stabvard.formats.events import Rejected, quoted

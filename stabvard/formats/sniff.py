@@ -42,6 +42,16 @@ class Sniffed:
     """Whether too few readings were seen to be sure, so that more of the file should be read."""
     has_fields: bool = False
     """Whether the lines name their fields, as JSON does. A plain table passes over `field`."""
+    before_lock: tuple[Reading, ...] = ()
+    """If it begins with unlocked readings: those, and the first that is locked."""
+
+    def slots_before_lock(self, tau0: Fraction) -> int:
+        if not self.before_lock:
+            return 0
+        first, locked = self.before_lock[0].time, self.before_lock[-1].time
+        if first is None or locked is None:
+            return len(self.before_lock) - 1
+        return max(round((locked - first) / tau0), 0)
 
 
 def first_lines(head: str) -> list[str]:
@@ -118,7 +128,19 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
         labels=tuple(parser.labels),
         wants_more=count < _ENOUGH_TAGS and bool(parser.labels),
         has_fields="field" in parser.used,
+        before_lock=_before_lock(head, selection) if parser.tells_of_lock(selection) else (),
     )
+
+
+def _before_lock(head: str, selection: Selection) -> tuple[Reading, ...]:
+    decoder, readings = Decoder(selection), []
+    for line in head.splitlines(keepends=True):
+        for event in decoder.feed(line.encode()):
+            if isinstance(event, Reading):
+                readings.append(event)
+                if event.is_locked:
+                    return tuple(readings) if len(readings) > 1 else ()
+    return ()
 
 
 def _first_readings(head: str, decoder: Decoder) -> tuple[int, int, list[list[float]]]:

@@ -1,6 +1,6 @@
 """Everything that decides how one channel's readings become samples."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Literal
@@ -60,12 +60,17 @@ class IntakeOptions:
     def is_a_servos_offset(self) -> bool:
         return parser_class(self.selection.format).is_a_servos_offset
 
-    @property
-    def interface(self) -> Interface:
-        """The kind of interface that a standard takes the readings to be from, unless told."""
-        is_another_program = {"phc2sys", "ts2phc"} & set(
-            re.findall(r"\w+", self.selection.select or "")
+    def interface(self, labels: Sequence[str] = ()) -> Interface:
+        """What a standard takes the readings to be from, unless told: ptp for ptp4l's offsets.
+
+        `labels` are those of the series in its lines, if they are known.
+        """
+        parser = make_parser(self.selection)
+        chosen = (
+            each for each in labels if parser.is_selected(self.selection.select or "", [each])
         )
+        name = next(chosen, self.selection.select or "")
+        is_another_program = "phc2sys" in name or "ts2phc" in name
         return "ptp" if self.selection.format == "linuxptp" and not is_another_program else "pps"
 
     @property

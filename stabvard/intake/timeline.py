@@ -134,14 +134,35 @@ class Timeline:
     def fill(self, slot: int, value: Value, arrival: float | None) -> None:
         """Place a late sample within the horizon."""
         self._seal()
-        if isinstance(value, Unlocked):
-            self._breaks = sorted({*self._breaks, slot})
-        else:
+        if not isinstance(value, Unlocked):
             value = self._nearest_branch(value, self._last[1] if self._last else value)
         self.accepted -= not isnan(self._values[slot - self._base])
         self._correct(slot, value)
         self.last_arrival = arrival
         self.accepted += not isnan(sample_of(value))
+        if self._unlocked:
+            self._break_after_the_unlocked(slot)
+
+    def _break_after_the_unlocked(self, late: int) -> None:
+        """Put the break at the first sample after a loss of lock, which a late reading may move."""
+        samples = [self._base + k for k, value in enumerate(self._values) if not isnan(value)]
+        before = max((slot for slot in samples if slot < late), default=self._base - 1)
+        after = min((slot for slot in samples if slot > late), default=None)
+        if late in self._unlocked:
+            if after is None:
+                self.broken = True
+            elif not any(before < slot <= after for slot in self._breaks):
+                self._set_break(after, True)
+        elif late in samples and any(before < slot < late for slot in self._unlocked):
+            self._set_break(late, True)
+            if after in self._breaks and not any(late < slot < after for slot in self._unlocked):
+                self._set_break(after, False)
+
+    def _set_break(self, slot: int, is_a_break: bool) -> None:
+        others = set(self._breaks) - {slot}
+        self._breaks = sorted(others | {slot} if is_a_break else others)
+        self.origin = max([self.origin, *self._breaks]) if is_a_break else self._breaks[-1]
+        self._correct(slot, self._value_in(slot))
 
     def make_room(self, count: int) -> bool:
         """Move a timeline that has only just begun, so that an earlier sample can be its first."""

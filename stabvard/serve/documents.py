@@ -21,6 +21,7 @@ def _alert(status: AlertStatus) -> dict[str, Any]:
         "kind": status.kind,
         "state": status.state,
         "message": status.text,
+        "blind": status.blind,
     }
 
 
@@ -37,6 +38,8 @@ def _channel(view: ChannelView) -> dict[str, Any]:
         "role": spec.role[1] if spec.role else None,
         "sensors": spec.sensors,
         "reading": view.reading,
+        "phase": view.phase,
+        "locked": view.locked,
         "unit": spec.intake.selection.unit,
         "first_point": first,
         "frequency_offset": longest.frequency_offset,
@@ -105,6 +108,10 @@ def report(view: ChannelView, label: str | None, window: WindowView) -> dict[str
         "window": label,
         **result.to_dict(),
         "masks": masks,
+        "standards": [
+            {"alert": name, "window": spec.label_of(spec.rules[name].lengths[0])} | each.to_dict()
+            for name, each in view.compliances.items()
+        ],
         "comparisons": view.comparisons,
         "warnings": list({**view.warnings, **result.warnings}.values()),
         "alerts": [_alert(status) for status in view.alerts],

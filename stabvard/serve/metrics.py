@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from stabvard.alerts.rules.mask import MaskRule
-from stabvard.analysis.report import Report
+from stabvard.analysis.report import Compliance, Report
 from stabvard.serve.catalogue import FAMILIES
 from stabvard.serve.views import ChannelView, Snapshot, WindowView
 from stabvard.stats.estimators.definitions import ESTIMATORS
@@ -50,6 +50,15 @@ class _Lines(defaultdict[str, list[str]]):
 
     def encoded(self) -> dict[str, bytes]:
         return {family: "".join(lines).encode() for family, lines in self.items()}
+
+
+def _add_compliance(lines: _Lines, labels: str, compliance: Compliance) -> None:
+    labels += f',standard="{compliance.standard}"'
+    lines.add("standard_verdict", f'{labels},verdict="{compliance.verdict}"', 1)
+    for check in compliance.checks:
+        for name in ("value", "limit", "margin", "tau"):
+            family, value = f"standard_{name}_seconds", getattr(check, name)
+            lines.add(family, f'{labels},check="{check.name}"', value)
 
 
 def _window_lines(report: Report, window: str) -> dict[str, bytes]:
@@ -93,6 +102,10 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
         lines.add("sensitivity_lag_seconds", labels, sensor.lag)
         lines.add("sensitivity_explained_ratio", labels, sensor.explained)
         lines.add("sensitivity_significant", labels, sensor.significant)
+    for name in ("mean", "min", "max", "rms") if report.phase else ():
+        lines.add(f"phase_{name}_seconds", window, getattr(report.phase, name))
+    if report.compliance:
+        _add_compliance(lines, window, report.compliance)
     lines.add("frequency_offset_ratio", window, report.frequency_offset)
     lines.add("frequency_offset_uncertainty_ratio", window, report.frequency_offset_uncertainty)
     lines.add("frequency_drift_per_day", window, report.drift_per_day)
@@ -108,6 +121,10 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
     lines.add("last_sample_timestamp_seconds", channel, view.last_sample)
     lines.add("channel_errors_total", channel, view.errors)
     lines.add("environment_reading", channel, view.reading)
+    lines.add("phase_seconds", channel, view.phase)
+    if spec.tells_of_lock:
+        lines.add("locked", channel, view.locked)
+        lines.add("unlocked_seconds_total", channel, view.unlocked_seconds)
     if spec.role:
         lines.add("group_info", f"{channel},{_labels(group=spec.role[0], role=spec.role[1])}", 1)
     if spec.has_samples:
@@ -123,6 +140,10 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
         labels = f"{channel},{_labels(alert=status.name, kind=status.kind)}"
         lines.add("alert_firing", labels, status.firing)
         lines.add("alert_has_data", labels, status.informed)
+        lines.add("alert_blind", labels, status.blind)
+    for name, compliance in view.compliances.items():
+        window = spec.label_of(spec.rules[name].lengths[0])
+        _add_compliance(lines, f"{channel},{_labels(window=window, alert=name)}", compliance)
     for name, rule in spec.rules.items():
         if isinstance(rule, MaskRule):
             mask = _labels(alert=name, window=spec.label_of(rule.window), estimator=rule.estimator)

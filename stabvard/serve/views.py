@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from stabvard.alerts.alert import AlertStatus
 from stabvard.analysis.passes.trace import Trace
-from stabvard.analysis.report import Report
+from stabvard.analysis.report import Compliance, Report
 from stabvard.channel.spec import ChannelSpec
 from stabvard.stats.estimators.definitions import Estimator
 
@@ -65,6 +65,12 @@ class ChannelView:
     comparisons: tuple[Mapping[str, Any], ...] = ()
     reading: float | None = None
     """The newest reading, if the channel is a sensor."""
+    phase: float | None = None
+    """The newest time error."""
+    locked: bool | None = None
+    unlocked_seconds: float = 0.0
+    compliances: Mapping[str, Compliance] = field(default_factory=dict)
+    """By the name of each standard alert, what its last look found."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,11 @@ EVERY_KIND = {
     "mtie": {"kind": "mask", "window": 400, "estimator": "mtie", "limits": {"1s": 5e-10}},
     "offset": {"kind": "offset", "window": 400, "max": 2e-11},
     "ageing": {"kind": "drift", "window": 1000, "max_per_day": 3e-10},
+    "far": {"kind": "limit", "max_abs": "9ns"},
+    "mean": {"kind": "limit", "max_abs": "2ns", "average": 100},
+    "prtc": {"kind": "standard", "standard": "g8272_1_eprtc", "window": 400},
 }
+OF_LOCK = {"lost": {"kind": "lock"}, "steps": EVERY_KIND["steps"], "far": EVERY_KIND["far"]}
 TIGHT = {"kind": "mask", "window": 400, "limits": {"1s": 5e-12}}
 CORRECTED = {"correction": 2, "correction_shift": 1}
 CHANNELS = {
@@ -30,6 +34,13 @@ CHANNELS = {
     "y": {"select": "y", "input": "frequency", "alerts": {"worse": WORSE | {"accept_after": 300}}},
     "e": {"select": "e", "input": "phase", "timing": "exact", "column": 1, **CORRECTED},
     "m": {"select": "m", "input": "phase", "nominal": "1MHz", "beat": "1Hz", "timezone": "UTC"},
+    "l": {
+        "select": "l",
+        "input": "phase",
+        "status": {"column": 2, "locked": [6]},
+        "alerts": OF_LOCK,
+    },
+    "lc": {"difference": ["l", "c"], "delay": "1ns", "alerts": OF_LOCK | {"spec": TIGHT}},
     "ab": {"difference": ["a", "b"], "alerts": EVERY_KIND},
     "ac": {"difference": ["a", "c"]},
     "bc": {"difference": ["b", "c"]},
@@ -60,6 +71,8 @@ def clock_lines(rng, name, count):
     values = frequency if name == "y" else np.cumsum(frequency) + 1e-9 * since() - 3e-9 * since()
     values[rng.integers(count, size=3)] += 1e-8
     values[rng.random(count) < 0.001] = np.nan
+    if name in "cy":  # it freezes
+        values[rng.integers(400, count - 200) :][:150] = 1e-10
     if name == "b":
         values = (values - 2e-9) % 1e-6
     if name == "m":
@@ -75,6 +88,11 @@ def clock_lines(rng, name, count):
     texts = [f"{tag:.3f} {name} {x!r}" for tag, x in zip(tags, values.tolist(), strict=True)]
     if name == "e":
         texts = [f"{text} {1e-12 * rng.integers(9):.1e}" for text in texts]
+    if name == "l":
+        is_unlocked = for_a_while() | (rng.random(count) < 0.003) | (slots < 3)
+        texts = [
+            f"{text} {1 if lost else 6}" for text, lost in zip(texts, is_unlocked, strict=True)
+        ]
     if name == "m":
         dates = (f"{datetime.fromtimestamp(tag, UTC):%d/%m/%YT%T.%f}" for tag in tags)
         texts = [
@@ -119,7 +137,7 @@ def news_of(run, name):
 def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
     """The longest stream outlasts the history that a restart reads."""
     rng = np.random.default_rng(seed)
-    lines = sorted(line for name in "abcyemtu" for line in clock_lines(rng, name, count))
+    lines = sorted(line for name in "abcyemtul" for line in clock_lines(rng, name, count))
     steady, troubled = (
         Run(tmp_path / name, document(CHANNELS, **DEFAULTS) | GROUPS) for name in "st"
     )
@@ -143,7 +161,7 @@ def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
         assert_alike(troubled.report(name).to_dict(), steady.report(name).to_dict(), (name,))
         assert_alike(news_of(troubled, name), news_of(steady, name), (name,))
     assert troubled.notes == []
-    assert {change.alert for _, change in steady.news} == set(EVERY_KIND)
+    assert {change.alert for _, change in steady.news} == {*EVERY_KIND, "lost", "lock", "stuck"}
     with_news = {name for name, _ in steady.news}
     assert {"a", "y", "ab"} <= with_news
     assert {"lab.a", "lab.b", "lab.c"} & with_news

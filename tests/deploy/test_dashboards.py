@@ -8,9 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.daemons import ptp4l_log
 from tests.support.processes import ROOT, tool
 
 DASHBOARDS = [json.loads(p.read_text()) for p in sorted(ROOT.glob("deploy/grafana/dashboards/*"))]
+OTHER_CHANNELS = dict.fromkeys(("Periodic disturbances", "Sensors"), "simulated-cycling-room")
+OTHER_CHANNELS |= {"Standards": "simulated-gnss", "Lock": "ptp"}
 MODULES = ROOT / ".tools/grafana/node_modules"
 
 
@@ -45,18 +48,21 @@ def transformed(panel, rows):
 
 
 def test_every_query_has_data_and_the_curves_come_out_right(lab):
-    prometheus = lab.prometheus(lab.command("demo", "--listen", "127.0.0.1:0"))
+    log = lab.folder / "ptp4l.log"  # no simulated clock tells of its lock
+    log.write_text(ptp4l_log([3, -2, 1]))
+    ptp = lab.daemon(
+        sources={"log": {"kind": "file", "path": str(log), "format": "linuxptp"}},
+        channels={"ptp": {"source": "log", "windows": ["10m"]}},
+    )
+    prometheus = lab.prometheus(lab.command("demo", "--listen", "127.0.0.1:0"), ptp)
     tables = {}
     for dashboard in DASHBOARDS:
         values = variables_of(dashboard, prometheus)
         if dashboard["uid"] == "stabvard-channel":
             values["channel"] = ["simulated-caesium"]
         for panel in dashboard["panels"]:
-            variables = (
-                values | {"channel": ["simulated-cycling-room"]}
-                if panel["title"].startswith(("Periodic", "Sensors"))
-                else values
-            )
+            channel = OTHER_CHANNELS.get(panel["title"].partition(":")[0])
+            variables = values | {"channel": [channel]} if channel else values
             results = [prometheus.query(filled_in(t["expr"], variables)) for t in panel["targets"]]
             if panel["type"] != "xychart":
                 continue

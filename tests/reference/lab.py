@@ -13,6 +13,7 @@ from tests.reference.plain import Series
 T0 = 1_772_000_000
 CLOCKS = "abc"
 SENSITIVITY = 3e-10  # of clock c, for each degree
+DELAYS = {"a": 35e-9, "b": -5e-9, "c": 0.0}
 LIVE = 1500  # seconds
 
 
@@ -73,7 +74,7 @@ class Lab:
         swings = np.convolve(rng.standard_normal(len(self.seconds) + 59), np.hanning(60), "valid")
         self.temperature = 22 + swings / 5
         self._reference = self._noise(1e-10)
-        self.as_read, self.wild, self._sent = {}, {}, {}
+        self.as_read, self.wild, self._sent, self._unlocked = {}, {}, {}, {}
         for name in CLOCKS:
             self._measure(name)
 
@@ -112,7 +113,12 @@ class Lab:
         wild_at = 30_000 + 500 * CLOCKS.index(name) if features.thinned else self._a_quiet_moment()
         self.wild[name] = (seconds == wild_at) & (name != "b")
         values[self.wild[name]] += 3e-8
-        self._sent[name] = sent
+        self._sent[name], self._unlocked[name] = sent, np.zeros(len(seconds), dtype=bool)
+        if name == "a":  # it loses its lock for a few readings, which are far off
+            start = self._a_quiet_moment()
+            self._unlocked[name][start : start + 3] = True
+            values[start : start + 3] += 1e-6
+            origins[start + 3 :] += 1
         self.as_read[name] = Series(features.kind, np.where(sent, values, np.nan), origins)
 
     def analysed(self, name):
@@ -121,13 +127,19 @@ class Lab:
         series, wild = self.as_read[first], self.wild[first]
         if second:
             series, wild = series - self.as_read[second[0]], wild | self.wild[second[0]]
-        return series._replace(
-            values=np.where(wild & self.features.drop_outliers, np.nan, series.values)
-        )
+        left_out = (wild & self.features.drop_outliers) | (self._unlocked["a"] & ("a" in name))
+        return series._replace(values=np.where(left_out, np.nan, series.values))
+
+    def time_error(self, name):
+        """Every reading of a channel, less its delay."""
+        first, *second = (self.as_read[each] for each in name)
+        series, delays = first - second[0] if second else first, [DELAYS[each] for each in name]
+        return series._replace(values=series.values - delays[0] + sum(delays[1:]))
 
     def _line(self, name, second):
         value = self.temperature[second] if name == "t" else self.as_read[name].values[second]
-        return f"{f'{self.dates[second]} ' * self.features.tagged}{name} {float(value)!r}"
+        status = (" lost" if self._unlocked[name][second] else " ok") if name == "a" else ""
+        return f"{f'{self.dates[second]} ' * self.features.tagged}{name} {float(value)!r}{status}"
 
     def log(self, name):
         """The date of a channel's first old line, and the lines."""

@@ -1,10 +1,12 @@
 """Random mixtures of features give the numbers of a plain reference that knows the true times."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 
 from tests.reference import plain
-from tests.reference.lab import CLOCKS, SENSITIVITY, T0, Features, Lab
+from tests.reference.lab import CLOCKS, DELAYS, SENSITIVITY, T0, Features, Lab
 from tests.support.channels import close
 from tests.support.marks import slow
 from tests.support.runs import SMALL, Run, document
@@ -39,6 +41,9 @@ def configuration(features, short_window=None):
     }
     clock = {"estimators": list(plain.FILTERS), "remove_drift": features.remove_drift}
     channels = {name: {"select": name, "input": features.kind, **clock} for name in CLOCKS}
+    channels["a"]["status"] = {"column": 2, "locked": ["ok"]}
+    for name in CLOCKS if features.kind == "phase" else ():
+        channels[name]["delay"] = DELAYS[name]
     channels["t"] = {"select": "t", "input": "environment"}
     channels["c"]["environment"] = ["t"]
     channels |= {pair: {"difference": list(pair), **clock} for pair in ENSEMBLES["a-alone"]}
@@ -99,6 +104,15 @@ def check_a_channel(features, series, report, *, is_thinned, where):
     assert checked >= 8, where
 
 
+def check_the_time_error(series, report, where):
+    if series.kind == "frequency":
+        assert report.phase is None, where
+        return
+    known = series.values[~np.isnan(series.values)]
+    expected = known[-1], known.mean(), known.min(), known.max(), np.mean(known**2) ** 0.5
+    assert astuple(report.phase) == close(expected, 1e-6), where
+
+
 def check_a_clock(features, name, all_series, own_reports, report, where):
     method = features.method if name == "a-alone" else name.removeprefix("lab.")
     drifts = [
@@ -129,6 +143,9 @@ def test_a_random_mixture_gives_the_plain_numbers(tmp_path, seed):
     for name in channels:
         series = lab.analysed(name).since_the_first_sample().newest(window_of(features, name))
         check_a_channel(features, series, run.report(name), is_thinned=features.thinned, where=name)
+        check_the_time_error(
+            lab.time_error(name).newest(window_of(features, name)), run.report(name), name
+        )
     for name, members in ENSEMBLES.items():
         if (window := window_of(features, name)) != THINNED_WINDOW:
             all_series = [lab.analysed(member).newest(window) for member in members]
@@ -148,6 +165,7 @@ def test_a_random_mixture_gives_the_plain_numbers(tmp_path, seed):
     for name in channels:
         series = lab.analysed(name).only(wanted).since_the_first_sample()
         check_a_channel(features, series, past[name], is_thinned=False, where=f"past {name}")
+        check_the_time_error(lab.time_error(name).only(wanted), past[name], f"past {name}")
     for name, members in ENSEMBLES.items():
         all_series = [lab.analysed(member).only(wanted) for member in members]
         own_reports = [past[member] for member in members]

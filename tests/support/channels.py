@@ -108,6 +108,15 @@ class Cli:
         assert self("analyze", path, "--output", "json", *options) == 0, self.err
         return json.loads(self.out)
 
+    def replay(self, content, alerts, **keys):
+        """The changes that a channel with these alerts tells of on a recording."""
+        path = content if isinstance(content, Path) else self.file(content)
+        channels = {"c": {"source": "s", "alerts": alerts, **keys}}
+        document = {"sources": {"s": {"kind": "file", "path": "x"}}, "channels": channels}
+        config = self.file(yaml.safe_dump(document), "replay.yaml")
+        assert self("replay", path, "--config", config, "--channel", "c") == 0, self.err
+        return [json.loads(line) for line in self.out.splitlines()]
+
     def refusal(self, content, *options, code=65):
         assert self("analyze", self.file(content), *options) == code, self.out
         assert not self.out

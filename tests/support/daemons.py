@@ -26,3 +26,12 @@ def imported(cli, config, lines, *options, code=0):
     arguments = cli.file(lines), "--config", config, "--channel", "c", *options
     assert cli("import", *arguments) == code, cli.err
     return cli.out
+
+
+def ptp4l_log(offsets, states=None, tau0=1, start=100):
+    """ptp4l's lines for offsets in ns, in servo state 2 unless `states` has another for a line."""
+    return "".join(
+        f"ptp4l[{start + k * tau0:.3f}]: master offset {round(offset)} s{(states or {}).get(k, 2)} "
+        "freq +950 path delay 610\n"
+        for k, offset in enumerate(offsets)
+    )

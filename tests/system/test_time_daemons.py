@@ -66,7 +66,8 @@ def test_chronyd(lab):
 def test_ptp4l(lab):
     ip, program = shlex.quote(tool("ip")), shlex.quote(tool("ptp4l"))
     ptp4l = f"{program} -S -2 -m -q --free_running 1 --logAnnounceInterval -1"
-    daemon = following(lab, "client.log", format="linuxptp", free_running=True)
+    alerts = {"class-a": {"kind": "standard", "standard": "g8273_2_class_a"}}
+    daemon = following(lab, "client.log", format="linuxptp", free_running=True, alerts=alerts)
     pair = isolated(
         lab,
         f"{ip} link add m0 type veth peer name c0; {ip} link set m0 up; {ip} link set c0 up\n"
@@ -86,4 +87,14 @@ def test_ptp4l(lab):
     text = (lab.folder / "client.log").read_text()
     found = [line.split() for line in text.splitlines() if "master offset" in line]
     times = [float(row[0].removeprefix("ptp4l[").removesuffix("]:")) for row in found]
-    assert_plain_formula(daemon, times, [1e-9 * int(row[3]) for row in found], 1)
+    offsets = np.array([1e-9 * int(row[3]) for row in found])
+    assert_plain_formula(daemon, times, offsets, 1)
+    phase = daemon.report("c", len(offsets))["phase"]
+    assert (phase["mean"], phase["max"]) == close((offsets.mean(), offsets.max()))
+    daemon.until("phase_seconds", phase["last"], channel="c")
+    # Timestamps made in software are hundreds of ns off or more.
+    beyond = np.abs(offsets[np.abs(offsets) > 100e-9])
+    daemon.until("alert_firing", 1, channel="c", alert="class-a")
+    [result] = daemon.api("channels/c")["standards"]
+    assert (result["verdict"], result["checks"][0]["limit"]) == ("fail", close(100e-9))
+    assert any(result["checks"][0]["value"] == close(offset) for offset in beyond)

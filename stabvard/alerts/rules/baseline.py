@@ -8,8 +8,9 @@ from typing import NamedTuple
 from stabvard.analysis.short_window import WindowVariance
 
 _PERIODS = 24  # forgotten one at a time; more would be smoother, and more to save. A round number
-# Times the steady variance, so that a glitch does not become the usual value. A round number.
-_MOST_IN_EVENTS = 10
+# Times the steady variance, so that a glitch does not become the usual value: at the shortest taus,
+# and the more for each tau / window, since the steady part is then a smaller one. Round numbers.
+_MOST_IN_EVENTS, _MORE_AT_LONG_TAUS = 2.0, 30.0
 # Times the median, from which a variance is wild: at the shortest taus, and the more for each
 # tau / window. The `real_alerts` and `bad_past` studies check it from both sides.
 _WILD, _WILD_AT_LONG_TAUS = 4.0, 60.0
@@ -119,7 +120,9 @@ class Baseline:
         """
         periods = list(self.periods)
         for variances in filter(None, windows):
-            curve = tuple(_as_usual(variance, step / window) for variance in variances)
+            curve = tuple(
+                _as_usual(variance, step / window, window * tau0) for variance in variances
+            )
             periods.append(Period(step, curve))
             while sum(period.slots for period in periods[1:]) >= length:
                 del periods[0]
@@ -133,7 +136,9 @@ class Baseline:
         return length - sum(period.slots for period in self.periods[1:])
 
 
-def _as_usual(measured: WindowVariance, windows: float) -> Usual:
+def _as_usual(measured: WindowVariance, windows: float, seconds: float) -> Usual:
+    """One tau of a window of so many seconds, which counts as `windows` of them."""
     tau, variance, steady, terms, _ = measured
-    variance = min(max(variance, steady), _MOST_IN_EVENTS * abs(steady))
+    most = (_MOST_IN_EVENTS + _MORE_AT_LONG_TAUS * tau / seconds) * abs(steady)
+    variance = min(max(variance, steady), most)
     return Usual(tau, windows, steady, steady**2, steady, variance, terms)

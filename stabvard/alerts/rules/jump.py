@@ -7,11 +7,9 @@ from typing import Any, cast
 import numpy as np
 
 from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, slots_for
+from stabvard.alerts.rules.jump_learning import HISTORY, Finding, Search
 from stabvard.alerts.rules.jump_search import (
-    HISTORY,
     LONGEST_LOOK,
-    Finding,
-    Search,
     first_alarm,
     nothing_to_find_before,
     passed_over,
@@ -98,6 +96,7 @@ class _WithATrueZero:
 class JumpRule(Rule):
     kind = "jump"
     remembers = JumpMemory
+    has_an_alarm = True
     repeats = True
 
     sigma: float = DEFAULT_JUMP_SIGMA

@@ -1,87 +1,46 @@
 """Searches a channel's newest samples for outliers, steps and glitches."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from stabvard.alerts.rule import Ahead, Subject
-from stabvard.analysis.options import AnalysisOptions
+from stabvard.alerts.rules.jump_learning import (
+    HISTORY,
+    Finding,
+    Search,
+    difference_order,
+    guessed_usual,
+    relearned,
+    relearning_interval,
+    unexplained_differences,
+)
 from stabvard.series.arrays import Floats, count_present, true_runs
 from stabvard.stats.events import large_steps
 from stabvard.stats.events.matched_filter import (
     BRIDGED,
-    FEWEST_TO_LEARN,
     FREQUENCY_STEP,
     LOOK_AHEAD,
     LOOK_BACK,
     OUTLIER,
     PHASE_STEP,
-    SHAPES,
     SPAN,
     LearnedNoise,
     Part,
-    learn_noise,
     model_of,
-    rough_usual,
-    second_differences,
-    stretch_levels,
-    with_a_sawtooth,
-    without_loud_stretches,
 )
-from stabvard.stats.events.sawtooth import sawtooth_height
-from stabvard.stats.events.steady_variance import last_digit
 from stabvard.stats.events.step_in_gap import PRESUME_NO_STEP, SIDE, step_in_gap
 
-HISTORY = 4096  # slots; the thresholds are then known to a per cent or two
 LONGEST_LOOK = 1024  # slots
-_RELEARN_AFTER = 512  # slots; sooner would follow the noise better, and cost more. A round number
 _KEPT_PARTS, _KEPT_GLITCHES = 256, 16
 _GLITCH_SIZE, _GLITCH_LENGTH = 50, 7
 """A glitch has second differences of over `_GLITCH_SIZE` times the usual one (a round number), and
 at least `_GLITCH_LENGTH` of them: two outliers make only six."""
-_KEPT_LEVELS = 24  # one for each HISTORY, which at 1 Hz makes about a day
-_NEWEST_STRETCHES = 8  # a louder noise that has lasted for half of them is learned
 _SAME_STEP = 6  # slots; the matched filters may place a large step this far from where it began
 _BAND = 1.25  # times the least step: a sawtooth's height, and room for a line that is fitted askew
-_SAWTOOTH_KEPT = 64 * HISTORY  # slots, which are three days at 1 Hz
 _BLIND = SPAN + 1  # slots on each side of a gap in which the matched filters see no event whole
 _LONGEST_HISTORY = 1 << 21  # slots; some tens of milliseconds of work after a gap
-
-
-class Finding(NamedTuple):
-    """One event in a channel's samples."""
-
-    slot: int
-    kind: str
-    """outlier, phase_step, frequency_step or glitch."""
-    size: float
-    """Seconds of phase, or fractional frequency."""
-
-
-@dataclass(frozen=True)
-class Search:
-    """How far the search has come, and what it has learned on the way."""
-
-    scanned_to: int | None = None
-    noise: LearnedNoise | None = None
-    learned_at: int = -_RELEARN_AFTER
-    explained: tuple[Part, ...] = ()
-    """What has been found, to be taken out of the samples so that it is found only once."""
-    glitches: tuple[tuple[int, int], ...] = ()
-    """The first and the last slot of each glitch. No shape explains one, so it is passed over."""
-    last_step: int | None = None
-    levels: tuple[tuple[int, float], ...] = ()
-    """A slot and the noise's level up to it, for each HISTORY of the clock's past."""
-    sawtooth: tuple[int, float] = (0, 0.0)
-    """The slot at which a sawtooth was last seen, and its height."""
-    usual: float | None = None
-    """The learned noise's `usual`, or a guess at it until then."""
-    large_to: int | None = None
-    """The slot from which large steps have yet to be looked for."""
-    large: tuple[Finding, ...] = ()
-    """The latest large steps, which the slower searches will find again."""
 
 
 def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Finding], Search]:
@@ -89,7 +48,7 @@ def searched(subject: Subject, search: Search, sigma: float) -> tuple[list[Findi
     stop = subject.head - LOOK_AHEAD
     start = stop - SPAN if search.scanned_to is None else search.scanned_to
     start = max(start, stop - 2 * LONGEST_LOOK)
-    search = _relearned(subject, replace(search, scanned_to=stop), start, sigma)
+    search = relearned(subject, replace(search, scanned_to=stop), start, sigma)
     large, search = _large_steps(subject, search, start)
     if (noise := search.noise) is None:
         return large, search
@@ -111,7 +70,7 @@ def _large_steps(subject: Subject, search: Search, scanned_to: int) -> tuple[lis
     """The steps that are far beyond the noise, up to the newest samples."""
     options, head = subject.options, subject.head
     start = max(scanned_to if search.large_to is None else search.large_to, head - 3 * LONGEST_LOOK)
-    usual = search.noise.usual if search.noise else _guessed_usual(subject, search, start)
+    usual = search.noise.usual if search.noise else guessed_usual(subject, search, start)
     if usual is None:
         return [], replace(search, large_to=head)
     strip = subject.recent(start - 2 * large_steps.CONTEXT, head)
@@ -130,23 +89,13 @@ def _large_steps(subject: Subject, search: Search, scanned_to: int) -> tuple[lis
     )
 
 
-def _guessed_usual(subject: Subject, search: Search, stop: int) -> float | None:
-    history = _differences(subject, search, stop - 2 * FEWEST_TO_LEARN, stop)
-    return rough_usual(history, _last_digit(subject, stop - 2 * FEWEST_TO_LEARN, stop))
-
-
-def _last_digit(subject: Subject, start: int, stop: int) -> float:
-    values = subject.recent(start, stop).values
-    return last_digit(values, np.diff(values, _order(subject.options)))
-
-
 def first_alarm(upcoming: Ahead, head: int, search: Search) -> int | None:
     """The head at which a large step that begins from `head` on, or has begun, may be confirmed."""
     if search.usual is None or search.large_to is None:
         return None
-    if search.scanned_to is not None and search.large_to < search.scanned_to + LOOK_AHEAD == head:
+    if search.scanned_to is not None and search.large_to < search.scanned_to + LOOK_AHEAD:
         return head + 1
-    values, order = upcoming.samples.readings, _order(upcoming.options)
+    values, order = upcoming.samples.readings, difference_order(upcoming.options)
     is_wild = np.abs(np.diff(values, order))[2 - order :] > large_steps.WILD * search.usual
     return head + int(is_wild.argmax()) + 3 if is_wild.any() else None
 
@@ -166,29 +115,19 @@ def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
     start, noise, samples = search.scanned_to, search.noise, ahead.samples
     if start is None or noise is None or (origin := start - 2 * LOOK_BACK) < samples.first:
         return 0
-    relearned = search.learned_at + _patience(start - ahead.first)
-    head = min(relearned + LOOK_AHEAD + interval - 1, start + LONGEST_LOOK, samples.end)
+    next_learning = search.learned_at + relearning_interval(start - ahead.first)
+    head = min(next_learning + LOOK_AHEAD + interval - 1, start + LONGEST_LOOK, samples.end)
     is_near_an_event = any(part.position > origin - SPAN for part in search.explained) or any(
         end > origin for _, end in search.glitches
     )
-    if is_near_an_event or start >= relearned:
+    if is_near_an_event or start >= next_learning:
         return 0
-    differences = np.diff(samples.part(origin, head).values, _order(ahead.options))
+    differences = np.diff(samples.part(origin, head).values, difference_order(ahead.options))
     if np.abs(differences).max() > large_steps.WILD * noise.usual:
         return 0
     origin = head - len(differences)
     suspect = model_of(noise).first_suspect(differences, start - origin, head - LOOK_AHEAD - origin)
     return head if suspect is None else origin + suspect
-
-
-def _order(options: AnalysisOptions) -> int:
-    """How often the samples must be differenced to give second differences of the phase."""
-    return 2 if options.kind == "phase" else 1
-
-
-def _patience(slots: int) -> int:
-    """The slots after which the noise is learned again, for a channel with this much history."""
-    return min(_RELEARN_AFTER, max(slots // 8, 32))
 
 
 def stands_out(subject: Subject, noise: LearnedNoise, step: Finding) -> bool:
@@ -213,59 +152,16 @@ def _keeps_to_a_line(subject: Subject, noise: LearnedNoise, slot: int) -> bool:
     return bool(np.ptp(residuals) < _BAND * noise.least_step)
 
 
-def _relearned(subject: Subject, search: Search, slot: int, sigma: float) -> Search:
-    """Learn the noise again if that is due, which is more often while the history is short.
-
-    After an outage, what was known before it stays.
-    """
-    if slot - search.learned_at < _patience(slot - subject.first):
-        return search
-    explained = tuple(part for part in search.explained if part.position >= slot - HISTORY)
-    search = replace(search, learned_at=slot, explained=explained)
-    history = _differences(subject, search, slot - HISTORY, slot)
-    digit, levels = _last_digit(subject, slot - HISTORY, slot), stretch_levels(history)
-    if not len(known := levels[~np.isnan(levels)]):
-        return search
-    past = (*search.levels, (slot, float(np.median(known))))
-    normal = max(np.median([level for _, level in past]), np.median(known[-_NEWEST_STRETCHES:]))
-    if slot - (search.levels[-1][0] if search.levels else subject.first) >= HISTORY:
-        search = replace(search, levels=past[-_KEPT_LEVELS:])
-    noise = learn_noise(without_loud_stretches(history, levels, max(normal, digit)), digit, sigma)
-    noise = noise or search.noise or learn_noise(history, digit, sigma)
-    search = replace(search, sawtooth=_sawtooth(subject, search, slot))
-    return replace(search, noise=noise and with_a_sawtooth(noise, search.sawtooth[1]))
-
-
-def _sawtooth(subject: Subject, search: Search, slot: int) -> tuple[int, float]:
-    """`Search.sawtooth`, brought up to this slot."""
-    phase = subject.recent(slot - 2 * _RELEARN_AFTER, slot).values
-    if subject.options.kind == "phase" and (height := sawtooth_height(phase)):
-        return slot, height
-    return search.sawtooth if slot - search.sawtooth[0] < _SAWTOOTH_KEPT else (0, 0.0)
-
-
-def _differences(subject: Subject, search: Search, start: int, stop: int) -> Floats:
-    """Second differences, less the events that have been found in them."""
-    result = second_differences(subject.recent(start, stop), subject.options.kind)
-    for slot, shape, size in search.explained:
-        if start <= slot < stop:
-            affected = result[slot - start : slot - start + 3]
-            affected -= size * SHAPES[shape][: len(affected)]
-    for first, end in search.glitches:
-        result[max(first - start, 0) : max(end - start, 0)] = np.nan
-    return result
-
-
 def _scanned(
     subject: Subject, search: Search, noise: LearnedNoise, start: int, stop: int
 ) -> tuple[list[Finding], Search]:
     """The events that the matched filters and the glitch test find from `start` to `stop`."""
     origin, model = start - LOOK_BACK, model_of(noise)
-    differences = _differences(subject, search, origin, subject.head)
+    differences = unexplained_differences(subject, search, origin, subject.head)
     findings, search = _glitches(subject, search, noise, differences, origin)
     while start < stop:
         if search.glitches or origin < start - LOOK_BACK:
-            differences = _differences(subject, search, origin, subject.head)
+            differences = unexplained_differences(subject, search, origin, subject.head)
         suspect = model.first_suspect(differences, start - origin, stop - origin)
         if suspect is None:
             break

@@ -23,6 +23,7 @@ class LimitRule(Rule):
 
     kind = "limit"
     remembers = Progress
+    has_an_alarm = True
 
     lowest: float = -inf
     highest: float = inf

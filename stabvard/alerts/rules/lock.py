@@ -22,6 +22,7 @@ class LockMemory(Progress):
 class LockRule(Rule):
     kind = "lock"
     remembers = LockMemory
+    has_an_alarm = True
     needs_changing_readings = False
 
     @property

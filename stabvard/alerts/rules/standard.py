@@ -34,6 +34,7 @@ def _tightest(check: Check) -> float:
 class StandardRule(Rule):
     kind = "standard"
     remembers = StandardMemory
+    has_an_alarm = True
 
     standard: Standard
     window: int

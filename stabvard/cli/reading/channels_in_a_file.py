@@ -41,7 +41,7 @@ def _spec(name: str, part: Interpretation, given: Given) -> ChannelSpec:
         tau0=intake.conversion.tau0,
         input=intake.kind,
         nominal=given["nominal"] or header.nominal,
-        interface=given["interface"] or intake.interface,
+        interface=given["interface"] or intake.interface(part.found.labels),
         **{key: given[key] for key in ANALYSIS_KEYS},
     )
     screening = Screening(

@@ -87,7 +87,8 @@ class Player:
         self._decoder: Decoder = (
             after._decoder if after else Decoder(spec.intake.selection, bulk=spec.intake.takes_runs)
         )
-        first = sniffed.header.first_slot
+        # `adev` and `hdev` take every m-th slot from 0, and Stable32 from the first sample.
+        first = sniffed.header.first_slot - sniffed.slots_before_lock(spec.options.tau0)
         history = History(first) if keeps else None
         self.channel = Channel(spec, history, decoder=self._decoder, first_slot=first)
         self._title = 0

@@ -18,6 +18,7 @@ _WIDTHS = (
 )  # of the means that are compared: narrow for a phase step, wide for a frequency's
 _LOUDEST_SHARE = 0.02  # of the slots, which hold the events and are left out of the weights
 _FEWEST_WEIGHED = 16  # terms; a round number
+_CLOSE = 0.7  # of the highest score, within which the scatter of the rows' own noise may decide
 _NEWEST = 64  # slots, which a channel must have to be in the mean
 
 
@@ -58,20 +59,28 @@ def _with_each_gap_as_one_step(samples: Floats) -> Floats:
     return bridged
 
 
-def culprit(alone: Floats, kind: Kind, at: int) -> int | None:
+def culprit(alone: Floats, weights: Floats, kind: Kind, at: int) -> int | None:
     """The row that stands out most about this slot, each being a clock less the others' mean.
 
-    An event shows in every row, but against a row's own noise it is largest in its own.
+    An event shows in every row, but against a row's own noise it is largest in its own. Two quiet
+    clocks among loud ones score almost alike. Between those the weights decide, by which a row's
+    variance is 1 / (w (1 - w)): the event's own row then comes first, however rough they are.
     """
     record = PhaseRecord.of_samples(np.array([*map(_with_each_gap_as_one_step, alone)]), None, kind)
-    scores = np.zeros(len(alone))
+    scores, sizes = np.zeros(len(alone)), np.zeros(len(alone))
     for width in _WIDTHS:
         terms = terms_of(record, MODIFIED, width)
-        sizes = np.abs(terms - _median(terms))
-        near = sizes[:, max(at - 3 * width - 1, 0) : at + 4]
-        usual = np.fmax(_median(sizes)[:, 0], 1e-300)
-        scores = np.fmax(scores, np.fmax.reduce(near, axis=1, initial=0) / usual)
-    return int(scores.argmax()) if scores.any() else None
+        terms = np.abs(terms - _median(terms))
+        largest = np.fmax.reduce(terms[:, max(at - 3 * width - 1, 0) : at + 4], axis=1, initial=0)
+        of_this_width = largest / np.fmax(_median(terms)[:, 0], 1e-300)
+        if of_this_width.max() > scores.max():
+            scores, sizes = of_this_width, largest
+    if not scores.any():
+        return None
+    if not weights[scores.argmax()]:  # it is in no mean, so its events show in no other row
+        return int(scores.argmax())
+    is_close = scores >= _CLOSE * scores.max()
+    return int((is_close * sizes * np.sqrt(weights * (weights.sum() - weights))).argmax())
 
 
 def _median(rows: Floats) -> Floats:

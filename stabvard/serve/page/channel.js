@@ -2,7 +2,7 @@
 
 import { ESTIMATORS, drawHistory, drawSpectrum, drawStability, drawTrace } from "./charts.js";
 import { choice, pick, toggle } from "./choice.js";
-import { byId, duration, fill, halfWidth, known, make, moment, plusMinus, sci } from "./elements.js";
+import { byId, duration, fill, halfWidth, known, make, moment, plusMinus, sci, smallTime } from "./elements.js";
 import { reading } from "./overview.js";
 
 const NOISES = {
@@ -10,6 +10,7 @@ const NOISES = {
   "-2": "random-walk FM", "-3": "flicker-walk FM", "-4": "random-run FM",
 };
 const TONES = { ok: "good", pending: "warn", firing: "bad", error: "bad", insufficient_data: "unknown" };
+const VERDICT_TONES = { pass: "good", fail: "bad", incomplete: "unknown" };
 const LESS = { "as read": "phase", "less offset": "phase_less_offset", "less drift": "phase_less_drift" };
 
 export const query = (name, window) => `${encodeURIComponent(name)}?window=${encodeURIComponent(window)}`;
@@ -21,6 +22,7 @@ function choices(id, names, isOn, choose) {
 function emptyText(channel, report, sources) {
   const source = sources.find((own) => own.name === channel.source);
   const rejected = Object.entries(channel.rejected).map(([reason, count]) => `${count} ${reason}`);
+  if (channel.locked === false) return `The clock is not locked, so there is no curve. Its time error is ${smallTime(channel.phase)}.`;
   if (report.samples) return `${report.samples} sample(s) so far. The curve starts with the third in a row.`;
   if (source && !source.up) return `No samples yet: source ${source.name} is down (${source.problem ?? "connecting"}).`;
   if (rejected.length) return `Data is arriving, but is rejected (${rejected.join(", ")}). The log shows an example.`;
@@ -32,6 +34,12 @@ function showFacts(channel, report) {
     [name, known(value, uncertainty), uncertainty ? `± ${sci(uncertainty, 1)}` : ""];
   const first = report.points.find((point) => point.reliable);
   const facts = [];
+  if (report.phase) {
+    const { last, mean, min, max } = report.phase;
+    const lock = { true: ", locked", false: ", not locked" }[channel.locked] ?? "";
+    facts.push([`Time error${lock}`, smallTime(channel.phase ?? last),
+      `mean ${smallTime(mean)}, from ${smallTime(min, 3)} to ${smallTime(max, 3)}`]);
+  }
   if (first) facts.push([`${first.estimator} at ${first.tau} s`, known(first.value, halfWidth(first)), NOISES[first.alpha] ?? ""]);
   if (channel.input === "environment") {
     facts.push(["Reading", reading(channel), ""]);
@@ -43,6 +51,23 @@ function showFacts(channel, report) {
     `${report.missing} missing, ${report.rejected} rejected, ${channel.outliers} outliers`]);
   fill("facts", facts.map(([name, value, more]) =>
     make("div", {}, make("dt", {}, name), make("dd", {}, value, make("small", {}, more)))));
+}
+
+function checkRow(check) {
+  const numbers = [...[check.value, check.limit, check.margin].map((time) => smallTime(time, 3)), check.tau ?? "–"];
+  const verdict = check.verdict + (check.why ? `: ${check.why}` : "");
+  return make("tr", {}, make("td", {}, check.name), ...numbers.map((cell) => make("td", {}, cell)),
+    make("td", { class: `text ${VERDICT_TONES[check.verdict]}` }, verdict));
+}
+
+function showStandards(report) {
+  const results = [...(report.compliance ? [{ ...report.compliance, window: report.window }] : []), ...report.standards];
+  const headings = () => ["check", "value", "limit", "margin", "at τ (s)"].map((name) => make("th", {}, name));
+  fill("standards", results.map(({ standard, window, verdict, checks }) => make("section", { class: "card" },
+    make("div", { class: "bar" }, make("h3", {}, `${standard} over ${window}`), make("span", { class: VERDICT_TONES[verdict] }, verdict)),
+    make("div", { class: "scroll" }, make("table", {},
+      make("thead", {}, make("tr", {}, ...headings(), make("th", { class: "text" }, "verdict"))),
+      make("tbody", {}, ...checks.map(checkRow)))))));
 }
 
 function placeInItsGroup({ group, role }, report) {
@@ -87,7 +112,7 @@ function showValues(report, estimators) {
 
 function showAlerts(channel, changes) {
   const line = (alert) => `${alert.alert}, ${alert.state.replace("_", " ")}: ${alert.message}`;
-  fill("alerts", channel.alerts.map((alert) => make("li", { class: TONES[alert.state] }, line(alert))));
+  fill("alerts", channel.alerts.map((alert) => make("li", { class: alert.blind ? "warn" : TONES[alert.state] }, line(alert))));
   fill("changes", changes.toReversed().map((change) =>
     make("li", {}, make("time", {}, moment(change.time)), ` ${line(change)}`)));
   fill("notices", [
@@ -155,6 +180,7 @@ export function showChannel(channel, { reports, trace, history, stretch, sources
   const revision = `${reports.map((own) => own.channel)} ${choice.window}`;
   showFacts(channel, report);
   showCharacter(channel, report);
+  showStandards(report);
   showTraces(channel, report, trace, history, revision);
   if (report.points.length) showCurves(channel, reports, stretch, revision);
 }

@@ -32,6 +32,16 @@ export const plusMinus = (value, uncertainty) =>
   known(value, uncertainty) + (uncertainty ? ` ± ${sci(uncertainty, 1)}` : "");
 export const halfWidth = (point) => (point.upper === null ? null : (point.upper - point.lower) / 2);
 
+const SMALL_TIMES = [[1, "s"], [1e-3, "ms"], [1e-6, "µs"], [1e-9, "ns"], [1e-12, "ps"], [1e-15, "fs"]];
+
+// A time error, as 14.9 ns.
+export function smallTime(seconds, digits = 4) {
+  if (seconds === null) return "–";
+  const rounded = Number(seconds.toPrecision(digits));
+  const [size, unit] = SMALL_TIMES.find(([least]) => Math.abs(rounded) >= least) ?? SMALL_TIMES[seconds ? 5 : 0];
+  return `${Number((rounded / size).toPrecision(digits))} ${unit}`;
+}
+
 export function duration(seconds) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([own]) => seconds >= own) ?? [1, "s"];
   return `${Number((seconds / size).toPrecision(2))} ${unit}`;

@@ -1,7 +1,7 @@
 // The list of channels at the side, and the table of them all.
 
 import { choice, openChannel, toggle } from "./choice.js";
-import { byId, fill, halfWidth, known, make, plusMinus } from "./elements.js";
+import { byId, fill, halfWidth, known, make, plusMinus, smallTime } from "./elements.js";
 
 const MOST_AT_THE_SIDE = 24;
 const URGENCY = ["bad", "warn", "unknown", "good"];
@@ -9,8 +9,16 @@ const URGENCY = ["bad", "warn", "unknown", "good"];
 function health(channel) {
   const firing = channel.alerts.filter((alert) => alert.state === "firing").map((alert) => alert.alert);
   if (firing.length) return ["bad", `firing: ${firing.join(", ")}`];
+  if (channel.locked === false) return ["warn", "not locked"];
   if (!channel.up) return ["unknown", "waiting for samples"];
-  return channel.warnings.length ? ["warn", "up, with warnings"] : ["good", "up"];
+  const names = (isWanted) => channel.alerts.filter(isWanted).map((alert) => alert.alert).join(", ");
+  const blind = names((alert) => alert.blind || alert.state === "error");
+  if (blind) return ["warn", `up, but blind: ${blind}`];
+  const pending = names((alert) => alert.state === "pending");
+  if (pending) return ["warn", `up, pending: ${pending}`];
+  if (channel.warnings.length) return ["warn", "up, with warnings"];
+  const waiting = names((alert) => alert.state === "insufficient_data");
+  return waiting ? ["unknown", `up, not yet judged: ${waiting}`] : ["good", "up"];
 }
 
 function matching(channels) {
@@ -60,6 +68,7 @@ function row(channel) {
   return make("tr", {},
     make("td", {}, make("button", { onclick: () => openChannel(channel.name) }, channel.name)),
     make("td", { class: `text ${tone}` }, text),
+    make("td", {}, smallTime(channel.phase)),
     make("td", {}, isASensor ? reading(channel) : first),
     make("td", {}, isASensor ? "–" : plusMinus(channel.frequency_offset, channel.frequency_offset_uncertainty)),
     make("td", {}, `${(100 * channel.fill_ratio).toFixed(0)} % full`),

@@ -9,7 +9,7 @@ import numpy as np
 
 from stabvard.series.arrays import Floats, mean_square
 from stabvard.series.phase_record import PhaseRecord
-from stabvard.series.strip import Strip
+from stabvard.series.strip import Strip, without_leading_gap
 from stabvard.stats.estimators.definitions import MODIFIED
 from stabvard.stats.estimators.terms import terms_of
 from stabvard.stats.estimators.time_domain import excursions
@@ -103,7 +103,7 @@ def closest_mtie(strip: Strip, mask: Mask, tau0: float) -> Closest | None:
 
 def closest_tdev(strip: Strip, mask: Mask, tau0: float, longest_tau: float) -> Closest | None:
     """TDEV^2 is a sixth of the mean square of the modified Allan terms (ITU-T G.810)."""
-    record = PhaseRecord.of_strip(strip, "phase")
+    record = PhaseRecord.of_strip(next(without_leading_gap([strip]), strip), "phase")
 
     def measure(factors: list[int]) -> Curve:
         curve = {}
