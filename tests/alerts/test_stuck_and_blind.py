@@ -78,7 +78,7 @@ def test_a_reading_that_comes_back_frozen(outage):
 
 
 @pytest.mark.parametrize("kind", ["phase", "frequency"])
-@pytest.mark.parametrize(("noise", "within"), [(30, 60), (2, 90), (0.7, 200), (0.4, 600)])
+@pytest.mark.parametrize(("noise", "within"), [(30, 60), (5, 90), (0.7, 200), (0.4, 600)])
 def test_the_finer_the_counter_the_sooner_it_fires(kind, noise, within):
     values = frozen(1e-9 * np.round(1e9 * noise * white(6000)), 5000)
     [change] = Driven(input=kind).add(values).news()

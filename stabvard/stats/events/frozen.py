@@ -17,6 +17,7 @@ SHORTEST_FREEZE = 30
 """Readings. Noise of one last digit makes such a run less than once in 1000 days at 1 Hz."""
 CONTEXT = 2048
 """Readings before a run, by which it is judged."""
+_SHORTEST_COARSE_FREEZE = 150  # readings; a sawtooth hangs for some tens of seconds
 NEAR, _FAR = 16, 64  # runs; round numbers
 _TIMES_THE_USUAL = 10  # a smooth phase that turns round makes a run of up to 8 times the last
 _TIMES_THE_LONGEST = 3
@@ -77,7 +78,13 @@ def limit_if_lively(before: Runs) -> float:
         return inf
     values, lengths = before.values[-NEAR:], before.lengths[-NEAR:]
     is_even = np.ptp(lengths) <= lengths.min() // 2 and len(np.unique(values)) > NEAR // 2
-    return _usual_limit(before.lengths[-_FAR:]) if is_even or _swings(values) else inf
+    if not (is_even or _swings(values)):
+        return inf
+    limit = _usual_limit(before.lengths[-_FAR:])
+    if len(np.unique(values)) > NEAR // 2:
+        return limit
+    # Among few values, a long run may be a GNSS sawtooth that is slowing down to hang.
+    return max(limit, _TIMES_THE_USUAL * int(lengths.max()), _SHORTEST_COARSE_FREEZE)
 
 
 def limit_after(before: Runs, longest: int) -> float:
@@ -87,10 +94,12 @@ def limit_after(before: Runs, longest: int) -> float:
     if len(before.lengths) < _FAR or not _turns_often(before.values):
         return inf  # a last digit that only ticks now and then may rest for any time
     if _swings(before.values[-_FAR:]) or _swings(before.values):
-        return max(_usual_limit(before.lengths), _TIMES_THE_LONGEST * longest)
+        return max(
+            _usual_limit(before.lengths), _TIMES_THE_LONGEST * longest, _SHORTEST_COARSE_FREEZE
+        )
     # A flicker between two values dies away as the phase leaves their border. The more slowly it
     # does so, the longer are the runs before the end, and the longer still is the rest after it.
-    return max(4 * max(int(before.lengths.max()), longest) ** 2, SHORTEST_FREEZE)
+    return max(4 * max(int(before.lengths.max()), longest) ** 2, _SHORTEST_COARSE_FREEZE)
 
 
 def frozen_runs(runs: Runs) -> Iterator[int]:
