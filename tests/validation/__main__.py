@@ -9,7 +9,7 @@ import numpy as np
 
 import stabvard
 from tests.support import clocks, oracle, recordings
-from tests.validation import alert_studies, diagnosis, long_taus, real_clocks, studies
+from tests.validation import alert_studies, bad_past, diagnosis, long_taus, real_clocks, studies
 from tests.validation.studies import NOISES
 
 ALL_QUADRATIC = "adev oadev mdev hdev ohdev mhdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
@@ -197,6 +197,31 @@ def real_alerts(run):
     table(f"Alerts on real clocks, of {trials} trials (median delay)", headings, rows)
 
 
+def bad_pasts(run):
+    rows, seeds = [], range(PUBLISHED, PUBLISHED + 100)
+    for past in bad_past.PASTS:
+        outcomes, row = list(run(partial(bad_past.outcomes, past), seeds)), [past]
+        for fault, deadline in bad_past.DEADLINES.items():
+            delays = np.array([each[fault] for each, _ in outcomes])
+            row.append(f"{np.sum(delays <= deadline)} ({np.median(delays):.0f} s)")
+        rows.append([*row, sum(bool(blind) for _, blind in outcomes)])
+    headings = ["Past", *map(str.capitalize, bad_past.DEADLINES), "Could not judge"]
+    table(f"After a bad past, of {len(seeds)} trials (median delay)", headings, rows)
+
+
+def quiet(run):
+    rows, seeds = [], range(PUBLISHED, PUBLISHED + 100)
+    for kind in clocks.COARSE_KINDS:
+        false = [*chain(*run(partial(bad_past.false_alerts, kind), seeds))]
+        for change in false:
+            print("false alert:", kind, change, file=sys.stderr)
+        names = [change.alert for change in false]
+        rows.append([kind, *map(names.count, ("stuck", "worse", "steps"))])
+    table(
+        f"False alerts in {len(seeds)} first days", ["Clock", "stuck", "degradation", "jump"], rows
+    )
+
+
 def _hours(name):
     if name in clocks.KINDS:
         makers = (np.random.default_rng(PUBLISHED + seed) for seed in range(4))
@@ -338,7 +363,7 @@ def holdover(run):
 
 
 ON_POWER_LAWS = coverage, onset, identification, drift, starts, alerts, quality, paper, others
-ON_REAL_CLOCKS = real_alerts, hours, cycles, lines, real_trends
+ON_REAL_CLOCKS = real_alerts, bad_pasts, quiet, hours, cycles, lines, real_trends
 OVER_A_YEAR = losses, holes, thinning
 STUDIES = {
     study.__name__: study
