@@ -184,29 +184,37 @@ class Alert:
 
     def _turned(self, old: AlertState, verdict: Verdict, now: int) -> tuple[AlertState, str | None]:
         """The state after a verdict, and the change that there is to tell."""
-        rule, tau0, spell = self.rule, float(self._options.tau0), old.spell
-        to_fire, to_resolve = rule.holds(self._options)
-        is_waiting = spell and rule.hold is None and now - spell.last < spell.wait(tau0)
         firing, turning_since, news = old.firing, None, None
         if verdict.clear if firing else verdict.bad:
             turning_since = now if old.turning_since is None else old.turning_since
-            has_stood = now - turning_since >= (to_resolve if firing else to_fire)
-            if has_stood and not (firing and is_waiting):
+            if self._may_turn(old, now - turning_since, now):
                 firing, turning_since = not firing, None
                 news = "firing" if firing else "resolved"
-        elif firing and verdict.bad and (rule.repeats or old.has_cleared):
+        elif firing and verdict.bad and (self.rule.repeats or old.has_cleared):
             news = "repeated"
+        spell, tau0 = old.spell, float(self._options.tau0)
         if news in ("firing", "repeated"):
             spell = with_more(spell, verdict.occurrences, now, verdict.spell_from, tau0)
         elif spell and firing and verdict.bad:
             spell = spell._replace(last=now)
-        old = replace(
-            old, has_cleared=firing and not verdict.bad and (verdict.clear or old.has_cleared)
+        state = replace(
+            old,
+            firing=firing,
+            turning_since=turning_since,
+            has_cleared=firing and not verdict.bad and (verdict.clear or old.has_cleared),
+            spell=spell,
+            cause=old.cause if firing else "",
         )
-        cause = old.cause if firing else ""
-        return replace(
-            old, firing=firing, turning_since=turning_since, spell=spell, cause=cause
-        ), news
+        return state, news
+
+    def _may_turn(self, state: AlertState, stood: int, now: int) -> bool:
+        """Whether the alert fires, or resolves, after `stood` slots of verdicts that ask for it."""
+        to_fire, to_resolve = self.rule.holds(self._options)
+        if not state.firing:
+            return stood >= to_fire
+        spell = state.spell if self.rule.hold is None else None
+        expects_more = spell and now - spell.last < spell.wait(float(self._options.tau0))
+        return stood >= to_resolve and not expects_more
 
     def _with_the_undecided_time(
         self, state: AlertState, subject: Subject, verdict: Verdict, doubt: Doubt | None

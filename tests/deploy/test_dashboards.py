@@ -55,6 +55,8 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
         channels={"ptp": {"source": "log", "windows": ["10m"]}},
     )
     prometheus = lab.prometheus(lab.command("demo", "--listen", "127.0.0.1:0"), ptp)
+    for channel in ("simulated-caesium", "ptp"):  # each daemon is scraped at a time of its own
+        prometheus.query(f'stabvard_phase_mean_seconds{{channel="{channel}"}}')
     tables = {}
     for dashboard in DASHBOARDS:
         values = variables_of(dashboard, prometheus)

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support.channels import close
-from tests.support.daemons import PHASE, T0, imported, one_channel, tagged
+from tests.support.daemons import PHASE, T0, imported, one_channel, ptp4l_log, tagged
 from tests.support.processes import TOOL_ENV, eventually, tool
 
 PLOTTED = "document.getElementById('sigma').data?.filter(t => t.meta).map(t => [t.meta, t.x, t.y])"
@@ -157,9 +157,51 @@ def test_the_overview_holds_500_channels(lab, page):
     expect(page.locator("#fleet tr")).to_have_count(500)
     page.get_by_label("Filter channels").fill("k-321")
     expect(page.locator("#fleet tr")).to_have_count(1)
-    assert float(page.locator("#fleet td").nth(2).inner_text().split()[0]) == close(value, 0.01)
+    assert float(page.locator("#fleet td").nth(3).inner_text().split()[0]) == close(value, 0.01)
     page.locator("#fleet button").click()
     expect(page.locator("#name")).to_have_text("clock-321")
+
+
+def test_only_a_good_clock_is_green(lab, page):
+    noise = np.random.default_rng(0).integers(-20, 21, 1500)
+    logs = {
+        "good": ptp4l_log(noise),
+        "far": ptp4l_log(500 + noise),
+        "frozen": ptp4l_log([*noise[:1400], *[7] * 100]),
+        "constant": ptp4l_log([7] * 1500),
+        "unlocked": ptp4l_log([*noise[:-1], 37e9], {1499: 0}),
+    }
+    for name, text in logs.items():
+        (lab.folder / name).write_text(text)
+    channels = {name: {"source": name} for name in logs}
+    channels["far"]["alerts"] = {"a": {"kind": "standard", "standard": "g8273_2_class_a"}}
+    daemon = lab.daemon(
+        sources={name: {"kind": "file", "path": str(lab.folder / name)} for name in logs},
+        defaults={"format": "linuxptp", "windows": ["4h"], "stale_after": "1h"},
+        channels=channels,
+    )
+    daemon.until("alert_blind", 1, channel="constant", alert="stuck")
+    daemon.until("locked", 0, channel="unlocked")
+    page.goto(daemon.url)
+    page.get_by_role("button", name="Overview").click()
+    states = {
+        "good": ("good", "up"),
+        "far": ("bad", "firing: a"),
+        "frozen": ("bad", "firing: stuck"),
+        "constant": ("warn", "up, but blind: stuck"),
+        "unlocked": ("warn", "not locked"),
+    }
+    for name, (tone, text) in states.items():
+        row = page.locator("#fleet tr", has=page.get_by_role("button", name=name, exact=True))
+        expect(row.locator(f"td.{tone}")).to_have_text(text)
+    expect(row).to_contain_text("37 s")
+    page.locator("#fleet").get_by_role("button", name="far").click()
+    expect(page.locator("#facts")).to_contain_text(f"Time error, locked{500 + noise[-1]} ns")
+    expect(page.locator("#facts")).to_contain_text("from 480 ns to 520 ns")
+    check = page.locator("#standards tr", has_text="max_te").locator("td")
+    expect(check).to_have_text(["max_te", "520 ns", "100 ns", "-420 ns", "–", "fail"])
+    labels = {"channel": "far", "alert": "a", "check": "max_te"}
+    assert daemon.metric("standard_margin_seconds", **labels) == close(-420e-9)
 
 
 def test_a_groups_clock_has_a_past_too(cli, lab, page):

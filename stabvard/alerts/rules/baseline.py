@@ -12,7 +12,7 @@ _PERIODS = 24  # forgotten one at a time; more would be smoother, and more to sa
 # and the more for each tau / window, since the steady part is then a smaller one. Round numbers.
 _MOST_IN_EVENTS, _MORE_AT_LONG_TAUS = 2.0, 30.0
 # Times the median, from which a variance is wild: at the shortest taus, and the more for each
-# tau / window. The `real_alerts` and `bad_past` studies check it from both sides.
+# tau / window. The `real_alerts` and `bad_pasts` studies check it from both sides.
 _WILD, _WILD_AT_LONG_TAUS = 4.0, 60.0
 
 

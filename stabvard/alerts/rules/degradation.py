@@ -114,9 +114,8 @@ class DegradationRule(Rule):
         verdict = self._verdict(comparisons, memory, float(subject.options.tau0))
         too_loud = (comparison.measured for comparison in comparisons if comparison.excess > 1)
         failing_taus = with_failing(memory.failing_taus, too_loud)
-        if verdict.bad or (
-            firing and not verdict.clear
-        ):  # no window that holds any of the fault is learned
+        if verdict.bad or (firing and not verdict.clear):
+            # No window that holds any of the fault is learned.
             present = tuple((measured.tau, measured.variance) for measured, *_ in comparisons)
             memory = replace(memory, learned_to=now + self.window, present=present)
         return verdict, replace(memory, firing_since=since, failing_taus=failing_taus)
@@ -124,9 +123,8 @@ class DegradationRule(Rule):
     def look_while_stuck(
         self, subject: Subject, memory: DegradationMemory, frozen_from: int, *, firing: bool
     ) -> tuple[Verdict, DegradationMemory]:
-        return Verdict("the reading is stuck"), replace(
-            memory, learned_to=subject.head + self.window
-        )
+        memory = replace(memory, learned_to=subject.head + self.window)
+        return Verdict("the reading is stuck"), memory
 
     def patience(self, options: AnalysisOptions) -> int:
         return 4 * self.window  # it takes three to begin
@@ -206,10 +204,8 @@ class DegradationRule(Rule):
         if not known:
             return []
         tau0 = float(subject.options.tau0)
-        if (
-            not sawtooth
-            and self.baseline - baseline.room(self.baseline) < _SAWTOOTH_HIDES * self.window
-        ):
+        slots_learned = self.baseline - baseline.room(self.baseline)
+        if not sawtooth and slots_learned < _SAWTOOTH_HIDES * self.window:
             sawtooth = sawtooth_height(self._phase(subject, subject.head), _ONE_TOOTH)
         variances = subject.window_variances(estimator, self.window)
         interval = self.look_interval(subject.options, subject.head - subject.first)

@@ -1,12 +1,12 @@
 """Fires on a step in phase or in frequency, or a glitch. An outlier is noted and wakes nobody."""
 
 from dataclasses import dataclass, field, replace
-from statistics import median
 from typing import Any, cast
 
 import numpy as np
 
 from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, slots_for
+from stabvard.alerts.rules.jump_habits import LIKELY_CAUSES, as_a_habit, habit_text, size_text
 from stabvard.alerts.rules.jump_learning import HISTORY, Finding, Search
 from stabvard.alerts.rules.jump_search import (
     LONGEST_LOOK,
@@ -24,19 +24,8 @@ DEFAULT_JUMP_SIGMA = 6.5  # Gaussian noise passes it in one of three shapes once
 _LOOK_EVERY = 10.0  # seconds; a round number, which trades delay against work
 _STAYS_FIRING = 300.0  # seconds: long enough for any scrape to see
 _KEPT_FINDINGS, _KEPT_STEPS = 50, 48
-_HABIT_AFTER = 2  # earlier steps of like size within a day. A round number
-_LIKE_SIZES = 0.5, 1.6  # of an earlier step; so one of twice the size always fires
-# Times the usual second difference, which is about a hundred times the noise from one sample to the
-# next. A sawtooth or an interpolator makes smaller steps, and a larger one is always an event.
-_LARGEST_HABIT = 20
 _SPELL_FROM = {"glitch": 2, "phase_step": 5, "frequency_step": 5}
 """A glitch passes, but each step leaves the clock somewhere else, so more are told one by one."""
-_CAUSES = {
-    "phase_step": "a GNSS pulse's sawtooth does this, and so does a counter's interpolator. Take "
-    "the receiver's quantisation error off the readings, or set min_phase to hear of each step",
-    "frequency_step": "a steering loop with a coarse control does this, and so does a thermostat. "
-    "Set min_frequency to hear of each step",
-}
 
 
 @dataclass(frozen=True)
@@ -49,25 +38,6 @@ class JumpMemory:
     """The latest step of each kind that recurs, and has been noted as this clock's noise."""
 
 
-def _is_like(step: Finding, earlier: Finding) -> bool:
-    low, high = (share * abs(earlier.size) for share in _LIKE_SIZES)
-    return step.kind == earlier.kind and low <= abs(step.size) <= high
-
-
-def _sized(options: AnalysisOptions, step: Finding, *, signed: bool = True) -> str:
-    """A step's size and unit, as text."""
-    signed = signed and step.kind != "glitch"
-    size = step.size if signed else abs(step.size)
-    if step.kind != "frequency_step" and options.kind == "phase":
-        return readable(size, signed=signed)
-    return f"{size:+.3g}" if signed else f"{size:.3g}"
-
-
-def _may_be_a_habit(options: AnalysisOptions, step: Finding, usual: float) -> bool:
-    size = abs(step.size) / (options.scale if step.kind == "frequency_step" else 1)
-    return step.kind != "glitch" and size <= _LARGEST_HABIT * usual
-
-
 def _is_a_freeze(subject: Subject, step: Finding) -> bool:
     """Whether a step of the frequency is only the phase reading coming to a dead stop."""
     if step.kind != "frequency_step" or subject.options.kind != "phase":
@@ -77,7 +47,10 @@ def _is_a_freeze(subject: Subject, step: Finding) -> bool:
 
 
 class _WithATrueZero:
-    """A subject whose unlocked readings count as samples, and which has no breaks."""
+    """A subject whose unlocked readings count as samples, and which has no breaks.
+
+    In all else it is the subject that it wraps.
+    """
 
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
@@ -141,27 +114,18 @@ class JumpRule(Rule):
             for finding in found
             if not _is_a_freeze(subject, finding) and subject.is_to_blame(finding.slot)
         ]
-        forgotten = subject.head - max(SECONDS_PER_DAY / float(options.tau0), HISTORY)
-        steps = [step for step in memory.steps if step.slot > forgotten]
-        habits = {step.kind: step for step in memory.habits if step.slot > forgotten}
+        memory = _with_findings(subject, replace(memory, search=search), new_findings)
         events, remark = [], None
         for step in (finding for finding in new_findings if finding.kind != "outlier"):
             least = self._least(options, step)
-            like_sizes = [abs(earlier.size) for earlier in steps if _is_like(step, earlier)]
-            if step.kind != "glitch":
-                steps.append(step)
-            recurs = len(like_sizes) >= _HABIT_AFTER
-            if recurs and not least and _may_be_a_habit(options, step, search.usual or 0.0):
-                step = step._replace(size=median([*like_sizes, abs(step.size)]))
-                if step.kind not in habits:
-                    remark = f"{_habit(options, step)}; {_CAUSES[step.kind]}"
-                habits[step.kind] = step
-            elif abs(step.size) >= least and (
-                not search.noise or stands_out(subject, search.noise, step)
-            ):
+            habit = None if least else as_a_habit(options, step, memory.steps, search.usual or 0.0)
+            if habit and all(known.kind != habit.kind for known in memory.habits):
+                remark = f"{habit_text(options, habit)}; {LIKELY_CAUSES[habit.kind]}"
+            memory = _with_a_step(memory, step, habit)
+            if habit or abs(step.size) < least:
+                continue
+            if not search.noise or stands_out(subject, search.noise, step):
                 events.append(step)
-        findings = (*memory.findings, *new_findings)[-_KEPT_FINDINGS:]
-        memory = JumpMemory(findings, search, tuple(steps[-_KEPT_STEPS:]), tuple(habits.values()))
         return _verdict(subject, events, memory)._replace(remark=remark), memory
 
     def _least(self, options: AnalysisOptions, step: Finding) -> float:
@@ -170,10 +134,25 @@ class JumpRule(Rule):
         return self.min_frequency if of_frequency else self.min_phase
 
 
-def _habit(options: AnalysisOptions, step: Finding) -> str:
-    """The text that says that steps like this one recur."""
-    what = f"{step.kind.replace('_', ' ')}s of about {_sized(options, step, signed=False)}"
-    return f"{what} keep recurring, and count as this clock's noise"
+def _with_findings(subject: Subject, memory: JumpMemory, new: list[Finding]) -> JumpMemory:
+    """The memory with new findings, and without the steps and habits of over a day ago."""
+    forgotten = subject.head - max(SECONDS_PER_DAY / float(subject.options.tau0), HISTORY)
+    return replace(
+        memory,
+        findings=(*memory.findings, *new)[-_KEPT_FINDINGS:],
+        steps=tuple(step for step in memory.steps if step.slot > forgotten),
+        habits=tuple(habit for habit in memory.habits if habit.slot > forgotten),
+    )
+
+
+def _with_a_step(memory: JumpMemory, step: Finding, habit: Finding | None) -> JumpMemory:
+    """The memory with one more step, and with the habit that the step shows, if it shows one."""
+    if step.kind != "glitch":
+        memory = replace(memory, steps=(*memory.steps, step)[-_KEPT_STEPS:])
+    if habit:
+        by_kind = {each.kind: each for each in (*memory.habits, habit)}
+        memory = replace(memory, habits=tuple(by_kind.values()))
+    return memory
 
 
 def _verdict(subject: Subject, events: list[Finding], memory: JumpMemory) -> Verdict:
@@ -183,10 +162,10 @@ def _verdict(subject: Subject, events: list[Finding], memory: JumpMemory) -> Ver
             "the noise is still being learned, which takes 300 changing samples", clear=True
         )
     if not events:
-        text = "; ".join(_habit(options, step) for step in memory.habits)
+        text = "; ".join(habit_text(options, step) for step in memory.habits)
         return Verdict(text or "no step has been seen lately", clear=True, informed=True)
     text = "; ".join(
-        f"a {step.kind.replace('_', ' ')} of {_sized(options, step)}, "
+        f"a {step.kind.replace('_', ' ')} of {size_text(options, step)}, "
         f"{readable(options.tau(subject.head - 1 - step.slot))} before this alert"
         for step in events[:3]
     )

@@ -12,7 +12,7 @@ import numpy as np
 from stabvard.series.arrays import Floats, Ints
 from stabvard.series.strip import Kind, Strip
 
-# Round numbers. The `bad_past` and `real_alerts` studies check the delays and the false alerts.
+# Round numbers. The `bad_pasts` and `real_alerts` studies check the delays and the false alerts.
 WILD = 4.0
 """A second difference of so many times the usual one may begin a large step."""
 _LARGE = 8.0  # the least size of a step
