@@ -9,6 +9,8 @@ from stabvard.alerts.spell import Spell, with_more
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.saved import checked
 
+_GONE = "; that has passed, and the alert waits to see if it comes back"
+
 
 class Change(NamedTuple):
     """One thing that an alert has to tell, such as that it fires."""
@@ -126,13 +128,15 @@ class Alert:
 
     def status(self) -> AlertStatus:
         state, failed = self.state, self._failure is not None
+        has_gone = state.has_cleared and not self.rule.repeats
+        text = state.text + state.cause + self._how_often(state) + (_GONE if has_gone else "")
         return AlertStatus(
             self.name,
             self.rule.kind,
             firing=state.firing,
             pending=not state.firing and state.turning_since is not None,
             informed=state.informed and not failed,
-            text=self._failure or state.text + state.cause + self._how_often(state),
+            text=self._failure or text,
             failed=failed,
             blind=not state.firing and state.undecided > self.rule.patience(self._options),
         )

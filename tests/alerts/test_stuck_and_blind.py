@@ -161,6 +161,12 @@ def test_each_fault_is_caught_after_a_bad_past(past):
     assert blind == []
 
 
+def test_bursts_in_the_first_windows_do_not_fire_a_degradation_for_ever():
+    """In this trial a tau that has fired drops out of the baseline, whose windows were wild."""
+    delays, blind = bad_past.outcomes("bursts", seed=42)
+    assert (delays["more noise"] < 900, blind) == (True, [])
+
+
 def test_a_baseline_that_is_learned_from_the_past_leaves_its_bursts_out():
     phase = white(20_900) * np.repeat([1, 2.5], [20_000, 900])
     for start in range(1000, 19_000, 2500):

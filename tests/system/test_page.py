@@ -199,7 +199,7 @@ def test_only_a_good_clock_is_green(lab, page):
     expect(page.locator("#facts")).to_contain_text(f"Time error, locked{500 + noise[-1]} ns")
     expect(page.locator("#facts")).to_contain_text("from 480 ns to 520 ns")
     check = page.locator("#standards tr", has_text="max_te").locator("td")
-    expect(check).to_have_text(["max_te", "520 ns", "100 ns", "-420 ns", "–", "fail"])
+    expect(check).to_have_text(["max_te", "520 ns", "100 ns", "-420 ns", "\N{EN DASH}", "fail"])
     labels = {"channel": "far", "alert": "a", "check": "max_te"}
     assert daemon.metric("standard_margin_seconds", **labels) == close(-420e-9)
 

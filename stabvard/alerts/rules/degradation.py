@@ -198,10 +198,7 @@ class DegradationRule(Rule):
     def _compared(self, subject: Subject, memory: DegradationMemory) -> list[_Comparison]:
         """The present window against the baseline, at each tau where both have enough data."""
         baseline, estimator, sawtooth = memory.baseline, ESTIMATORS[self.estimator], memory.sawtooth
-        known = {
-            usual.tau: usual for usual in baseline.curve if usual.windows >= _FEWEST_WINDOWS - 1e-9
-        }
-        if not known:
+        if not (known := _known_taus(baseline)):
             return []
         tau0 = float(subject.options.tau0)
         slots_learned = self.baseline - baseline.room(self.baseline)
@@ -240,8 +237,9 @@ class DegradationRule(Rule):
     def _verdict(
         self, comparisons: list[_Comparison], memory: DegradationMemory, tau0: float
     ) -> Verdict:
+        known = _known_taus(memory.baseline)
         if not comparisons:
-            if all(usual.windows < _FEWEST_WINDOWS for usual in memory.baseline.curve):
+            if not known:
                 return Verdict("the baseline is still too short")
             return Verdict("the window has too few samples to compare")
         worst, usual, _, strict_excess = max(comparisons, key=attrgetter("strict_excess"))
@@ -249,6 +247,8 @@ class DegradationRule(Rule):
         by_tau = {comparison.measured.tau: comparison.measured for comparison in comparisons}
         for failing in memory.failing_taus if clear else ():
             measured = by_tau.get(failing.tau)
+            if failing.tau not in known:  # its windows proved wild, and none is learned till clear
+                continue
             if measured is None or not failing.is_measured_again(measured, tau0):
                 where = at_tau(self.estimator, failing.tau)
                 return Verdict(f"{where} was worse, and has too few terms now to tell")
@@ -268,6 +268,11 @@ class DegradationRule(Rule):
             informed=True,
             details={"tau": worst.tau, "value": value, "baseline": before, "limit": limit},
         )
+
+
+def _known_taus(baseline: Baseline) -> dict[float, Usual]:
+    """The usual variances, at the taus of which the baseline has enough windows."""
+    return {usual.tau: usual for usual in baseline.curve if usual.windows >= _FEWEST_WINDOWS - 1e-9}
 
 
 def _edf(usual: Usual, tau0: float) -> float:
