@@ -79,6 +79,8 @@ def signed_seconds(time: object, key: str) -> Fraction:
     """A time of either sign, or zero, given as seconds or as text with a unit."""
     if (value := _quantity(time, DURATION_UNITS)) is None:
         raise OptionError(key, f"{time!r} is not a time; write seconds or add a unit, as in -35ns")
+    if abs(value) > 1 and isinstance(time, str) and not time[-1].isalpha():
+        raise OptionError(key, f"{time} would be seconds; add a unit, as in {time}ns or {time}s")
     return value
 
 

@@ -1,8 +1,17 @@
-"""Turns a rule's verdicts into an alert that is pending, firing or resolved."""
+"""Turns a rule's verdicts into an alert that is pending, firing or resolved.
+
+    The alert is    A bad verdict               A clear verdict
+    not firing      begins the wait to fire     ends that wait
+    firing          ends the wait to resolve    begins that wait, and sets `has_cleared`
+
+A verdict that is neither ends both waits. One that is bad after `has_cleared` is told as a repeat.
+Times are heads, a head being the slot after the newest sample.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from zlib import crc32
 
 from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict
 from stabvard.alerts.spell import Spell, with_more
@@ -73,6 +82,8 @@ class AlertState:
     """The slots of data for which it has been unable to judge."""
     looked_at: int | None = None
     """The head at the last look, while it is unable to judge."""
+    settings: int | None = None
+    """A checksum of all its settings. When they change, it looks again at once."""
 
 
 class Doubt(NamedTuple):
@@ -88,7 +99,8 @@ class Alert:
 
     def __init__(self, name: str, rule: Rule, options: AnalysisOptions) -> None:
         self.name, self.rule, self._options = name, rule, options
-        self.state = AlertState(rule.measures(options), rule.remembers())
+        settings = crc32(repr((rule, options.delay)).encode())
+        self.state = AlertState(rule.measures(options), rule.remembers(), settings=settings)
         self._failure: str | None = None
 
     def resume(self, saved: AlertState) -> list[str]:
@@ -97,7 +109,11 @@ class Alert:
         changed = [key for key, was in saved.measures.items() if measures.get(key, was) != was]
         if not changed:
             memory: Any = checked(self.rule.remembers, saved.memory)
-            self.state = replace(saved, measures=measures, memory=memory)
+            settings = self.state.settings
+            due = saved.due if saved.settings in (None, settings) else 0
+            self.state = replace(
+                saved, measures=measures, memory=memory, due=due, settings=settings
+            )
         return changed
 
     def schedule(self, first: int, head: int) -> None:
@@ -118,10 +134,11 @@ class Alert:
         if alarm is not None and alarm < self.due:
             self.state = replace(state, due=alarm)
 
-    def pass_over_the_quiet(self, ahead: Ahead) -> None:
+    def skip_quiet_looks(self, ahead: Ahead) -> None:
         """After a look, put off the next ones as long as they would find nothing."""
         state = self.state
-        if state.informed and not (state.firing or state.turning_since or self._failure):
+        is_at_rest = not state.firing and state.turning_since is None
+        if state.informed and is_at_rest and not self._failure:
             interval = self.rule.look_interval(self._options, self.due - ahead.first)
             quiet_to = min(self.rule.quiet_to(ahead, self.due, state.memory), ahead.samples.end)
             self.state = replace(state, due=max(quiet_to // interval * interval, self.due))
@@ -144,7 +161,7 @@ class Alert:
     def _how_often(self, state: AlertState) -> str:
         return state.spell.remark(float(self._options.tau0)) if state.spell and state.firing else ""
 
-    def put_off(self, first: int, head: int) -> None:
+    def plan_the_next_look(self, first: int, head: int) -> None:
         """Plan the look that comes after the one at this head."""
         self.state = replace(self.state, due=self.rule.next_look(self._options, first, head))
 
@@ -154,8 +171,9 @@ class Alert:
         If the rule raises, the alert shows the error, keeps its state, and looks again later.
         """
         rule, now = self.rule, subject.head
-        self.put_off(subject.first, now)
-        old, doubt = self.state, doubt if rule.needs_changing_readings else None
+        self.plan_the_next_look(subject.first, now)
+        old = self.state
+        doubt = doubt if rule.needs_changing_readings else None
         try:
             verdict, memory = self._verdict(subject, doubt)
         except Exception as error:
@@ -184,12 +202,15 @@ class Alert:
             verdict, memory = rule.look_while_stuck(
                 subject, memory, doubt.frozen_from, firing=firing
             )
-        return verdict if doubt is None or verdict.bad else Verdict(doubt.text), memory
+        if doubt is not None and not verdict.bad:
+            verdict = Verdict(doubt.text)
+        return verdict, memory
 
     def _turned(self, old: AlertState, verdict: Verdict, now: int) -> tuple[AlertState, str | None]:
         """The state after a verdict, and the change that there is to tell."""
         firing, turning_since, news = old.firing, None, None
-        if verdict.clear if firing else verdict.bad:
+        asks_to_turn = verdict.clear if firing else verdict.bad
+        if asks_to_turn:
             turning_since = now if old.turning_since is None else old.turning_since
             if self._may_turn(old, now - turning_since, now):
                 firing, turning_since = not firing, None

@@ -126,6 +126,8 @@ class Rule:
     """Whether frozen readings keep it from passing."""
     has_an_alarm: ClassVar[bool] = False
     """Whether `alarm` is to be asked."""
+    stays_firing: ClassVar[float] = 0.0
+    """If set, and there is no `hold`, it fires at once and resolves so many seconds late."""
     hold: int | None = None
     """How long a verdict must stand before the alert changes; by default, until the next look."""
 
@@ -150,6 +152,8 @@ class Rule:
 
     def holds(self, options: AnalysisOptions) -> tuple[int, int]:
         """The slots for which a verdict must stand before the alert fires, and resolves."""
+        if self.hold is None and self.stays_firing:
+            return 0, slots_for(self.stays_firing, options)
         hold = 1 if self.hold is None else self.hold
         return hold, hold
 

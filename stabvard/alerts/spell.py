@@ -6,8 +6,8 @@ from stabvard.units import readable
 
 USUAL_SPELL_FROM = 3
 """The occurrence from which an alert stays firing for the next. Two may be chance."""
-# Round numbers. Bursts that come at random pause for over three times their longest so far only
-# in a spell's first few. The longest wait is how late the end of a fault may be told.
+# Round numbers. After the first few bursts of a spell, a pause of three times the longest so far is
+# unlikely. The longest wait is how late the end of a fault may be told.
 _TIMES_THE_LONGEST_PAUSE = 3
 _LONGEST_WAIT, _FORGOTTEN_AFTER = 8 * 3600.0, 12 * 3600.0  # seconds
 _FEWEST_SLOTS = 10  # of those two, for a clock that is read once a day or less
@@ -27,7 +27,8 @@ class Spell(NamedTuple):
     def wait(self, tau0: float) -> int:
         """For how long the alert stays firing after the fault has gone."""
         most = max(round(_LONGEST_WAIT / tau0), _FEWEST_SLOTS)
-        return min(_TIMES_THE_LONGEST_PAUSE * self.longest_pause, most) * self.is_established
+        wait = min(_TIMES_THE_LONGEST_PAUSE * self.longest_pause, most)
+        return wait if self.is_established else 0
 
     def remark(self, tau0: float) -> str:
         """What a message adds to say how often it has happened."""

@@ -98,7 +98,7 @@ class Backlog:
         if item.first < self.watched:
             stop = min(stop, self.watched)
         elif due is not None and due < stop:
-            absent = np.isnan(item.part(due - 1, stop).readings)
+            absent = ~item.part(due - 1, stop).heard_flags()
             if not absent.all():
                 stop = max(due - 1, item.first) + int(absent.argmin()) + 1
         return item.part(item.first, stop)

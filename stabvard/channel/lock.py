@@ -15,8 +15,8 @@ class LockState:
     """None until the first reading."""
     since: int = 0
     """The slot of the first reading that said so."""
-    newest: int = 0
-    """While the clock is unlocked, the slot after its newest reading."""
+    counted_to: int = 0
+    """While the clock is unlocked, the slot up to which that time has been added up."""
 
 
 class LockWatch:
@@ -31,7 +31,7 @@ class LockWatch:
         """The events in the channel's next slots."""
         if strip.unlocked is None and self.state.is_locked:
             return []
-        places = np.flatnonzero(~np.isnan(strip.readings))
+        places = np.flatnonzero(strip.heard_flags())
         if not len(places):
             return []
         is_locked, events = ~strip.unlocked_flags()[places], []
@@ -43,7 +43,7 @@ class LockWatch:
         return events
 
     def _count_to(self, slot: int) -> None:
-        self.unlocked_seconds += (slot - self.state.newest) * self._tau0
+        self.unlocked_seconds += (slot - self.state.counted_to) * self._tau0
         self.state = LockState(False, self.state.since, slot)
 
     def _turn(self, slot: int, is_locked: bool) -> list[Change]:

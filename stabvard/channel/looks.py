@@ -30,7 +30,7 @@ class Looks:
         """The backlog's next slots, up to where an alert is due or something in them alarms one."""
         analysis = self._analysis
         if self._with_an_alarm and (piece := self._backlog.peek(limit, self._next_due())):
-            start = piece.first - 2
+            start = piece.first - 2  # so that the first new slot has a second difference
             strip = Strip.of_strips([analysis.recent(start, piece.first), piece], start, piece.end)
             for alert in self._with_an_alarm:
                 alert.look_sooner_if_alarmed(
@@ -38,8 +38,11 @@ class Looks:
                 )
         return self._backlog.next_piece(limit, self._next_due())
 
-    def due_alerts(self) -> list[Alert]:
-        """The alerts that look now. A gap brings no look, and an unlocked reading only some."""
+    def take_due_alerts(self) -> list[Alert]:
+        """The alerts that look now, which none does while the newest slot is a gap.
+
+        At an unlocked reading, those that cannot judge by one are given a later look instead.
+        """
         head = self._analysis.head
         if not (due := [alert for alert in self._alerts if alert.due <= head]):
             return []
@@ -48,7 +51,7 @@ class Looks:
             return [] if isnan(newest.values[0]) else due
         for alert in due:
             if not alert.rule.counts_unlocked_readings:
-                alert.put_off(self._analysis.first, head)
+                alert.plan_the_next_look(self._analysis.first, head)
         return [alert for alert in due if alert.due <= head]
 
     def pass_to_run(self, alerts: Sequence[Alert]) -> PassJob | None:
@@ -71,8 +74,8 @@ class Looks:
         analysis, passes, self._passes = self._analysis, self._passes, {}
         return View(analysis, passes, analysis.options, analysis.first, analysis.head)
 
-    def pass_over_the_quiet(self, alerts: Sequence[Alert]) -> None:
+    def skip_quiet_looks(self, alerts: Sequence[Alert]) -> None:
         """After these alerts have looked, put off those of their looks that would find nothing."""
         if ahead := ahead_of(self._analysis, self._backlog):
             for alert in alerts:
-                alert.pass_over_the_quiet(ahead)
+                alert.skip_quiet_looks(ahead)

@@ -87,6 +87,8 @@ class Channel(Watched):
         self.times = TimeMap(float(spec.options.tau0), anchors, spec.tag_source)
         self.intake = Intake(spec.intake, decoder, self.times, history.first, spec.recognised_slots)
         self.timeline: Timeline = self.intake.timeline
+        wrap, delay = spec.intake.conversion.wrap, spec.options.delay
+        self.timeline.expected = delay if wrap else 0.0
         self._digests = list({digest.era: digest for digest in history.digests}.values())
         self._first = history.first
         self._accepted = 0
@@ -107,7 +109,9 @@ class Channel(Watched):
         if not self.is_whole:
             self._forget_the_times_of_lost_slots()
             self.notes.append("its saved time grid does not fit its samples, so there is a break")
-        self._provenance = Provenance(spec.origin, str(spec.intake.conversion.wrap))
+        self._provenance = Provenance(
+            spec.origin, f"{wrap} at {delay}" if wrap and delay else str(wrap)
+        )
         if saved.provenance is not None:
             self._break_if_moved(saved.provenance)
         self._resumed = ChannelState()  # all that is of use has been taken from it
@@ -122,7 +126,7 @@ class Channel(Watched):
         if old.origin != new.origin:
             self.intake.take([Break(f"the readings came from {old.origin}, and now {new.origin}")])
         elif old.wrap not in (None, new.wrap):
-            self.intake.take([Break("wrap has changed")])
+            self.intake.take([Break("wrap, or the delay of a wrapped phase, has changed")])
 
     # Input
 
@@ -245,11 +249,11 @@ class Channel(Watched):
         if self._counts_at_start is None and backlog.has_reached(self._stored_to):
             self._counts_at_start = self._totals()
         watching = backlog.slots < MAX_WATCHED_BACKLOG and not backlog.is_rebuilding
-        if watching and (looking := looks.due_alerts()):
+        if watching and (looking := looks.take_due_alerts()):
             if job := looks.pass_to_run(looking):
                 return job
             self._look(looks.take_view())
-            looks.pass_over_the_quiet(looking)
+            looks.skip_quiet_looks(looking)
             return True
         limits = [limit, *(follower.needs_to_see(self) for follower in self._followers)]
         limits.append(self._stored_to if self._counts_at_start is None else self.position)

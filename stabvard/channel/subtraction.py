@@ -128,7 +128,7 @@ class Subtraction:
     def _pair(self, slots: range, link: Link, arrival: float | None) -> None:
         breaks = None
         for slot, difference in zip(slots, self._differences(slots, link.offset), strict=True):
-            if isnan(reading_of(difference)):
+            if not isinstance(difference, Unlocked) and isnan(difference):
                 continue
             if self._shift is None:
                 self._begin(slot)

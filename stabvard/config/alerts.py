@@ -204,13 +204,16 @@ class LimitConfig(AlertConfig):
             sensors_unit=channel.sensors_unit,
             **self._common(options, "hysteresis"),
         )
+        lowest, highest = rule.narrowed(self.hysteresis)
+        if lowest >= highest:
+            raise OptionError("hysteresis", "no reading could then resolve the alert; lower it")
         _check_that_it_is_exact(max(rule.lengths, default=0), "average", options)
         return rule
 
 
 def _check_that_it_is_exact(length: int, key: str, options: AnalysisOptions) -> None:
     if length > (most := options.limits.most_exact):
-        raise OptionError(key, f"this alert needs every reading, and takes {most:,}; shorten it")
+        raise OptionError(key, f"this alert takes {most:,} readings at most; shorten it")
 
 
 class StandardConfig(AlertConfig):

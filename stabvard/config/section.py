@@ -57,6 +57,8 @@ class Section(BaseModel):
             problem = f"unknown key; {remedy}"
         elif first["type"] == "missing":
             problem = "it is missing; add it"
+        elif first["type"] == "model_type":
+            problem = "write this as `name: value` pairs"
         elif isinstance(cause, OptionError):
             problem, where = cause.problem, where or (cause.key,)
         if (*key, *where) not in document.lines:

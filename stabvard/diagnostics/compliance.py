@@ -95,24 +95,49 @@ def _checked(
     return _check(requirement, _size(requirement, strip.values, tau0))
 
 
-def compliance_of(standard: Standard, readings: Strip, tau0: float, delay: float) -> Compliance:
-    """The verdict on each of a standard's limits.
-
-    MTIE and TDEV are stability figures: they leave out unlocked readings, and span no break.
-    """
-    samples = Strip(readings.first, readings.values - delay, readings.breaks)
-    time_error = Strip(readings.first, readings.readings - delay)
+def _checks(
+    standard: Standard, time_error: Strip, samples: Strip, tau0: float
+) -> tuple[Check, ...]:
+    """Each limit's check. MTIE and TDEV are those of `samples`."""
 
     @cache
     def through(filter: MeasurementFilter, of_the_samples: bool) -> Strip:
         return filtered(samples if of_the_samples else time_error, filter, tau0)
 
     record = count_present(samples.values) * tau0
-    checks = tuple(_checked(each, through, tau0, record) for each in standard.requirements)
+    return tuple(_checked(each, through, tau0, record) for each in standard.requirements)
+
+
+def compliance_of(standard: Standard, readings: Strip, tau0: float, delay: float) -> Compliance:
+    """The verdict on each of a standard's limits.
+
+    MTIE and TDEV leave out unlocked readings. They span a break if the standard limits the time
+    error, since the phase's zero is then true. What they leave out cannot fail them, but it can
+    keep them from passing.
+    """
+    time_error = Strip(readings.first, readings.readings - delay)
+    has_a_true_zero = any(each.quantity == "max_abs" for each in standard.requirements)
+    breaks = () if has_a_true_zero else readings.breaks
+    checks = _checks(
+        standard, time_error, Strip(readings.first, readings.values - delay, breaks), tau0
+    )
     compliance = Compliance(standard.name, standard.interface, checks)
     if why := repeats_in(readings.values, "phase", tau0).why_nothing_passes:
         return compliance.without_a_pass(why)
-    return compliance
+    if compliance.verdict != "pass":
+        return compliance
+    locked_from = readings.first + int(np.isnan(readings.values).argmin())
+    if not breaks and readings.part(locked_from, readings.end).unlocked is None:
+        return compliance
+    with_everything = _checks(
+        standard, time_error, time_error.part(locked_from, readings.end), tau0
+    )
+    why = "it passes only without its unlocked readings, and the steps at its breaks"
+    checks = tuple(
+        replace(check, verdict="incomplete", why=why) if strict.verdict == "fail" else check
+        for check, strict in zip(checks, with_everything, strict=True)
+    )
+    return replace(compliance, checks=checks)
 
 
 def described(check: Check) -> str:

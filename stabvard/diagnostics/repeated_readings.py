@@ -6,11 +6,19 @@ import numpy as np
 
 from stabvard.series.arrays import Floats, Ints
 from stabvard.series.strip import Kind
-from stabvard.stats.events.frozen import SHORTEST_FREEZE, Runs, are_the_same, frozen_runs, runs_of
+from stabvard.stats.events.frozen import (
+    NEAR,
+    SHORTEST_FREEZE,
+    Runs,
+    are_the_same,
+    frozen_runs,
+    runs_of,
+)
 from stabvard.stats.events.steady_variance import last_digit
 from stabvard.units import plain, readable
 
 _FEWEST_UPDATES = 12  # from which an instrument's pace is told. A round number
+_LONG_REST = 10 * NEAR  # readings; a round number
 _AT_THE_PACE = 0.6  # of the runs; the others are longer, where an update gave the same value again
 _TOO_SHORT = 0.1  # of the runs, which lost readings may have cut short
 _FEWEST_REPEATS = 0.15  # of the readings; fewer come of a poll that is only slightly too quick
@@ -25,7 +33,7 @@ class Repeats(NamedTuple):
     @property
     def why_nothing_passes(self) -> str | None:
         if "constant" in self.warnings:
-            return "all the readings are the same"
+            return "the readings do not change"
         return "some of the readings are stuck" if "stuck" in self.warnings else None
 
 
@@ -76,6 +84,12 @@ def repeats_in(samples: Floats, kind: Kind, tau0: float) -> Repeats:
         text = (
             f"all {len(readings):,} readings are the same, so they have frozen or are too coarse "
             "to show this clock, and a deviation of 0 says nothing about it"
+        )
+        return Repeats({"constant": text}, ends_frozen=True)
+    if runs.starts[-1] <= NEAR and runs.lengths[-1] >= _LONG_REST:
+        text = (
+            f"the last {runs.lengths[-1]:,} readings are the same, and too few came before them to "
+            "tell a freeze from a coarse counter; the deviations say nothing about this clock"
         )
         return Repeats({"constant": text}, ends_frozen=True)
     if frozen := list(frozen_runs(runs)):

@@ -157,9 +157,6 @@ class Intake:
 
     def _unlocked(self, number: float) -> Value:
         """The value for a reading of a clock that is not locked."""
-        if isnan(number):  # with no reading, all that is left of it is the break
-            self._break(Break(_NOT_LOCKED))
-            return nan
         if self.timeline.has_samples and not self.timeline.broken:
             self.troubles.breaks.append(_NOT_LOCKED)
         if self.beat is not None:
@@ -197,7 +194,9 @@ class Intake:
 
     def place_in(self, slot: int, value: Value, time: float | None, arrival: float | None) -> None:
         """Place a difference's sample, whose slot is known. `time` is needed only with a beat."""
-        if self.beat is not None and not isinstance(value, Unlocked) and not isnan(value):
+        if isinstance(value, Unlocked):
+            value = self._unlocked(value.reading)
+        elif self.beat is not None and not isnan(value):
             value = self.beat.unwrapped(value, time)
         if slot >= self.timeline.head:
             self.timeline.put(slot, value, arrival)

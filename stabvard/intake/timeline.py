@@ -22,6 +22,8 @@ from stabvard.series.strip import (
 _LONGEST_STRIP = 65536  # slots; a list of Python floats is four times the size of an array
 _CLOSE_TOGETHER = 256  # slots; closing them one by one would cost a NumPy call each
 _SLOPE_MEMORY = 16  # samples; enough to average a counter's noise, and few enough to follow a drift
+# Shares of a cycle, and slots. Round numbers: a real change of frequency does not turn calm again.
+_WILD, _CALM, _LONGEST_GLITCH = 1 / 8, 1 / 64, 256
 _LOOKED_AT = 64  # samples; enough to see that a channel is misread
 MOST_WANTED = 200_000
 """Samples that a difference may keep waiting for its other channel: ten minutes at 300 Hz."""
@@ -35,6 +37,9 @@ class Unwrapping:
     value: float
     slope: float
 
+    def forecast(self, slot: int) -> float:
+        return self.value + self.slope * (slot - self.slot)
+
 
 @dataclass(frozen=True)
 class TimelineState:
@@ -45,6 +50,7 @@ class TimelineState:
     origin: int | None = None
     unwrapping: Unwrapping | None = None
     wanted_from: int | None = None
+    before_a_glitch: Unwrapping | None = None
 
 
 class Timeline:
@@ -86,6 +92,9 @@ class Timeline:
         """Whether it has taken over any sample of an earlier run."""
         self._last: tuple[int, float] | None = None
         self._slope = 0.0
+        self._before_a_glitch: Unwrapping | None = None
+        self.expected = 0.0
+        """Wrapped phase that has a new origin is taken in the cycle that is nearest to this."""
 
     @property
     def position(self) -> Position:
@@ -114,7 +123,7 @@ class Timeline:
 
     def _put_unlocked(self, slot: int, reading: float, arrival: float | None) -> None:
         """The clock may be stepped or slewed before it locks again, so the next sample breaks."""
-        self._unlocked[slot] = reading
+        self._unlocked[slot] = self._nearest_branch(reading, self.expected)
         self._values.append(nan)
         self.head, self.last_arrival, self.broken = slot + 1, arrival, True
 
@@ -134,8 +143,10 @@ class Timeline:
     def fill(self, slot: int, value: Value, arrival: float | None) -> None:
         """Place a late sample within the horizon."""
         self._seal()
-        if not isinstance(value, Unlocked):
-            value = self._nearest_branch(value, self._last[1] if self._last else value)
+        if isinstance(value, Unlocked):
+            value = Unlocked(self._nearest_branch(value.reading, self.expected))
+        else:
+            value = self._nearest_branch(value, self._last[1] if self._last else self.expected)
         self.accepted -= not isnan(self._values[slot - self._base])
         self._correct(slot, value)
         self.last_arrival = arrival
@@ -270,7 +281,7 @@ class Timeline:
         unwrapping = Unwrapping(*self._last, self._slope) if self._last else None
         return TimelineState(
             *(self.head, self.last_arrival, self.broken, self._corrections, self.origin),
-            *(unwrapping, self.wanted_from),
+            *(unwrapping, self.wanted_from, self._before_a_glitch),
         )
 
     def resume(self, strips: Iterable[Strip], state: TimelineState | None) -> bool:
@@ -288,6 +299,7 @@ class Timeline:
             self.origin = state.origin
         if (saved := state.unwrapping) is not None:
             self._last, self._slope = (saved.slot, saved.value), saved.slope
+        self._before_a_glitch = state.before_a_glitch
         return True
 
     def take_over(self, strip: Strip) -> None:
@@ -340,8 +352,10 @@ class Timeline:
         breaks = tuple(slot for slot in self._breaks if start <= slot < stop)
         if not self._unlocked:
             return Strip(start, values, breaks)
-        unlocked = np.array([self._unlocked.get(start + k, nan) for k in range(len(values))])
-        return Strip(start, values, breaks, unlocked).part(start, stop)
+        slots = range(start, start + len(values))
+        readings = np.array([reading_of(self._value_in(slot)) for slot in slots], dtype=float)
+        is_unlocked = np.array([slot in self._unlocked for slot in slots], dtype=bool)
+        return Strip.of_readings(start, readings, is_unlocked, breaks)
 
     def _close(self, strip: Strip) -> None:
         self._fingerprints.record(
@@ -384,12 +398,33 @@ class Timeline:
         return value + self.cycle * round((reference - value) / self.cycle)
 
     def _unwrapped(self, slot: int, value: float, cycle: float) -> float:
-        if self._last is not None and not self.broken:
-            slots, before = slot - self._last[0], self._last[1]
-            value = self._nearest_branch(value, before)
-            if slots == 1:
-                self._slope += (value - before - self._slope) / _SLOPE_MEMORY
-            elif not self.can_unwrap_across(slots - 1):
+        if self._last is None or self.broken:
+            value, self._before_a_glitch = self._nearest_branch(value, self.expected), None
+        else:
+            last = Unwrapping(*self._last, self._slope)
+            value = self._nearest_branch(value, last.value)
+            if slot == last.slot + 1:
+                self._slope += (value - last.value - self._slope) / _SLOPE_MEMORY
+            elif not self.can_unwrap_across(slot - last.slot - 1):
                 self.broken = True  # the cycles that passed during the gap cannot be counted
+            value = self._despite_a_glitch(last, slot, value, cycle)
         self._last = slot, value
         return value
+
+    def _despite_a_glitch(self, last: Unwrapping, slot: int, value: float, cycle: float) -> float:
+        """The value in the cycle that the phase had before some wild readings, once it is back.
+
+        Wild readings can go round a whole cycle, which would stay in the time error for good.
+        """
+        before = self._before_a_glitch
+        if self.broken or before is None or slot > before.slot + _LONGEST_GLITCH:
+            is_wild = abs(value - last.forecast(slot)) > _WILD * cycle
+            self._before_a_glitch = last if is_wild and not self.broken else None
+            return value
+        in_its_cycle = self._nearest_branch(value, before.forecast(slot))
+        is_back = abs(in_its_cycle - before.forecast(slot)) < _CALM * cycle
+        is_calm = abs(value - last.value - before.slope * (slot - last.slot)) < _CALM * cycle
+        if not (is_back and is_calm):
+            return value
+        self._before_a_glitch, self._slope = None, before.slope
+        return in_its_cycle

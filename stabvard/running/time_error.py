@@ -14,6 +14,7 @@ from stabvard.series.arrays import Floats, true_runs
 from stabvard.series.strip import Strip
 
 _SUMMED_AT_ONCE = 1 << 16  # slots; bounds the scratch memory
+_NO_BLOCK = 2**63 - 1
 _PAGE = 256  # slots of left-out readings that are kept together; a round number
 
 
@@ -100,11 +101,11 @@ class RunningTimeError:
         """`as_read` gives the readings from one slot up to another, of the newest `capacity`."""
         self._as_read, self._block = as_read, block
         self._rows = np.zeros((capacity // block + 2, len(PhaseSums._fields)))
-        self._numbers = np.full(len(self._rows), np.iinfo(np.int64).max)
+        self._numbers = np.full(len(self._rows), _NO_BLOCK)
         """The block whose sums each row has."""
 
     def forget_from(self, slot: int) -> None:
-        self._numbers[self._numbers >= slot // self._block] = np.iinfo(np.int64).max
+        self._numbers[self._numbers >= slot // self._block] = _NO_BLOCK
 
     def between(self, start: int, stop: int) -> PhaseSums:
         block = self._block

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from math import nan
+from math import inf, nan
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ class Unlocked(NamedTuple):
     """A reading from while the clock was not locked. It is a time error, but no sample."""
 
     reading: float
+    """NaN if the instrument gave only its status."""
 
 
 Value = float | Unlocked
@@ -56,7 +57,10 @@ class Strip(NamedTuple):
     breaks: tuple[int, ...] = ()
     """The slots whose phase has a new origin."""
     unlocked: Floats | None = None
-    """For each slot, its unlocked reading or NaN. Such a slot is a gap in `values`."""
+    """For each slot, NaN or its unlocked reading, which is infinite if it had no value.
+
+    Such a slot is a gap in `values`.
+    """
 
     @classmethod
     def of_strips(cls, strips: Iterable["Strip"], start: int, stop: int) -> "Strip":
@@ -90,7 +94,8 @@ class Strip(NamedTuple):
         if not is_unlocked.any():
             return cls(first, readings, breaks)
         samples = np.where(is_unlocked, np.nan, readings)
-        return cls(first, samples, breaks, np.where(is_unlocked, readings, np.nan))
+        unlocked = np.where(np.isnan(readings), inf, readings)
+        return cls(first, samples, breaks, np.where(is_unlocked, unlocked, np.nan))
 
     @property
     def end(self) -> int:
@@ -99,7 +104,13 @@ class Strip(NamedTuple):
     @property
     def readings(self) -> Floats:
         """The samples and the unlocked readings together."""
-        return self.values if self.unlocked is None else np.fmax(self.values, self.unlocked)
+        if self.unlocked is None:
+            return self.values
+        return np.where(np.isfinite(self.unlocked), self.unlocked, self.values)
+
+    def heard_flags(self) -> Bools:
+        """For each slot, whether it has a reading, or at least word that the clock is unlocked."""
+        return ~np.isnan(self.values) | self.unlocked_flags()
 
     def unlocked_flags(self) -> Bools:
         """For each slot, whether it has an unlocked reading."""
@@ -111,9 +122,8 @@ class Strip(NamedTuple):
         if self.unlocked is None:
             return {}
         places = np.flatnonzero(self.unlocked_flags())
-        return dict(
-            zip((self.first + places).tolist(), self.unlocked[places].tolist(), strict=True)
-        )
+        slots, readings = self.first + places, self.readings[places]
+        return dict(zip(slots.tolist(), readings.tolist(), strict=True))
 
     def part(self, start: int, stop: int) -> "Strip":
         start = max(start, self.first)
@@ -156,7 +166,7 @@ def without_leading_gap(strips: Iterable[Strip]) -> Iterator[Strip]:
     """The strips from the first reading on, be it locked or not."""
     remaining = iter(strips)
     for strip in remaining:
-        if len(present := np.flatnonzero(~np.isnan(strip.readings))):
+        if len(present := np.flatnonzero(strip.heard_flags())):
             yield strip.part(strip.first + int(present[0]), strip.end)
             yield from remaining
 

@@ -149,8 +149,8 @@ class Reader:
             (number, slot // CHUNK),
         )
         for chunk in filter(None, (decoded(*row) for row in rows)):
-            values = chunk.readings if or_unlocked else chunk.values
-            yield chunk.first + np.flatnonzero(~np.isnan(values))
+            is_present = chunk.heard_flags() if or_unlocked else ~np.isnan(chunk.values)
+            yield chunk.first + np.flatnonzero(is_present)
 
     def sample_before(self, number: int, slot: int) -> int | None:
         """The last slot before this one that has a sample."""

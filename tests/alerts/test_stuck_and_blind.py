@@ -205,3 +205,37 @@ def test_a_fault_that_keeps_returning_is_one_alert_from_its_third_time(hold, ale
     assert (news[-1].state, news[-1].details["count"]) == ("resolved", 12)
     assert news[-1].text.endswith("; 12 times in 3.06 h")
     assert hold == 0 or 15_000 <= news[-1].slot < 15_100
+
+
+@pytest.mark.parametrize("first", [3, 10, 16])
+def test_a_freeze_in_the_first_readings_is_not_green(first):
+    phase = frozen(white(2000), first - 1)
+    channel = Driven(input="phase", alerts={"far": JUDGED["far"]}).add(phase)
+    assert "ok" not in channel.states()
+    assert stabvard.analyze(phase, input="phase", holdover=60).holdover == ()
+
+
+@pytest.mark.parametrize("length", [100, 1000])
+@pytest.mark.parametrize("offset", [0, 1e-8])
+@pytest.mark.parametrize("step", [0, 1e-6])
+def test_a_step_across_a_freeze_is_found_when_it_ends(length, offset, step):
+    slots = np.arange(7000)
+    phase = frozen(white(7000) + offset * slots + step * (slots >= 6000), 6000 - length, 6000)
+    channel = Driven(input="phase", alerts={"steps": STEPS}).add(phase)
+    sizes = [change.details["size"] for change in channel.news() if "size" in change.details]
+    assert sizes == close([step] if step else [], 0.02)
+
+
+def test_a_step_is_not_found_again_in_each_later_gap():
+    phase = white(6000) + 1e-6 * (np.arange(6000) >= 3000)
+    phase[np.random.default_rng(1).random(6000) < 0.4] = np.nan
+    news = Driven(input="phase", alerts={"steps": STEPS}).add(phase).news()
+    assert [change.details["size"] for change in news if "size" in change.details] == close(
+        [1e-6], 0.01
+    )
+
+
+@pytest.mark.parametrize("digit", [4e-9, 8e-9])
+def test_a_coarse_counter_that_rests_again_after_a_burst_is_not_stuck(digit):
+    phase = white(40_000) * np.repeat([1, 40, 1], [20_000, 60, 19_940])
+    assert fired(Driven(input="phase").add(digit * np.round(phase / digit))) == []

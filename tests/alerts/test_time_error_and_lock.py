@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import stabvard
+from stabvard.channel.sampled import Channel
+from stabvard.channel.state import History
 from stabvard.errors import ConfigError
 from tests.support import oracle
 from tests.support.channels import Driven, channel_config, close, curve
@@ -261,6 +263,10 @@ def test_a_limit_with_a_hold_passes_over_a_short_excursion(length, fires):
         ({"status": {"column": 2}}, "and its locked values"),
         ({"format": "linuxptp", "status": STATUS}, "has no use for it"),
         ({"delay": "soon"}, "is not a time"),
+        ({"delay": 35}, "as in 35ns or 35s"),
+        ({"status": 2}, "write this as `name: value` pairs"),
+        ({"alerts": {"a": {"kind": "limit", "max_abs": 100}}}, "would be seconds"),
+        ({"alerts": {"a": {"kind": "limit", "min": 0.8, "max": 1, "hysteresis": 0.2}}}, "resolve"),
     ],
 )
 def test_bad_settings_are_refused(keys, words):
@@ -276,3 +282,62 @@ def test_a_late_reading_leaves_the_break_at_the_first_locked_sample(unlocked, la
     channel = Driven(input="phase", status=STATUS).send(*lines)
     assert channel.breaks() == [max(unlocked) + 1]
     assert channel.report().phase.mean == close(14.5)
+
+
+def test_a_limit_with_a_hold_passes_over_spikes_that_keep_time_with_its_looks():
+    phase = 1e-9 * white(900) + 1e-6 * (np.arange(900) % 15 == 14)
+    channel = Driven(input="phase", alerts={"a": {"kind": "limit", "max": "100ns", "hold": "1m"}})
+    assert channel.add(phase).changes() == []
+
+
+def test_a_status_counts_though_the_reading_has_no_value(tmp_path):
+    """A receiver may mute its pulse while it is not locked."""
+    clock = {"input": "phase", "status": STATUS, "alerts": {"lost": {"kind": "lock"}}}
+    other = {"input": "phase"}
+    both = {"difference": ["c", "other"], "alerts": clock["alerts"]}
+    run = Run(tmp_path, document({"c": clock, "other": other, "both": both}))
+    for k in range(60):
+        reading = "nan 1" if 20 <= k < 28 else f"{k % 7}e-9 6"
+        run.send([f"{T0 + k} {reading}"], to=["c"]).send([f"{T0 + k} {k % 3}e-9"], to=["other"])
+        if k == 24:
+            assert run.catch_up().restart()["c"].lock.state.is_locked is False
+    run.catch_up()
+    for name in ("c", "both"):
+        told = [(change.state, change.slot) for whose, change in run.news if whose == name]
+        assert told == [("noted", 20), ("firing", 20), ("noted", 28)]
+    run.restart().catch_up()
+    assert [run[name].analysis.recent(0, 60).breaks for name in ("c", "both")] == [(28,), (28,)]
+    phase = run.report("c").phase
+    assert (phase.min, phase.max) == (0, close(6e-9))
+
+
+@pytest.mark.parametrize("wild", [[0.3, 0.7], [0.500000001], [0.2, 0.4, 0.6, 0.8]])
+def test_wild_readings_leave_no_cycle_in_a_wrapped_time_error(wild):
+    phase = 2e-9 * white(400)
+    phase[199:201], phase[200 : 200 + len(wild)] = 3e-9, wild
+    channel = Driven(input="phase", wrap="1s").send(*(phase % 1))
+    assert channel.samples()[210:] == pytest.approx(phase[210:], abs=1e-15)
+
+
+def test_a_wrapped_phase_that_sets_off_at_a_quarter_of_a_cycle_is_followed():
+    phase = 25e-9 * np.maximum(np.arange(400) - 200, 0) + 1e-10 * white(400)
+    channel = Driven(input="phase", wrap="100ns").send(*(phase % 100e-9))
+    assert channel.samples() == pytest.approx(phase, abs=1e-15)
+
+
+@pytest.mark.parametrize(("delay", "reading"), [(70, 70), (49, 51), (-20, 85)])
+def test_a_wrapped_phase_begins_in_the_cycle_of_its_delay(delay, reading):
+    channel = Driven(input="phase", wrap="100ns", delay=f"{delay}ns").send(*[f"{reading}e-9"] * 5)
+    expected = (reading - delay + 50) % 100 - 50
+    assert channel.report().phase.last == pytest.approx(1e-9 * expected, abs=1e-15)
+
+
+@pytest.mark.parametrize(
+    "change", [{"delay": "500ns"}, {"alerts": {"a": {"kind": "limit", "max": 0}}}]
+)
+def test_a_limit_looks_again_as_soon_as_its_settings_change(change):
+    keys = {"input": "phase", "tau0": "1d", "alerts": {"a": {"kind": "limit", "max_abs": "100ns"}}}
+    before = Driven(**keys, windows=["1000d"]).add(1e-9 * (5 + white(50)))
+    history = before.channel.handed_over(History(strips=[before.analysis.recent(0, 50)]))
+    after = Driven(Channel(channel_config(**keys | change, windows=["1000d"]), history)).fold()
+    assert (before.states()[0], after.states()[0]) == ("ok", "firing")

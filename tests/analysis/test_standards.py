@@ -270,3 +270,26 @@ def test_an_outage_does_not_resolve_the_alert():
     assert Driven(input="phase", alerts={"a": alert}).add(1e-9 * phase).changes() == [
         ("a", "firing")
     ]
+
+
+@pytest.mark.parametrize(
+    ("standard", "verdict"), [("g8272_prtc_a", "fail"), ("g8262_option_1", "incomplete")]
+)
+@pytest.mark.parametrize("hidden_by", ["dropped outliers", "a loss of lock"])
+def test_a_step_is_not_hidden_by_a_break(cli, standard, verdict, hidden_by):
+    offsets = 10 * quiet(13_000) + 70 * (np.arange(13_000) >= 7000)
+    states = dict.fromkeys(range(6996, 7000), 1) if hidden_by == "a loss of lock" else {}
+    options = ["--standard", standard, "--interface", "pps", "--estimators", "oadev"]
+    options += ["--outliers", "count" if states else "drop", "--output", "json"]
+    cli("analyze", cli.file(ptp4l_log(offsets, states)), *options)
+    checks = {each["name"]: each["verdict"] for each in json.loads(cli.out)["compliance"]["checks"]}
+    assert checks["mtie"] == verdict
+
+
+@pytest.mark.parametrize(("start", "verdict"), [(7000, "incomplete"), (0, "pass")])
+def test_a_clock_that_strays_while_unlocked_passes_only_if_that_was_its_start(cli, start, verdict):
+    offsets = 10 * quiet(14_000)
+    offsets[start : start + 600] = 1e6
+    log = ptp4l_log(offsets, dict.fromkeys(range(start, start + 600), 0))
+    report = cli.analyze(log, "--standard", "g8262_option_1", "--estimators", "oadev")
+    assert report["compliance"]["verdict"] == verdict

@@ -1,5 +1,6 @@
 """Fires on a step in phase or in frequency, or a glitch. An outlier is noted and wakes nobody."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -12,7 +13,6 @@ from stabvard.alerts.rules.jump_search import (
     LONGEST_LOOK,
     first_alarm,
     nothing_to_find_before,
-    passed_over,
     searched,
     stands_out,
 )
@@ -23,7 +23,7 @@ from stabvard.units import SECONDS_PER_DAY, readable
 DEFAULT_JUMP_SIGMA = 6.5  # Gaussian noise passes it in one of three shapes once a century at 1 Hz
 _LOOK_EVERY = 10.0  # seconds; a round number, which trades delay against work
 _STAYS_FIRING = 300.0  # seconds: long enough for any scrape to see
-_KEPT_FINDINGS, _KEPT_STEPS = 50, 48
+_KEPT_FINDINGS, _KEPT_STEPS, _KEPT_FREEZES = 50, 48, 16
 _SPELL_FROM = {"glitch": 2, "phase_step": 5, "frequency_step": 5}
 """A glitch passes, but each step leaves the clock somewhere else, so more are told one by one."""
 
@@ -36,6 +36,8 @@ class JumpMemory:
     """The steps of the last day, however small."""
     habits: tuple[Finding, ...] = ()
     """The latest step of each kind that recurs, and has been noted as this clock's noise."""
+    freezes: tuple[tuple[int, int], ...] = ()
+    """The first slot and the end of the latest times for which the reading was stuck."""
 
 
 def _is_a_freeze(subject: Subject, step: Finding) -> bool:
@@ -46,23 +48,35 @@ def _is_a_freeze(subject: Subject, step: Finding) -> bool:
     return bool(np.fmax.reduce(after, initial=-np.inf) == np.fmin.reduce(after, initial=np.inf))
 
 
-class _WithATrueZero:
-    """A subject whose unlocked readings count as samples, and which has no breaks.
+class _TrueReadings:
+    """A subject in which a freeze is a gap. In all else it is the subject that it wraps.
 
-    In all else it is the subject that it wraps.
+    With a true zero, its unlocked readings count as samples too, and it has no breaks.
     """
 
-    def __init__(self, subject: Subject) -> None:
-        self._subject = subject
+    def __init__(
+        self, subject: Subject, freezes: Sequence[tuple[int, int]], has_a_true_zero: bool
+    ) -> None:
+        self._subject, self._freezes, self._has_a_true_zero = subject, freezes, has_a_true_zero
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._subject, name)
 
     def recent(self, start: int, stop: int) -> Strip:
-        return Strip(start, self._subject.recent(start, stop).readings)
+        return self._true(self._subject.recent(start, stop))
 
     def stretch(self, start: int, stop: int) -> Strip:
-        return Strip(start, self._subject.as_read(start, stop).readings)
+        read = self._subject.as_read if self._has_a_true_zero else self._subject.stretch
+        return self._true(read(start, stop))
+
+    def _true(self, strip: Strip) -> Strip:
+        if self._has_a_true_zero:
+            strip = Strip(strip.first, strip.readings)
+        for first, end in self._freezes:
+            if strip.first < end and first < strip.end:
+                strip = strip._replace(values=strip.values.copy())
+                strip.values[max(first - strip.first, 0) : end - strip.first] = np.nan
+        return strip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,10 +109,18 @@ class JumpRule(Rule):
     def look_while_stuck(
         self, subject: Subject, memory: JumpMemory, frozen_from: int, *, firing: bool
     ) -> tuple[Verdict, JumpMemory]:
-        search = passed_over(memory.search, frozen_from, subject.head)
-        return Verdict("the reading is stuck"), replace(memory, search=search)
+        """The freeze counts as a gap, so a step across it is found when it ends."""
+        search = memory.search
+        if search.last_step is not None and search.last_step >= frozen_from:
+            search = replace(search, last_step=None)  # that was only the freeze beginning
+        earlier = (freeze for freeze in memory.freezes if freeze[0] < frozen_from)
+        end = subject.head + self.look_interval(subject.options, 0)
+        freezes = (*earlier, (frozen_from, end))[-_KEPT_FREEZES:]
+        return self.look(subject, replace(memory, freezes=freezes, search=search), firing=firing)
 
     def quiet_to(self, ahead: Ahead, due: int, memory: JumpMemory) -> int:
+        if memory.freezes and due < memory.freezes[-1][1] + HISTORY:
+            return due
         interval = self.look_interval(ahead.options, due - ahead.first)
         return nothing_to_find_before(ahead, memory.search, interval)
 
@@ -106,8 +128,8 @@ class JumpRule(Rule):
         self, subject: Subject, memory: JumpMemory, *, firing: bool
     ) -> tuple[Verdict, JumpMemory]:
         options = subject.options
-        if self.has_a_true_zero:
-            subject = cast(Subject, _WithATrueZero(subject))
+        if self.has_a_true_zero or memory.freezes:
+            subject = cast(Subject, _TrueReadings(subject, memory.freezes, self.has_a_true_zero))
         found, search = searched(subject, memory.search, self.sigma)
         new_findings = [
             finding

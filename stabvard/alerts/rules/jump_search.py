@@ -30,7 +30,7 @@ from stabvard.stats.events.matched_filter import (
     Part,
     model_of,
 )
-from stabvard.stats.events.step_in_gap import PRESUME_NO_STEP, SIDE, step_in_gap
+from stabvard.stats.events.step_in_gap import PRESUME_NO_STEP, SIDE, slope_reach, step_in_gap
 
 LONGEST_LOOK = 1024  # slots
 _KEPT_PARTS, _KEPT_GLITCHES = 256, 16
@@ -98,16 +98,6 @@ def first_alarm(upcoming: Ahead, head: int, search: Search) -> int | None:
     values, order = upcoming.samples.readings, difference_order(upcoming.options)
     is_wild = np.abs(np.diff(values, order))[2 - order :] > large_steps.WILD * search.usual
     return head + int(is_wild.argmax()) + 3 if is_wild.any() else None
-
-
-def passed_over(search: Search, start: int, head: int) -> Search:
-    """The search after slots that hold no true readings, and are not to be learned from."""
-    earlier = tuple(slots for slots in search.glitches if slots[1] < start)
-    glitches = (*earlier, (start, head + SPAN))[-_KEPT_GLITCHES:]
-    scanned_to = head - LOOK_AHEAD
-    return replace(
-        search, scanned_to=scanned_to, large_to=head, glitches=glitches, learned_at=scanned_to
-    )
 
 
 def nothing_to_find_before(ahead: Ahead, search: Search, interval: int) -> int:
@@ -268,6 +258,10 @@ def _step_in_the_gap(
     kind = "phase_step" if subject.options.kind == "phase" else "frequency_step"
     for end, start, unsettled in ((before, after, blind), (before - blind, after + _BLIND, 0)):
         past, new = samples[: max(end, 0)], samples[start:]
+        # The forecast's slope must not be taken across an earlier step.
+        since = (search.last_step or 0) + SPAN - origin
+        if search.last_step and len(past) - since < slope_reach(start - end, unsettled):
+            past = past[max(since, 0) :]
         step = step_in_gap(past, new, start - end, sigma, PRESUME_NO_STEP, unsettled=unsettled)
         if step and step.is_significant and abs(step.size) > noise.least_step:
             return Finding(gap_end, kind, step.size)

@@ -24,6 +24,7 @@ class LimitRule(Rule):
     kind = "limit"
     remembers = Progress
     has_an_alarm = True
+    stays_firing = _STAYS_FIRING
 
     lowest: float = -inf
     highest: float = inf
@@ -40,11 +41,6 @@ class LimitRule(Rule):
     def counts_unlocked_readings(self) -> bool:
         return True
 
-    def holds(self, options: AnalysisOptions) -> tuple[int, int]:
-        if self.hold is not None:
-            return self.hold, self.hold
-        return 0, slots_for(_STAYS_FIRING, options)
-
     def look_interval(self, options: AnalysisOptions, slots: int) -> int:
         usual = slots_for(_LOOK_EVERY, options)
         if self.average > 1:
@@ -58,12 +54,13 @@ class LimitRule(Rule):
 
     def _is_beyond(self, values: Floats, *, by_share: float = 0.0) -> Bools:
         """Which values are beyond the limits, with each moved inwards by a share of itself."""
-        low, high = (0.0 if abs(at) == inf else by_share * abs(at) for at in self._limits)
-        return (values < self.lowest + low) | (values > self.highest - high)
+        lowest, highest = self.narrowed(by_share)
+        return (values < lowest) | (values > highest)
 
-    @property
-    def _limits(self) -> tuple[float, float]:
-        return self.lowest, self.highest
+    def narrowed(self, share: float) -> tuple[float, float]:
+        """The lowest and the highest value, each moved inwards by a share of itself."""
+        margins = [0.0 if abs(at) == inf else share * abs(at) for at in (self.lowest, self.highest)]
+        return self.lowest + margins[0], self.highest - margins[1]
 
     def alarm(self, upcoming: Ahead, head: int, memory: Progress, *, at_fault: bool) -> int | None:
         if at_fault or self.average > 1:
@@ -81,6 +78,8 @@ class LimitRule(Rule):
         if self.average == 1:
             return readings
         present = ~np.isnan(readings)
+        if not present.any():
+            return readings
         middle = np.median(readings[present])  # so that a large offset costs the sums no digits
         counts = moving_sum(present.astype(float), self.average)
         totals = moving_sum(np.where(present, readings - middle, 0), self.average)
@@ -94,14 +93,14 @@ class LimitRule(Rule):
         if start < head:
             values = self._judged(subject.as_read(start - self.average + 1, head), options.delay)
         if np.isnan(values).all():
-            return Verdict("there are too few readings for the average"), memory
+            what = "too few readings for the average" if self.average > 1 else "no new values"
+            return Verdict(f"there are {what}"), memory
         worst = int(np.nanargmax(np.maximum(self.lowest - values, values - self.highest)))
         value = float(values[worst])
         limit = self.lowest if self.lowest - value > value - self.highest else self.highest
         is_bad = bool(self._is_beyond(values).any())
-        # With a hold, a fault must be there at each look, and not only have been between two.
-        if self.hold and not firing:
-            is_bad = bool(self._is_beyond(values[~np.isnan(values)][-1:])[0])
+        if self.hold and not firing:  # a spike that happens to come at each look is not enough
+            is_bad = bool(self._is_beyond(values[~np.isnan(values)]).mean() > 0.5)
         details = {"value": value, "limit": limit} | ({"slot": start + worst} if is_bad else {})
         verdict = Verdict(
             self._text(options, value, limit),
@@ -120,5 +119,7 @@ class LimitRule(Rule):
             shown, allowed = readable_apart(value, limit, signed=True)
         else:
             shown, allowed = (f"{each:.7g} {self.sensors_unit}".strip() for each in (value, limit))
-        relation = "within" if self.lowest <= value <= self.highest else "beyond"
+        if self.lowest <= value <= self.highest:
+            return f"the {what} has lately been {shown} at worst, and the limit is {allowed}"
+        relation = "below" if value < limit and limit >= 0 else "beyond"
         return f"the {what} is {shown}, {relation} the limit of {allowed}"

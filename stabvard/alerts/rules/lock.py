@@ -23,16 +23,12 @@ class LockRule(Rule):
     kind = "lock"
     remembers = LockMemory
     has_an_alarm = True
+    stays_firing = _STAYS_FIRING
     needs_changing_readings = False
 
     @property
     def counts_unlocked_readings(self) -> bool:
         return True
-
-    def holds(self, options: AnalysisOptions) -> tuple[int, int]:
-        if self.hold is not None:
-            return self.hold, self.hold
-        return 0, slots_for(_STAYS_FIRING, options)
 
     def look_interval(self, options: AnalysisOptions, slots: int) -> int:
         return min(slots_for(_LOOK_EVERY, options), Progress.LONGEST_LOOK)

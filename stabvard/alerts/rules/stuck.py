@@ -22,7 +22,7 @@ from stabvard.stats.events.frozen import (
 from stabvard.units import readable
 
 STUCK_ALERT = "stuck"
-NEVER_CHANGED = "the reading has never changed, so it may have frozen, or be too coarse to tell"
+NEVER_CHANGED = "the reading has never changed, or only at first: it is frozen, or very coarse"
 _LOOK_EVERY = 30.0  # seconds, which is as long as the shortest freeze at 1 Hz
 _PATIENCE, _FEWEST_PATIENT_SLOTS = 600.0, 100  # seconds and slots; round numbers
 _KEPT_FREEZES = 16
@@ -101,35 +101,45 @@ class StuckRule(Rule):
         slots, runs = strip.first + places, runs_of(strip.values[places])
         frozen = None
         if len(slots) and slots[-1] >= start:
-            frozen, memory = _followed(memory, runs, slots, start)
-        memory = replace(memory, checked_to=head, freezes=_freezes(memory.freezes, frozen, head))
+            frozen, memory = _with_new_runs(memory, runs, slots, start)
+        if memory.run and memory.run.first <= subject.first + NEAR and not frozen:
+            memory = replace(memory, has_changed=False)  # too few runs came first to judge it by
+        memory = replace(
+            memory, checked_to=head, freezes=_updated_freezes(memory.freezes, frozen, head)
+        )
         return _verdict(subject, frozen, memory), memory
 
 
-def _limit(runs: Runs, index: int, slots: Ints, memory: StuckMemory) -> float:
+def _freeze_length(runs: Runs, index: int, slots: Ints, memory: StuckMemory) -> float:
     """How many readings make one of the runs a freeze."""
     before = runs.before(index)
-    is_after_an_outage = len(before.starts) < NEAR and len(slots) < CONTEXT
-    return memory.lively_limit if is_after_an_outage else limit_after(before, memory.longest)
+    if _is_after_an_outage(before, slots):
+        return memory.lively_limit
+    return limit_after(before, memory.longest)
+
+
+def _is_after_an_outage(before: Runs, slots: Ints) -> bool:
+    """Whether a run has too few runs before it because readings are missing, and not at rest."""
+    return len(before.starts) < NEAR and len(slots) < CONTEXT
 
 
 def _long_runs(memory: StuckMemory, runs: Runs, slots: Ints, start: int) -> dict[int, LongRun]:
     """By index, the long runs that have readings from slot `start` on."""
-    seen = int(np.searchsorted(slots, start))
-    first_new = int(np.searchsorted(runs.starts, seen, "right")) - 1
+    known = int(np.searchsorted(slots, start))
+    first_new = int(np.searchsorted(runs.starts, known, "right")) - 1
     long_runs = {}
     if memory.run and are_the_same(runs.values[first_new], memory.run.value):
-        more = int(runs.starts[first_new] + runs.lengths[first_new]) - seen
+        more = int(runs.starts[first_new] + runs.lengths[first_new]) - known
         long_runs[first_new] = memory.run._replace(readings=memory.run.readings + more)
     for index in (first_new + np.flatnonzero(runs.lengths[first_new:] >= SHORTEST_FREEZE)).tolist():
         if index not in long_runs:
             first, value = int(slots[runs.starts[index]]), float(runs.values[index])
-            limit = _limit(runs, index, slots, memory)
+            limit = _freeze_length(runs, index, slots, memory)
             long_runs[index] = LongRun(first, value, int(runs.lengths[index]), limit)
     return long_runs
 
 
-def _followed(
+def _with_new_runs(
     memory: StuckMemory, runs: Runs, slots: Ints, start: int
 ) -> tuple[LongRun | None, StuckMemory]:
     """Follow the runs from slot `start` on. Returns a freeze among them, and the new memory."""
@@ -139,7 +149,7 @@ def _followed(
     if memory.run and all(run.first != memory.run.first for run in long_runs.values()):
         ended.append(memory.run)
     before, lively_limit = runs.before(newest), memory.lively_limit
-    if len(before.starts) >= NEAR or len(slots) >= CONTEXT:
+    if not _is_after_an_outage(before, slots):
         lively_limit = limit_if_lively(before)
     memory = replace(
         memory,
@@ -151,7 +161,9 @@ def _followed(
     return next((run for run in reversed(long_runs.values()) if run.is_a_freeze), None), memory
 
 
-def _freezes(known: tuple[Freeze, ...], frozen: LongRun | None, head: int) -> tuple[Freeze, ...]:
+def _updated_freezes(
+    known: tuple[Freeze, ...], frozen: LongRun | None, head: int
+) -> tuple[Freeze, ...]:
     """The known freezes, after a look that found this one or none."""
     is_open = bool(known) and known[-1].end is None
     if frozen and not is_open:
@@ -167,7 +179,7 @@ def _verdict(subject: Subject, frozen: LongRun | None, memory: StuckMemory) -> V
             return Verdict(NEVER_CHANGED)
         return Verdict("the reading is changing as it usually does", clear=True, informed=True)
     options = subject.options
-    value = readable(frozen.value) if options.kind == "phase" else f"{frozen.value + 0:.6g}"
+    value = readable(frozen.value) if options.kind == "phase" else f"{frozen.value:z.6g}"
     return Verdict(
         f"the reading has been {value} for {frozen.readings:,} samples "
         f"({readable(options.tau(frozen.readings))}), and this clock's own past allows "

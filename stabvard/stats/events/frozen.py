@@ -18,8 +18,9 @@ SHORTEST_FREEZE = 30
 CONTEXT = 2048
 """Readings before a run, by which it is judged."""
 _SHORTEST_COARSE_FREEZE = 150  # readings; a sawtooth hangs for some tens of seconds
-NEAR, _FAR = 16, 64  # runs; round numbers
-_TIMES_THE_USUAL = 10  # a smooth phase that turns round makes a run of up to 8 times the last
+NEAR, _FAR = 16, 64  # the runs that show how the readings move, and how long a run usually is
+# Where a parabola turns round, it stays in one digit up to 8 times as long as in the one before.
+_TIMES_THE_USUAL = 10
 _TIMES_THE_LONGEST = 3
 _SWINGS = 4  # across the middle value, which a drift makes once and a turn twice
 _TURNS = 0.25  # of the changes; white noise turns round at 2 in 3, and a drift at none
@@ -45,7 +46,7 @@ def are_the_same(readings: Floats, others: Floats | float) -> Bools:
 
 
 def runs_of(readings: Floats) -> Runs:
-    """The runs of readings that have no gap."""
+    """The runs in these readings, from which the gaps have been taken out."""
     changes = np.flatnonzero(~are_the_same(readings[1:], readings[:-1])) + 1
     starts = np.append(0, changes)[: len(readings)]
     return Runs(starts, np.diff(starts, append=len(readings)), readings[starts])
@@ -69,7 +70,7 @@ def _usual_limit(lengths: Ints) -> int:
 
 
 def limit_if_lively(before: Runs) -> float:
-    """The longest run that can follow readings which change freely; infinite if these did not.
+    """The length of a freeze after readings which change freely; infinite if these did not.
 
     Such readings have noise of over their last digit, or move on at an even pace. An instrument
     that is read ten times for each of its updates has runs of ten.
@@ -88,8 +89,16 @@ def limit_if_lively(before: Runs) -> float:
 
 
 def limit_after(before: Runs, longest: int) -> float:
-    """The longest run that can follow these, for a clock whose longest so far is `longest`."""
-    if (limit := limit_if_lively(before)) < inf:
+    """The length from which a run after these is a freeze.
+
+    `longest` is the clock's longest run so far that was none.
+    """
+    limit = limit_if_lively(before)
+    # A burst of noise makes a coarse counter look lively, just before it comes to rest again.
+    has_just_rested = SHORTEST_FREEZE <= before.lengths.max(initial=0) <= longest
+    if has_just_rested and longest >= CONTEXT:
+        return inf
+    if limit < inf and not (has_just_rested and limit <= longest):
         return limit
     if len(before.lengths) < _FAR or not _turns_often(before.values):
         return inf  # a last digit that only ticks now and then may rest for any time
@@ -99,6 +108,7 @@ def limit_after(before: Runs, longest: int) -> float:
         )
     # A flicker between two values dies away as the phase leaves their border. The more slowly it
     # does so, the longer are the runs before the end, and the longer still is the rest after it.
+    # The square is a rule of thumb: a random walk's time to return grows so with its distance.
     return max(4 * max(int(before.lengths.max()), longest) ** 2, _SHORTEST_COARSE_FREEZE)
 
 
@@ -107,7 +117,7 @@ def frozen_runs(runs: Runs) -> Iterator[int]:
     longest = 0
     for index in np.flatnonzero(runs.lengths >= SHORTEST_FREEZE).tolist():
         length = int(runs.lengths[index])
-        # No limit is less than this, so most of a coarse counter's runs need no more thought.
+        # Every limit is over twice the runs just before, so this spares most of the work.
         may_be_frozen = index > 1 and length >= 2 * runs.lengths[index - 2 : index].min()
         if may_be_frozen and length >= limit_after(runs.before(index), longest):
             yield index

@@ -19,6 +19,8 @@ _LARGE = 8.0  # the least size of a step
 _STEADY = 2.0  # two rates that differ by less are the same
 _LONGEST_MOVE = 4  # rates, over which a phase step may be spread
 _HELD = 4  # rates at a new frequency; fewer may be a phase step that is spread out
+_SLEW, _SLEW_CHANGE = 0.1, 0.02  # of a phase step: a servo's rate after it, and that rate's change
+_SETTLING = 0.05  # of a frequency step, by which the rates after it may differ
 _CALM_RATES, _CALM_SHARE = 16, 0.7  # before a step, or else it is only a louder noise
 CONTEXT = _CALM_RATES + 2
 """The samples before a step that it takes to find it."""
@@ -66,17 +68,20 @@ def _rate_before(rates: Floats, usual: float) -> float | None:
 
 
 def _phase_step(excess: Floats, spans: Floats, usual: float) -> tuple[float, int] | None:
-    """The phase that wild rates leave behind and their number, once two ordinary ones follow."""
+    """The phase that wild rates leave behind and their number, once two ordinary ones follow.
+
+    An outlier leaves none.
+    """
     gained = np.cumsum(excess * spans)
     for count in range(1, _LONGEST_MOVE + 1):
         if len(excess) < count + 2:
             raise _Undecided
         size, after = float(gained[count - 1]), excess[count : count + 2]
         # A servo may begin to slew, so the larger the step the less exact the rates need be.
-        is_back = np.abs(after).max() <= max(_STEADY * usual, abs(size) / 10)
-        if is_back and abs(after[1] - after[0]) <= max(_STEADY * usual, abs(size) / 50):
+        is_back = np.abs(after).max() <= max(_STEADY * usual, _SLEW * abs(size))
+        if is_back and abs(after[1] - after[0]) <= max(_STEADY * usual, _SLEW_CHANGE * abs(size)):
             has_stayed = abs(size) >= np.abs(gained[:count]).max() / 2
-            return size if has_stayed else 0.0, count
+            return (size if has_stayed else 0.0), count
     return None
 
 
@@ -85,7 +90,7 @@ def _frequency_step(excess: Floats, usual: float) -> float | None:
     if len(held := excess[1 : 1 + _HELD]) < _HELD:
         raise _Undecided
     size = float(np.median(held))
-    return size if np.ptp(held) <= _STEADY * usual + abs(size) / 20 else None
+    return size if np.ptp(held) <= _STEADY * usual + _SETTLING * abs(size) else None
 
 
 def _steps_at(

@@ -96,6 +96,11 @@ def _forecasts(
         yield _Forecast(sigmas * error, medians[-1] + newest[-1] * ahead + by_drift, newest[-1])
 
 
+def slope_reach(gap: int, unsettled: int) -> int:
+    """How far back before a gap the samples may lie that give the forecast its slope."""
+    return (max(_BASES) + 1) * (gap + 2 * SIDE) + unsettled
+
+
 def step_in_gap(
     past: Floats,
     new: Floats,

@@ -1,4 +1,7 @@
-"""Finds the tau at which MTIE or TDEV comes closest to its mask, without computing every tau."""
+"""Finds the tau at which MTIE or TDEV comes closest to its mask, without computing every tau.
+
+The search is closer only where the verdict may depend on it, so a wide margin may be 3 % too good.
+"""
 
 from collections.abc import Callable, Iterable
 from itertools import pairwise
@@ -33,7 +36,7 @@ class Closest(NamedTuple):
     taus: tuple[float, float]
 
 
-def _first_factors(mask: Mask, tau0: float, longest_tau: float) -> list[int]:
+def _coarse_factors(mask: Mask, tau0: float, longest_tau: float) -> list[int]:
     """Factors that are evenly spaced in their logarithm, and those beside the mask's corners."""
     first = floor(mask.first_tau / tau0 + _ROUNDING) + 1
     last = floor(min(mask.last_tau, longest_tau) / tau0 + _ROUNDING)
@@ -86,10 +89,8 @@ def closest_mtie(strip: Strip, mask: Mask, tau0: float) -> Closest | None:
         for values in stretches:
             fitting = [m for m in factors if m < len(values)]
             spreads = (np.fmax.reduce(each, initial=0) for each in excursions(values, fitting))
-            found, whole = (
-                dict(zip(fitting, spreads, strict=True)),
-                np.ptp(values[~np.isnan(values)]),
-            )
+            found = dict(zip(fitting, spreads, strict=True))
+            whole = np.ptp(values[~np.isnan(values)])
             curve = {m: max(value, float(found.get(m, whole))) for m, value in curve.items()}
         return curve
 
@@ -97,7 +98,7 @@ def closest_mtie(strip: Strip, mask: Mask, tau0: float) -> Closest | None:
         has_failed = curve[low] > mask.at(low * tau0) or curve[high] > mask.at(high * tau0)
         return not has_failed and curve[high] > mask.at((low + 1) * tau0)
 
-    factors = _first_factors(mask, tau0, longest * tau0)
+    factors = _coarse_factors(mask, tau0, longest * tau0)
     return _closest(_refined(measure, factors, _MTIE_ROUNDS, may_hide_a_failure), mask, tau0)
 
 
@@ -116,5 +117,5 @@ def closest_tdev(strip: Strip, mask: Mask, tau0: float, longest_tau: float) -> C
     def may_hide_a_failure(curve: Curve, low: int, high: int) -> bool:
         return _CLOSE_TO_THE_LIMIT < max(curve[m] / mask.at(m * tau0) for m in (low, high)) <= 1
 
-    factors = _first_factors(mask, tau0, longest_tau)
+    factors = _coarse_factors(mask, tau0, longest_tau)
     return _closest(_refined(measure, factors, _TDEV_ROUNDS, may_hide_a_failure), mask, tau0)

@@ -74,7 +74,7 @@ class Merge:
         for piece in pieces:
             self.counts["too old"] += count_present(piece.part(piece.first, oldest).values)
             piece = piece.part(oldest, piece.end)
-            if count_present(piece.readings) or piece.breaks:
+            if piece.heard_flags().any() or piece.breaks:
                 self.covered.append(range(piece.first, piece.end))
                 self._add_piece(piece, is_dated=is_dated)
 
@@ -106,10 +106,10 @@ class Merge:
                 self._note_what_the_log_joins(new, old, is_new)
             elif added.any():
                 self._note_the_seams(slots, added, is_old, differing > 0 or not is_dated)
-        added_unlocked = new.unlocked_flags() & is_free
+        added_unlocked = new.unlocked_flags() & ~old.heard_flags()
         if added.any() or added_unlocked.any() or breaks != set(old.breaks):
             readings = np.where(added | added_unlocked, new.readings + self._turns, old.readings)
-            is_unlocked = old.unlocked_flags() | added_unlocked
+            is_unlocked = old.unlocked_flags() & ~added | added_unlocked
             self._write(Strip.of_readings(new.first, readings, is_unlocked, tuple(sorted(breaks))))
             self._last_added = int(slots[added][-1]) if added.any() else self._last_added
 
