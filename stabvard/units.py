@@ -75,11 +75,14 @@ def seconds(duration: object, key: str = "duration") -> Fraction:
     return value
 
 
+_SURELY_NOT_SECONDS = 10  # a larger time error with no unit was meant in ns or us
+
+
 def signed_seconds(time: object, key: str) -> Fraction:
     """A time of either sign, or zero, given as seconds or as text with a unit."""
     if (value := _quantity(time, DURATION_UNITS)) is None:
         raise OptionError(key, f"{time!r} is not a time; write seconds or add a unit, as in -35ns")
-    if abs(value) > 1 and isinstance(time, str) and not time[-1].isalpha():
+    if abs(value) > _SURELY_NOT_SECONDS and isinstance(time, str) and not time[-1].isalpha():
         raise OptionError(key, f"{time} would be seconds; add a unit, as in {time}ns or {time}s")
     return value
 

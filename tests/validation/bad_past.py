@@ -79,7 +79,8 @@ PASTS = {
 
 
 def _watched_through(phase, limits, restart_at):
-    alerts = {"worse": WORSE, "steps": STEPS, "far": {"kind": "limit", **limits}}
+    alerts = {"worse": WORSE, "steps": STEPS, "far": {"kind": "limit"}}
+    alerts["far"] |= {key: f"{bound!r}s" for key, bound in limits.items()}
     spec = channel_config(input="phase", windows=["10m", "1d"], estimators="oadev", alerts=alerts)
     driven = Driven(Channel(spec, History())).add(phase[:restart_at])
     if restart_at is not None:
