@@ -7,12 +7,14 @@ from stabvard.errors import DataError, OptionError, StabvardError
 
 if TYPE_CHECKING:
     from stabvard.analysis.report import (
+        Ageing,
         Check,
         Compliance,
         Forecast,
         HoldoverLimit,
         Line,
         Point,
+        Projection,
         Report,
         Sensitivity,
         TimeError,
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from stabvard.api.whole_record import analyze
 
 __all__ = [
+    "Ageing",
     "Check",
     "Compliance",
     "DataError",
@@ -30,6 +33,7 @@ __all__ = [
     "Monitor",
     "OptionError",
     "Point",
+    "Projection",
     "Report",
     "Sensitivity",
     "StabvardError",

@@ -7,7 +7,7 @@ import shlex
 import numpy as np
 import pytest
 
-from tests.support import oracle
+from tests.support import clocks, oracle
 from tests.support.channels import close, curve
 from tests.support.daemons import T0
 from tests.support.processes import ROOT
@@ -60,6 +60,24 @@ def test_a_gnss_disciplined_oscillator(cli, follow):
     assert curve(report)[1] == close(1e-9 * oadev(phase), 1e-6)
     assert report["sensitivities"][0]["coefficient"] == close(1e-10, 0.05)
     assert ([forecast["after"] for forecast in report["holdover"]], fired) == ([3600], [])
+
+
+def test_a_new_crystal(cli, follow):
+    """It is a real oven's first minutes, and then the law of MIL-PRF-55310."""
+    rng, seconds = np.random.default_rng(0), np.arange(12 * 3600)
+    warm_up = clocks.oven_warm_up(len(seconds)) * np.exp(-seconds / 300)
+    frequency = (
+        warm_up + 3e-9 * np.log(seconds / 1800 + 1) + 1e-11 * rng.standard_normal(len(seconds))
+    )
+    cli.file([f"{10**7 * (1 + y):.6f}" for y in frequency], "crystal.txt")
+    report, checked = follow("A new crystal")
+    ageing, [month, year] = report["ageing"], report["projections"]
+    assert (ageing["model"], 200 < ageing["warm_up"] < 7200) == ("logarithmic", True)
+    assert ageing["drift_per_day"] == close(3e-9 / 45_000 * 86_400, 0.02)
+    for projection in (month, year):
+        true = 3e-9 * np.log(1 + projection["after"] / 45_000)
+        assert abs(projection["frequency_change"] - true) < 2 * projection["uncertainty"] < true
+    assert "crystal" in checked
 
 
 def test_a_ptp_host(cli, follow):

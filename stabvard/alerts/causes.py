@@ -19,11 +19,6 @@ def _mean(values: Floats) -> float:
     return float(known.mean()) if len(known) else 0.0
 
 
-def _slope(frequency: Floats) -> float:
-    known = np.flatnonzero(~np.isnan(frequency))
-    return float(np.polyfit(known, frequency[known], 1)[0]) if len(known) > 2 else 0.0
-
-
 def _mean_square_of_terms(frequency: Floats, factor: int) -> float:
     return _mean(LossyFrequency(frequency - _mean(frequency)).terms(ALLAN, factor) ** 2)
 
@@ -34,8 +29,6 @@ def _measure(change: Change, window: int, tau0: float) -> Callable[[Floats], flo
     if "tau" in details:
         factor = min(round(details["tau"] / tau0), window // 2)
         return lambda y: _mean_square_of_terms(y[-window:], factor)
-    if change.kind == "drift":
-        return lambda y: _slope(y[-window:])
     if change.kind == "offset":
         return lambda y: _mean(y[-window:])
     if details.get("event") == "frequency_step":

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from stabvard.alerts.spell import USUAL_SPELL_FROM
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Compliance, Report
+from stabvard.analysis.report import Ageing, Compliance, Report
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import ESTIMATORS, Estimator
@@ -23,11 +23,12 @@ _SHORTEST_INTERVAL = 10  # slots
 
 
 class WantedPass(NamedTuple):
-    """A pass over a window that a rule needs: for an estimator's points, or for a standard."""
+    """A pass over a window that a rule needs: for an estimator, a standard or the ageing."""
 
     length: int
     estimator: Estimator | None = None
     standard: Standard | None = None
+    ageing: bool = False
 
 
 class Subject(Protocol):
@@ -44,6 +45,9 @@ class Subject(Protocol):
 
     def report(self, length: int, *, bounds: bool = True, passed: bool = False) -> Report:
         """A window's report. With `passed` it has what the rule's `wanted_pass` adds."""
+
+    def ageing(self, length: int) -> Ageing | None:
+        """A window's ageing, from a rule's pass for it. None if the samples are too few."""
 
     def compliance(self, wanted: WantedPass) -> Compliance:
         """The result of a rule's pass for a standard."""

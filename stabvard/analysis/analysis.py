@@ -169,10 +169,6 @@ class Analysis:
         )
         return summary.report
 
-    def needs_pass(self, length: int) -> bool:
-        """Whether a pass over the window would add to its report."""
-        return self.options.needs_pass or self.has_lost_taus(length)
-
     def has_lost_taus(self, length: int) -> bool:
         return self._sums(length).has_lost_taus
 

@@ -53,6 +53,8 @@ class AnalysisOptions:
     standard: Standard | None = None
     limits: ThinningLimits = DEFAULT_LIMITS
     """The lengths from which a window is thinned."""
+    projections: tuple[float, ...] = ()
+    """The seconds after the last sample, to which the frequency is projected."""
 
     @property
     def scale(self) -> float:
@@ -114,10 +116,8 @@ class AnalysisOptions:
             raise OptionError("windows", f"{problem}; shorten it, or let it be thinned")
         return False
 
-    @property
-    def needs_pass(self) -> bool:
-        """Whether any of its estimators has no running sums."""
-        return not all(estimator.incremental for estimator in self.estimators)
+    def without_forecasts(self) -> "AnalysisOptions":
+        return replace(self, holdover=(), holdover_limits=(), projections=())
 
 
 def _estimators(names: str | Iterable[str]) -> tuple[Estimator, ...]:
@@ -174,6 +174,7 @@ def make_options(
     delay: Duration | None = None,
     standard: str | None = None,
     interface: str | None = None,
+    project: Durations = None,
 ) -> AnalysisOptions:
     if fft_detrend not in DETRENDS:
         raise OptionError("fft_detrend", f"{fft_detrend!r} is not one of {', '.join(DETRENDS)}")
@@ -195,6 +196,7 @@ def make_options(
         nominal=None if nominal is None else float(hertz(nominal, "nominal")),
         holdover=_durations(holdover, "holdover", confidence),
         holdover_limits=_durations(holdover_limit, "holdover_limit", confidence),
+        projections=_durations(project, "project", confidence),
         delay=0.0 if delay is None else float(signed_seconds(delay, "delay")),
         standard=None if standard is None else standard_named(standard, interface),
     )

@@ -55,6 +55,10 @@ class Forecast:
     after: float
     phase: float
     uncertainty: float
+    backtests: int = 0
+    """How many such forecasts were tried on the clock's own past."""
+    held: float | None = None
+    """The share of those that were within two uncertainties."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +69,28 @@ class HoldoverLimit:
     after: float
     is_at_least: bool = False
     """Whether the record is too short to tell how much longer."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ageing:
+    """The drift at the last sample, without a warm-up, steps and the sensors' effect."""
+
+    model: Literal["linear", "logarithmic"] = "linear"
+    drift_per_day: float | None = None
+    drift_per_day_uncertainty: float | None = None
+    warm_up: float = 0.0
+    """The seconds at the start that were left out, up to the end of the last warm-up."""
+    fitted_over: float = 0.0
+    """The newest seconds, on which the fit rests."""
+
+
+@dataclass(frozen=True, slots=True)
+class Projection:
+    """By how much the fractional frequency will have changed, so many seconds after the end."""
+
+    after: float
+    frequency_change: float
+    uncertainty: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,13 +199,16 @@ class Report:
     """By topic, why the numbers of this window may not be what they seem."""
     phase: TimeError | None = None
     compliance: Compliance | None = None
+    ageing: Ageing = Ageing()
+    projections: tuple[Projection, ...] = ()
 
     def of_stuck_readings(self, warning: str) -> "Report":
-        """The report with this warning, and with no holdover and no pass of a standard."""
+        """The report with this warning, and with no forecast and no pass of a standard."""
         return replace(
             self,
             holdover=(),
             holdover_limits=(),
+            projections=(),
             compliance=self.compliance and self.compliance.without_a_pass("a reading is stuck"),
             warnings={"stuck": warning, **self.warnings},
         )
@@ -207,6 +236,8 @@ class Report:
             "frequency_offset_uncertainty": self.frequency_offset_uncertainty,
             "drift_per_day": self.drift_per_day,
             "drift_per_day_uncertainty": self.drift_per_day_uncertainty,
+            "ageing": asdict(self.ageing),
+            "projections": [asdict(projection) for projection in self.projections],
             "noise_model": [{"alpha": alpha, "h": h} for alpha, h in self.noise_model.items()],
             "noise_model_taus": self.noise_model_taus and list(self.noise_model_taus),
             "lines": [asdict(line) for line in self.lines],

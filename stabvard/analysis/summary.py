@@ -10,7 +10,7 @@ from stabvard.analysis.noise_model import Evidence, NoiseModel, evidence_of, noi
 from stabvard.analysis.offset_and_drift import fitted_trend
 from stabvard.analysis.options import AnalysisOptions, octaves
 from stabvard.analysis.points import Estimate, make_points
-from stabvard.analysis.report import Line, Report
+from stabvard.analysis.report import Ageing, Line, Report
 from stabvard.analysis.variances import family_of, variance_of
 from stabvard.running.accumulator import Accumulator, WindowSums
 from stabvard.running.block_sums import Family, TermSums
@@ -194,6 +194,7 @@ class Summary:
             if estimator.incremental
             for estimate in self.estimates(estimator, self.removed_drift)
         ]
+        drift, drift_error = (each and each * per_day for each in (trend.drift, trend.drift_error))
         return Report(
             tau0=tau0,
             samples=self.window.samples,
@@ -203,8 +204,9 @@ class Summary:
             confidence=options.confidence,
             frequency_offset=trend.offset,
             frequency_offset_uncertainty=trend.offset_error,
-            drift_per_day=trend.drift and trend.drift * per_day,
-            drift_per_day_uncertainty=trend.drift_error and trend.drift_error * per_day,
+            drift_per_day=drift,
+            drift_per_day_uncertainty=drift_error,
+            ageing=Ageing("linear", drift, drift_error, 0.0, options.tau(self.window.intervals)),
             drift_per_day_by_walk=trend.drift_by_walk and trend.drift_by_walk * per_day,
             noise_model=self.power_laws.h(tau0) if self.power_laws else {},
             noise_model_taus=self._power_law_taus(),

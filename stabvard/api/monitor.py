@@ -40,6 +40,7 @@ class Monitor:
     thin: keeps windows of over 2^22 samples in bounded memory, by thinning their long taus.
     holdover: how long after the last sample the phase is forecast.
     holdover_limit: time errors, for each of which the report says how long it will hold.
+    project: how long after the last sample the change of the frequency is projected.
     environment: the names of sensors, whose readings `add` takes with the samples.
     delay: a known delay, such as a cable's, which is taken off the time error.
     standard: a recommendation whose limits are checked, at an `interface` of "pps" or "ptp".
@@ -67,6 +68,7 @@ class Monitor:
         delay: Duration | None = None,
         standard: str | None = None,
         interface: str | None = None,
+        project: Durations = None,
     ) -> None:
         kind, self._convert = converter(input, tau0, nominal)
         self.options = options = make_options(
@@ -84,6 +86,7 @@ class Monitor:
             delay=delay,
             standard=standard,
             interface=interface,
+            project=project,
         )
         if isinstance(windows, str) or not isinstance(windows, Iterable):
             windows = [windows]

@@ -30,6 +30,7 @@ def analyze(
     delay: Duration | None = None,
     standard: str | None = None,
     interface: str | None = None,
+    project: Durations = None,
 ) -> Report:
     """The stability of a whole record, by the code that the daemon runs. See `Monitor`."""
     samples = as_samples(values)
@@ -51,6 +52,7 @@ def analyze(
         delay=delay,
         standard=standard,
         interface=interface,
+        project=project,
         environment=list(environment or ()),
     )
     monitor.add(samples, environment)

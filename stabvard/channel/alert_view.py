@@ -6,7 +6,7 @@ import numpy as np
 
 from stabvard.alerts.rule import Ahead, WantedPass
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Compliance, Report
+from stabvard.analysis.report import Ageing, Compliance, Report
 from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.analysis.short_window import WindowVariance
@@ -34,6 +34,9 @@ class View:
         if passed and (job := self._passes.get(WantedPass(length))):
             return job.result().joined_to(report, self.options.estimators)
         return report
+
+    def ageing(self, length: int) -> Ageing | None:
+        return self._passes[WantedPass(length, ageing=True)].result().ageing
 
     def compliance(self, wanted: WantedPass) -> Compliance:
         compliance = self._passes[wanted].result().compliance

@@ -8,7 +8,7 @@ import numpy as np
 from stabvard.alerts.rule import WantedPass
 from stabvard.analysis.analysis import LONGEST_BY_SAMPLE
 from stabvard.analysis.options import AnalysisOptions
-from stabvard.analysis.report import Compliance, Report
+from stabvard.analysis.report import Ageing, Compliance, Report
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.diagnostics.ensemble.blame import culprit, weights_of
 from stabvard.diagnostics.ensemble.ensemble_analysis import EnsembleAnalysis
@@ -133,6 +133,9 @@ class ClockView:
 
     def as_read(self, start: int, stop: int) -> Strip:
         return self.recent(start, stop)
+
+    def ageing(self, length: int) -> Ageing | None:
+        raise NotImplementedError("a clock alone has no frequency of its own")
 
     def compliance(self, wanted: WantedPass) -> Compliance:
         raise NotImplementedError("a clock alone has no time error of its own")

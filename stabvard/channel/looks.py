@@ -1,10 +1,11 @@
 """Decides when a channel's alerts look, and gets ready what they need for it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import isnan
 
 from stabvard.alerts.alert import Alert
 from stabvard.alerts.rule import Ahead, WantedPass
+from stabvard.analysis.passes.result import Pass
 from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.channel.alert_view import View, ahead_of
 from stabvard.channel.backlog import Backlog
@@ -17,8 +18,14 @@ class Looks:
     """The looks of one channel's alerts at its analysis, which its backlog feeds."""
 
     def __init__(
-        self, alerts: Sequence[Alert], analysis: ScreenedAnalysis, backlog: Backlog
+        self,
+        alerts: Sequence[Alert],
+        analysis: ScreenedAnalysis,
+        backlog: Backlog,
+        ageing_pass: Callable[[int], Pass],
     ) -> None:
+        """`ageing_pass` makes the pass for a window's ageing, which needs the channel's sensors."""
+        self._ageing_pass = ageing_pass
         self._alerts, self._analysis, self._backlog = alerts, analysis, backlog
         self._with_an_alarm = [alert for alert in alerts if alert.rule.has_an_alarm]
         self._passes: dict[WantedPass, PassJob] = {}
@@ -58,16 +65,22 @@ class Looks:
         """A pass that must be run before these alerts can look."""
         analysis = self._analysis
         for wanted in filter(None, (alert.rule.wanted_pass for alert in alerts)):
-            length, estimator, standard = wanted
+            length, estimator = wanted.length, wanted.estimator
             if estimator and estimator.incremental and not analysis.has_lost_taus(length):
                 continue
             key = wanted._replace(estimator=None)  # one pass has all the estimators
             if key not in self._passes:
-                work = CompliancePass(analysis, length, standard) if standard else None
-                self._passes[key] = PassJob(work or analysis.window_pass(length))
+                self._passes[key] = PassJob(self._pass_for(wanted))
             if not self._passes[key].is_done:
                 return self._passes[key]
         return None
+
+    def _pass_for(self, wanted: WantedPass) -> Pass:
+        if wanted.standard:
+            return CompliancePass(self._analysis, wanted.length, wanted.standard)
+        if wanted.ageing:
+            return self._ageing_pass(wanted.length)
+        return self._analysis.window_pass(wanted.length)
 
     def take_view(self) -> View:
         """The channel as the alerts see it now. The passes go with it."""

@@ -23,6 +23,7 @@ from stabvard.channel.looks import Looks
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Provenance, Update
 from stabvard.channel.watched import PassJob, Watched
+from stabvard.diagnostics.ageing import AgeingPass
 from stabvard.diagnostics.full_pass import FullPass, full_report
 from stabvard.diagnostics.sensors.environment import Environment
 from stabvard.diagnostics.sensors.readings import readings_beside
@@ -271,7 +272,10 @@ class Channel(Watched):
 
     @cached_property
     def _looks(self) -> Looks:
-        return Looks(self.alerts, self.analysis, self._backlog)
+        return Looks(self.alerts, self.analysis, self._backlog, self._ageing_pass)
+
+    def _ageing_pass(self, length: int) -> Pass:
+        return AgeingPass(self.series, length, [sensor.series for sensor in self.sensors])
 
     @property
     def stuck_memory(self) -> StuckMemory | None:

@@ -34,7 +34,7 @@ class _Result(NamedTuple):
 
 
 def _refuse_clashes(given: Given) -> None:
-    of_samples = "environment", "holdover", "holdover_limit", "delay", "standard"
+    of_samples = "environment", "holdover", "holdover_limit", "project", "delay", "standard"
     clashes = {
         "hat": ("difference", *of_samples),
         "group": ("difference", "hat", *of_samples),

@@ -77,6 +77,7 @@ def demo(listen: str) -> None:
 @click.option("--interface", type=choice("pps", "ptp"), help="[default: ptp for ptp4l, else pps]")
 @click.option("--holdover", metavar="1h,1d", help="Forecast the phase that long after the end.")
 @click.option("--holdover-limit", metavar="1us", help="Say for how long that error will hold.")
+@click.option("--project", metavar="30d,365d", help="Project the frequency's ageing that far.")
 @click.option(
     "--estimators",
     metavar="A,B",
@@ -205,6 +206,8 @@ def series(**options: Any) -> None:
 @click.option("--input", type=choice("phase", "frequency"), default="phase", help="What to write.")
 @click.option("--offset", type=float, default=0.0, help="Fractional frequency.")
 @click.option("--drift", type=float, default=0.0, help="Fractional frequency a day.")
+@click.option("--ageing", metavar="A=AGE[@POWER]", help="Logarithmic: A ln(1 + t/AGE), as 2e-9=1h.")
+@click.option("--warm-up", multiple=True, metavar="TIME=SIZE", help="Dies away so, as 2m=1e-6.")
 @click.option("--phase-step", multiple=True, metavar="TIME=SECONDS")
 @click.option("--frequency-step", multiple=True, metavar="TIME=SIZE")
 @click.option("--noise-step", multiple=True, metavar="TIME=FACTOR", help="Multiplies the noise.")

@@ -18,6 +18,10 @@ sources:
   rubidium:
     {kind: simulated, epoch: EPOCH, seed: 3, offset: -4e-12, reference: *standard,
      adev: {white_fm: 7e-12, flicker_fm: 8e-14}}
+  crystal:
+    # Switched on a day ago.
+    {kind: simulated, epoch: EPOCH, seed: 8, offset: -3e-9, warm_ups: [[2m, 2e-8]], ageing: [8e-10, 1h],
+     adev: {white_pm: 2e-11, flicker_fm: 3e-12}}
   gnss:
     {kind: simulated, epoch: EPOCH, seed: 4, sawtooth: 8ns, steering: 3h,
      adev: {white_pm: 5e-10, white_fm: 5e-11}}
@@ -48,6 +52,11 @@ channels:
     source: ocxo
     alerts:
       ageing: {kind: drift, window: 1d, max_per_day: 1e-10}
+  simulated-new-crystal:
+    source: crystal
+    windows: [1m, 1h, 1d, 2d]
+    holdover: [1h, 6h]
+    project: [30d, 365d]
   simulated-rubidium:
     source: rubidium
   simulated-gnss:

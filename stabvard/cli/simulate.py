@@ -53,7 +53,7 @@ def _model(tau0: Fraction, given: dict[str, Any]) -> ClockModel:
         raise OptionError("adev", "give a noise level, as in --adev white_fm=1e-11")
     events: dict[str, Any] = {
         f"{key}s": [(_number(at, key), _number(size, key)) for at, size in _pairs(given[key], key)]
-        for key in ("phase_step", "frequency_step", "noise_step", "gap", "cycle")
+        for key in ("phase_step", "frequency_step", "noise_step", "gap", "cycle", "warm_up")
     }
     offset, drift = (_number(given[key], key) for key in ("offset", "drift"))
     sizes: dict[str, Any] = {
@@ -61,6 +61,9 @@ def _model(tau0: Fraction, given: dict[str, Any]) -> ClockModel:
         for key in ("sawtooth", "steering", "quantum")
         if given[key] is not None
     }
+    for size, text in _pairs([given["ageing"]] if given["ageing"] else [], "ageing"):
+        age, _, power = text.partition("@")
+        events["ageing"] = tuple(_number(each, "ageing") for each in (size, age, power or 1))
     chances = {"loss": given["loss"], "tails": given["tails"]}
     return ClockModel(float(tau0), levels, offset, drift, **chances, **sizes, **events)
 

@@ -78,6 +78,7 @@ class ChannelKeys(ReadingKeys):
     interface: Interface | None = None
     holdover: tuple[Text, ...] = ()
     holdover_limit: tuple[Text, ...] = ()
+    project: tuple[Text, ...] = ()
     tau0: Seconds = Fraction(1)
     windows: Annotated[tuple[Text, ...], Field(min_length=1, max_length=MAX_WINDOWS)] = ("1d",)
     estimators: tuple[Text, ...] | None = None
@@ -97,7 +98,7 @@ class ChannelKeys(ReadingKeys):
 
     @field_validator(
         *("windows", "estimators", "taus", "difference", "hat"),
-        *("environment", "holdover", "holdover_limit"),
+        *("environment", "holdover", "holdover_limit", "project"),
         mode="before",
     )
     @classmethod
@@ -117,6 +118,7 @@ class ChannelKeys(ReadingKeys):
             remove_drift=self.remove_drift,
             holdover=self.holdover,
             holdover_limit=self.holdover_limit,
+            project=self.project,
             nominal=self.nominal,
             delay=self.delay,
             standard=self.standard,

@@ -63,9 +63,7 @@ def group_options(members: Sequence[ChannelSpec], keys: GroupKeys) -> AnalysisOp
         raise OptionError("estimators", "a group takes time-domain ones that all its channels have")
     if len({member.options.taus for member in members}) > 1:
         raise OptionError("channels", "they must have the same taus")
-    options = replace(
-        first.options, estimators=tuple(chosen), holdover=(), holdover_limits=(), standard=None
-    )
+    options = replace(first.options.without_forecasts(), estimators=tuple(chosen), standard=None)
     return replace(options, confidence=keys.confidence or options.confidence)
 
 

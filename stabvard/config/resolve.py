@@ -30,7 +30,7 @@ from stabvard.units import SECONDS_PER_DAY, hertz, plain
 # Keys that a hat takes from its pairs, that need samples, and that a sensor has no use for.
 _FROM_THE_PAIRS = {"taus", "fft_detrend", "noise", "remove_drift", "outliers", "outlier_sigma"}
 _OF_A_TIME_ERROR = {"delay", "standard", "interface", "true_zero"}
-_OF_SAMPLES = {"environment", "holdover", "holdover_limit", *_OF_A_TIME_ERROR}
+_OF_SAMPLES = {"environment", "holdover", "holdover_limit", "project", *_OF_A_TIME_ERROR}
 _OF_CLOCKS = {*_OF_SAMPLES, "estimators", "taus", "noise", "remove_drift", "nominal", "wrap"}
 _FEWEST_SLOTS = 1000  # of the default window, where a day has hardly any. A round number
 _POLLED = Notice(
@@ -206,7 +206,7 @@ class Resolver:
         options = replace(keys.options(intake.kind, interface), limits=self._limits)
         if written.hat:
             taus = self._done[written.hat[0]].options.taus
-            return replace(options, taus=taus, holdover=(), holdover_limits=())
+            return replace(options.without_forecasts(), taus=taus)
         if written.difference:
             first, second = (self._done[name].options for name in written.difference)
             delay = first.delay - second.delay + (options.delay if written.delay else 0.0)

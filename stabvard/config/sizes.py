@@ -19,7 +19,7 @@ PASS_BYTES_PER_SLOT = 110
 _DISK_BYTES_PER_SLOT = 9.1
 _MEMORY_PER_CELL, _DISK_PER_CELL = 100, 24  # bytes; the memory includes a report's copies
 _BYTES_PER_PAIR = 500  # of a group, for the blocks of one tau
-_HEALTH_SERIES, _TREND_SERIES, _PHASE_SERIES = 16, 5, 4
+_HEALTH_SERIES, _TREND_SERIES, _PHASE_SERIES = 16, 10, 4
 _STANDARD_SERIES = 18  # of the standard that has the most checks
 
 
@@ -98,7 +98,8 @@ def most_series(channel: ChannelSpec) -> int:
             if channel.sensors:
                 count += len(factors)
         count += len(taus) + _TREND_SERIES + len(ALPHAS) + 5 * len(channel.sensors)
-        count += 2 * len(options.holdover) + len(options.holdover_limits)
+        count += 4 * len(options.holdover) + len(options.holdover_limits)
+        count += 2 * len(options.projections)
         count += _PHASE_SERIES * (options.kind == "phase") + _STANDARD_SERIES * bool(
             options.standard
         )

@@ -149,6 +149,8 @@ class SimulatedConfig(SourceConfig):
     epoch: Positive | None = None
     noise_steps: tuple[tuple[float, Positive], ...] = ()
     cycles: tuple[tuple[Seconds, float], ...] = ()
+    warm_ups: tuple[tuple[Seconds, float], ...] = ()
+    ageing: tuple[float, Seconds] | None = None
     sawtooth: Seconds | None = None
     steering: Seconds | None = None
     tails: Annotated[float, Field(gt=2)] | None = None

@@ -158,5 +158,5 @@ class Archive:
         if spec.ensemble and not estimator.incremental:
             raise OptionError("estimator", "a clock alone has only the time-domain ones")
         options = replace(spec.options, estimators=(estimator,), confidence=None)
-        options = replace(options, holdover=(), holdover_limits=())
+        options = options.without_forecasts()
         return await self._ask(spec, options, lambda question: question.history(interval, length))

@@ -3,72 +3,104 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from stabvard.analysis.analysis import Analysis
-from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.passes.result import PassResult
 from stabvard.analysis.report import Report
+from stabvard.diagnostics.ageing import AgeingPass
 from stabvard.diagnostics.compliance import CompliancePass
 from stabvard.diagnostics.holdover.forecasts import Holdover
+from stabvard.diagnostics.holdover.record import Conduct
 from stabvard.diagnostics.repeated_readings import Repeats, repeats_in
 from stabvard.diagnostics.sensors.compensation import compensation
 from stabvard.diagnostics.sensors.environment import Environment
-from stabvard.diagnostics.sensors.readings import readings_beside
 from stabvard.diagnostics.timed_series import TimedSeries
-from stabvard.series.phase_record import PhaseRecord
+from stabvard.series.arrays import count_present
 
-
-def _forecasts(analysis: Analysis) -> bool:
-    return bool(analysis.options.holdover or analysis.options.holdover_limits)
-
-
-def _repeats_in(record: PhaseRecord, options: AnalysisOptions) -> Repeats:
-    if not options.estimators:  # a sensor, whose reading may well rest
-        return Repeats({})
-    samples = record.phase() if options.kind == "phase" else record.steps()
-    return repeats_in(samples, options.kind, float(options.tau0))
+_CONE = (
+    1 / 16,
+    1 / 4,
+    1 / 2,
+    3 / 4,
+    1,
+)  # of the longest holdover, at which the page draws a forecast
+_NO_HOLDOVER = "no holdover forecast is possible, since the samples are too few or show no noise"
+_NO_PROJECTION = "the frequency cannot be projected, since the samples are too few"
 
 
 class FullPass:
     """A pass over a window and the diagnostics that go with it. It may be run in any thread.
 
-    In a thinned window, the diagnostics use the newest samples.
+    In a thinned window, the diagnostics other than the ageing use the newest samples.
     """
 
     def __init__(
         self, clock: TimedSeries, length: int, sensors: Sequence[TimedSeries] = ()
     ) -> None:
-        analysis = clock.analysis
-        self._window_pass, self._forecasts = analysis.window_pass(length), _forecasts(analysis)
-        self._record = self._window_pass.resolutions[0].record
-        slots = analysis.held(len(self._record) - 1)
-        self._sensors = [readings_beside(clock.times, slots, sensor) for sensor in sensors]
-        standard = analysis.options.standard
-        self._compliance = standard and CompliancePass(analysis, length, standard)
+        self._ageing, self._options = AgeingPass(clock, length, sensors), clock.analysis.options
+        self._window_pass, self._record = self._ageing.window_pass, self._ageing.newest.record
+        standard = self._options.standard
+        self._compliance = standard and CompliancePass(clock.analysis, length, standard)
 
     def run(self, *, for_display: bool = False) -> PassResult:
-        repeats = _repeats_in(self._record, self._window_pass.summary.options)
+        options, repeats = self._options, self._repeats()
         result = replace(self._window_pass.run(for_display=for_display), warnings=repeats.warnings)
         if self._compliance:
             result = replace(result, compliance=self._compliance.run().compliance)
-        if self._forecasts and not repeats.ends_frozen:
+        result = self._with_the_ageing(result)
+        if options.projections and not repeats.ends_frozen:
+            result = self._with_projections(result)
+        if (options.holdover or options.holdover_limits) and not repeats.ends_frozen:
             result = self._with_holdover(result)
-        return self._with_sensors(result) if self._sensors else result
+        if environment := self._ageing.environment:
+            result = self._with_sensors(result, environment)
+        return result
+
+    def _repeats(self) -> Repeats:
+        options = self._options
+        if not options.estimators:  # a sensor, whose reading may well rest
+            return Repeats({})
+        samples = self._record.phase() if options.kind == "phase" else self._record.steps()
+        return repeats_in(samples, options.kind, float(options.tau0))
+
+    def _with_the_ageing(self, result: PassResult) -> PassResult:
+        found, trace = self._ageing.run(), result.trace
+        if trace and (alone := self._ageing.alone):
+            trace = replace(trace, ageing=alone.curve())
+        return replace(result, ageing=found.ageing, drift_scatter=found.drift_scatter, trace=trace)
+
+    def _with_projections(self, result: PassResult) -> PassResult:
+        if (alone := self._ageing.alone) is None:
+            return replace(result, warnings={**result.warnings, "no_projection": _NO_PROJECTION})
+        return replace(result, projections=tuple(map(alone.projection, self._options.projections)))
+
+    def _holdover(self, result: PassResult) -> Holdover | None:
+        model, ageing = self._window_pass.summary.model, self._ageing.as_read
+        strip = self._record.as_strip(self._options.kind)
+        strip = strip.part(self._ageing.warm_from, strip.end)
+        if model is None or not count_present(strip.values):
+            return None
+        conduct: Conduct = "steady"
+        if ageing and (ageing.is_kinked or ageing.fit.is_logarithmic):
+            # A warm-up's tail follows no curve well either, but it only gets quieter.
+            conduct = "kinked" if ageing.is_kinked and not ageing.fit.warm_from else "changing"
+        model = replace(model, power_laws=result.power_laws or model.power_laws)
+        return Holdover(strip, self._options, model, conduct, is_cut=strip.first > 0)
 
     def _with_holdover(self, result: PassResult) -> PassResult:
-        options, model = self._window_pass.summary.options, self._window_pass.summary.model
-        if model is None:
-            return result
-        model = replace(model, power_laws=result.power_laws or model.power_laws)
-        holdover = Holdover(self._record, options, model)
-        return replace(
-            result,
-            holdover=tuple(filter(None, map(holdover.after, options.holdover))),
-            holdover_limits=tuple(map(holdover.within, options.holdover_limits)),
+        options, holdover = self._options, self._holdover(result)
+        forecasts = tuple(filter(None, map(holdover.after, options.holdover))) if holdover else ()
+        limits = (
+            tuple(filter(None, map(holdover.within, options.holdover_limits))) if holdover else ()
         )
+        if not (holdover and (forecasts or limits)):
+            return replace(result, warnings={**result.warnings, "no_holdover": _NO_HOLDOVER})
+        trace = result.trace
+        if trace and (longest := max(each.after for each in forecasts or limits)):
+            cone = filter(None, (holdover.after(share * longest) for share in _CONE))
+            trace = trace.with_a_cone(holdover.last, list(cone))
+        return replace(result, holdover=forecasts, holdover_limits=limits, trace=trace)
 
-    def _with_sensors(self, result: PassResult) -> PassResult:
+    def _with_sensors(self, result: PassResult, environment: Environment) -> PassResult:
         summary = self._window_pass.summary
-        environment = Environment(self._record, summary.options, self._sensors)
         result = replace(result, sensitivities=environment.sensitivities())
         if not result.sensitivities or len(environment.frequency) < summary.window.intervals:
             return result
@@ -76,11 +108,7 @@ class FullPass:
 
 
 def full_report(clock: TimedSeries, length: int, sensors: Sequence[TimedSeries] = ()) -> Report:
-    """A window's report, with a pass made here and now if it would add anything."""
-    analysis = clock.analysis
-    report, options = analysis.report(length), analysis.options
-    if sensors or options.standard or _forecasts(analysis) or analysis.needs_pass(length):
-        result = FullPass(clock, length, sensors).run()
-    else:
-        result = PassResult(warnings=_repeats_in(analysis.record(length), options).warnings)
-    return result.joined_to(report, options.estimators)
+    """A window's report, with a pass made here and now."""
+    report = clock.analysis.report(length)
+    result = FullPass(clock, length, sensors).run()
+    return result.joined_to(report, clock.analysis.options.estimators)

@@ -63,6 +63,12 @@ class PhaseRecord:
             steps[self.origins[..., 1:] != self.origins[..., :-1]] = np.nan
         return steps
 
+    def as_strip(self, kind: Kind) -> Strip:
+        """The samples that it was made of, from slot 0 on."""
+        if kind == "frequency":
+            return Strip(0, self.steps())
+        return Strip(0, self.phase(), tuple(self.break_indices()))
+
     def bridged_steps(self, longest: float = inf) -> Filled:
         """`steps`, with the mean step across each gap in the phase of up to `longest` slots."""
         phase, invented = filled(self.parts[0], "line", longest=longest, origins=self.origins)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stabvard.alerts.alert import AlertStatus
 from stabvard.alerts.rules.mask import MaskRule
+from stabvard.analysis.passes.trace import AgeingCurve, Cone
 from stabvard.channel.spec import ChannelSpec
 from stabvard.series.arrays import Floats
 from stabvard.serve.views import ChannelView, Snapshot, StretchView, WindowView
@@ -124,6 +125,22 @@ def _with_nulls(extremes: Floats) -> dict[str, list[float | None]]:
     return {"min": low, "max": high}
 
 
+def _ageing_curve(curve: AgeingCurve, end: float) -> dict[str, list[float]]:
+    known = ~np.isnan(curve.measured)
+    age, measured, fitted = (each[known] for each in curve)
+    return {"time": (end - age).tolist(), "measured": measured.tolist(), "fitted": fitted.tolist()}
+
+
+def _cone(cone: Cone, end: float) -> dict[str, list[float]]:
+    return {
+        "time": (end + cone.after).tolist(),
+        "uncertainty": cone.uncertainty.tolist(),
+        "phase": cone.phase.tolist(),
+        "phase_less_offset": cone.less_offset.tolist(),
+        "phase_less_drift": cone.less_drift.tolist(),
+    }
+
+
 def history(spec: ChannelSpec, views: list[StretchView]) -> dict[str, Any]:
     """The document with a report for each segment of a channel's past."""
     segments = [
@@ -150,6 +167,8 @@ def trace(view: ChannelView, window: WindowView) -> dict[str, Any]:
         "phase_less_offset": _with_nulls(drawn.less_offset),
         "phase_less_drift": _with_nulls(drawn.less_drift),
         "frequency": _with_nulls(drawn.frequency),
+        "ageing": drawn.ageing and _ageing_curve(drawn.ageing, end),
+        "forecast": drawn.cone and _cone(drawn.cone, end),
         "breaks": (end - drawn.breaks).tolist(),
         **events,
     }

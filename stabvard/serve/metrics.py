@@ -93,6 +93,12 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
         labels = f'{window},after="{_tau(forecast.after)}"'
         lines.add("holdover_phase_seconds", labels, forecast.phase)
         lines.add("holdover_uncertainty_seconds", labels, forecast.uncertainty)
+        lines.add("holdover_backtests", labels, forecast.backtests)
+        lines.add("holdover_held_ratio", labels, forecast.held)
+    for projection in report.projections:
+        labels = f'{window},after="{_tau(projection.after)}"'
+        lines.add("projected_frequency_change_ratio", labels, projection.frequency_change)
+        lines.add("projected_frequency_change_uncertainty_ratio", labels, projection.uncertainty)
     for limit in report.holdover_limits:
         lines.add("holdover_time_seconds", f'{window},error="{_tau(limit.error)}"', limit.after)
     for sensor in report.sensitivities:
@@ -110,6 +116,12 @@ def _window_lines(report: Report, window: str) -> dict[str, bytes]:
     lines.add("frequency_offset_uncertainty_ratio", window, report.frequency_offset_uncertainty)
     lines.add("frequency_drift_per_day", window, report.drift_per_day)
     lines.add("frequency_drift_uncertainty_per_day", window, report.drift_per_day_uncertainty)
+    if (ageing := report.ageing).drift_per_day is not None:
+        lines.add("ageing_drift_per_day", window, ageing.drift_per_day)
+        lines.add("ageing_drift_uncertainty_per_day", window, ageing.drift_per_day_uncertainty)
+        lines.add("ageing_logarithmic", window, ageing.model == "logarithmic")
+        lines.add("ageing_warm_up_seconds", window, ageing.warm_up)
+        lines.add("ageing_fitted_seconds", window, ageing.fitted_over)
     lines.add("window_fill_ratio", window, report.fill_ratio)
     return lines.encoded()
 

@@ -30,6 +30,8 @@ class _Clock:
             drift_per_day=config.drift_per_day,
             noise_steps=config.noise_steps,
             cycles=[(float(period), amplitude) for period, amplitude in config.cycles],
+            warm_ups=[(float(time_constant), size) for time_constant, size in config.warm_ups],
+            ageing=config.ageing and (config.ageing[0], float(config.ageing[1]), 1.0),
             sawtooth=float(config.sawtooth or 0),
             steering=float(config.steering) if config.steering else None,
             tails=config.tails,

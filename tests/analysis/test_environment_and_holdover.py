@@ -5,13 +5,14 @@ import pytest
 
 import stabvard
 from stabvard.diagnostics.holdover import kriging
+from stabvard.diagnostics.holdover.past import Past
 from stabvard.diagnostics.sensors.readings import readings_beside
 from stabvard.stats.noise.power_law import pure
-from tests.support import oracle
+from tests.support import clocks, oracle
 from tests.support.channels import Driven, close, curve
 from tests.support.daemons import T0
 from tests.support.runs import Run, document
-from tests.validation import diagnosis
+from tests.validation import changing_clocks, diagnosis
 
 RNG = np.random.default_rng(11)
 ROOM = (
@@ -100,7 +101,10 @@ def test_a_forecast_follows_the_drift_and_a_cycle_across_a_break():
 
 @pytest.mark.parametrize("alpha", [2, 1, 0, -1, -2])
 def test_forecasts_fall_within_two_uncertainties(alpha):
-    assert 0.88 <= diagnosis.holdover(alpha, 70, seed=100).mean() <= 0.99
+    rows = [changing_clocks.pure(alpha, seed) for seed in range(100, 170)]
+    errors, uncertainties, ideal = np.transpose(rows)
+    assert 0.88 <= np.mean(errors < 2 * uncertainties) <= 0.99
+    assert np.mean(np.sqrt((errors**2).sum(axis=1) / (ideal**2).sum(axis=1))) < 1.15
 
 
 @pytest.mark.parametrize("lost", [7200, 60, 5])
@@ -189,6 +193,94 @@ def test_the_readings_beside_a_window_begin_a_quarter_earlier(sensor_starts, exp
 
 @pytest.mark.parametrize("count", [7, 8])
 def test_it_takes_eight_samples_to_forecast_a_parabola(count):
-    past = kriging.Past(np.arange(count) ** 2.0, np.zeros(count, dtype=int), np.zeros(count))
-    found = kriging.forecast(past, 2, pure(0, 1.0), [])
-    assert found is None if count < 8 else found[0] == close(9**2 - 7**2)
+    found = kriging.predictor(Past.unbroken(count), 2, pure(0, 1.0), [], 160)
+    assert (
+        found is None
+        if count < 8
+        else found.weights @ ((7 - found.ages) ** 2 - 7**2) == close(9**2 - 7**2)
+    )
+
+
+def test_a_slow_sensor_takes_nothing_from_a_fast_one():
+    found = np.array([diagnosis.fast_and_slow(seed) for seed in range(100, 104)])
+    (coefficients, uncertainties) = np.transpose(found)
+    assert (np.abs(coefficients - 1) < 3 * uncertainties).all()
+    assert (uncertainties[2:] < 1.25 * uncertainties[:2]).all()
+
+
+def test_a_warm_up_is_left_out_of_a_sensors_fit():
+    frequency = NOISE + 2e-11 * READINGS + 1e-6 * np.exp(-np.arange(10_000) / 100)
+    report = stabvard.analyze(frequency, input="frequency", environment={"t": READINGS})
+    assert report.sensitivities[0].coefficient == close(2e-11, 0.05)
+
+
+@pytest.mark.parametrize("kind", ["phase", "frequency"])
+@pytest.mark.parametrize("ago", [20, 600, 5000])
+@pytest.mark.parametrize("change", ["a retuning", "a phase step", "a glitch"])
+def test_a_forecast_starts_afresh_after_a_change(kind, ago, change):
+    misses, slots = [], np.arange(23_600) - (20_000 - ago)
+    added = {
+        "a retuning": 2e-11 * (slots >= 0),
+        "a phase step": 1e-6 * (slots == 0),
+        "a glitch": 1e-6 * np.sin(slots * np.pi / 5) * ((slots >= 0) & (slots < 10)),
+    }[change]
+    for rng in map(np.random.default_rng, range(4)):
+        frequency = 1e-12 * rng.standard_normal(23_600) + added
+        phase = np.append(0, frequency.cumsum())
+        samples = frequency if kind == "frequency" else None
+        [[error, uncertainty, _]] = changing_clocks.forecast_errors(
+            phase, 0, 20_000, [3600], samples
+        )
+        # White FM, with a frequency that is known only from the time since a retuning.
+        assert uncertainty < 4 * 1e-12 * np.sqrt(
+            3600 + 3600**2 / (ago if "tun" in change else 5000)
+        )
+        misses.append(error / uncertainty)
+    assert max(misses) < 3
+
+
+def test_a_wild_last_reading_makes_the_forecast_unsure_and_not_wrong():
+    phase = np.cumsum(NOISE) + 1e-6 * (np.arange(10_000) == 9999)
+    [forecast] = stabvard.analyze(phase, input="phase", holdover=100).holdover
+    assert abs(forecast.phase - phase[-2]) < 1e-10 < 1e-6 < forecast.uncertainty
+
+
+def test_a_sawtooths_ramps_are_no_retunings():
+    _, phase = clocks.slow_sawtooth(np.random.default_rng(0), 30_000)
+    ends = range(10_000, 28_000, 1500)
+    errors = np.vstack([changing_clocks.forecast_errors(phase, 0, end, [1800]) for end in ends])
+    assert errors[:, 0].max() < np.ptp(phase)
+
+
+@pytest.mark.parametrize("name", changing_clocks.SIMULATED)
+def test_forecasts_of_clocks_that_change(name):
+    errors = np.vstack([changing_clocks.simulated(name, seed) for seed in range(100, 120)])
+    _, against_a_line, held, width = changing_clocks.scores(errors / errors[:, 1:2])
+    assert (against_a_line < 1.3, held >= 0.85, width < 4) == (True, True, True)
+
+
+def test_forecasts_of_a_maser_that_is_retuned_now_and_then():
+    _, against_a_line, held, width = np.mean([*changing_clocks.recorded("gbt2gps", 8).values()], 0)
+    assert (against_a_line < 1.3, held >= 0.9, width < 4) == (True, True, True)
+
+
+def test_the_record_shows_forecasts_that_did_not_hold():
+    """The noise grows fivefold just before the end, so the newest back-tests were too sure."""
+    phase = np.cumsum(NOISE * np.where(np.arange(10_000) < 9700, 1, 5))
+    steady, louder = (
+        stabvard.analyze(each, input="phase", holdover=[60, 20_000]).holdover
+        for each in (np.cumsum(NOISE), phase)
+    )
+    assert [(each.backtests, each.held) for each in steady[1:]] == [(0, None)]
+    assert louder[0].held < 0.9 < steady[0].held and steady[0].backtests == 64
+    assert louder[0].uncertainty == close(5 * 2e-12 * 60**0.5, 0.5)
+
+
+@pytest.mark.parametrize("phase", [NOISE[:6], 1e-9 * np.arange(1000)], ids=["few", "noiseless"])
+def test_no_forecast_is_not_a_holdover_of_no_time(phase):
+    report = stabvard.analyze(phase, input="phase", holdover=60, holdover_limit="1us")
+    assert all(limit.after > 0 for limit in report.holdover_limits)
+    assert (
+        report.holdover_limits
+        or "no holdover forecast is possible" in report.warnings["no_holdover"]
+    )

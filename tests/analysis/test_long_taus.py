@@ -55,7 +55,7 @@ def test_holes_in_phase_leave_just_the_terms_that_exist():
     for tau in (1, 16, 32, 256):
         expected = oracle.naive(holed, "phase", "oadev", tau)
         assert (found[tau].value, found[tau].terms) == close(expected)
-    assert not Driven(input="phase", estimators="oadev").add(holed).analysis.needs_pass(86400)
+    assert not Driven(input="phase", estimators="oadev").add(holed).analysis.has_lost_taus(86400)
 
 
 def test_with_no_noise_model_holes_in_frequency_leave_just_the_whole_terms():

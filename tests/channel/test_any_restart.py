@@ -28,7 +28,7 @@ CORRECTED = {"correction": 2, "correction_shift": 1}
 CHANNELS = {
     "a": {"select": "a", "input": "phase", "outliers": "drop", "alerts": EVERY_KIND},
     "b": {"select": "b", "input": "phase", "wrap": "1us"},
-    "c": {"select": "c", "input": "phase", "environment": ["t"], "holdover": ["1m"]},
+    "c": {"select": "c", "input": "phase", "environment": ["t"], "holdover": 60, "project": 600},
     "t": {"select": "t", "input": "environment"},
     "u": {"select": "u", "input": "phase", "time": "index", "stale_after": 5},
     "y": {"select": "y", "input": "frequency", "alerts": {"worse": WORSE | {"accept_after": 300}}},

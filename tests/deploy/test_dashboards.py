@@ -80,4 +80,4 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
     stability = tables["stabvard-channel", "Stability"]
     assert stability.keys() == {"tau", "oadev", "oadev:lower", "oadev:upper", "spec:limit"}
     assert stability["spec:limit"]["values"][-1] is None
-    assert len(tables["stabvard-fleet", "Stability"]) == 1 + 5 + 4
+    assert len(tables["stabvard-fleet", "Stability"]) == 1 + 6 + 4

@@ -75,6 +75,7 @@ class Lab:
         self.temperature = 22 + swings / 5
         self._reference = self._noise(1e-10)
         self.as_read, self.wild, self._sent, self._unlocked = {}, {}, {}, {}
+        self.drifts = {}
         for name in CLOCKS:
             self._measure(name)
 
@@ -90,7 +91,8 @@ class Lab:
     def _measure(self, name):
         rng, features, seconds = self.rng, self.features, self.seconds
         frequency = self._noise(3e-11) - self._reference + rng.uniform(-1, 1) * 1e-8
-        frequency += rng.uniform(-1, 1) * 1e-10 / len(seconds) * seconds
+        self.drifts[name] = rng.uniform(-1, 1) * 1e-10 / len(seconds)
+        frequency += self.drifts[name] * seconds
         if name == "c":
             frequency += SENSITIVITY * (self.temperature - 22)
         values = (

@@ -146,6 +146,10 @@ def test_a_random_mixture_gives_the_plain_numbers(tmp_path, seed):
         check_the_time_error(
             lab.time_error(name).newest(window_of(features, name)), run.report(name), name
         )
+        ageing, drift = run.report(name).ageing, lab.drifts[name[0]] - lab.drifts.get(name[1:], 0)
+        assert abs(ageing.drift_per_day - 86400 * drift) < 4 * ageing.drift_per_day_uncertainty, (
+            name
+        )
     for name, members in ENSEMBLES.items():
         if (window := window_of(features, name)) != THINNED_WINDOW:
             all_series = [lab.analysed(member).newest(window) for member in members]

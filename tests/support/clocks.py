@@ -143,3 +143,15 @@ COARSE_KINDS = {
     "quiet servo": quiet_servo,
 }
 """Healthy clocks whose readings rest or repeat. Each maker gives its input, and the readings."""
+
+
+def logarithmic(count, age, power):
+    """A frequency whose rate falls as (t + age)^-power. It is that of each slot's middle."""
+    ratio = 1 + (np.arange(count) + 0.5) / age
+    return np.log(ratio) if power == 1 else ratio ** (1 - power) - 1
+
+
+def kinked(rng, count):
+    """A frequency whose drift changes by about a half, some three times. It rises by about 1."""
+    changes = 0.5 * rng.standard_normal(count) * (rng.random(count) < 3 / count)
+    return np.cumsum(1 + changes.cumsum()) / count

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.ndimage import median_filter
 
 from tests.support.processes import NOT_INSTALLABLE, ROOT
 
@@ -44,3 +45,27 @@ def samples(name):
 def table(name, estimator):
     """Rows of factor, tau, terms, alpha, lower, deviation, upper; or factor, tau, terms, value."""
     return np.loadtxt(path(f"{name}/{estimator}.txt"))
+
+
+OBSERVATORIES = {"effix2gps": 1, "gbt2gps": 1, "nist2utc": 5, "vla2gps": 1, "wsrt2gps": 1}
+"""The days from each reading to the next."""
+
+
+def observatory(name):
+    """Its phase, with NaN for a gap. Green Bank's is from MJD 55000 on, when it was a maser's."""
+    text = path(f"observatories/{name}.clk").read_text(errors="replace")
+    rows = (line.partition("#")[0].split()[:2] for line in text.splitlines())
+    days, values = np.array([row for row in rows if len(row) == 2], dtype=float).T
+    is_wanted = (days > (55_000 if name == "gbt2gps" else 20_000)) & (days < 90_000)
+    days, values = days[is_wanted], values[is_wanted]
+    slots = np.round((days - days[0]) / OBSERVATORIES[name]).astype(int)
+    phase = np.full(slots.max() + 1, np.nan)
+    phase[slots[::-1]] = values[::-1]
+    return phase
+
+
+def resonator():
+    """Its fractional frequency as read, and with its wild readings put right by a median."""
+    read = 1e-6 * np.loadtxt(path("resonator/ppm.txt.gz"))
+    usual = median_filter(read, 301)
+    return read, np.where(np.abs(read - usual) > 30e-6, usual, read)

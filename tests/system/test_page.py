@@ -110,6 +110,15 @@ def test_the_demo_names_its_reference_and_shows_a_clock_that_follows_the_room(la
     assert drawn(page, "sigma", "oadev compensated")[:12] == pytest.approx(
         expected, rel=0.02, abs=0
     )
+
+    page.get_by_role("button", name="simulated-new-crystal").click()
+    expect(page.locator("#character")).to_contain_text("Warm-up: the first")
+    expect(page.locator("#ageing-note")).to_contain_text("logarithmic")
+    fitted = drawn(page, "ageing", "fitted")
+    assert fitted[-1] == close(-3e-9 + 8e-10 * np.log(25), 0.05)
+    page.get_by_role("button", name="as read").click()
+    forecast = demo.api("channels/simulated-new-crystal")["holdover"][-1]["phase"]
+    eventually(lambda: drawn(page, "phase", "forecast")[-1] == close(forecast, 0.01))
     assert demo.metric("missing_samples_total") == demo.metric("rejected_samples_total") == 0
 
 

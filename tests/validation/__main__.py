@@ -9,7 +9,15 @@ import numpy as np
 
 import stabvard
 from tests.support import clocks, oracle, recordings
-from tests.validation import alert_studies, bad_past, diagnosis, long_taus, real_clocks, studies
+from tests.validation import (
+    alert_studies,
+    bad_past,
+    changing_clocks,
+    diagnosis,
+    long_taus,
+    real_clocks,
+    studies,
+)
 from tests.validation.studies import NOISES
 
 ALL_QUADRATIC = "adev oadev mdev hdev ohdev mhdev f_oadev f_ohdev f_mdev totdev".split()  # noqa: SIM905
@@ -350,24 +358,76 @@ def sensors(run):
     table("Sensors, 200 trials", ["Noise", *headings], rows)
 
 
-def holdover(run):
-    shares = run(partial(diagnosis.holdover, trials=400, seed=PUBLISHED), PURE_NOISES.values())
-    rows = [[noise, *_percent(row)] for noise, row in zip(PURE_NOISES, shares, strict=True)]
-    table("Holdover, 400 trials", ["Noise", *(f"{s} s" for s in diagnosis.HORIZONS)], rows)
-    results = run(diagnosis.back_test, diagnosis.OBSERVATORIES, diagnosis.OBSERVATORIES.values())
+def two_sensors(run):
+    found = np.array(list(run(diagnosis.fast_and_slow, range(PUBLISHED, PUBLISHED + 100))))
+    errors, uncertainties = np.abs(found[..., 0] - 1), found[..., 1]
+    names = "Supply, alone", "Room, alone", "Supply, together", "Room, together"
+    columns = (
+        np.median(errors, 0),
+        np.median(uncertainties, 0),
+        np.mean(errors < 2 * uncertainties, 0),
+    )
     rows = [
-        [name, count, *_percent(held)]
-        for name, (count, held) in zip(diagnosis.OBSERVATORIES, results, strict=True)
+        [name, *(f"{100 * x:.1f}" for x in row)] for name, *row in zip(names, *columns, strict=True)
     ]
-    table("Holdover on recordings", ["Clock", "Forecasts", "1 step", "5 steps", "20 steps"], rows)
+    headings = ["Sensor", "Median error", "Median uncertainty", "Within two uncertainties"]
+    table("A fast and a slow sensor, 100 trials", headings, rows)
+
+
+def ageing(run):
+    rows, seeds = [], range(PUBLISHED, PUBLISHED + 400)
+    for name, alpha in PURE_NOISES.items():
+        shares = np.mean(list(run(partial(changing_clocks.steady, alpha), seeds)), axis=0)
+        rows.append([name, *(f"{100 * share:.1f}" for share in shares)])
+    headings = ["Noise", "Called logarithmic", "Given a warm-up", "Drift within two uncertainties"]
+    table("Steady clocks, 400 trials", headings, rows)
+    rows = []
+    for name, power in {"1/t": 1, "1/sqrt(t)": 0.5, "In between": None}.items():
+        found = np.array(list(run(partial(changing_clocks.ageing, power), seeds)))
+        rows.append(
+            [name, *_percent(found[:, :3].mean(axis=0)), *_percent(np.median(found[:, 3:], 0))]
+        )
+    headings = ["Rate", "Called logarithmic", "Drift held", "Projection held"]
+    table("Ageing, 400 trials", [*headings, "Drift's uncertainty", "Projection's"], rows)
+
+
+def _holdover_row(name, scores):
+    cells = (f"{error:.2f}, {100 * held:.0f}, {width:.1f}" for _, error, held, width in scores)
+    return [name, min(count for count, *_ in scores), *cells]
+
+
+def holdover(run):
+    rows, seeds = [], range(PUBLISHED, PUBLISHED + 400)
+    for name, alpha in PURE_NOISES.items():
+        errors, uncertainties, ideal = np.transpose(
+            list(run(partial(changing_clocks.pure, alpha), seeds))
+        )
+        growth, held = (
+            np.sqrt((errors**2).sum(1) / (ideal**2).sum(1)),
+            np.mean(errors < 2 * uncertainties, 1),
+        )
+        rows.append([name, *(f"{a:.2f}, {100 * b:.0f}" for a, b in zip(growth, held, strict=True))])
+    table(
+        "Holdover, 400 trials", ["Noise", *(f"{s} s" for s in changing_clocks.PURE_HORIZONS)], rows
+    )
+    rows = []
+    for name in changing_clocks.SIMULATED:
+        errors = np.array(list(run(partial(changing_clocks.simulated, name), seeds)))
+        rows.append(_holdover_row(name, [changing_clocks.scores(errors[:, k]) for k in (0, 1)]))
+    table("Holdover on clocks that change", ["Clock", "Forecasts", "10 min", "1 h"], rows)
+    names = ["ocxo", "resonator", *recordings.OBSERVATORIES]
+    results = zip(names, run(changing_clocks.recorded, names), strict=True)
+    rows = [_holdover_row(name, list(scores.values())) for name, scores in results]
+    table("Holdover on recordings", ["Clock", "Forecasts", "Short", "Middle", "Long"], rows)
 
 
 ON_POWER_LAWS = coverage, onset, identification, drift, starts, alerts, quality, paper, others
 ON_REAL_CLOCKS = real_alerts, bad_pasts, quiet, hours, cycles, lines, real_trends
+ON_CHANGING_CLOCKS = sensors, two_sensors, ageing, holdover
 OVER_A_YEAR = losses, holes, thinning
 STUDIES = {
     study.__name__: study
-    for study in (*ON_POWER_LAWS, *ON_REAL_CLOCKS, *OVER_A_YEAR, groups, sensors, holdover)
+    for study in (*ON_POWER_LAWS, *ON_REAL_CLOCKS, *OVER_A_YEAR, groups, *ON_CHANGING_CLOCKS)
 }
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 import stabvard
 from stabvard.channel.channel_set import ChannelSet
 from tests.support import oracle, recordings
-from tests.support.channels import configured
+from tests.support.channels import configured, driven_set
+from tests.support.daemons import T0
 from tests.support.runs import document
 
 GROUP_ALERTS = {"worse": {"kind": "degradation", "window": 600}, "steps": {"kind": "jump"}}
@@ -159,49 +160,35 @@ def sensors(alpha, trials, seed=0):
     return np.mean(outcomes, axis=0)
 
 
-HORIZONS = 10, 100, 1000
+def fast_and_slow(seed):
+    """A supply's and a room's coefficients over the true ones, and their relative uncertainties.
 
-
-def holdover(alpha, trials, seed=0):
-    """For each horizon, the share of forecasts from 5,000 samples within two uncertainties."""
-    held, slots = [], np.arange(6000)
-    for rng in map(np.random.default_rng, range(seed, seed + trials)):
-        phase = oracle.noise(rng, alpha, 6000) + 5 * slots + 1e-5 * slots**2 * rng.integers(2)
-        report = stabvard.analyze(
-            phase[:5000], input="phase", estimators="oadev", taus=[1], holdover=HORIZONS
-        )
-        held.append(
-            [abs(phase[4999 + int(f.after)] - f.phase) < 2 * f.uncertainty for f in report.holdover]
-        )
-    return np.mean(held, axis=0)
-
-
-OBSERVATORIES = {"effix2gps": 1, "nist2utc": 5, "vla2gps": 1, "wsrt2gps": 1}  # days to a step
-
-
-def back_test(name, step):
-    """Forecasts from 300 readings, 1, 5 and 20 steps ahead: how many, and the shares held."""
-    text = recordings.path(f"observatories/{name}.clk").read_text(errors="replace")
-    rows = (line.partition("#")[0].split()[:2] for line in text.splitlines())
-    days, values = np.array([row for row in rows if len(row) == 2], dtype=float).T
-    days, values = days[(days > 2e4) & (days < 9e4)], values[(days > 2e4) & (days < 9e4)]
-    slots = np.round((days - days[0]) / step).astype(int)
-    phase, held = np.full(slots.max() + 1, np.nan), []
-    phase[slots[::-1]] = values[::-1]
-    for end in range(300, len(phase) - 20, 20):
-        past, future = phase[end - 300 : end], phase[end - 1 + np.array([1, 5, 20])]
-        if np.isnan([past[-1], *future]).any() or np.isnan(past).mean() > 0.2:
-            continue
-        horizons, options = [step * 86400 * steps for steps in (1, 5, 20)], {"estimators": "oadev"}
-        report = stabvard.analyze(
-            past, input="phase", tau0=step * 86400, holdover=horizons, **options
-        )
-        if len(report.holdover) == 3:
-            forecasts = zip(future, report.holdover, strict=True)
-            held.append(
-                [
-                    abs(true - forecast.phase) < 2 * forecast.uncertainty
-                    for true, forecast in forecasts
-                ]
-            )
-    return len(held), np.mean(held, axis=0)
+    The supply is read each second and the room each two minutes. The rows are for each sensor
+    named alone, and then for both named together.
+    """
+    rng, count = np.random.default_rng(seed), 28_800
+    supply = 0.01 * lfilter([0.14], [1, -0.99], rng.standard_normal(count))
+    warmth = np.repeat(room(rng, count // 10), 10)
+    noise = np.diff(oracle.noise(rng, int(rng.choice([0, -1, -2])), count + 1))
+    noise *= 1e-11 / np.std(np.diff(noise.reshape(-1, 600).mean(axis=1)))
+    truth = {"supply": 2.1e-9, "room": 2e-10}
+    frequency = noise + truth["supply"] * supply + truth["room"] * warmth
+    channels = {
+        "supply": ({"input": "environment"}, 12 + supply + 1e-4 * rng.standard_normal(count)),
+        "room": ({"input": "environment", "tau0": 120}, np.round(warmth[::120], 2)),
+    }
+    for names in (["supply"], ["room"], ["supply", "room"]):
+        keys = {"input": "frequency", "estimators": "oadev", "taus": [1], "environment": names}
+        channels["+".join(["clock", *names])] = keys, frequency
+    members = driven_set(document({name: keys for name, (keys, _) in channels.items()}))
+    members = {member.channel.spec.name: member for member in members}
+    for name, (keys, values) in channels.items():
+        step = keys.get("tau0", 1)
+        members[name].send(
+            *(f"{T0 + step * k} {x!r}" for k, x in enumerate(values.tolist()))
+        ).fold()
+    return [
+        (found.coefficient / truth[found.name], found.uncertainty / truth[found.name])
+        for name in list(channels)[2:]
+        for found in members[name].channel.full_report(86_400).sensitivities
+    ]

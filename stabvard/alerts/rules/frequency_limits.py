@@ -1,11 +1,11 @@
 """Fires when the frequency offset or its drift is surely beyond a limit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 
 from scipy.special import ndtri
 
-from stabvard.alerts.rule import NoMemory, Subject, Verdict, WindowRule, too_few
+from stabvard.alerts.rule import NoMemory, Subject, Verdict, WantedPass, WindowRule, too_few
 from stabvard.analysis.report import Report
 
 DEFAULT_TREND_CONFIDENCE = 0.999
@@ -54,15 +54,25 @@ class OffsetRule(WindowRule):
 class DriftRule(OffsetRule):
     kind = "drift"
 
+    @property
+    def wanted_pass(self) -> WantedPass:
+        return WantedPass(self.window, ageing=True)
+
+    def look(self, subject: Subject, memory: NoMemory, *, firing: bool) -> tuple[Verdict, NoMemory]:
+        report = subject.report(self.window)
+        report = replace(report, ageing=subject.ageing(self.window) or report.ageing)
+        return self._verdict(report), memory
+
     def measured(self, report: Report) -> tuple[str, float | None, float | None]:
-        """The drift's name, value and uncertainty, which is widened while the window fills.
+        """The present drift's name, value and uncertainty, which is widened while the window fills.
 
         Until then, noise not yet seen can pass for a large drift. So allow for flicker FM that
         would just meet the limit over the whole window, as far as the data leave room for it. The
         drift that it shows falls as 1/time, a random walk's slower.
         """
-        uncertainty, fill = report.drift_per_day_uncertainty, report.fill_ratio
-        if uncertainty and report.drift_per_day_by_walk is not None:
+        uncertainty, fill = report.ageing.drift_per_day_uncertainty, report.fill_ratio
+        is_linear = report.ageing.model == "linear"  # noise hardly ever passes for a bent curve
+        if uncertainty and is_linear and report.drift_per_day_by_walk is not None:
             tolerated = self.limit * sqrt(1 / fill**2 - 1)
             uncertainty = max(uncertainty, min(tolerated, report.drift_per_day_by_walk))
-        return "drift per day", report.drift_per_day, uncertainty
+        return "drift per day", report.ageing.drift_per_day, uncertainty

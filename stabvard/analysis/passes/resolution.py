@@ -49,18 +49,18 @@ class Resolution:
     """Above it, the record's spectrum is not the clock's."""
 
     def __init__(self, record: PhaseRecord, summary: Summary) -> None:
-        self.record, self._summary, self._options = record, summary, summary.options
+        self.record, self.summary, self._options = record, summary, summary.options
 
     def for_the_window(self, points: list[Point]) -> Iterable[Point]:
         """Turn the points of this record into those of the window that it stands for."""
         return points
 
     def run(self, *, for_display: bool = False) -> PassResult:
-        options, window = self._options, WindowCopy(self.record, self._summary)
+        options, window = self._options, WindowCopy(self.record, self.summary)
         estimators = [estimator for estimator in options.estimators if not estimator.incremental]
         estimates = list(self._beside_the_time_domain(_estimates(window, estimators)))
         across_holes, power_laws = self._across_holes(window, estimates)
-        points = make_points(estimates, options, self._summary.power_laws)
+        points = make_points(estimates, options, self.summary.power_laws)
         points = [*self._seam_checked(points), *across_holes]
         spectrum = trace = None
         has_an_fft = any(estimator.method == "fft" for estimator in estimators)
@@ -69,7 +69,7 @@ class Resolution:
             spectrum = spectrum.for_a_carrier(options.nominal) if options.nominal else spectrum
         del window  # its scratch need not lie beside the trace's
         if for_display:
-            trace = make_trace(self.record, options, self._summary.window.trend)
+            trace = make_trace(self.record, options, self.summary.window.trend)
         return PassResult(tuple(self.for_the_window(points)), spectrum, trace, power_laws)
 
     def _needs_filling(self, estimator: Estimator, window: WindowCopy) -> bool:
@@ -85,10 +85,10 @@ class Resolution:
     ) -> tuple[list[Point], PowerLawFit | None]:
         """The points that holes have spoilt or taken, and the power laws that they rest on."""
         options = self._options
-        if not self._summary.can_allow_for_gaps:
+        if not self.summary.can_allow_for_gaps:
             return [], None
         to_fill = [each for each in options.estimators if self._needs_filling(each, window)]
-        if not (to_fill or self._summary.has_lost_taus):
+        if not (to_fill or self.summary.has_lost_taus):
             return [], None
         missing = MissingData(window, self.shortest_factor)
         unbroken = {(estimate.estimator, estimate.factor): estimate for estimate in estimates}
@@ -103,7 +103,7 @@ class Resolution:
 
     def _time_domain_estimates(self, *, detrended: bool) -> dict[tuple[str, float], Estimate]:
         """By name and tau of each estimate that joins or reflects the ends, the plain one."""
-        summary, options, estimates = self._summary, self._options, {}
+        summary, options, estimates = self.summary, self._options, {}
         for estimator in options.estimators:
             plain = estimator._replace(method="overlapping")
             if estimator.biased and plain.incremental and summary.model:
@@ -114,7 +114,7 @@ class Resolution:
 
     def _beside_the_time_domain(self, estimates: list[Estimate]) -> Iterator[Estimate]:
         """Let the FFT and total estimates allow for lines and scatter, as the plain ones do."""
-        model = self._summary.model
+        model = self.summary.model
         if model is None or not (model.lines or model.excess):
             yield from estimates
             return

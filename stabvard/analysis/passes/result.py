@@ -5,7 +5,16 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from stabvard.analysis.passes.trace import Trace
-from stabvard.analysis.report import Compliance, Forecast, HoldoverLimit, Point, Report, Sensitivity
+from stabvard.analysis.report import (
+    Ageing,
+    Compliance,
+    Forecast,
+    HoldoverLimit,
+    Point,
+    Projection,
+    Report,
+    Sensitivity,
+)
 from stabvard.stats.estimators.definitions import Estimator
 from stabvard.stats.estimators.spectral import Spectrum
 from stabvard.stats.noise.fit import PowerLawFit
@@ -24,6 +33,10 @@ class PassResult:
     compensation: Mapping[tuple[str, float], float] = field(default_factory=dict)
     """By estimator and tau, the share of a deviation that is left without the sensors' effect."""
     compliance: Compliance | None = None
+    ageing: Ageing | None = None
+    drift_scatter: float = 0.0
+    """The least uncertainty of the mean drift a day that the window's parts allow."""
+    projections: tuple[Projection, ...] = ()
     warnings: Mapping[str, str] = field(default_factory=dict)
 
     def joined_to(self, report: Report, order: tuple[Estimator, ...]) -> Report:
@@ -32,8 +45,12 @@ class PassResult:
         points = {
             (rank[point.estimator], point.tau): point for point in report.points + self.points
         }
+        uncertainty = report.drift_per_day_uncertainty
         return replace(
             report,
+            drift_per_day_uncertainty=uncertainty and max(uncertainty, self.drift_scatter),
+            ageing=self.ageing or report.ageing,
+            projections=self.projections,
             holdover=self.holdover,
             holdover_limits=self.holdover_limits,
             sensitivities=self.sensitivities,

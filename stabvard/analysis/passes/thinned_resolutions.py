@@ -56,7 +56,7 @@ class NewestSamples(Resolution):
         return _factors(self._window, self._thinning, estimator, long=False)
 
     def run(self, *, for_display: bool = False) -> PassResult:
-        if not self._summary.window.samples:
+        if not self.summary.window.samples:
             return PassResult(tuple(self.for_the_window([])))
         return super().run()
 
@@ -78,7 +78,7 @@ class NewestSamples(Resolution):
     def _are_typical(self, tau: float) -> bool:
         """Whether the newest samples are as noisy as the whole window, at about this tau."""
         whole, newest = (
-            summary.window.terms.get(Family(ALLAN), {}) for summary in (self._window, self._summary)
+            summary.window.terms.get(Family(ALLAN), {}) for summary in (self._window, self.summary)
         )
         # A tau with few terms would differ by chance.
         measured = {m: sums for m, sums in newest.items() if sums.layout.size > 1000 * m or m == 1}

@@ -62,6 +62,21 @@ def _print_compliance(console: Console, compliance: Compliance) -> None:
     console.print(table)
 
 
+def _print_ageing(console: Console, report: Report) -> None:
+    ageing = report.ageing
+    drift = _with_uncertainty(ageing.drift_per_day, ageing.drift_per_day_uncertainty)
+    if ageing.drift_per_day is not None:
+        span = readable(ageing.fitted_over)
+        console.print(f"ageing now        {drift} a day, {ageing.model} over the last {span}")
+    if ageing.warm_up:
+        console.print(
+            f"warm-up           the first {readable(ageing.warm_up)} are left out of the fits"
+        )
+    for projection in report.projections:
+        change = _with_uncertainty(projection.frequency_change, projection.uncertainty)
+        console.print(f"frequency change  {change} after {readable(projection.after)}")
+
+
 def print_report(report: Report, options: AnalysisOptions) -> None:
     console = Console(highlight=False, markup=False, width=140)
     console.print(
@@ -77,6 +92,7 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         offset = _with_uncertainty(report.frequency_offset, report.frequency_offset_uncertainty)
         drift = _with_uncertainty(report.drift_per_day, report.drift_per_day_uncertainty)
         console.print(f"frequency offset  {offset}\ndrift per day     {drift}")
+        _print_ageing(console, report)
     console.print(f"bounds at {100 * (report.confidence or 0):g} % confidence")
     for line in report.lines:
         amplitude = f"{line.amplitude:.3e} +/- {line.amplitude_uncertainty:.1e}"
@@ -91,7 +107,10 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         )
     for forecast in report.holdover:
         phase = _with_uncertainty(forecast.phase, forecast.uncertainty)
-        console.print(f"phase forecast    {phase} s after {plain(forecast.after)} s")
+        record = "too far ahead to back-test"
+        if forecast.held is not None:
+            record = f"{100 * forecast.held:.0f} % of {forecast.backtests} back-tests held"
+        console.print(f"phase forecast    {phase} s after {plain(forecast.after)} s; {record}")
     for limit in report.holdover_limits:
         more = " at least" if limit.is_at_least else ""
         console.print(

@@ -28,7 +28,7 @@ from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 
 ANALYSIS_KEYS = (
     *("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift"),
-    *("holdover", "holdover_limit", "delay", "standard"),
+    *("holdover", "holdover_limit", "project", "delay", "standard"),
 )
 _PARTS = {"difference": 2, "hat": 3, "group": None}  # the series that each needs; None is any
 _CLOSE_ENOUGH = 0.005  # of the beat, which makes the deviations right to a per cent

@@ -10,31 +10,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stabvard.diagnostics.holdover.past import Past
 from stabvard.series.arrays import Floats, Ints
 from stabvard.stats.estimators.definitions import ALLAN
 from stabvard.stats.noise.lines import Sinusoid
 from stabvard.stats.noise.power_law import ALPHAS, convergent_levels, covariance
 
-_NEAR, _SPREAD = 110, 50  # samples that are used: ever sparser with age, and evenly over the past
+_NEAR_SHARE = 0.69  # of the samples that are used, are ever sparser with age. The rest are even
 _LONGEST_PAST = 2000  # horizons; beyond, rounding would swamp the forecast's variance
 _MOST_LINES, _MOST_ORIGINS = 3, 8  # round numbers; each takes samples away from the noise
 _FEWEST_SAMPLES = 8
 
 
-class Past(NamedTuple):
-    """The record that a forecast starts from."""
+class Predictor(NamedTuple):
+    """A forecast of the phase's change, as weights of earlier samples less the last."""
 
-    phase: Floats
-    origins: Ints
-    """A number for each sample, which rises at each break."""
-    unsure: Floats
-    """The variance that filled samples have added to the phase, from the start up to each."""
+    ages: Ints
+    weights: Floats
+    variance: float
 
 
-def _chosen(known: Ints, horizon: float) -> Ints:
+def _chosen(known: Ints, horizon: float, samples: int) -> Ints:
     """The few of the known samples that the forecast uses."""
-    known = known[known >= known[-1] - max(_LONGEST_PAST * horizon, _NEAR)]
-    ages = np.append(np.geomspace(1, len(known), _NEAR), np.linspace(1, len(known), _SPREAD))
+    near = round(_NEAR_SHARE * samples)
+    known = known[np.searchsorted(known, known[-1] - max(_LONGEST_PAST * horizon, near)) :]
+    ages = np.append(np.geomspace(1, len(known), near), np.linspace(1, len(known), samples - near))
     return np.asarray(known[np.unique(len(known) - np.round(ages).astype(int))])
 
 
@@ -49,15 +49,15 @@ def _shapes(times: Floats, origins: Ints, lines: Sequence[Sinusoid]) -> Floats:
     return np.array(shapes).T
 
 
-def forecast(
-    past: Past, horizon: float, levels: Floats, lines: Sequence[Sinusoid]
-) -> tuple[float, float] | None:
-    """The change of the phase over `horizon` from the last sample, and its variance."""
-    phase, origins, unsure = past
-    known = np.flatnonzero(~np.isnan(phase))
+def predictor(
+    past: Past, horizon: float, levels: Floats, lines: Sequence[Sinusoid], samples: int
+) -> Predictor | None:
+    """The best forecast from about so many of the past's samples; None if it has too few."""
+    origins, unsure, known = past.origins, past.unsure, past.known
     if len(known) < _FEWEST_SAMPLES:
         return None
-    used = _chosen(known[origins[known] > origins[known[-1]] - _MOST_ORIGINS], horizon)
+    oldest = np.searchsorted(origins, origins[-1] - _MOST_ORIGINS, "right")
+    used = _chosen(known[np.searchsorted(known, oldest) :], horizon, samples)
     times = np.append(used - used[-1], horizon).astype(float)
     if len(used) < _FEWEST_SAMPLES:
         return None
@@ -81,4 +81,4 @@ def forecast(
     variance += sum(
         line.phase_amplitude**2 * min(line.frequency * horizon, 1) for line in wandering
     )
-    return float(weights[:-1] @ (phase[used] - phase[used[-1]])), variance
+    return Predictor(used[-1] - used, weights[:-1], variance)

@@ -2,13 +2,10 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from stabvard.analysis.analysis import Analysis
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.summary import Summary
 from stabvard.diagnostics.sensors.environment import Environment
-from stabvard.series.arrays import true_runs
 from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Strip
 
@@ -30,14 +27,7 @@ def compensation(
     options = summary.options
     if not summary.has_lost_taus:  # only the taus across holes need a noise model
         options = replace(options, confidence=None)
-    effect = np.sum([np.zeros(len(environment.frequency)), *environment.effects.values()], axis=0)
-    unknown = environment.unknown_intervals()
-    as_read = Strip(0, record.steps())
-    if options.kind == "phase":
-        as_read = Strip(0, record.phase(), tuple(record.break_indices()))
-        effect, unknown = np.append(0, effect.cumsum()) / options.scale, np.append(False, unknown)
-    # The phase that the effect has added while it was unknown is unknown too.
-    breaks = sorted({*as_read.breaks, *true_runs(unknown)[1].tolist()} - {len(unknown)})
-    compensated = Strip(0, np.where(unknown, np.nan, as_read.values - effect), tuple(breaks))
+    as_read = record.as_strip(options.kind)
+    compensated = environment.without_the_effects(as_read)
     before, after = _raw_deviations(as_read, options), _raw_deviations(compensated, options)
     return {key: deviation / before[key] for key, deviation in after.items() if before.get(key)}

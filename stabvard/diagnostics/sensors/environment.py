@@ -10,8 +10,9 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Sensitivity
 from stabvard.diagnostics.sensors.readings import LEAD, Readings, Sensor
 from stabvard.diagnostics.sensors.regression import FEWEST_COEFFICIENTS, Fit, Regression, banded
-from stabvard.series.arrays import Bools, Floats
+from stabvard.series.arrays import Bools, Floats, true_runs
 from stabvard.series.phase_record import PhaseRecord
+from stabvard.series.strip import Strip
 
 _MOST_BINS, _FEWEST_BINS = 2048, 48  # round numbers: the first bounds the work
 _ABOVE_ITS_NOISE = 50  # times; a sensor's own noise then takes at most 2 % off its coefficient
@@ -35,8 +36,13 @@ class Environment:
     """The fit of several sensors to one record, in bins of its frequency."""
 
     def __init__(
-        self, record: PhaseRecord, options: AnalysisOptions, sensors: Sequence[Readings]
+        self,
+        record: PhaseRecord,
+        options: AnalysisOptions,
+        sensors: Sequence[Readings],
+        first: int = 0,
     ) -> None:
+        """The intervals before `first` are left out of the fit."""
         self._options, intervals = options, len(record) - 1
         self._bin = max(-(-intervals // _MOST_BINS), 1)
         self._bins = intervals // self._bin
@@ -45,6 +51,7 @@ class Environment:
         # The phase gained across a gap is measured. Only in a short one does it belong to one bin.
         self.frequency = record.bridged_steps(self._bin // 4).values * options.scale
         """Fractional frequency in each interval, with NaN where it is not known."""
+        self.frequency[:first] = np.nan
         # A phase's step lies between two samples, and a frequency is read with its sensor.
         shift = 0.0 if options.kind == "phase" else 0.5
         self._sensors = [
@@ -73,20 +80,21 @@ class Environment:
         return list(zip(sensors, fits, strict=True))
 
     def _fitted(self, frequency: Floats, sensors: list[Sensor]) -> list[Fit]:
-        """Fit the bins that are known, in the band where each sensor is above its own noise."""
+        """Fit the bins that are known, each sensor in the band where it is above its own noise."""
         known = np.flatnonzero(~np.isnan(frequency))
         if not sensors or len(known) < _FEWEST_BINS:
             return []
         lead, stop = self._lead + int(known[0]), self._lead + int(known[-1]) + 1
         binned = [sensor.binned(self._edges[: stop + 1]) for sensor in sensors]
         cycles = np.arange(1, stop - lead) / (2 * (stop - lead) * self._bin)
-        usable = np.ones(len(cycles), dtype=bool)
+        bands = []
         for sensor, values in zip(sensors, binned, strict=True):
             power = banded(dct(values[lead:], norm="ortho")[1:] ** 2)
-            usable &= power > _ABOVE_ITS_NOISE * sensor.noise * sensor.step / self._bin
-            usable &= 8 * cycles * max(sensor.step, self._bin) < 1  # interpolation is right to 5 %
-        usable[:FEWEST_COEFFICIENTS] = True
-        return Regression(frequency[known[0] : known[-1] + 1], binned, lead, usable).fits()
+            band = power > _ABOVE_ITS_NOISE * sensor.noise * sensor.step / self._bin
+            band &= 8 * cycles * max(sensor.step, self._bin) < 1  # interpolation is right to 5 %
+            band[:FEWEST_COEFFICIENTS] = True
+            bands.append(band)
+        return Regression(frequency[known[0] : known[-1] + 1], binned, lead, bands).fits()
 
     def _middles(self) -> Floats:
         return np.arange(len(self.frequency), dtype=np.float64) + 0.5
@@ -118,7 +126,23 @@ class Environment:
             sensitivities.append(Sensitivity(sensor.name, *fit[:2], lag, explained, is_significant))
         return tuple(sensitivities)
 
-    def unknown_intervals(self) -> Bools:
+    def relative_uncertainty(self) -> float:
+        """The largest of those of the significant sensors' coefficients."""
+        fits = (fit for sensor, fit in self._fits if sensor.name in self.effects)
+        return max((abs(fit.uncertainty / fit.coefficient) for fit in fits), default=0.0)
+
+    def without_the_effects(self, samples: Strip) -> Strip:
+        """The record's samples less the significant effects, with gaps where those are unknown."""
+        effect = np.sum([np.zeros(len(self.frequency)), *self.effects.values()], axis=0)
+        unknown = self._unknown_intervals()
+        if self._options.kind == "phase":
+            effect = np.append(0, effect.cumsum()) / self._options.scale
+            unknown = np.append(False, unknown)
+        # The phase that the effect has added while it was unknown is unknown too.
+        breaks = sorted({*samples.breaks, *true_runs(unknown)[1].tolist()} - {len(unknown)})
+        return Strip(0, np.where(unknown, np.nan, samples.values - effect), tuple(breaks))
+
+    def _unknown_intervals(self) -> Bools:
         """The intervals for which a sensor has no reading, or none as early as its lag needs."""
         middles = self._middles()
         unknown = np.zeros(len(middles), bool)

@@ -85,11 +85,12 @@ class Regression:
     """The weighted least-squares fit of several sensors and a drift to a frequency with gaps."""
 
     def __init__(
-        self, frequency: Floats, sensors: Sequence[Floats], lead: int, usable: Bools
+        self, frequency: Floats, sensors: Sequence[Floats], lead: int, bands: Sequence[Bools]
     ) -> None:
-        """`sensors` begin `lead` bins before the frequency. `usable` picks the cosines to fit."""
+        """`sensors` begin `lead` bins before the frequency. Each has a band of cosines to fit."""
         self._missing, self._length = np.isnan(frequency), len(frequency)
-        self._lead, self._sensors, self._usable = lead, sensors, usable
+        self._lead, self._sensors, self._bands = lead, sensors, bands
+        self._usable = np.any(bands, axis=0)
         self._target = self._transformed(frequency)
         self._drift = self._transformed(centred_index(len(frequency)))
         self._lags = [Lag(0.0, True)] * len(sensors)
@@ -104,9 +105,20 @@ class Regression:
     def _column(self, index: int, lag: Lag) -> Floats:
         return self._transformed(lag.applied_to(self._sensors[index])[self._lead :])
 
+    def _design(self, columns: Sequence[Floats]) -> Floats:
+        """The sensors' columns, each within its band, and then what else is fitted with them.
+
+        Beyond its band a sensor shows only a part of its effect, so that has a size of its own.
+        Any further columns are taken as they are.
+        """
+        pairs = list(zip(columns, self._bands, strict=False))
+        within = [column * band for column, band in pairs]
+        beyond = [column * ~band for column, band in pairs if (self._usable & ~band).any()]
+        return np.array([*within, *columns[len(pairs) :], *beyond, self._drift])
+
     def _solved(self, columns: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
         """The coefficients, their variances and the residual."""
-        design = np.array([*columns, self._drift])
+        design = self._design(columns)
         weighted = design * self._weights
         scales = np.maximum(np.linalg.norm(weighted, axis=1), 1e-300)
         weighted /= scales[:, None]

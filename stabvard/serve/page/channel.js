@@ -1,6 +1,6 @@
 // One channel: its facts, curves, traces and alerts.
 
-import { ESTIMATORS, drawHistory, drawSpectrum, drawStability, drawTrace } from "./charts.js";
+import { ESTIMATORS, drawAgeing, drawHistory, drawSpectrum, drawStability, drawTrace } from "./charts.js";
 import { choice, pick, toggle } from "./choice.js";
 import { byId, duration, fill, halfWidth, known, make, moment, plusMinus, sci, smallTime } from "./elements.js";
 import { reading } from "./overview.js";
@@ -45,7 +45,7 @@ function showFacts(channel, report) {
     facts.push(["Reading", reading(channel), ""]);
   } else if (channel.has_samples) {
     facts.push(uncertain("Frequency offset", report.frequency_offset, report.frequency_offset_uncertainty));
-    facts.push(uncertain("Drift per day", report.drift_per_day, report.drift_per_day_uncertainty));
+    facts.push(uncertain("Drift per day, now", report.ageing.drift_per_day, report.ageing.drift_per_day_uncertainty));
   }
   facts.push([`Samples (${(100 * report.fill_ratio).toFixed(0)} % full)`, report.samples.toLocaleString("en"),
     `${report.missing} missing, ${report.rejected} rejected, ${channel.outliers} outliers`]);
@@ -78,6 +78,16 @@ function placeInItsGroup({ group, role }, report) {
     (unresolved ? " At some taus it cannot be resolved from the others." : "")];
 }
 
+function ageingRemarks({ ageing, projections, drift_per_day: mean, drift_per_day_uncertainty: uncertainty }) {
+  const differs = Math.abs(mean - ageing.drift_per_day) > 2 * ageing.drift_per_day_uncertainty;
+  return [
+    ...(ageing.warm_up ? [`Warm-up: the first ${duration(ageing.warm_up)} are left out of the fits`] : []),
+    ...(differs ? [`Ageing: the window's mean drift is ${plusMinus(mean, uncertainty)} a day`] : []),
+    ...projections.map((own) =>
+      `Ageing: in ${duration(own.after)} the frequency will have changed by ${plusMinus(own.frequency_change, own.uncertainty)}`),
+  ];
+}
+
 // What the record holds beside a plain sum of power laws, and what follows from it.
 function showCharacter(channel, report) {
   const remarks = [
@@ -86,7 +96,9 @@ function showCharacter(channel, report) {
       `peak ${plusMinus(line.amplitude, line.amplitude_uncertainty)}`),
     ...report.sensitivities.map((own) => `Sensor ${own.name}: ${plusMinus(own.coefficient, own.uncertainty)} for each unit, ` +
       (own.significant ? `${duration(own.lag)} later; it explains ${(100 * own.explained).toFixed(0)} %` : "not significant")),
-    ...report.holdover.map((own) => `Holdover: the phase in ${duration(own.after)} will be ${plusMinus(own.phase, own.uncertainty)} s`),
+    ...ageingRemarks(report),
+    ...report.holdover.map((own) => `Holdover: the phase in ${duration(own.after)} will be ${plusMinus(own.phase, own.uncertainty)} s; ` +
+      (own.backtests ? `${(100 * own.held).toFixed(0)} % of ${own.backtests} back-tests held` : "too far ahead to back-test")),
     ...report.holdover_limits.map((own) =>
       `Holdover: within ${sci(own.error, 1)} s for ${own.is_at_least ? "at least " : ""}${duration(own.after)}`),
   ];
@@ -150,6 +162,7 @@ function showTraces(channel, report, trace, history, revision) {
   const shown = {
     sigma: !isASensor, values: !isASensor, history: hasHistory,
     phase: hasATrace && !isASensor, frequency: hasATrace, spectrum: hasATrace && !isASensor,
+    ageing: Boolean(trace.ageing),
   };
   for (const [id, is] of Object.entries(shown)) byId(id).closest("section").hidden = !is;
   const chosen = choice.from ? [Number(choice.from), Number(choice.to)] : null;
@@ -159,8 +172,10 @@ function showTraces(channel, report, trace, history, revision) {
   byId("frequency-title").textContent = isASensor ? "Readings" : "Frequency";
   byId("history-note").textContent = "Drag here or over a trace to see that stretch's curve.";
   if (hasHistory) drawHistory(history, trace, view);
-  if (shown.phase) drawTrace("phase", trace, trace[LESS[less]], "Phase (s)", { ...view, revision: `${view.revision} ${less}` });
-  if (hasATrace) drawTrace("frequency", trace, trace.frequency, isASensor ? "Reading" : "Fractional frequency", view);
+  if (shown.phase) drawTrace("phase", trace, LESS[less], "Phase (s)", { ...view, revision: `${view.revision} ${less}` });
+  if (hasATrace) drawTrace("frequency", trace, "frequency", isASensor ? "Reading" : "Fractional frequency", view);
+  if (shown.ageing) drawAgeing(trace.ageing, revision);
+  byId("ageing-note").textContent = `${report.ageing.model}, over the last ${duration(report.ageing.fitted_over)}`;
   if (shown.spectrum) drawSpectrum(report, revision);
 }
 

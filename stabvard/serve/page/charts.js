@@ -180,8 +180,36 @@ function drawAgainstTime(id, traces, layout, { revision, chosen, onDrag }) {
   });
 }
 
+// A forecast, in a band of two uncertainties.
+function cone({ time, uncertainty }, values) {
+  const edge = (sigmas) => ({
+    x: time.map(localTime),
+    y: values.map((value, index) => value + sigmas * uncertainty[index]),
+    mode: "lines",
+    line: { color: colour(1), width: sigmas ? 0 : 1.5, dash: "dash" },
+    hovertemplate: "%{x}: %{y:.5e}<extra></extra>",
+  });
+  return [edge(-2), { ...edge(2), fill: "tonexty", fillcolor: `${colour(1)}40` }, { ...edge(0), name: "forecast" }];
+}
+
+export function drawAgeing({ time, measured, fitted }, revision) {
+  const x = time.map(localTime);
+  const hovertemplate = "%{x}: %{y:.5e}<extra></extra>";
+  draw("ageing", [
+    { name: "measured", x, y: measured, mode: "markers", marker: { color: colour(0), size: 5 }, hovertemplate },
+    { name: "fitted", x, y: fitted, mode: "lines", line: { color: colour(1), width: 1.8 }, hovertemplate },
+  ], {
+    xaxis: axis("Local time", { type: "date", tickangle: 0, nticks: innerWidth < 600 ? 3 : 6 }),
+    yaxis: axis("Fractional frequency", { exponentformat: "e" }),
+    uirevision: revision,
+  });
+}
+
 // Each bucket is drawn from its lowest sample to its highest, so that no spike is lost.
-export function drawTrace(id, trace, series, title, view) {
+export function drawTrace(id, trace, key, title, view) {
+  const series = trace[key];
+  const forecast = trace.forecast?.[key] ? cone(trace.forecast, trace.forecast[key]) : [];
+  const end = (forecast.length ? trace.forecast : trace).time.at(-1);
   const line = {
     x: trace.time.flatMap((time) => [localTime(time), localTime(time)]),
     y: series.min.flatMap((low, index) => [low, series.max[index]]),
@@ -189,8 +217,8 @@ export function drawTrace(id, trace, series, title, view) {
     line: { color: colour(0), width: 1 },
     hovertemplate: "%{x}: %{y:.5e}<extra></extra>",
   };
-  drawAgainstTime(id, [line, eventMarks(trace, trace.time[0])], {
-    xaxis: { range: [trace.time[0], trace.time.at(-1)].map(localTime) },
+  drawAgainstTime(id, [line, ...forecast, eventMarks(trace, trace.time[0])], {
+    xaxis: { range: [trace.time[0], end].map(localTime) },
     yaxis: axis(title, { exponentformat: "e" }),
     shapes: gapShapes(trace.time, series),
   }, view);

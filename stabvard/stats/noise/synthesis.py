@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import boxcox
 
 from stabvard.errors import OptionError
 from stabvard.series.arrays import Floats
@@ -89,6 +90,13 @@ class ClockModel:
     """The noises are driven by Student's t with this many degrees of freedom."""
     quantum: float = 0.0
     """The step to which the readings are rounded."""
+    warm_ups: Sequence[tuple[float, float]] = ()
+    """Frequency errors at the start that die away, each a time constant and a size."""
+    ageing: tuple[float, float, float] | None = None
+    """A size, an age and a power: the frequency moves at size / age * (1 + t / age)^-power.
+
+    With a power of 1 it is size * ln(1 + t / age), as in MIL-PRF-55310.
+    """
 
 
 class Steering:
@@ -130,6 +138,12 @@ class SimulatedClock:
             raise OptionError("tails", "give more than 2 degrees of freedom; 3 is very heavy")
         if any(period <= 0 for period, _ in model.cycles):
             raise OptionError("cycle", "a period must be more than zero")
+        if any(time_constant <= 0 for time_constant, _ in model.warm_ups):
+            raise OptionError("warm_up", "a time constant must be more than zero")
+        if model.ageing and not (model.ageing[1] > 0 and 0 <= model.ageing[2] < 2):
+            raise OptionError(
+                "ageing", "the age must be more than zero, and the power from 0 to below 2"
+            )
         self.model = model
         self._losses, *streams, others = np.random.default_rng(seed).spawn(2 + len(ALPHAS))
         self._turns = others.random(len(_WANDER_PERIODS) + 1)
@@ -164,6 +178,11 @@ class SimulatedClock:
         for start, size in model.noise_steps:
             gain[time >= start] *= size
         phase = model.offset * time + model.drift_per_day / SECONDS_PER_DAY * time**2 / 2
+        for time_constant, size in model.warm_ups:
+            phase -= size * time_constant * np.expm1(-time / time_constant)
+        if model.ageing:
+            size, age, power = model.ageing
+            phase += size * ((time + age) * boxcox(1 + time / age, 1 - power) - time) / (2 - power)
         for start, size in model.phase_steps:
             phase += size * (time >= start)
         for start, size in model.frequency_steps:

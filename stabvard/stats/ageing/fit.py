@@ -1,0 +1,77 @@
+"""Fits a record's ageing, from after its last warm-up or kink. Units are slots."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from math import pi
+
+import numpy as np
+
+from stabvard.series.arrays import Floats
+from stabvard.series.strip import Kind, Strip
+from stabvard.stats.ageing.bins import BINS, Bins, bins_of, without_gaps_at_the_ends
+from stabvard.stats.ageing.changes import explained
+from stabvard.stats.ageing.present import AgeingFit
+from stabvard.stats.ageing.warm_up import end_of_the_warm_up
+
+_MOST_ROUNDS, _MOST_CYCLES = 6, 3  # round numbers, which bound the work
+_PARTS = 8  # of a record, whose drifts are compared
+
+
+def cycles_in(bins: Bins, frequencies: Sequence[float]) -> Iterator[Floats]:
+    """The shapes of those periodic disturbances that the bins are fine enough to show."""
+    slow = [each for each in frequencies if 1 < each * bins.length < BINS]
+    for frequency in slow[:_MOST_CYCLES]:
+        yield from (wave(2 * pi * frequency * bins.times) for wave in (np.sin, np.cos))
+
+
+def _fitted(strip: Strip, kind: Kind, cycles: Sequence[float]) -> AgeingFit | None:
+    """The fit of these samples, or of the newest if an outage leaves too few bins with any."""
+    while len((strip := without_gaps_at_the_ends(strip)).values):
+        if bins := bins_of(strip, kind):
+            return AgeingFit(strip.first, bins, explained(bins, list(cycles_in(bins, cycles))))
+        strip = strip.part(strip.end - len(strip.values) // 2, strip.end)
+    return None
+
+
+def _fitted_up_to(strip: Strip, kind: Kind, stop: int) -> AgeingFit | None:
+    return _fitted(strip.part(strip.first, stop), kind, ())
+
+
+def fitted_ageing(strip: Strip, kind: Kind, cycles: Sequence[float] = ()) -> AgeingFit | None:
+    """The fit of a record's ageing; None if it has too few samples.
+
+    `cycles` are the frequencies of its periodic disturbances, in cycles a slot.
+    """
+    fit = _fitted(strip, kind, cycles)
+    for _ in range(_MOST_ROUNDS):
+        if fit is None:
+            break
+        kinks = [change for change in fit.found.changes if change.kind == "kink"]
+        fit_up_to = partial(_fitted_up_to, strip.part(fit.first, strip.end), kind)
+        start = warm_from = end_of_the_warm_up(fit, fit_up_to)
+        if start is None:
+            if fit.wanders or len(kinks) > 1:
+                fit = replace(fit, swing=max(fit.swing, _swing(fit)))
+            ends = [fit.end_of(change) for change in fit.found.changes if not change.spoilt]
+            if not (start := max(ends, default=None)):
+                break
+        if (rest := _fitted(strip.part(start, strip.end), kind, cycles)) is None:
+            break
+        fit = replace(rest, warm_from=warm_from or fit.warm_from, swing=fit.swing)
+    return fit
+
+
+def drifts_of_parts(times: Floats, frequency: Floats, parts: int) -> Floats:
+    """The slope of each of so many equal parts of the frequencies that are known."""
+    pieces = np.array_split(np.flatnonzero(~np.isnan(frequency)), parts)
+    return np.array(
+        [np.polyfit(times[each], frequency[each], 1)[0] for each in pieces if len(each) > 1]
+    )
+
+
+def _swing(fit: AgeingFit) -> float:
+    """Half of the most by which the drift has both risen and fallen."""
+    drifts = drifts_of_parts(fit.bins.times, fit.without_changes(), _PARTS)
+    rise, fall = drifts - np.minimum.accumulate(drifts), np.maximum.accumulate(drifts) - drifts
+    return float(min(rise.max(initial=0), fall.max(initial=0))) / 2

@@ -1,0 +1,159 @@
+"""Least squares on bins of frequency, under each of many mixtures of noise at once.
+
+A record shows too little of its own long-term noise to settle on one model. So each mixture is
+weighted by its restricted likelihood (Patterson and Thompson, 1971), with its level left free.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from stabvard.series.arrays import Bools, Floats
+from stabvard.stats.ageing.bins import Bins
+from stabvard.stats.noise.power_law import covariance
+
+_ALPHAS = 2, 0, -1, -2, -4
+"""White PM; white, flicker and random-walk FM; and random-run FM, which is a wandering drift."""
+_CROSSOVERS = 1, 3, 9, 27  # bins, at which the steeper of two noises has the other's variance
+_PRIOR_OF_A_WANDERING_DRIFT = 0.1  # it must earn its place, or every drift would be very unsure
+_SUBDIVISIONS = 4  # of a bin of phase; its noises then correlate as with any more
+_ROUNDING = 1e-12  # of a sum of squares: what is left below that is not the clock's
+
+
+class Mixtures(NamedTuple):
+    """The mixtures of noise, as the first axis of each array."""
+
+    levels: Floats
+    """Of each noise in `_ALPHAS`, for a frequency whose Hadamard variance is 1 at one bin."""
+    whiteners: Floats
+    """Each takes the known bins' mean out, and turns their noise into white noise."""
+    log_weights: Floats
+
+
+def _covariances(count: int, averages_phase: bool) -> Floats:
+    """For each noise, the generalised covariance of the bins.
+
+    The wandering drift counts from the record's end, so that a fitted drift is the present one.
+    """
+    step = _SUBDIVISIONS if averages_phase else 1
+    slots = np.arange((count + 1) * step)
+    slopes = np.diff(np.repeat(np.eye(count + 1), step, axis=1), axis=0)
+    of_phase = (covariance(alpha, slots[:, None] - slots) for alpha in _ALPHAS[:-1])
+    ages = count - np.arange(count) - 0.5 * (not averages_phase)
+    near, far = np.minimum.outer(ages, ages), np.maximum.outer(ages, ages)
+    wandering = near**2 * (3 * far - near) / 6  # of an integrated random walk
+    return np.array([*(slopes @ each @ slopes.T for each in of_phase), wandering])
+
+
+def _hadamard(covariances: Floats, factor: int) -> Floats:
+    weights = np.repeat([1, -2, 1], factor) / factor
+    size = len(weights)
+    return np.asarray(weights @ covariances[:, :size, :size] @ weights / 6)
+
+
+@lru_cache(maxsize=2)
+def _levels(averages_phase: bool) -> Floats:
+    """Each noise alone, and each pair of noises with each crossover."""
+    covariances = _covariances(3 * max(_CROSSOVERS), averages_phase)
+    alone = np.eye(len(_ALPHAS))
+    levels = list(alone)
+    for crossover in _CROSSOVERS:
+        variances = _hadamard(covariances, crossover) / _hadamard(covariances, 1)
+        levels += (first + second for first, second in combinations(alone / variances, 2))
+    return np.asarray(np.array(levels) / np.sum(levels, axis=1, keepdims=True))
+
+
+@lru_cache(maxsize=8)
+def _mixtures(known: bytes, averages_phase: bool) -> Mixtures:
+    is_known, levels = np.frombuffer(known, dtype=bool), _levels(averages_phase)
+    covariances = _covariances(len(is_known), averages_phase)
+    covariances /= _hadamard(covariances, 1)[:, None, None]
+    differences = np.diff(np.eye(len(is_known))[is_known], axis=0)
+    roots = np.linalg.cholesky(np.tensordot(levels, differences @ covariances @ differences.T, 1))
+    wanders = levels[:, -1] > 0
+    priors = np.where(wanders, _PRIOR_OF_A_WANDERING_DRIFT, 1.0)
+    log_weights = np.log(priors) - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    return Mixtures(levels, np.linalg.inv(roots) @ differences, log_weights)
+
+
+class Trials(NamedTuple):
+    """Fits of one more shape each. The axes are the mixtures and the shapes."""
+
+    sizes: Floats
+    variances: Floats
+    noise_scales: Floats
+    """What the mixture's levels are to be multiplied by."""
+    log_likelihoods: Floats
+    """At the best size."""
+    log_evidences: Floats
+    """Over all sizes."""
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Bins of frequency with their mean, and perhaps some other shapes, fitted and taken out."""
+
+    frequency: Floats
+    mixtures: Mixtures
+    degrees: int
+    least_squares: Floats
+    """For each mixture, the sum of squares that rounding alone may leave."""
+
+    @classmethod
+    def of(cls, bins: Bins) -> "Regression":
+        mixtures = _mixtures(bins.known.tobytes(), bins.averages_phase)
+        frequency = np.nan_to_num(bins.frequency - np.nanmedian(bins.frequency))
+        squares = ((mixtures.whiteners @ frequency) ** 2).sum(axis=1)
+        return cls(frequency, mixtures, int(bins.known.sum()) - 1, _ROUNDING * squares + 1e-280)
+
+    @property
+    def wanders(self) -> Bools:
+        """Which mixtures have a wandering drift."""
+        return np.asarray(self.mixtures.levels[:, -1] > 0)
+
+    def without(self, *shapes: Floats) -> "Regression":
+        """The regression with these shapes fitted too. One that it has already changes nothing."""
+        (levels, whiteners, log_weights), degrees = self.mixtures, self.degrees
+        for shape in shapes:
+            whitened = whiteners @ (shape / max(np.abs(shape).max(), 1e-300))
+            norms = np.linalg.norm(whitened, axis=1)
+            if norms.min() > 1e-7:
+                unit = whitened / norms[:, None]
+                whiteners = whiteners - unit[:, :, None] * (unit[:, None] @ whiteners)
+                log_weights, degrees = log_weights - np.log(norms), degrees - 1
+        return replace(self, mixtures=Mixtures(levels, whiteners, log_weights), degrees=degrees)
+
+    def log_likelihoods(self) -> Floats:
+        squares = ((self.mixtures.whiteners @ self.frequency) ** 2).sum(axis=1)
+        squares = np.maximum(squares, self.least_squares)
+        return np.asarray(self.mixtures.log_weights - self.degrees / 2 * np.log(squares))
+
+    def with_each(self, shapes: Floats) -> Trials:
+        """Fit each row of `shapes` in turn.
+
+        Their evidences compare if the rows are of like size.
+        """
+        _, whiteners, log_weights = self.mixtures
+        data, whitened = whiteners @ self.frequency, whiteners @ shapes.T
+        norms = np.maximum(np.einsum("mbs,mbs->ms", whitened, whitened), 1e-12)
+        sizes = (data[:, None] @ whitened)[:, 0] / norms
+        squares = (data**2).sum(axis=1, keepdims=True) - sizes**2 * norms
+        squares = np.maximum(squares, self.least_squares[:, None])
+        likelihoods = log_weights[:, None] - self.degrees / 2 * np.log(squares)
+        scales = squares / (self.degrees - 3)  # Student's t has this variance
+        evidences = likelihoods + np.log(scales / norms) / 2
+        return Trials(sizes, scales / norms, scales, likelihoods, evidences)
+
+    def future_variances(self, bins_ahead: float) -> Floats:
+        """For each mixture at a scale of one, the variance of the frequency's change to come.
+
+        These are the structure functions of flicker, random-walk and random-run FM, at a Hadamard
+        variance of 1 at one bin.
+        """
+        flicker = 2 * np.log1p(bins_ahead) / 1.125
+        return np.asarray(
+            self.mixtures.levels[:, 2:] @ [flicker, 4 * bins_ahead, 3 * bins_ahead**3]
+        )
