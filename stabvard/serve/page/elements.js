@@ -44,5 +44,5 @@ export function smallTime(seconds, digits = 4) {
 
 export function duration(seconds) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([own]) => seconds >= own) ?? [1, "s"];
-  return `${Number((seconds / size).toPrecision(2))} ${unit}`;
+  return `${Number((seconds / size).toPrecision(seconds / size >= 100 ? 4 : 2))} ${unit}`;
 }
