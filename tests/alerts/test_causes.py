@@ -29,5 +29,9 @@ def test_the_room_or_the_clock_itself(tmp_path, kind, is_the_room):
     run = Run(tmp_path, document({"c": clock, "room": {"input": "environment"}}))
     for name, values in (("room", room), ("c", frequency)):
         run.send([f"{T0 + k} {value!r}" for k, value in enumerate(values.tolist())], to=[name])
-    [(_, change)] = run.catch_up().news
-    assert ("sensor room explains" in change.text) == is_the_room
+    news = run.catch_up().news
+    if kind == "drift" and is_the_room:  # the ageing is judged without the sensors' effect
+        assert not news
+    else:
+        [(_, change)] = news
+        assert ("sensor room explains" in change.text) == is_the_room

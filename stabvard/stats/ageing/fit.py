@@ -9,7 +9,7 @@ import numpy as np
 
 from stabvard.series.arrays import Floats
 from stabvard.series.strip import Kind, Strip
-from stabvard.stats.ageing.bins import BINS, Bins, bins_of, without_gaps_at_the_ends
+from stabvard.stats.ageing.bins import Bins, bins_of, without_gaps_at_the_ends
 from stabvard.stats.ageing.changes import explained
 from stabvard.stats.ageing.present import AgeingFit
 from stabvard.stats.ageing.warm_up import end_of_the_warm_up
@@ -19,9 +19,17 @@ _PARTS = 8  # of a record, whose drifts are compared
 
 
 def cycles_in(bins: Bins, frequencies: Sequence[float]) -> Iterator[Floats]:
-    """The shapes of those periodic disturbances that the bins are fine enough to show."""
-    slow = [each for each in frequencies if 1 < each * bins.length < BINS]
-    for frequency in slow[:_MOST_CYCLES]:
+    """The shapes that the slowest periodic disturbances leave in the bins.
+
+    One that is shorter than two bins shows as a slower one, its alias. An alias of less than one
+    cycle in the record is left alone, since it would hide the drift, and the bins average it away.
+    """
+    shown = []
+    for frequency in sorted(frequencies):
+        cycles, count = frequency * bins.length, len(bins.known)
+        if abs(cycles - count * round(cycles / count)) > 1:
+            shown.append(frequency)
+    for frequency in shown[:_MOST_CYCLES]:
         yield from (wave(2 * pi * frequency * bins.times) for wave in (np.sin, np.cos))
 
 
