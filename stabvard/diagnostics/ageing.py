@@ -11,9 +11,11 @@ from stabvard.analysis.passes.resolution import Resolution
 from stabvard.analysis.passes.result import PassResult
 from stabvard.analysis.passes.trace import AgeingCurve
 from stabvard.analysis.report import Ageing, Projection
-from stabvard.diagnostics.sensors.environment import Environment
+from stabvard.diagnostics.repeated_readings import without_freezes
+from stabvard.diagnostics.sensors.environment import Environment, fitted_environment
 from stabvard.diagnostics.sensors.readings import readings_beside
 from stabvard.diagnostics.timed_series import TimedSeries
+from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Strip
 from stabvard.stats.ageing.bins import bins_of, without_gaps_at_the_ends
 from stabvard.stats.ageing.fit import drifts_of_parts, fitted_ageing
@@ -24,7 +26,7 @@ _USUAL_MISS = 1.5  # uncertainties; a back-tested projection that misses by more
 
 
 @dataclass(frozen=True)
-class RecordsAgeing:
+class RecordAgeing:
     """The ageing of one record, in seconds and fractional frequency."""
 
     resolution: Resolution
@@ -32,7 +34,7 @@ class RecordsAgeing:
     fit: AgeingFit
 
     @classmethod
-    def of(cls, resolution: Resolution, strip: Strip) -> "RecordsAgeing | None":
+    def of(cls, resolution: Resolution, strip: Strip) -> "RecordAgeing | None":
         """`strip` has the resolution's samples, or some of them, or what sensors leave of them."""
         summary, strip = resolution.summary, without_gaps_at_the_ends(strip)
         cycles = [line.frequency for line in summary.model.lines] if summary.model else []
@@ -51,7 +53,7 @@ class RecordsAgeing:
         return drift * self._scale * SECONDS_PER_DAY / self._tau0
 
     @property
-    def warm_for(self) -> float | None:
+    def seconds_since_the_warm_up(self) -> float | None:
         """The seconds from the end of the last warm-up to that of the record, if there was one."""
         slot = self.fit.warm_from
         return None if slot is None else (len(self.resolution.record) - 1 - slot) * self._tau0
@@ -60,7 +62,7 @@ class RecordsAgeing:
     def is_kinked(self) -> bool:
         return self.fit.wanders or self.fit.first > (self.fit.warm_from or self.strip.first) + 1
 
-    def _part(self, start: int, stop: int) -> "RecordsAgeing | None":
+    def _part(self, start: int, stop: int) -> "RecordAgeing | None":
         return self.of(self.resolution, self.strip.part(start, stop))
 
     def ageing(self) -> Ageing:
@@ -80,7 +82,7 @@ class RecordsAgeing:
         )
 
     @cached_property
-    def _older_half(self) -> "RecordsAgeing | None":
+    def _older_half(self) -> "RecordAgeing | None":
         start = self.fit.warm_from or self.strip.first
         return self._part(start, (start + self.strip.end) // 2)
 
@@ -133,17 +135,24 @@ class AgeingPass:
         self._sensors = [readings_beside(clock.times, slots, sensor) for sensor in sensors]
 
     @cached_property
-    def as_read(self) -> RecordsAgeing | None:
+    def samples(self) -> Strip:
+        """The newest samples, with gaps for any that were frozen."""
+        return without_freezes(self.newest.record.as_strip(self.options.kind))
+
+    @cached_property
+    def as_read(self) -> RecordAgeing | None:
         """The whole window's ageing, with the sensors' effect in it."""
         if self.options.confidence is None:
             return None
         whole = self.window_pass.resolutions[-1]
-        return RecordsAgeing.of(whole, whole.record.as_strip(self.options.kind))
+        if whole is self.newest:
+            return RecordAgeing.of(whole, self.samples)
+        return RecordAgeing.of(whole, without_freezes(whole.record.as_strip(self.options.kind)))
 
     @property
     def warm_from(self) -> int:
         """The slot of the newest samples at which the last warm-up had ended, or else 0."""
-        if self.as_read is None or (seconds := self.as_read.warm_for) is None:
+        if self.as_read is None or (seconds := self.as_read.seconds_since_the_warm_up) is None:
             return 0
         return max(len(self.newest.record) - 1 - round(seconds / self.options.tau0), 0)
 
@@ -151,27 +160,28 @@ class AgeingPass:
     def environment(self) -> Environment | None:
         if not self._sensors:
             return None
-        return Environment(self.newest.record, self.options, self._sensors, self.warm_from)
+        record = PhaseRecord.of_strip(self.samples, self.options.kind)
+        return fitted_environment(record, self.options, self._sensors, self.warm_from)
 
     @cached_property
-    def alone(self) -> RecordsAgeing | None:
-        """The clock's own ageing."""
+    def compensated(self) -> RecordAgeing | None:
+        """The clock's own ageing, without its sensors' effect."""
         if not (self.as_read and self.environment and self.environment.effects):
             return self.as_read
-        strip = self.environment.without_the_effects(self.newest.record.as_strip(self.options.kind))
-        return RecordsAgeing.of(self.newest, strip.part(self.warm_from, strip.end)) or self.as_read
+        strip = self.environment.without_the_effects(self.samples)
+        return RecordAgeing.of(self.newest, strip.part(self.warm_from, strip.end)) or self.as_read
 
     def run(self, *, for_display: bool = False) -> PassResult:
-        if not (self.as_read and self.alone):
+        if not (self.as_read and self.compensated):
             return PassResult()
-        ageing = self.alone.ageing()
-        if self.environment and self.alone is not self.as_read:
-            as_read, doubt = self.as_read.ageing(), self.environment.relative_uncertainty()
+        ageing = self.compensated.ageing()
+        if self.environment and self.compensated is not self.as_read:
+            as_read, of_the_sensors = self.as_read.ageing(), self.environment.relative_uncertainty()
             taken_out = (as_read.drift_per_day or 0.0) - (ageing.drift_per_day or 0.0)
             ageing = replace(
                 ageing,
                 drift_per_day_uncertainty=hypot(
-                    ageing.drift_per_day_uncertainty or 0.0, doubt * taken_out
+                    ageing.drift_per_day_uncertainty or 0.0, of_the_sensors * taken_out
                 ),
                 warm_up=as_read.warm_up + ageing.warm_up,
             )

@@ -8,21 +8,19 @@ from stabvard.analysis.report import Report
 from stabvard.diagnostics.ageing import AgeingPass
 from stabvard.diagnostics.compliance import CompliancePass
 from stabvard.diagnostics.holdover.forecasts import Holdover
-from stabvard.diagnostics.holdover.record import Conduct
+from stabvard.diagnostics.holdover.track_record import Conduct
 from stabvard.diagnostics.repeated_readings import Repeats, repeats_in
 from stabvard.diagnostics.sensors.compensation import compensation
 from stabvard.diagnostics.sensors.environment import Environment
 from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.series.arrays import count_present
 
-_CONE = (
-    1 / 16,
-    1 / 4,
-    1 / 2,
-    3 / 4,
-    1,
-)  # of the longest holdover, at which the page draws a forecast
-_NO_HOLDOVER = "no holdover forecast is possible, since the samples are too few or show no noise"
+# Shares of the longest holdover, at which the page draws a forecast.
+_CONE = 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1
+_NO_HOLDOVER = (
+    "no holdover forecast is possible, since the samples are too few, show no noise, or end wildly"
+)
+_ENOUGH_FOR_SENSORS = 1000  # samples; a window that has just begun is no cause for a warning
 _NO_PROJECTION = "the frequency cannot be projected, since the samples are too few"
 
 
@@ -63,19 +61,22 @@ class FullPass:
 
     def _with_the_ageing(self, result: PassResult) -> PassResult:
         found, trace = self._ageing.run(), result.trace
-        if trace and (alone := self._ageing.alone):
-            trace = replace(trace, ageing=alone.curve())
+        if trace and (compensated := self._ageing.compensated):
+            trace = replace(trace, ageing=compensated.curve())
         return replace(result, ageing=found.ageing, drift_scatter=found.drift_scatter, trace=trace)
 
     def _with_projections(self, result: PassResult) -> PassResult:
-        if (alone := self._ageing.alone) is None:
+        if (compensated := self._ageing.compensated) is None:
             return replace(result, warnings={**result.warnings, "no_projection": _NO_PROJECTION})
-        return replace(result, projections=tuple(map(alone.projection, self._options.projections)))
+        return replace(
+            result, projections=tuple(map(compensated.projection, self._options.projections))
+        )
 
     def _holdover(self, result: PassResult) -> Holdover | None:
         model, ageing = self._window_pass.summary.model, self._ageing.as_read
-        strip = self._record.as_strip(self._options.kind)
-        strip = strip.part(self._ageing.warm_from, strip.end)
+        samples = self._ageing.samples
+        strip = samples.part(self._ageing.warm_from, samples.end)
+        is_cut = strip.first > 0 or "stuck" in result.warnings
         if model is None or not count_present(strip.values):
             return None
         conduct: Conduct = "steady"
@@ -83,7 +84,7 @@ class FullPass:
             # A warm-up's tail follows no curve well either, but it only gets quieter.
             conduct = "kinked" if ageing.is_kinked and not ageing.fit.warm_from else "changing"
         model = replace(model, power_laws=result.power_laws or model.power_laws)
-        return Holdover(strip, self._options, model, conduct, is_cut=strip.first > 0)
+        return Holdover(strip, self._options, model, conduct, is_cut=is_cut)
 
     def _with_holdover(self, result: PassResult) -> PassResult:
         options, holdover = self._options, self._holdover(result)
@@ -102,6 +103,10 @@ class FullPass:
     def _with_sensors(self, result: PassResult, environment: Environment) -> PassResult:
         summary = self._window_pass.summary
         result = replace(result, sensitivities=environment.sensitivities())
+        if environment.unused and summary.window.samples >= _ENOUGH_FOR_SENSORS:
+            why = "it has not changed, or has too few readings beside the clock's"
+            warning = f"sensor {', '.join(environment.unused)} is not fitted: {why}"
+            result = replace(result, warnings={**result.warnings, "unused_sensor": warning})
         if not result.sensitivities or len(environment.frequency) < summary.window.intervals:
             return result
         return replace(result, compensation=compensation(self._record, summary, environment))

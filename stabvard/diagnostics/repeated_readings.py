@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stabvard.series.arrays import Floats, Ints
-from stabvard.series.strip import Kind
+from stabvard.series.strip import Kind, Strip
 from stabvard.stats.events.frozen import (
     NEAR,
     SHORTEST_FREEZE,
@@ -70,6 +70,21 @@ def _stuck_warning(runs: Runs, frozen: list[int], slots: Ints, tau0: float) -> s
         f"the reading is stuck at one value for {runs.lengths[longest]:,} samples, from {start} "
         f"after the start{others}; the deviations are too low while those samples are among them"
     )
+
+
+def without_freezes(strip: Strip) -> Strip:
+    """The strip with gaps for its frozen readings. It is the same strip if it has none."""
+    present = ~np.isnan(strip.values)
+    readings = strip.values if present.all() else strip.values[present]
+    if np.count_nonzero(are_the_same(readings[1:], readings[:-1])) < SHORTEST_FREEZE - 1:
+        return strip
+    runs = runs_of(readings)
+    if not (frozen := list(frozen_runs(runs))):
+        return strip
+    values, slots = strip.values.copy(), np.flatnonzero(present)
+    for index in frozen:
+        values[slots[runs.starts[index] : runs.starts[index] + runs.lengths[index]]] = np.nan
+    return strip._replace(values=values)
 
 
 def repeats_in(samples: Floats, kind: Kind, tau0: float) -> Repeats:

@@ -44,3 +44,10 @@ def true_runs(mask: Bools) -> tuple[NDArray[Any], NDArray[Any]]:
     """Start and stop indices of each run of True."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
+
+
+def means_of_runs(values: Floats, size: int) -> Floats:
+    """The mean of each whole run of `size` values; NaN where under half of them exist."""
+    rows = values[: len(values) // size * size].reshape(-1, size)
+    counts = np.count_nonzero(~np.isnan(rows), axis=1)
+    return np.asarray(np.nansum(rows, axis=1) / np.where(2 * counts < size, np.nan, counts))

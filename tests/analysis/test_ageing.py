@@ -203,3 +203,82 @@ def test_simulate_and_analyze(cli):
     assert np.loadtxt(cli.out.splitlines()) == close(true, 1e-4)
     assert cli("analyze", cli.file(cli.out), "--project", "30d", "--estimators", "oadev") == 0
     assert all(words in cli.out for words in ("a day, logarithmic", "warm-up", "after 30 days"))
+
+
+@KINDS
+@pytest.mark.parametrize("period", [500, 2000, 4500])
+def test_regular_retunings_do_not_hide_the_drift(kind, period):
+    assert_drift(
+        analyzed(NOISE + 2e-8 * ((SLOTS + 170) % period) / DAY * 10, kind).ageing, 2e-7, 0.05
+    )
+
+
+def test_a_coarse_counters_stairs_are_the_drift_and_no_retunings():
+    assert_drift(analyzed(np.round(100 * STEADY - 99 * NOISE, 9), "frequency").ageing, 1e-7, 0.05)
+
+
+@KINDS
+def test_frozen_readings_are_left_out_of_the_fits(kind):
+    samples = STEADY.copy() if kind == "frequency" else STEADY.cumsum()
+    samples[8000:19_500] = samples[8000]
+    assert_drift(stabvard.analyze(samples, input=kind, estimators="oadev").ageing, 1e-9, 0.1)
+
+
+def test_wild_readings_do_not_blind_the_fit():
+    frequency = STEADY + 1e-5 * (np.random.default_rng(2).random(COUNT) < 0.002)
+    assert_drift(analyzed(frequency, "frequency").ageing, 1e-9, 0.01)
+
+
+@KINDS
+def test_a_kink_that_is_too_new_to_fit_makes_the_drift_unsure(kind):
+    ageing = analyzed(STEADY + 1e-7 * np.maximum(SLOTS - 19_600, 0) / DAY, kind).ageing
+    assert abs(ageing.drift_per_day - 1.01e-7) < 2 * ageing.drift_per_day_uncertainty
+
+
+@KINDS
+@pytest.mark.parametrize("ago", [5, 20, 60])
+def test_a_forecast_just_after_a_power_cycle_is_unsure(kind, ago):
+    since = np.arange(COUNT + 60) - (COUNT - ago)
+    warm_up = np.where(since >= 0, 1e-7 * np.exp(-np.abs(since) / 15), 0)
+    frequency = np.append(STEADY, STEADY[-60:]) + warm_up
+    report = analyzed(frequency[:COUNT], kind, holdover=60)
+    true = frequency[COUNT if kind == "frequency" else 0 :].sum()
+    assert "no_holdover" in report.warnings or (
+        abs(report.holdover[0].phase - true) < 3 * report.holdover[0].uncertainty
+    )
+
+
+@KINDS
+@pytest.mark.parametrize("period", [280, 300, 630])
+def test_a_cycle_that_is_shorter_than_the_bins_leaves_the_drift_sure(kind, period):
+    assert_drift(
+        analyzed(STEADY + 1e-10 * np.sin(2 * np.pi * SLOTS / period), kind).ageing, 1e-9, 0.01
+    )
+
+
+SWINGS = (
+    np.convolve(np.random.default_rng(3).standard_normal(COUNT + 1999), np.hanning(2000), "valid")
+    / 20
+)
+HELD = np.repeat(SWINGS[::100], 100)
+
+
+@pytest.mark.parametrize(
+    ("followed", "read", "retuning"),
+    [
+        pytest.param(SWINGS, HELD, 0, id="a thermometer that repeats itself"),
+        pytest.param(HELD, HELD, 0, id="a voltage that rests between its steps"),
+        pytest.param(SWINGS, np.where(SLOTS % 7000 == 3000, 85, SWINGS), 0, id="wild readings"),
+        pytest.param(SWINGS, SWINGS, 5e-8, id="a retuning"),
+    ],
+)
+def test_a_sensor_that_misbehaves(followed, read, retuning):
+    frequency = STEADY + 1e-10 * followed + retuning * (SLOTS > 12_000)
+    [sensor] = analyzed(frequency, "frequency", environment={"room": read}).sensitivities
+    assert sensor.significant and sensor.lag < 20
+    assert sensor.coefficient == close(1e-10, 0.04)
+
+
+def test_a_sensor_that_cannot_be_fitted_is_named():
+    report = analyzed(STEADY, "frequency", environment={"room": np.full(COUNT, 22.0)})
+    assert "sensor room is not fitted" in report.warnings["unused_sensor"]

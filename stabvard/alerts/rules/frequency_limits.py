@@ -6,6 +6,7 @@ from math import sqrt
 from scipy.special import ndtri
 
 from stabvard.alerts.rule import NoMemory, Subject, Verdict, WantedPass, WindowRule, too_few
+from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
 
 DEFAULT_TREND_CONFIDENCE = 0.999
@@ -13,6 +14,7 @@ _FEWEST_SAMPLES = 100  # with fewer, the noise that sets the uncertainty is a gu
 # While the uncertainty dwarfs the limit, each look at a perfect clock is a new chance to be wrong.
 # So a value must also be this many uncertainties from zero. The `starts` study counts false alerts.
 _SURELY_NOT_ZERO = 6.0
+_DRIFT_LOOKS = 32  # in a window. Each is a fit, and a change takes a twentieth of it to show
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,7 @@ class OffsetRule(WindowRule):
             f"the {name} is {value:+.3g} \N{PLUS-MINUS SIGN} {margin:.2g}, "
             f"{relation} the limit of {self.limit:.3g}",
             bad=bad,
-            clear=abs(value) <= self.limit * (1 - self.hysteresis),
+            clear=is_informed and abs(value) <= self.limit * (1 - self.hysteresis),
             informed=is_informed,
             details={"value": value, "uncertainty": uncertainty, "limit": self.limit},
         )
@@ -57,6 +59,9 @@ class DriftRule(OffsetRule):
     @property
     def wanted_pass(self) -> WantedPass:
         return WantedPass(self.window, ageing=True)
+
+    def look_interval(self, options: AnalysisOptions, slots: int) -> int:
+        return max(super().look_interval(options, slots), min(self.window, slots) // _DRIFT_LOOKS)
 
     def look(self, subject: Subject, memory: NoMemory, *, firing: bool) -> tuple[Verdict, NoMemory]:
         report = subject.report(self.window)

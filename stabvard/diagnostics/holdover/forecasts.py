@@ -11,16 +11,21 @@ from stabvard.analysis.report import Forecast, HoldoverLimit
 from stabvard.diagnostics.holdover.kriging import Predictor, predictor
 from stabvard.diagnostics.holdover.past import Past, past_of
 from stabvard.diagnostics.holdover.plain import plain_forecasts
-from stabvard.diagnostics.holdover.record import Choice, Conduct, chosen
 from stabvard.diagnostics.holdover.retunings import mended, without_wild_readings
+from stabvard.diagnostics.holdover.track_record import Choice, Conduct, chosen
 from stabvard.diagnostics.holdover.trials import BackTest
 from stabvard.series.strip import Strip
 from stabvard.stats.ageing.bins import without_gaps_at_the_ends
+from stabvard.stats.ageing.fit import frequency_of
+from stabvard.stats.ageing.new_drift import new_drift
 
 _SIGMAS = 2  # of the forecast's error, which a limit must hold
 _FURTHEST = 8  # times the record; nothing is known of the noise so far beyond it
 _KRIGED_SAMPLES = 160  # more would gain under a per cent
-_HABIT = 3  # steps in a record, from which the next one must be reckoned with. A round number
+_LONG_HORIZONS = 32  # fewer in the record, and the noise is that of its longest taus
+_MANY_CHANGES = (
+    3  # steps in a record, from which the next one must be reckoned with. A round number
+)
 
 
 def _noise_model_of(strip: Strip, options: AnalysisOptions) -> NoiseModel | None:
@@ -42,7 +47,7 @@ class Holdover:
         *,
         is_cut: bool,
     ) -> None:
-        """`model` is the window's. `is_cut` says that the strip lacks the window's warm-up."""
+        """`model` is the window's. `is_cut` says that the strip lacks a warm-up or a freeze."""
         strip, kind = without_gaps_at_the_ends(strip), options.kind
         self._tau0, last = float(options.tau0), float(strip.values[-1])
         self.last = last - options.delay if kind == "phase" else 0.0
@@ -50,29 +55,30 @@ class Holdover:
         self._offset = 0.0 if kind == "phase" else last
         strip = strip.moved(-strip.first)._replace(values=(strip.values - last) * options.scale)
         screened = without_wild_readings(strip, kind)
+        self._new_drift = new_drift(frequency_of(strip, kind)) or 0.0
         self._mended = record = mended(screened, kind)
         self._unsettled_slots = strip.end - record.strip.end
-        self._base = float(record.strip.values[-1]) if kind == "phase" else 0.0
+        self._phase_at_the_mended_end = float(record.strip.values[-1]) if kind == "phase" else 0.0
         if is_cut or record.changes or screened is not strip:
             model = _noise_model_of(record.strip, options) or model
         self._model, self._past = model, past_of(record.strip, kind, model.power_laws)
         follows_its_model = model.power_laws.long_term is None and not model.excess
-        is_left_alone = record.changes < _HABIT and not record.retunings
-        is_changing = conduct == "steady" and not (is_left_alone and follows_its_model)
+        is_untouched = record.changes < _MANY_CHANGES and not record.retunings
+        is_changing = conduct == "steady" and not (is_untouched and follows_its_model)
         self._conduct: Conduct = "changing" if is_changing else conduct
         self._back_test = BackTest(self._past, self._past, (), self._predictor)
-        if record.changes >= _HABIT:
+        if record.changes >= _MANY_CHANGES:
             truth = past_of(screened.part(0, record.strip.end), kind, model.power_laws)
             self._back_test = BackTest(self._past, truth, record.retunings, self._predictor)
 
     def _predictor(self, past: Past, horizon: float, samples: int) -> Predictor | None:
         power_laws = self._model.power_laws
         levels = power_laws.levels_at(max(round(horizon), 1))
-        if power_laws.long_term is not None and 32 * horizon > len(self._past.phase):
+        if power_laws.long_term is not None and _LONG_HORIZONS * horizon > len(self._past.phase):
             levels = power_laws.long_term
         return predictor(past, horizon, levels, self._model.lines, samples)
 
-    def _of_the_retunings(self, kriging: Predictor) -> float:
+    def _uncertainty_of_the_retunings(self, kriging: Predictor) -> float:
         """The uncertainty that comes of not knowing the retunings' sizes exactly."""
         now, parts = len(self._past.phase) - 1, []
         for slot, _, uncertainty in self._mended.retunings:
@@ -91,9 +97,11 @@ class Holdover:
             plain = plain_forecasts(self._past, np.array([now]), horizon, now)
             forecasts = np.append(choice.change, plain)
             choice = chosen(trials, now, whole, forecasts, choice.uncertainty, self._conduct)
-        change = self._base + choice.change + self._offset * horizon
-        unsettled = self._mended.unsettled * horizon
-        uncertainty = hypot(choice.uncertainty, self._of_the_retunings(kriging), unsettled)
+        change = self._phase_at_the_mended_end + choice.change + self._offset * horizon
+        unsettled = self._mended.unsettled * horizon + abs(self._new_drift) * horizon**2 / 2
+        uncertainty = hypot(
+            choice.uncertainty, self._uncertainty_of_the_retunings(kriging), unsettled
+        )
         phase = self.last + change * self._tau0
         return Forecast(seconds, phase, uncertainty * self._tau0, choice.back_tests, choice.held)
 
@@ -107,7 +115,7 @@ class Holdover:
         if (first := self.after(self._tau0)) is None:
             return None
         if _SIGMAS * first.uncertainty > error:
-            return HoldoverLimit(error, 0.0)
+            return None if self._mended.unsettled else HoldoverLimit(error, 0.0)
         low, high = log(self._tau0), log(_FURTHEST * len(self._past.phase) * self._tau0)
         if not is_exceeded(exp(high)):
             return HoldoverLimit(error, exp(high), is_at_least=True)

@@ -53,7 +53,7 @@ def predictor(
     past: Past, horizon: float, levels: Floats, lines: Sequence[Sinusoid], samples: int
 ) -> Predictor | None:
     """The best forecast from about so many of the past's samples; None if it has too few."""
-    origins, unsure, known = past.origins, past.unsure, past.known
+    origins, filling_variance, known = past.segments, past.filling_variance, past.known
     if len(known) < _FEWEST_SAMPLES:
         return None
     oldest = np.searchsorted(origins, origins[-1] - _MOST_ORIGINS, "right")
@@ -66,7 +66,7 @@ def predictor(
     lags = times[:, None] - times
     noises = ((alpha, level) for alpha, level in zip(ALPHAS, levels, strict=True) if level)
     covariances = np.sum([level * covariance(alpha, lags) for alpha, level in noises], axis=0)
-    added_since = unsure[used[-1]] - unsure[used]
+    added_since = filling_variance[used[-1]] - filling_variance[used]
     covariances[:-1, :-1] += np.minimum(added_since[:, None], added_since)
     # Any weights that follow the shapes, plus the best of those that do not see them.
     exact, _, rank, _ = np.linalg.lstsq(shapes[:-1].T, shapes[-1])

@@ -21,9 +21,9 @@ class Past:
     """A phase that ends with a sample."""
 
     phase: Floats
-    origins: Ints
+    segments: Ints
     """A number for each sample, which rises at each break."""
-    unsure: Floats
+    filling_variance: Floats
     """The variance that filled samples have added to the phase, from the start up to each."""
 
     @classmethod
@@ -42,9 +42,9 @@ class Past:
     @cached_property
     def joined(self) -> Floats:
         """The phase with its gaps filled and its breaks closed, along its own drift."""
-        if self.is_known.all() and self.origins[0] == self.origins[-1]:
+        if self.is_known.all() and self.segments[0] == self.segments[-1]:
             return self.phase
-        record = PhaseRecord(self.phase[None], self.origins.astype(np.uint32))
+        record = PhaseRecord(self.phase[None], self.segments.astype(np.uint32))
         steps, slots = record.bridged_steps().values, np.arange(len(self.phase) - 1.0)
         if np.count_nonzero(is_known := ~np.isnan(steps)) < 2:
             return np.zeros(len(self.phase))

@@ -11,7 +11,7 @@ import numpy as np
 from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Kind, Strip
 from stabvard.stats.ageing.bins import BINS, Bins, bins_of, without_gaps_at_the_ends
-from stabvard.stats.ageing.changes import Change, explained
+from stabvard.stats.ageing.changes import Change, with_changes_fitted
 from stabvard.stats.events.outliers import LEAD, REACH, SCALE_BLOCK, find_outliers
 
 _COARSER = 6  # times longer than the last is each stretch that is searched. A round number
@@ -36,7 +36,7 @@ class Mended(NamedTuple):
     retunings: tuple[Retuning, ...] = ()
     changes: int = 0
     unsettled: float = 0.0
-    """How wild the last few samples are, of which it is too early to say what they mean."""
+    """How far off the frequency is in the last few samples, which may be a glitch or a step."""
 
 
 def _lengths(total: int) -> Iterator[int]:
@@ -87,7 +87,7 @@ def without_wild_readings(strip: Strip, kind: Kind) -> Strip:
     last, after_bursts = len(padded) - 1 - REACH, []
     padded[samples[samples <= last]] = np.nan
     for burst in np.split(wild, np.flatnonzero(np.diff(wild) > 2 * REACH) + 1):
-        if len(burst) > 2 and burst[-1] < last:  # its other readings only pass for medians
+        if len(burst) > 2 and burst[-1] < last:  # the rest of it is missed, as its own median
             padded[burst[0] - REACH : burst[-1] + REACH] = np.nan
             after_bursts.append(strip.first - lead + int(burst[-1]) + REACH)
     return Strip(strip.first, padded[lead:], tuple(sorted({*strip.breaks, *after_bursts})))
@@ -98,9 +98,9 @@ def _changes_in_the_newest(strip: Strip, kind: Kind, length: int) -> Iterator[tu
     first = strip.end - length
     if (bins := bins_of(strip.part(first, strip.end), kind)) is None:
         return
-    for change in explained(bins, kinds=("wild", "step"), may_bend=False).changes:
+    for change in with_changes_fitted(bins, kinds=("wild", "step"), may_bend=False).changes:
         if not _is_a_habit(strip.part(strip.first, first), kind, change, bins):
-            slots = bins.slots_of(change.spoilt)
+            slots = bins.slots_of(change.unusable)
             # Between single phase samples, those at both ends of a change are good.
             margin = int(bins.of_phase and not bins.averages_phase)
             stop = slots.stop - margin * (slots.stop < length)

@@ -16,10 +16,8 @@ from stabvard.series.arrays import Floats, Ints
 ORIGINS_IN_A_HORIZON = 4
 _MOST_ORIGINS, _ENOUGH = 64, 40
 _SHORTEST_PAST = 16  # slots
-_LONGEST_PAST, _KRIGED_SAMPLES = (
-    64,
-    40,
-)  # horizons, and the samples in them that kriging is tried on
+_LONGEST_PAST = 64  # horizons that kriging is tried on
+_KRIGED_SAMPLES = 40  # in those
 
 
 class Trials(NamedTuple):
@@ -66,7 +64,7 @@ class BackTest:
         origins = np.unique(truth.known[places])
         origins = origins[origins >= max(_SHORTEST_PAST, horizon)]
         ends = origins + horizon
-        is_known = truth.is_known[ends] & (truth.origins[ends] == truth.origins[origins])
+        is_known = truth.is_known[ends] & (truth.segments[ends] == truth.segments[origins])
         return np.asarray(origins[is_known & self.past.is_known[origins]])
 
     def _errors(self, origins: Ints, horizon: int, reach: int) -> Floats:
@@ -82,7 +80,7 @@ class BackTest:
 
         Origins with about as long a past share weights.
         """
-        phase, unsure = self.past.joined, self.past.unsure
+        phase, filling_variance = self.past.joined, self.past.filling_variance
         changes, uncertainties = np.full((2, len(origins)), np.nan)
         pasts = np.minimum(origins + 1, min(_LONGEST_PAST * horizon, reach))
         lengths = 1 << np.log2(pasts).astype(int)
@@ -93,7 +91,7 @@ class BackTest:
                 used = origins[rows, None] - found.ages
                 changes[rows] = (phase[used] - phase[used[:, -1:]]) @ found.weights
                 # Filled readings have added errors, to the samples that are used and to the truth.
-                added = np.diff(unsure[used]) @ found.weights.cumsum()[:-1] ** 2
-                added += unsure[origins[rows] + horizon] - unsure[origins[rows]]
+                added = np.diff(filling_variance[used]) @ found.weights.cumsum()[:-1] ** 2
+                added += filling_variance[origins[rows] + horizon] - filling_variance[origins[rows]]
                 uncertainties[rows] = np.sqrt(found.variance + added)
         return changes, uncertainties

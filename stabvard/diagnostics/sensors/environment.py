@@ -8,23 +8,24 @@ from scipy.fft import dct
 
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Sensitivity
-from stabvard.diagnostics.sensors.readings import LEAD, Readings, Sensor
-from stabvard.diagnostics.sensors.regression import FEWEST_COEFFICIENTS, Fit, Regression, banded
-from stabvard.series.arrays import Bools, Floats, true_runs
+from stabvard.diagnostics.sensors.readings import LEAD, Readings, Sensor, without_repeats
+from stabvard.diagnostics.sensors.regression import (
+    FEWEST_COEFFICIENTS,
+    LONGEST_LAG,
+    Fit,
+    Regression,
+    banded,
+)
+from stabvard.series.arrays import Bools, Floats, means_of_runs, true_runs
 from stabvard.series.phase_record import PhaseRecord
 from stabvard.series.strip import Strip
+from stabvard.stats.ageing.clear_steps import clear_steps, without_steps
 
 _MOST_BINS, _FEWEST_BINS = 2048, 48  # round numbers: the first bounds the work
 _ABOVE_ITS_NOISE = 50  # times; a sensor's own noise then takes at most 2 % off its coefficient
+_MOST_RETUNINGS = 12  # a round number
 _SIGNIFICANT = 2.0  # uncertainties
 _EXPLAINED_OVER = 128  # parts of the record, whose means' variance is what a sensor explains
-
-
-def _means(values: Floats, size: int) -> Floats:
-    """The mean of each run of `size` values; NaN where under half of them exist."""
-    rows = values[: len(values) // size * size].reshape(-1, size)
-    counts = np.count_nonzero(~np.isnan(rows), axis=1)
-    return np.asarray(np.nansum(rows, axis=1) / np.where(2 * counts < size, np.nan, counts))
 
 
 def _detrended(values: Floats) -> Floats:
@@ -54,6 +55,7 @@ class Environment:
         self.frequency[:first] = np.nan
         # A phase's step lies between two samples, and a frequency is read with its sensor.
         shift = 0.0 if options.kind == "phase" else 0.5
+        self._names = [readings.name for readings in sensors]
         self._sensors = [
             Sensor(readings._replace(times=readings.times + shift), intervals)
             for readings in sensors
@@ -61,10 +63,29 @@ class Environment:
         ]
 
     @cached_property
+    def _untuned(self) -> Floats:
+        """The frequency without its clear steps, but for those that follow a step of a sensor."""
+        middles, reach = self._middles(), LONGEST_LAG * len(self.frequency)
+        retunings = clear_steps(self.frequency)
+        for sensor in self._sensors if retunings else ():
+            of_the_sensor = clear_steps(np.interp(middles, sensor.times, sensor.values))
+            for slots, *_ in of_the_sensor:
+                after = range(slots.start - 2 * len(slots), slots.stop + round(reach))
+                retunings = [step for step in retunings if step.slots.start not in after]
+        # More are a thermostat's or a switch's, which a sensor may show less sharply.
+        return without_steps(self.frequency, retunings if len(retunings) <= _MOST_RETUNINGS else [])
+
+    @property
+    def unused(self) -> list[str]:
+        """The sensors that were read too seldom, or never changed."""
+        fitted = {sensor.name for sensor, _ in self._fits}
+        return [name for name in self._names if name not in fitted]
+
+    @cached_property
     def _fits(self) -> list[tuple[Sensor, Fit]]:
         middles = (self._edges[:-1] + self._bin / 2)[self._lead :]
         sensors = [each for each in self._sensors if each.covers(middles).sum() >= _FEWEST_BINS]
-        frequency = _means(self.frequency, self._bin)
+        frequency = means_of_runs(self._untuned, self._bin)
         for sensor in sensors:
             frequency[~sensor.covers(middles)] = np.nan
         if not (fits := self._fitted(frequency, sensors)):
@@ -116,15 +137,19 @@ class Environment:
     def sensitivities(self) -> tuple[Sensitivity, ...]:
         size, sensitivities = max(len(self.frequency) // _EXPLAINED_OVER, 1), []
         for sensor, fit in self._fits:
-            rest = self.frequency - self._effect_of(sensor, fit)
+            rest = self._untuned - self._effect_of(sensor, fit)
             before, after = (
-                _detrended(_means(each, size)).var() for each in (self.frequency, rest)
+                _detrended(means_of_runs(each, size)).var() for each in (self._untuned, rest)
             )
             lag = fit.lag.bins * self._bin * float(self._options.tau0)
             explained = max(1 - float(after / max(before, 1e-300)), 0.0)
             is_significant = sensor.name in self.effects
             sensitivities.append(Sensitivity(sensor.name, *fit[:2], lag, explained, is_significant))
         return tuple(sensitivities)
+
+    def significance(self) -> float:
+        """The sum of the coefficients, each in its uncertainties."""
+        return sum(abs(fit.coefficient) / (fit.uncertainty or 1) for _, fit in self._fits)
 
     def relative_uncertainty(self) -> float:
         """The largest of those of the significant sensors' coefficients."""
@@ -151,3 +176,18 @@ class Environment:
                 settled = min(sensor.times[0] + fit.lag.reach * self._bin, len(middles) / 3)
                 unknown |= ~sensor.covers(middles) | (middles < settled)
         return unknown
+
+
+def fitted_environment(
+    record: PhaseRecord, options: AnalysisOptions, sensors: Sequence[Readings], first: int = 0
+) -> Environment:
+    """The better fit: of the readings as they are, or without their repeats.
+
+    A thermometer that updates slowly repeats itself while the room moves on, but a control voltage
+    really does rest between its steps.
+    """
+    as_read = Environment(record, options, sensors, first)
+    updates = [each._replace(values=without_repeats(each.values)) for each in sensors]
+    if all(new.values is old.values for new, old in zip(updates, sensors, strict=True)):
+        return as_read
+    return max(as_read, Environment(record, options, updates, first), key=Environment.significance)

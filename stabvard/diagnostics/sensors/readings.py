@@ -4,6 +4,7 @@ from math import ceil, floor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import dct, idct
 
 from stabvard.diagnostics.sensors.regression import FEWEST_COEFFICIENTS, banded
@@ -12,12 +13,16 @@ from stabvard.series.alignment import positions
 from stabvard.series.arrays import Bools, Floats
 from stabvard.series.filling import filled
 from stabvard.series.time_map import TimeMap
+from stabvard.stats.events.frozen import runs_of
 from stabvard.stats.events.steady_variance import last_digit
 
 LEAD = 1 / 4
 """How much of a sensor's past, before a window and against its length, a lag can use."""
 
 _LONGEST_GAP = 0.02  # of the record, across which a sensor is interpolated; a round number
+_CUT_SHORT = 0.1  # of a slow sensor's runs of equal readings, which lost ones may have shortened
+_FEWEST_UPDATES = 48  # a round number
+_NEIGHBOURS, _WILD = 5, 10.0  # readings in a median, and times the usual change. Round numbers
 _PROBES = 256  # places in a window, from which the sensor's slots in it are found
 
 
@@ -46,6 +51,39 @@ def slots_beside(clock: TimeMap, slots: range, sensor: TimeMap, extent: range) -
     return range(max(start, extent.start), min(stop, extent.stop))
 
 
+def without_repeats(values: Floats) -> Floats:
+    """A slow sensor's readings less those that only repeat the last. Otherwise the same array."""
+    known = np.flatnonzero(~np.isnan(values))
+    runs = runs_of(values[known])
+    if len(runs.lengths) < FEWEST_COEFFICIENTS:
+        return values
+    pace = int(np.quantile(runs.lengths[1:-1], _CUT_SHORT))
+    if pace < 2 or len(known) // pace < _FEWEST_UPDATES:
+        return values
+    since_the_change = np.arange(len(known)) - np.repeat(runs.starts, runs.lengths)
+    values = values.copy()
+    values[known[since_the_change % pace > 0]] = np.nan
+    return values
+
+
+def _without_wild_readings(values: Floats) -> Floats:
+    """The readings less any far from their neighbours, such as a thermometer's 85 C at a reset."""
+    known = np.flatnonzero(~np.isnan(values))
+    if len(known) < FEWEST_COEFFICIENTS:
+        return values
+    readings = values[known]
+    neighbours = sliding_window_view(np.pad(readings, _NEIGHBOURS // 2, "reflect"), _NEIGHBOURS)
+    misses = np.abs(readings - np.median(neighbours, axis=1))
+    usual = np.quantile(np.abs(np.diff(readings)), 0.9)
+    # A sensor that mostly rests has no usual change, so a wild one must be outside its range too.
+    low, high = np.quantile(readings, [0.02, 0.98])
+    if high == low:
+        return values
+    values = values.copy()
+    values[known[misses > max(_WILD * usual, (high - low) / 2)]] = np.nan
+    return values
+
+
 def readings_beside(clock: TimeMap, slots: range, sensor: TimedSeries) -> Readings:
     """A copy of a sensor's readings during these slots of the clock, and for a while before."""
     step, analysis = sensor.times.tau0 / clock.tau0, sensor.analysis
@@ -57,7 +95,8 @@ def readings_beside(clock: TimeMap, slots: range, sensor: TimedSeries) -> Readin
     is_kept = times > np.fmax.accumulate(np.append(-np.inf, times[:-1]))
     is_kept &= (times >= slots.start - LEAD * len(slots) - step) & (times <= slots.stop + step)
     values = analysis.stretch(wanted.start, wanted.stop).values
-    return Readings(sensor.name, values[is_kept], times[is_kept] - slots.start, step)
+    values = _without_wild_readings(values[is_kept])
+    return Readings(sensor.name, values, times[is_kept] - slots.start, step)
 
 
 class Sensor:

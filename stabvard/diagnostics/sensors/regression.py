@@ -18,7 +18,7 @@ from stabvard.series.filling import filled
 from stabvard.stats.estimators.spectral import centred_index
 
 _EXPONENTS = np.array([2.0, 0.0, -1.0, -2.0])  # white PM, and white, flicker and random-walk FM
-_LONGEST_LAG = 1 / 8  # of the record
+LONGEST_LAG = 1 / 8  # of the record
 _LAGS_IN_AN_OCTAVE = 3
 _EVIDENCE_FOR_A_LAG = 16.0  # chi-square; the best of many lags would pass less by chance
 _CAUTION = 1.25  # the residual's spectrum is an estimate too; the `sensors` study sets this
@@ -134,7 +134,7 @@ class Regression:
         return float(((self._solved(columns)[2] * self._weights) ** 2).sum())
 
     def _best_lag(self, index: int) -> Lag:
-        octaves = np.arange(-2, np.log2(_LONGEST_LAG * self._length), 1 / _LAGS_IN_AN_OCTAVE)
+        octaves = np.arange(-2, np.log2(LONGEST_LAG * self._length), 1 / _LAGS_IN_AN_OCTAVE)
         lags = (
             Lag(float(2**octave), is_a_delay) for octave in octaves for is_a_delay in (True, False)
         )

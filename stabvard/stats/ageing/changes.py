@@ -18,7 +18,7 @@ from stabvard.stats.ageing.mixtures import Regression
 ChangeKind = Literal["wild", "step", "kink", "warm_up"]
 """Wild bins come of a glitch or a phase step. A step is of the frequency, a kink of the drift."""
 
-_MOST_CHANGES, _FEWEST_DEGREES = 10, 16  # round numbers
+_MOST_CHANGES, _LEAST_FREEDOM = 10, 16  # round numbers
 _NEEDED_GAINS = {"wild": 10.0, "step": 11.0, "kink": 9.0, "warm_up": 7.0}
 """Of log likelihood. The `ageing` study counts how often a steady clock passes them."""
 _TIME_CONSTANTS = 0.7 * 1.3 ** np.arange(10)  # of a warm-up, in bins: up to an eighth of the record
@@ -36,24 +36,24 @@ class Change(NamedTuple):
     bin: int
     """Where it begins."""
     shape: Floats
-    spoilt: range = range(0)
+    unusable: range = range(0)
     """The bins that say nothing of the clock, since the change lies somewhere in them."""
     time_constant: float = 0.0
     size: float = 0.0
     uncertainty: float = 0.0
 
     @property
-    def settled(self) -> int:
+    def settled_at(self) -> int:
         """The bin from which a warm-up no longer shows."""
         decays = log(max(abs(self.size) / (_SETTLED * self.uncertainty), 3))
         return self.bin + ceil(self.time_constant * decays)
 
-    def spoilt_shapes(self) -> Floats:
-        return np.eye(len(self.shape))[self.spoilt]
+    def unusable_shapes(self) -> Floats:
+        return np.eye(len(self.shape))[self.unusable]
 
 
-class Explained(NamedTuple):
-    """A record's changes, and its curves with those allowed for."""
+class ChangesFit(NamedTuple):
+    """A record's changes, and the straight line and the logarithmic curves that fit beside them."""
 
     changes: list[Change]
     regression: Regression
@@ -70,11 +70,11 @@ def _possible_changes(bins: Bins, found: Sequence[Change]) -> Iterator[Change]:
         yield Change("wild", k - 1, spikes[k - 1] + spikes[k], range(k - 1, k + 1))
     yield from (Change("step", k, steps[k], range(k - 1, k + 1)) for k in known[2:-1])
     yield from (Change("kink", k, kinks[k]) for k in known[_SHORTEST_LEG:-_SHORTEST_LEG])
-    # A clock is switched on at the start, after an outage, or with a jolt.
+    # A clock is switched on at the start, after an outage, or with a step or a glitch.
     after_outages = [k for k in known if k and not bins.known[k - 1]][-_MOST_OUTAGES:]
-    after_jolts = [change.spoilt.stop for change in found if change.spoilt]
+    after_steps = [change.unusable.stop for change in found if change.unusable]
     for k in sorted(
-        k for k in {known[0], *after_outages, *after_jolts} if k < count - _SHORTEST_LEG
+        k for k in {known[0], *after_outages, *after_steps} if k < count - _SHORTEST_LEG
     ):
         for time_constant in _TIME_CONSTANTS.tolist():
             decay = steps[k] * np.exp(-np.abs(since[k]) / time_constant)
@@ -92,56 +92,58 @@ def _likeliest(regression: Regression, changes: Sequence[Change]) -> tuple[float
     return float(gains[best]), changes[best]._replace(size=size, uncertainty=uncertainty)
 
 
-def _next_change(bins: Bins, so_far: Explained, kinds: Sequence[ChangeKind]) -> Change | None:
+def _next_change(bins: Bins, so_far: ChangesFit, kinds: Sequence[ChangeKind]) -> Change | None:
     """The likeliest further change, on top of a straight line or of the best bent curve."""
     found, regression, line, bends = so_far
     possible = [change for change in _possible_changes(bins, found) if change.kind in kinds]
-    gain, change = _likeliest(regression.without(line.best_shape), possible)
+    gain, change = _likeliest(regression.also_fitting(line.best_shape), possible)
     if bends and bends.log_evidence > line.log_evidence + _CLEARLY_BETTER:
         gain += line.log_evidence - bends.log_evidence
-        on_the_bend = _likeliest(regression.without(bends.best_shape), possible)
+        on_the_bend = _likeliest(regression.also_fitting(bends.best_shape), possible)
         gain, change = max((gain, change), on_the_bend, key=lambda pair: pair[0])
-        if not change.spoilt and abs(change.size) < _MISFIT * abs(bends.best_size):
+        if not change.unusable and abs(change.size) < _MISFIT * abs(bends.best_size):
             return None
     return change if gain > 0 else None
 
 
 def _allowing_for(regression: Regression, changes: Sequence[Change]) -> Regression:
     for change in changes:
-        regression = regression.without(*change.spoilt_shapes(), change.shape)
+        regression = regression.also_fitting(*change.unusable_shapes(), change.shape)
     return regression
 
 
-def _measured_again(start: Regression, so_far: Explained) -> list[Change]:
+def _measured_again(start: Regression, so_far: ChangesFit) -> list[Change]:
     """The changes, each with its size beside all the others. One that they explain is dropped."""
-    ground, kept = start.without(so_far.line.best_shape), list(so_far.changes)
+    with_the_line, kept = start.also_fitting(so_far.line.best_shape), list(so_far.changes)
     for change in so_far.changes:
         others = [each for each in kept if each is not change]
         if change.kind != "wild":
-            beside = _allowing_for(ground, others).without(*change.spoilt_shapes())
-            gain, measured = _likeliest(beside, [change])
+            with_the_others = _allowing_for(with_the_line, others).also_fitting(
+                *change.unusable_shapes()
+            )
+            gain, measured = _likeliest(with_the_others, [change])
             if change.kind == "step" or gain > 0:
                 others.append(measured)
             kept = others
     return kept
 
 
-def explained(
+def with_changes_fitted(
     bins: Bins,
     cycles: Sequence[Floats] = (),
     *,
     kinds: Sequence[ChangeKind] = get_args(ChangeKind),
     may_bend: bool = True,
-) -> Explained:
+) -> ChangesFit:
     """Fit a record's changes and its ageing. `cycles` are shapes that it is known to hold."""
-    start = Regression.of(bins).without(*cycles)
+    start = Regression.of(bins).also_fitting(*cycles)
 
-    def with_changes(changes: list[Change], regression: Regression) -> Explained:
+    def with_changes(changes: list[Change], regression: Regression) -> ChangesFit:
         bends = fitted_bends(regression, bins) if may_bend else None
-        return Explained(changes, regression, fitted_line(regression, bins), bends)
+        return ChangesFit(changes, regression, fitted_line(regression, bins), bends)
 
     result = with_changes([], start)
-    while len(result.changes) < _MOST_CHANGES and result.regression.degrees >= _FEWEST_DEGREES:
+    while len(result.changes) < _MOST_CHANGES and result.regression.freedom >= _LEAST_FREEDOM:
         if (change := _next_change(bins, result, kinds)) is None:
             break
         result = with_changes([*result.changes, change], _allowing_for(result.regression, [change]))

@@ -13,7 +13,7 @@ from scipy.special import boxcox
 
 from stabvard.series.arrays import Floats
 from stabvard.stats.ageing.bins import Bins
-from stabvard.stats.ageing.mixtures import Regression, Trials
+from stabvard.stats.ageing.mixtures import Regression, ShapeFits
 
 _EXPONENTS = np.linspace(0.375, 1.5, 10)
 _LOG_AGES = np.log([3e-4, 30.0])  # in record lengths, from power-on to as good as straight
@@ -61,7 +61,7 @@ class FittedCurves(NamedTuple):
 
     curves: Curves
     shapes: Floats
-    trials: Trials
+    trials: ShapeFits
 
     @property
     def log_evidence(self) -> float:

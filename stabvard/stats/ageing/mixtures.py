@@ -18,7 +18,7 @@ from stabvard.stats.noise.power_law import covariance
 _ALPHAS = 2, 0, -1, -2, -4
 """White PM; white, flicker and random-walk FM; and random-run FM, which is a wandering drift."""
 _CROSSOVERS = 1, 3, 9, 27  # bins, at which the steeper of two noises has the other's variance
-_PRIOR_OF_A_WANDERING_DRIFT = 0.1  # it must earn its place, or every drift would be very unsure
+_PRIOR_OF_A_WANDERING_DRIFT = 0.1  # against 1 for the others, or no drift would be known well
 _SUBDIVISIONS = 4  # of a bin of phase; its noises then correlate as with any more
 _ROUNDING = 1e-12  # of a sum of squares: what is left below that is not the clock's
 
@@ -79,7 +79,7 @@ def _mixtures(known: bytes, averages_phase: bool) -> Mixtures:
     return Mixtures(levels, np.linalg.inv(roots) @ differences, log_weights)
 
 
-class Trials(NamedTuple):
+class ShapeFits(NamedTuple):
     """Fits of one more shape each. The axes are the mixtures and the shapes."""
 
     sizes: Floats
@@ -98,8 +98,9 @@ class Regression:
 
     frequency: Floats
     mixtures: Mixtures
-    degrees: int
-    least_squares: Floats
+    freedom: int
+    """The degrees of freedom that are left."""
+    rounding_floor: Floats
     """For each mixture, the sum of squares that rounding alone may leave."""
 
     @classmethod
@@ -114,24 +115,24 @@ class Regression:
         """Which mixtures have a wandering drift."""
         return np.asarray(self.mixtures.levels[:, -1] > 0)
 
-    def without(self, *shapes: Floats) -> "Regression":
+    def also_fitting(self, *shapes: Floats) -> "Regression":
         """The regression with these shapes fitted too. One that it has already changes nothing."""
-        (levels, whiteners, log_weights), degrees = self.mixtures, self.degrees
+        (levels, whiteners, log_weights), freedom = self.mixtures, self.freedom
         for shape in shapes:
             whitened = whiteners @ (shape / max(np.abs(shape).max(), 1e-300))
             norms = np.linalg.norm(whitened, axis=1)
             if norms.min() > 1e-7:
                 unit = whitened / norms[:, None]
                 whiteners = whiteners - unit[:, :, None] * (unit[:, None] @ whiteners)
-                log_weights, degrees = log_weights - np.log(norms), degrees - 1
-        return replace(self, mixtures=Mixtures(levels, whiteners, log_weights), degrees=degrees)
+                log_weights, freedom = log_weights - np.log(norms), freedom - 1
+        return replace(self, mixtures=Mixtures(levels, whiteners, log_weights), freedom=freedom)
 
     def log_likelihoods(self) -> Floats:
         squares = ((self.mixtures.whiteners @ self.frequency) ** 2).sum(axis=1)
-        squares = np.maximum(squares, self.least_squares)
-        return np.asarray(self.mixtures.log_weights - self.degrees / 2 * np.log(squares))
+        squares = np.maximum(squares, self.rounding_floor)
+        return np.asarray(self.mixtures.log_weights - self.freedom / 2 * np.log(squares))
 
-    def with_each(self, shapes: Floats) -> Trials:
+    def with_each(self, shapes: Floats) -> ShapeFits:
         """Fit each row of `shapes` in turn.
 
         Their evidences compare if the rows are of like size.
@@ -141,17 +142,17 @@ class Regression:
         norms = np.maximum(np.einsum("mbs,mbs->ms", whitened, whitened), 1e-12)
         sizes = (data[:, None] @ whitened)[:, 0] / norms
         squares = (data**2).sum(axis=1, keepdims=True) - sizes**2 * norms
-        squares = np.maximum(squares, self.least_squares[:, None])
-        likelihoods = log_weights[:, None] - self.degrees / 2 * np.log(squares)
-        scales = squares / (self.degrees - 3)  # Student's t has this variance
+        squares = np.maximum(squares, self.rounding_floor[:, None])
+        likelihoods = log_weights[:, None] - self.freedom / 2 * np.log(squares)
+        scales = squares / (self.freedom - 3)  # Student's t has this variance
         evidences = likelihoods + np.log(scales / norms) / 2
-        return Trials(sizes, scales / norms, scales, likelihoods, evidences)
+        return ShapeFits(sizes, scales / norms, scales, likelihoods, evidences)
 
     def future_variances(self, bins_ahead: float) -> Floats:
         """For each mixture at a scale of one, the variance of the frequency's change to come.
 
         These are the structure functions of flicker, random-walk and random-run FM, at a Hadamard
-        variance of 1 at one bin.
+        variance of 1 at one bin. Each factor is the level at which that noise has that variance.
         """
         flicker = 2 * np.log1p(bins_ahead) / 1.125
         return np.asarray(

@@ -5,7 +5,7 @@ Units are slots, and the samples' own.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import hypot
+from math import exp, hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from stabvard.series.arrays import Floats
 from stabvard.stats.ageing.bins import Bins
-from stabvard.stats.ageing.changes import Change, Explained
+from stabvard.stats.ageing.changes import Change, ChangesFit
 from stabvard.stats.ageing.curves import FittedCurves, log_sum
 
 # What it takes to call the ageing logarithmic: log evidence over a line's, and uncertainties of
@@ -40,11 +40,13 @@ class AgeingFit:
     first: int
     """The slot at which that part begins."""
     bins: Bins
-    found: Explained
+    found: ChangesFit
     warm_from: int | None = None
     """The slot at which the last warm-up had ended, if there was one."""
     swing: float = 0.0
     """By how much the drift has gone to and fro, as it may with the temperature."""
+    unsettled: float = 0.0
+    """A drift at the record's end that may not last: a warm-up's, or that of a very new kink."""
 
     @property
     def is_logarithmic(self) -> bool:
@@ -71,16 +73,25 @@ class AgeingFit:
         """The slot from which a kink or a warm-up no longer shows."""
         if change.kind == "kink":
             return self.first + self.bins.slots_of(range(change.bin, change.bin + 1)).stop
-        latest = change.bin + round((1 - _LEAST_LEFT) * (len(self.bins.known) - change.bin))
-        return self.first + int(self.bins.edges[min(change.settled, latest)])
+        latest = _latest_end(change, len(self.bins.known))
+        return self.first + int(self.bins.edges[min(change.settled_at, latest)])
+
+    def tail_of_a_warm_up(self) -> float:
+        """The drift that a warm-up which has not ended still has, in the part that is left."""
+        count, tails = len(self.bins.known), [0.0]
+        for change in self.found.changes:
+            if change.kind == "warm_up" and change.settled_at > _latest_end(change, count):
+                decays = (_latest_end(change, count) - change.bin) / change.time_constant
+                tails.append(abs(change.size) * exp(-decays) / change.time_constant)
+        return max(tails) * count / self.bins.length
 
     def without_changes(self) -> Floats:
-        """The bins' frequency as it would be with no steps, and with NaN in the spoilt bins."""
+        """The bins' frequency as it would be with no steps, and with NaN in the unusable bins."""
         frequency = self.bins.frequency.copy()
         for change in self.found.changes:
             if change.kind == "step":
                 frequency += change.size * (1 - change.shape)
-            frequency[change.spoilt] = np.nan
+            frequency[change.unusable] = np.nan
         return frequency
 
     def drift(self) -> Estimate:
@@ -88,7 +99,7 @@ class AgeingFit:
         gains = [each.curves.final_rates() / self.bins.length for each in self._both]
         value, uncertainty = self._estimate(gains, np.zeros(1))
         of_the_law = _RATE_ERROR * value * self.is_logarithmic
-        return Estimate(value, hypot(uncertainty, of_the_law, self.swing))
+        return Estimate(value, hypot(uncertainty, of_the_law, self.swing, self.unsettled))
 
     def change_after(self, slots: float) -> Estimate:
         """The change of the frequency over so many slots from the record's end."""
@@ -97,7 +108,9 @@ class AgeingFit:
         noise = self.found.regression.future_variances(ahead * len(self.bins.known))
         value, uncertainty = self._estimate(gains, noise)
         of_the_law = _PROJECTION_ERROR * value * self.is_logarithmic
-        return Estimate(value, hypot(uncertainty, of_the_law, self.swing * slots))
+        return Estimate(
+            value, hypot(uncertainty, of_the_law, hypot(self.swing, self.unsettled) * slots)
+        )
 
     def _estimate(self, gains: Sequence[Floats], noise: Floats) -> Estimate:
         """What is `gains` times each curve's size, and has each mixture's `noise` on top of that.
@@ -116,6 +129,11 @@ class AgeingFit:
         matters = shares > 1e-6
         misses, sigmas = np.hstack(means)[matters] - value, np.sqrt(np.hstack(variances)[matters])
         return Estimate(value, _reach(misses, sigmas, shares[matters]) / 2)
+
+
+def _latest_end(warm_up: Change, bins: int) -> int:
+    """The bin at which a warm-up is taken to end, if it has not by then."""
+    return warm_up.bin + round((1 - _LEAST_LEFT) * (bins - warm_up.bin))
 
 
 def _shares(log_evidences: Floats) -> Floats:

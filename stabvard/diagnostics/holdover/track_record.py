@@ -1,9 +1,9 @@
 """Lets a clock's own past choose its forecast, and say how far to trust it. Units are slots.
 
 The ways to forecast are mixed by how well they did in the trials. The mixture is tried there too,
-knowing only the trials that had ended (but for the first few). Its errors are the clock's record.
+knowing only the trials that had ended (but for the first few). Its errors are the track record.
 
-The `holdover` study checks the numbers here, on other seeds and recordings than set them.
+The `holdover` study checks the numbers here, on seeds and recordings that did not set them.
 """
 
 from math import sqrt
@@ -15,13 +15,14 @@ from stabvard.diagnostics.holdover.trials import ORIGINS_IN_A_HORIZON, Trials
 from stabvard.series.arrays import Floats, Ints
 
 Conduct = Literal["steady", "changing", "kinked"]
-"""A steady clock follows its noise model. A kinked one's drift has changed, and may do so again."""
+"""A steady clock follows its noise model. A changing one does not: it ages on a curve, is steered
+or has been retuned. A kinked one's drift has changed suddenly, and may do so again."""
 
 _MEMORY, _MEMORY_SHARE = 14, 0.1  # horizons, and at most this share of the clock's past
 _SHARPNESS = 6.0  # a way's share goes as the inverse of its geometric mean error, to this power
 _HALF_CONVINCED = 2.0  # independent trials, with which that power is half as large
 _LUCKY = 0.2  # of a trial's median error, below which a smaller one is only luck
-_KRIGINGS_START = {"steady": 40.0, "changing": 4.0, "kinked": 4.0}
+_PRIOR_OF_KRIGING = {"steady": 40.0, "changing": 4.0, "kinked": 4.0}
 """Kriging's share, against one for each plain forecast, while they all do as well."""
 _QUANTILE, _SIGMAS_OF_THE_QUANTILE = 0.85, 1.44  # of the errors' sizes, and of a normal one's
 _CHANCE = 2.0  # over the root of the independent trials: how far chance may move a record
@@ -55,7 +56,7 @@ def _shares(trials: Trials, weights: Floats, conduct: Conduct) -> Floats:
     scores = weights @ logarithms / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     powers = _SHARPNESS * independent / (independent + _HALF_CONVINCED)
     shares = np.exp(-powers[:, None] * (scores - scores.min(axis=1, keepdims=True)))
-    shares[:, 0] *= _KRIGINGS_START[conduct]
+    shares[:, 0] *= _PRIOR_OF_KRIGING[conduct]
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
@@ -78,7 +79,7 @@ def _widenings(
     else:  # a few trials have not shown all that such a clock does
         at_the_horizon = weights @ (trials.horizons == horizon) / min(horizon, ORIGINS_IN_A_HORIZON)
         least = seen = seen * (1 + 1 / np.sqrt(1 + at_the_horizon))
-    return np.asarray(np.where(independent > 0, np.clip(1, least, seen * chance), 1))
+    return np.asarray(np.where(independent > 0, np.minimum(np.maximum(least, 1), seen * chance), 1))
 
 
 def chosen(
