@@ -26,5 +26,9 @@ class StoreError(StabvardError):
     """A state folder that cannot be used."""
 
 
+class StoreInUse(StoreError):
+    """A state folder that another process holds."""
+
+
 class StateError(StabvardError):
     """Saved state that is not what its part wrote."""

@@ -8,16 +8,20 @@ A verdict that is neither ends both waits. One that is bad after `has_cleared` i
 Times are heads, a head being the slot after the newest sample.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from zlib import crc32
 
-from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict
+from stabvard.alerts.rule import Ahead, Rule, Step, Subject, Verdict
 from stabvard.alerts.spell import Spell, with_more
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.saved import checked
+from stabvard.series.exclusions import ExcludedRun
 
+ACCEPTED = "the operator has taken the present as the new normal"
+_EXCLUDED = "the readings on which it fired are excluded"
+_EVIDENCE = 256  # slots before a bad look, in which an event lies. A round number
 _GONE = "; that has passed, and the alert waits to see if it comes back"
 
 
@@ -32,6 +36,7 @@ class Change(NamedTuple):
     """firing or resolved; repeated for a further event while it fires; noted for a remark."""
     text: str
     details: Mapping[str, Any]
+    steps: tuple[Step, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,10 @@ class AlertState:
     """The head at the last look, while it is unable to judge."""
     settings: int | None = None
     """A checksum of all its settings. When they change, it looks again at once."""
+    accepted_at: float | None = None
+    """The time of the last acceptance that it has followed."""
+    lost_its_evidence: bool = False
+    """Whether what it fires on has been excluded, so that it resolves unless the fault is found."""
 
 
 class Doubt(NamedTuple):
@@ -115,6 +124,44 @@ class Alert:
                 saved, measures=measures, memory=memory, due=due, settings=settings
             )
         return changed
+
+    def stand_down(self) -> bool:
+        """Stop firing and waiting to fire, and keep the memory. Returns whether it was firing."""
+        was_firing = self.state.firing
+        self.state = replace(
+            self.state,
+            firing=False,
+            turning_since=None,
+            has_cleared=False,
+            lost_its_evidence=False,
+            spell=None,
+            cause="",
+            undecided=0,
+            looked_at=None,
+        )
+        return was_firing
+
+    def accept(self, head: int) -> bool:
+        """Take the present as the new normal. Returns whether it was firing."""
+        memory = self.rule.accepting(self.state.memory, head)
+        self.state = replace(self.state, memory=memory, text=ACCEPTED, due=0)
+        return self.stand_down()
+
+    def reconsider(self, runs: Sequence[ExcludedRun], head: int) -> bool:
+        """Look again at once, without these slots. Returns whether it has had to stop firing."""
+        rule, state = self.rule, replace(self.state, due=0)
+        if not runs:
+            self.state = state
+            return False
+        memory = rule.without(state.memory, runs, head, float(self._options.tau0))
+        if memory is None:
+            self.state = replace(state, memory=rule.remembers())
+            return self.stand_down()
+        last = state.spell.last if state.spell else head
+        reach = rule.lengths[0] if rule.lengths else _EVIDENCE
+        is_excluded = state.firing and any(run.overlaps(last - reach, last) for run in runs)
+        self.state = replace(state, memory=memory, lost_its_evidence=is_excluded)
+        return False
 
     def schedule(self, first: int, head: int) -> None:
         """Plan the next look. A planned one stays, unless the rule's pace is now quicker."""
@@ -180,17 +227,23 @@ class Alert:
             self._failure = f"internal error: {error!r}"
             raise
         self._failure = None
-        state, news = self._turned(replace(old, memory=memory), verdict, now)
+        if old.lost_its_evidence and not verdict.bad:
+            self.state = replace(old, memory=memory, informed=verdict.informed, text=verdict.text)
+            self.stand_down()
+            return [Change(now - 1, self.name, rule.kind, "resolved", _EXCLUDED, {})]
+        state, news = self._turned(
+            replace(old, memory=memory, lost_its_evidence=False), verdict, now
+        )
         keeps_saying_why = state.firing and not verdict.bad and (verdict.clear or doubt)
         text = old.text if keeps_saying_why else verdict.text
         state = replace(state, informed=verdict.informed, text=text)
         self.state = self._with_the_undecided_time(state, subject, verdict, doubt)
-        told = []
+        told: list[tuple[str, str, Mapping[str, Any], tuple[Step, ...]]] = []
         if news:
             count = {"count": state.spell.occurrences} if state.spell else {}
             text = verdict.text + self._how_often(old if news == "resolved" else state)
-            told.append((news, text, {**(verdict.details or {}), **count}))
-        told += [("noted", verdict.remark, {})] if verdict.remark else []
+            told.append((news, text, {**(verdict.details or {}), **count}, verdict.steps))
+        told += [("noted", verdict.remark, {}, ())] if verdict.remark else []
         return [Change(now - 1, self.name, rule.kind, *message) for message in told]
 
     def _verdict(self, subject: Subject, doubt: Doubt | None) -> tuple[Verdict, Any]:

@@ -1,6 +1,6 @@
 """The base of every alert rule: what a rule may see, when it looks, and the verdict it gives."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -8,6 +8,7 @@ from stabvard.alerts.spell import USUAL_SPELL_FROM
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Ageing, Compliance, Report
 from stabvard.analysis.short_window import WindowVariance
+from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import ESTIMATORS, Estimator
 from stabvard.stats.standards.limits import Standard
@@ -20,6 +21,7 @@ _USUAL_LOOK = 60.0  # seconds; Prometheus would not pass on a verdict much soone
 # These are round numbers.
 _FEWEST_LOOKS, _MOST_LOOKS = 10, 288
 _SHORTEST_INTERVAL = 10  # slots
+_AFTER_A_RUN = 8  # slots by which a step across a gap may be placed late. A round number
 
 
 class WantedPass(NamedTuple):
@@ -67,7 +69,7 @@ class Subject(Protocol):
         """Any samples that a window still holds, less the outliers if they are dropped."""
 
     def is_to_blame(self, slot: int) -> bool:
-        """Whether the event at a slot is this clock's. In a group, it may be another's."""
+        """Whether the event at a slot is this clock's. It may be excluded, or another's."""
 
 
 class Ahead(NamedTuple):
@@ -76,6 +78,20 @@ class Ahead(NamedTuple):
     options: AnalysisOptions
     first: int
     samples: Strip
+
+
+class Step(NamedTuple):
+    """A step or a glitch that an alert tells of."""
+
+    slot: int
+    kind: str
+    size: float
+    text: str
+
+
+def is_in_a_run(slot: int, runs: Sequence[ExcludedRun]) -> bool:
+    """Whether an event at this slot happened in an excluded run, and only shows after it."""
+    return any(run.start <= slot < run.stop + _AFTER_A_RUN for run in runs)
 
 
 class Verdict(NamedTuple):
@@ -92,6 +108,7 @@ class Verdict(NamedTuple):
     occurrences: int = 1
     """How many events a bad verdict stands for."""
     spell_from: int = USUAL_SPELL_FROM
+    steps: tuple[Step, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -130,6 +147,8 @@ class Rule:
     """Whether frozen readings keep it from passing."""
     has_an_alarm: ClassVar[bool] = False
     """Whether `alarm` is to be asked."""
+    can_accept: ClassVar[bool] = False
+    """Whether it judges by the clock's own past, so that a change can become the new normal."""
     stays_firing: ClassVar[float] = 0.0
     """If set, and there is no `hold`, it fires at once and resolves so many seconds late."""
     hold: int | None = None
@@ -195,6 +214,14 @@ class Rule:
     def look(self, subject: Subject, memory: Any, *, firing: bool) -> tuple[Verdict, Any]:
         """Judge the channel as it is now. Returns the verdict and the new memory."""
         raise NotImplementedError
+
+    def without(self, memory: Any, runs: Sequence[ExcludedRun], head: int, tau0: float) -> Any:
+        """The memory less what it has learned from these slots. None if nothing of use is left."""
+        return memory
+
+    def accepting(self, memory: Any, head: int) -> Any:
+        """The memory with which the present is normal."""
+        return memory
 
     def look_while_stuck(
         self, subject: Subject, memory: Any, frozen_from: int, *, firing: bool

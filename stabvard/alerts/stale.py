@@ -56,15 +56,16 @@ class Staleness:
             self._heard = now.steady - max(now.unix - self.state.last_sample, 0)
         return -inf if self._heard is None else self._heard
 
-    def look(self, now: Now, hint: str | None) -> bool:
+    def look(self, now: Now, hint: str | None, *, is_excused: bool = False) -> bool:
         """Update the status, and return whether the alert has just fired or resolved.
 
-        `hint` is the likely cause of a silence.
+        `hint` is the likely cause of a silence. One that `is_excused` does not fire.
         """
         self._started = now.steady if self._started is None else self._started
         silence, was_firing = now.steady - self.heard(now), self.state.firing
         self.up = silence <= self._limit
         firing = not self.up and (was_firing or now.steady - self._started > self._limit)
+        firing = firing and not is_excused
         text = "samples are arriving" if self.up else "no sample has come yet"
         if not self.up and silence < inf:
             text = f"no sample has come for {readable(round(silence))}"

@@ -176,6 +176,11 @@ class Summary:
                 f"{readable(self.options.tau(slots))} of the window were thinned by an earlier "
                 "release, so the extremes of their time error are only those of its short means"
             )
+        if slots := self.window.widened:
+            warnings["widened_exclusion"] = (
+                f"an exclusion is widened to {readable(self.options.tau(slots))}, since only the "
+                "thinned record of that time is left, and it resolves nothing shorter"
+            )
         if self.window.unrepresentative:
             warnings["thinned_taus"] = (
                 "some short taus were added after part of the window had been thinned, and that "

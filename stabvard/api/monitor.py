@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stabvard.analysis.analysis import Analysis
+from stabvard.analysis.excluder import Excluder
 from stabvard.analysis.options import (
     DEFAULT_CONFIDENCE,
     Durations,
@@ -21,6 +22,9 @@ from stabvard.diagnostics.sensors.readings import LEAD
 from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.errors import OptionError
 from stabvard.running.thinning.digest import thinning_for
+from stabvard.series.alignment import FAR
+from stabvard.series.arrays import Floats
+from stabvard.series.exclusions import excluded_runs, parsed_exclusion, times_for_exclusions
 from stabvard.series.strip import MAX_MAGNITUDE, Strip
 from stabvard.series.time_map import Anchor, TimeMap
 from stabvard.units import Duration, plain
@@ -44,6 +48,7 @@ class Monitor:
     environment: the names of sensors, whose readings `add` takes with the samples.
     delay: a known delay, such as a cable's, which is taken off the time error.
     standard: a recommendation whose limits are checked, at an `interface` of "pps" or "ptp".
+    exclude: stretches to leave out, each as FROM/TO in durations from the first sample.
 
     Samples are `tau0` apart, and NaN is a gap. Not thread-safe.
     """
@@ -69,6 +74,7 @@ class Monitor:
         standard: str | None = None,
         interface: str | None = None,
         project: Durations = None,
+        exclude: str | Iterable[str] = (),
     ) -> None:
         kind, self._convert = converter(input, tau0, nominal)
         self.options = options = make_options(
@@ -99,6 +105,10 @@ class Monitor:
         )
         self._analysis = Analysis(options, longest, 0, thinning, is_alone=True)
         self._times = TimeMap(float(options.tau0), [Anchor(0)])
+        stretches = [exclude] if isinstance(exclude, str) else exclude
+        exclusions = [parsed_exclusion(text, 0.0, is_dated=False) for text in stretches]
+        times = times_for_exclusions(self._times, 0)
+        self._excluder = Excluder(excluded_runs(exclusions, times, range(FAR)))
         sensor_length = round((1 + LEAD) * self._analysis.exact)
         names = [environment] if isinstance(environment, str) else environment
         self._sensors = {name: Analysis(sensor_options(tau0), sensor_length) for name in names}
@@ -116,7 +126,8 @@ class Monitor:
             if len(samples) < _SAMPLES_PER_FOLD:
                 self._waiting.frombytes(samples.tobytes())
             else:
-                self._up_to_date().extend(samples)
+                self._up_to_date()
+                self._extend(samples)
         if len(self._waiting) >= _SAMPLES_PER_FOLD:
             self._up_to_date()
 
@@ -159,9 +170,15 @@ class Monitor:
         sensors = [TimedSeries(name, sensor, self._times) for name, sensor in self._sensors.items()]
         return full_report(TimedSeries("", analysis, self._times), length, sensors)
 
+    def _extend(self, samples: Floats) -> None:
+        if self._excluder.runs:
+            self._excluder.add_to(self._analysis, Strip(self._analysis.head, samples))
+        else:
+            self._analysis.extend(samples)
+
     def _up_to_date(self) -> Analysis:
         """The analysis, once the samples that were waiting have been added to it."""
         if self._waiting:
             waiting, self._waiting = self._waiting, array("d")
-            self._analysis.extend(np.frombuffer(waiting))
+            self._extend(np.frombuffer(waiting))
         return self._analysis

@@ -31,6 +31,7 @@ def analyze(
     standard: str | None = None,
     interface: str | None = None,
     project: Durations = None,
+    exclude: str | Iterable[str] = (),
 ) -> Report:
     """The stability of a whole record, by the code that the daemon runs. See `Monitor`."""
     samples = as_samples(values)
@@ -53,6 +54,7 @@ def analyze(
         standard=standard,
         interface=interface,
         project=project,
+        exclude=exclude,
         environment=list(environment or ()),
     )
     monitor.add(samples, environment)

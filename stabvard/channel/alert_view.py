@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stabvard.alerts.rule import Ahead, WantedPass
+from stabvard.alerts.rule import Ahead, WantedPass, is_in_a_run
+from stabvard.analysis.excluding_analysis import ExcludingAnalysis
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Ageing, Compliance, Report
-from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.analysis.short_window import WindowVariance
 from stabvard.channel.backlog import Backlog
@@ -23,7 +23,7 @@ _WORTH_A_GLANCE = 64  # slots; a channel that keeps up has fewer waiting
 class View:
     """A channel as the `Subject` of its alerts, with the passes that were made for them."""
 
-    _analysis: ScreenedAnalysis
+    _analysis: ExcludingAnalysis
     _passes: dict[WantedPass, PassJob]
     options: AnalysisOptions
     first: int
@@ -58,10 +58,10 @@ class View:
         return self._analysis.window_variances(estimator, length, ago)
 
     def is_to_blame(self, slot: int) -> bool:
-        return True
+        return not is_in_a_run(slot, self._analysis.excluder.runs)
 
 
-def ahead_of(analysis: ScreenedAnalysis, backlog: Backlog) -> Ahead | None:
+def ahead_of(analysis: ExcludingAnalysis, backlog: Backlog) -> Ahead | None:
     """The samples that an alert may glance ahead at.
 
     None if few wait, or if what the alerts see depends on verdicts about outliers.

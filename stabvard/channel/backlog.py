@@ -1,7 +1,7 @@
 """The samples that have found their slots, and wait for the analysis and the alerts."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,11 +30,20 @@ class Backlog:
     on the readings alone, and not on when they were read, folded or saved.
     """
 
-    def __init__(self, first: int, stored: list[Strip], progress: Progress, end: Position) -> None:
+    def __init__(
+        self,
+        first: int,
+        stored: list[Strip],
+        progress: Progress,
+        end: Position,
+        masked: Callable[[Strip], Strip],
+    ) -> None:
         """Queue the stored samples from slot `first` on, as the alerts have yet to see them.
 
         `stored` is flat and reaches `end`, so it has the unseen corrections in it already.
+        `masked` gives a strip without its excluded readings.
         """
+        self._masked = masked
         self.watched = progress.watched
         """The alerts take no notice of the slots before this."""
         corrections = deque(unseen for unseen in progress.unseen if unseen.slot >= first)
@@ -85,12 +94,12 @@ class Backlog:
         item = self._queue[0] if self._queue else None
         if not isinstance(item, Strip) or item.first != self.position.head:
             return np.empty(0)
-        values = item.part(item.first, min((item.first + most, *item.breaks))).values
+        values = self._masked(item.part(item.first, min((item.first + most, *item.breaks)))).values
         absent = np.isnan(values)
         return values[: absent.argmax()] if absent.any() else values
 
     def peek(self, limit: Position, due: int | None) -> Strip | None:
-        """What `next_piece` would hand out, unless that is a correction."""
+        """What `next_piece` would hand out, less excluded readings. None for a correction."""
         item = self._queue[0]
         if isinstance(item, Correction):
             return None
@@ -98,10 +107,10 @@ class Backlog:
         if item.first < self.watched:
             stop = min(stop, self.watched)
         elif due is not None and due < stop:
-            absent = ~item.part(due - 1, stop).heard_flags()
+            absent = ~self._masked(item.part(due - 1, stop)).heard_flags()
             if not absent.all():
                 stop = max(due - 1, item.first) + int(absent.argmin()) + 1
-        return item.part(item.first, stop)
+        return self._masked(item.part(item.first, stop))
 
     def next_piece(self, limit: Position, due: int | None) -> Strip:
         """Hand out slots, up to the first reading that brings the head to `due`. A gap does not."""
@@ -115,4 +124,4 @@ class Backlog:
             self._queue.appendleft(item.part(piece.end, item.end))
         self.slots -= len(piece.values)
         self.position = Position(piece.end, self.position.corrections)
-        return piece
+        return item.part(piece.first, piece.end)

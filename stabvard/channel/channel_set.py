@@ -56,6 +56,14 @@ class ChannelSet:
         self._followed &= set(members.values())
         self._join()
 
+    def forget(self, name: str) -> None:
+        """Drop a channel and all that is made from it, for `apply` to take from the store."""
+        gone = {name}
+        for member in self.members.values():
+            if gone & set(member.spec.parents):
+                gone.add(member.spec.name)
+        self.members = {key: member for key, member in self.members.items() if key not in gone}
+
     def add(self, spec: ChannelSpec, history: History | None = None) -> AnyChannel:
         """Add one channel, whose parents are here already."""
         member = self.members[spec.name] = _made(spec, history, self.members)

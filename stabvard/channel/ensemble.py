@@ -14,6 +14,7 @@ from stabvard.channel.state import ChannelState, History, PlannedLook
 from stabvard.channel.watched import Watched
 from stabvard.diagnostics.ensemble.ensemble_analysis import EnsembleAnalysis, Member
 from stabvard.series.alignment import FAR, without
+from stabvard.series.exclusions import ExcludedRun, Exclusion, excluded_runs
 from stabvard.series.strip import Position
 
 
@@ -89,6 +90,25 @@ class Ensemble(Watched):
             return stuck.get(clock)
         return next(iter(stuck.values()), None)
 
+    def slots_of(self, exclusions: Sequence[Exclusion], head: int) -> list[ExcludedRun]:
+        """The ensemble's slots before `head` that these exclusions cover."""
+        if not exclusions or (pivot := self._planner.plan.pivot) is None:
+            return []
+        slots = range(head - 2 * max(self.spec.lengths) + pivot.shift, head + pivot.shift)
+        runs = excluded_runs(exclusions, self.parents[pivot.channel].times, slots)
+        return [ExcludedRun(run.start - pivot.shift, run.stop - pivot.shift) for run in runs]
+
+    def exclusion_for(self, clock: int) -> Exclusion | None:
+        """The exclusion in force that keeps one clock from being resolved."""
+        if not self.spec.exclusions:
+            return None
+        in_force = {
+            k: each for k, parent in enumerate(self.parents) if (each := parent.exclusion_now())
+        }
+        if self.spec.method == "group" and len(self.parents) - len(in_force) >= 2:
+            return in_force.get(clock)
+        return next(iter(in_force.values()), None)
+
     def now(self) -> EnsembleLook:
         """The ensemble as far as the analyses of all its live channels have come."""
         planner = self._planner
@@ -117,7 +137,21 @@ class EnsembleClock(Watched):
         self._resume_alerts(ensemble.first, ensemble.watched_to)
 
     def look_at(self, look: EnsembleLook) -> None:
-        self._look(ClockView(look, self.spec.clock, self.spec.options, look.first, look.head))
+        if exclusion := self.exclusion_now():
+            self._silence(exclusion, self.time_of(look.head - 1))
+            return
+        spec = self.spec
+        # A group's reference is still watched while one member is left out.
+        measured_by = self.parents[spec.clock :][:1]
+        exclusions = [each for channel in measured_by for each in channel.spec.exclusions]
+        excluded = self._slots_of(exclusions, look.head)
+        self._look(ClockView(look, spec.clock, excluded, spec.options, look.first, look.head))
+
+    def exclusion_now(self) -> Exclusion | None:
+        return self.ensemble.exclusion_for(self.spec.clock)
+
+    def _slots_of(self, exclusions: Sequence[Exclusion], head: int) -> list[ExcludedRun]:
+        return self.ensemble.slots_of(exclusions, head)
 
     @property
     def watched_to(self) -> int:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stabvard.alerts.rule import WantedPass
+from stabvard.alerts.rule import WantedPass, is_in_a_run
 from stabvard.analysis.analysis import LONGEST_BY_SAMPLE
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Ageing, Compliance, Report
@@ -20,6 +20,7 @@ from stabvard.diagnostics.ensemble.short_windows import (
 from stabvard.diagnostics.ensemble.solver import less_the_others
 from stabvard.series.alignment import Aligned
 from stabvard.series.arrays import Floats
+from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip
 from stabvard.stats.estimators.definitions import ALLAN, Estimator
 from stabvard.stats.estimators.terms import terms_of
@@ -111,6 +112,7 @@ class ClockView:
 
     _look: EnsembleLook
     _clock: int
+    _excluded: list[ExcludedRun]
     options: AnalysisOptions
     first: int
     head: int
@@ -144,4 +146,4 @@ class ClockView:
         return self._strip(start, stop, as_read=False)
 
     def is_to_blame(self, slot: int) -> bool:
-        return self._look.culprit(slot) == self._clock
+        return not is_in_a_run(slot, self._excluded) and self._look.culprit(slot) == self._clock

@@ -5,8 +5,8 @@ from math import isnan
 
 from stabvard.alerts.alert import Alert
 from stabvard.alerts.rule import Ahead, WantedPass
+from stabvard.analysis.excluding_analysis import ExcludingAnalysis
 from stabvard.analysis.passes.result import Pass
-from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.channel.alert_view import View, ahead_of
 from stabvard.channel.backlog import Backlog
 from stabvard.channel.watched import PassJob
@@ -20,7 +20,7 @@ class Looks:
     def __init__(
         self,
         alerts: Sequence[Alert],
-        analysis: ScreenedAnalysis,
+        analysis: ExcludingAnalysis,
         backlog: Backlog,
         ageing_pass: Callable[[int], Pass],
     ) -> None:

@@ -13,29 +13,32 @@ from stabvard.alerts.causes import explanation
 from stabvard.alerts.rule import Rule
 from stabvard.alerts.rules.stuck import NEVER_CHANGED, StuckMemory
 from stabvard.alerts.stale import Now
+from stabvard.analysis.excluder import DatedExcluder
+from stabvard.analysis.excluding_analysis import ExcludingAnalysis
 from stabvard.analysis.passes.result import Pass
 from stabvard.analysis.report import Report
-from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.screening import RECENT_SLOTS
 from stabvard.channel.backlog import Backlog, Progress
 from stabvard.channel.lock import LockState, LockWatch
 from stabvard.channel.looks import Looks
+from stabvard.channel.outages import Outages
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Provenance, Update
 from stabvard.channel.watched import PassJob, Watched
 from stabvard.diagnostics.ageing import AgeingPass
 from stabvard.diagnostics.full_pass import FullPass, full_report
-from stabvard.diagnostics.sensors.environment import Environment
+from stabvard.diagnostics.sensors.environment import fitted_environment
 from stabvard.diagnostics.sensors.readings import readings_beside
 from stabvard.diagnostics.timed_series import TimedSeries
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event
 from stabvard.intake.intake import Intake
 from stabvard.intake.timeline import MOST_WANTED, Timeline
-from stabvard.running.thinning.digest import Digest
 from stabvard.series.arrays import Floats
+from stabvard.series.exclusions import ExcludedRun, Exclusion, excluded_runs
 from stabvard.series.strip import Correction, Position, Strip, flattened
-from stabvard.series.time_map import TimeMap
+from stabvard.series.time_map import SLACK, TimeMap
+from stabvard.units import readable
 
 MAX_WATCHED_BACKLOG = 3_000_000
 """With more samples than this waiting, alerts skip ahead to the newest."""
@@ -103,7 +106,11 @@ class Channel(Watched):
         self._stored_to = self.position
         self._counts_at_start: Counts | None = None
         progress = (self.is_whole and saved.progress) or Progress(self.position.head)
-        self._backlog = Backlog(history.first, strips, progress, self.position)
+        self._excluder = DatedExcluder(spec.exclusions, self.times, history.first, history.excluded)
+        self._backlog = Backlog(
+            history.first, strips, progress, self.position, self._excluder.masked
+        )
+        self._outages = Outages(spec.intake.stale_after / self.times.tau0)
         lost = saved.intake is not None and saved.intake.timeline.head > self.position.head
         earliest = min([history.first, *(digest.first for digest in self._digests)])
         self._resume_alerts(earliest, progress.watched, samples_were_lost=lost)
@@ -209,12 +216,13 @@ class Channel(Watched):
     # Analysis and alerts
 
     @cached_property
-    def analysis(self) -> ScreenedAnalysis:
+    def analysis(self) -> ExcludingAnalysis:
         spec, digests, self._digests = self.spec, self._digests, []
         thinning = spec.thinning(digests[0].stride if digests else None, self.longest)
         digests = digests if thinning else []
-        return ScreenedAnalysis(
-            spec.options, self.longest, spec.screening, self._first, thinning, digests
+        excluder = self._excluder if spec.exclusions else None
+        return ExcludingAnalysis(
+            spec.options, self.longest, spec.screening, self._first, thinning, digests, excluder
         )
 
     @cached_property
@@ -264,11 +272,57 @@ class Channel(Watched):
         self._is_saved = False
         is_new = not backlog.is_rebuilding
         piece = looks.next_piece(nearest) if watching else backlog.next_piece(nearest, None)
-        if is_new and self.spec.tells_of_lock and piece.first >= self.analysis.head:
-            for event in self.lock.follow(piece):
-                self._tell(event, self.time_of(event.slot))
-        self.analysis.add(piece)
+        if piece.first >= self.analysis.head:
+            outages = self._outages.ended_in(piece)
+            if is_new:
+                self._tell_what_happened(piece, outages)
+        self.analysis.take(piece)
         return True
+
+    def _tell_what_happened(self, piece: Strip, outages: Sequence[range]) -> None:
+        """Tell of the outages, breaks and changes of lock in new slots, and follow exclusions."""
+        for slots in outages:
+            start, stop = self.time_of(slots.start - 1) + self.times.tau0, self.time_of(slots.stop)
+            length = readable(len(slots) * self.times.tau0)
+            self._log("outage", f"there were no readings for {length}", start, stop)
+        for slot in piece.breaks if self.spec.options.kind == "phase" else ():
+            cause = self.intake.troubles.cause_of_the_break_at(slot)
+            text = "the phase has a new origin" + (f": {cause}" if cause else "")
+            self._log("break", text, self.time_of(slot))
+        for run in self._excluder.runs:
+            if run.overlaps(piece.first, piece.end):
+                date = self.time_of(max(run.start, piece.first))
+                if exclusion := self._exclusion_at(date):
+                    self._silence(exclusion, date)
+        if self.spec.tells_of_lock:
+            for event in self.lock.follow(self._excluder.masked(piece)):
+                self._tell(event, self.time_of(event.slot))
+
+    def _exclusion_at(self, date: float, lasting: float = 0.0) -> Exclusion | None:
+        """The exclusion that has this date, or ended less than `lasting` seconds before it."""
+        slack = SLACK * self.times.tau0
+        return next(
+            (
+                exclusion
+                for exclusion in self.spec.exclusions
+                if exclusion.start - slack <= date <= exclusion.stop + slack + lasting
+            ),
+            None,
+        )
+
+    def exclusion_now(self) -> Exclusion | None:
+        """A channel that is silent goes by the host's clock, and has `stale_after` to come back."""
+        if not self.spec.exclusions:
+            return None
+        stale_after = self.spec.intake.stale_after
+        if self._now.unix and self._now.steady - self.staleness.heard(self._now) > stale_after:
+            return self._exclusion_at(self._now.unix, stale_after)
+        return self._exclusion_at(self.time_of(self.analysis.head - 1))
+
+    def _slots_of(self, exclusions: Sequence[Exclusion], head: int) -> list[ExcludedRun]:
+        return excluded_runs(
+            exclusions, self.times, range(self._first - max(self.spec.lengths, default=0), head)
+        )
 
     @cached_property
     def _looks(self) -> Looks:
@@ -326,7 +380,7 @@ class Channel(Watched):
         length, options = min(self.longest, _LONGEST_EXPLAINED), self.spec.options
         slots = self.analysis.held(length)
         readings = [readings_beside(self.times, slots, sensor.series) for sensor in self.sensors]
-        environment = Environment(self.analysis.record(length), options, readings)
+        environment = fitted_environment(self.analysis.record(length), options, readings)
         window = rule.lengths[0] if rule.lengths else length
         cause = explanation(change, window, environment, float(options.tau0))
         return change._replace(text=change.text + cause)
@@ -342,7 +396,7 @@ class Channel(Watched):
     def time_error(self) -> float | None:
         """The newest phase less the delay, whether or not the clock is locked."""
         head, options = self.analysis.head, self.spec.options
-        if options.kind != "phase":
+        if options.kind != "phase" or self.exclusion_now():
             return None
         readings = self.analysis.recent(head - RECENT_SLOTS, head).readings
         known = readings[~np.isnan(readings)]
@@ -356,7 +410,12 @@ class Channel(Watched):
 
     def _totals(self) -> Counts:
         analysis = self.analysis
-        missing = analysis.head - analysis.first - analysis.samples
+        slots = range(self._first, analysis.head)
+        excluded = sum(
+            len(slots[max(run.start - slots.start, 0) : max(run.stop - slots.start, 0)])
+            for run in self._excluder.runs
+        )
+        missing = analysis.head - analysis.first - analysis.samples - excluded
         return Counts(analysis.samples, missing, analysis.outliers)
 
     def counts(self) -> Counts:
@@ -390,14 +449,14 @@ class Channel(Watched):
             batches=self.intake.batches,
             lock=self.lock.state if self.spec.tells_of_lock else None,
             progress=self._backlog.progress(),
+            excluded=self._excluder.settled(),
         )
 
     def take_update(self) -> Update | None:
         if (update := super().take_update()) is None:
             return None
         strips, self._unsaved = self._unsaved or [], []
-        spec, digests = self.spec, list(self._unsaved_digests().values())
-        self._unsaved_digests().clear()
+        spec, digests = self.spec, self.analysis.take_digests() if self._has_begun else []
         # Samples that wait for the alerts are kept too, so that a restart can show them.
         kept = spec.needed_slots + min(self._backlog.slots, MAX_WATCHED_BACKLOG)
         if (wanted_from := self.timeline.wanted_from) is not None:
@@ -415,8 +474,10 @@ class Channel(Watched):
             lost_from=lost_from,
         )
 
-    def _unsaved_digests(self) -> dict[int, Digest]:
-        return self.analysis.unsaved_digests if "analysis" in vars(self) else {}
+    @property
+    def _has_begun(self) -> bool:
+        """Whether the analysis has been made, which fixes its window's length."""
+        return "analysis" in vars(self)
 
     def handed_over(self, stored: History) -> History:
         # The stored digests may have been made again, for other settings than this channel's.
@@ -425,7 +486,7 @@ class Channel(Watched):
         }
         newer = [
             digest
-            for digest in self._unsaved_digests().values()
+            for digest in (self.analysis.changed_digests() if self._has_begun else ())
             if (digest.stride, digest.keys, digest.outlier_sigma) in settings
         ]
         return replace(

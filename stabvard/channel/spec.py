@@ -13,6 +13,7 @@ from stabvard.analysis.screening import CONTEXT_SLOTS, RECENT_SLOTS, Screening
 from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.intake.options import IntakeOptions
 from stabvard.running.thinning.digest import Thinning, thinning_for
+from stabvard.series.exclusions import Exclusion
 from stabvard.units import plain
 
 DEFAULT_MAX_CHANNELS = 64
@@ -73,6 +74,10 @@ class ChannelSpec:
     """Whether its readings say if the clock is locked. A difference's do if a parent's do."""
     has_a_true_zero: bool = False
     """Whether its phase keeps its meaning across a break, as a servo's offset does."""
+    exclusions: tuple[Exclusion, ...] = ()
+    """Its own, and those of the channels that it is made from."""
+    accepted: Mapping[str, float] = field(default_factory=dict)
+    """By alert, when the operator last took the present as its new normal."""
 
     @property
     def parents(self) -> list[str]:

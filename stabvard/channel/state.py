@@ -8,6 +8,7 @@ from stabvard.alerts.alert import AlertState
 from stabvard.alerts.stale import StaleState
 from stabvard.channel.backlog import Progress
 from stabvard.channel.lock import LockState
+from stabvard.channel.logbook import Entry
 from stabvard.channel.spec import Series
 from stabvard.channel.subtraction import SubtractionState
 from stabvard.errors import StateError
@@ -15,6 +16,7 @@ from stabvard.intake.intake import IntakeState
 from stabvard.intake.timeline import MOST_WANTED
 from stabvard.running.thinning.digest import Digest
 from stabvard.saved import checked
+from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Position, Strip
 from stabvard.series.time_map import Anchor
 
@@ -90,6 +92,10 @@ class ChannelState:
     subtraction: SubtractionState | None = None
     ensemble: EnsemblePlan | None = None
     lock: LockState | None = None
+    excluded: tuple[ExcludedRun, ...] = ()
+    """The excluded runs across which the phase has been joined or broken."""
+    known_exclusions: tuple[tuple[float, float], ...] = ()
+    """The dates of those that its alerts have allowed for."""
     stale: StaleState = field(default_factory=StaleState)
     alerts: dict[str, AlertState] = field(default_factory=dict)
     changes: tuple[dict[str, Any], ...] = ()
@@ -140,6 +146,8 @@ class History:
     digests: list[Digest] = field(default_factory=list)
     """The thinned record, all of one stride. A later digest of an era has the last word."""
     anchors: list[Anchor] = field(default_factory=list)
+    excluded: list[ExcludedRun] = field(default_factory=list)
+    """The excluded runs that bear on the strips and the digests."""
 
 
 class Update(NamedTuple):
@@ -155,6 +163,8 @@ class Update(NamedTuple):
     anchors: Sequence[Anchor] = ()
     lost_from: int | None = None
     """The slot from which the stored anchors belong to samples that the store has lost."""
+    entries: Sequence[Entry] = ()
+    """For the event log."""
 
 
 def needed_slots(parts: Mapping[str, object], stored: range, length: int) -> range:

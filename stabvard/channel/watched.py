@@ -2,11 +2,12 @@
 
 import json
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from stabvard.alerts.alert import Alert, AlertStatus, Change, Doubt
+from stabvard.alerts.alert import ACCEPTED, Alert, AlertStatus, Change, Doubt
 from stabvard.alerts.rule import Rule, Subject
 from stabvard.alerts.rules.degradation import DegradationMemory, DegradationRule
 from stabvard.alerts.rules.jump import JumpMemory
@@ -15,14 +16,18 @@ from stabvard.alerts.rules.standard import StandardMemory
 from stabvard.alerts.stale import STALE_ALERT, Now, Staleness
 from stabvard.analysis.passes.result import Pass, PassResult
 from stabvard.analysis.report import Compliance, Report
+from stabvard.channel.logbook import Entry, EntryType, entry_for
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Update
 from stabvard.errors import StateError
 from stabvard.saved import as_json
+from stabvard.series.dates import iso
+from stabvard.series.exclusions import ExcludedRun, Exclusion
 from stabvard.series.strip import Position
 
 _LOGGED_CHANGES = 50
 _KEPT_ERRORS = 8
+_MOST_UNSAVED_ENTRIES = 10_000  # bounds a channel that nobody saves. A round number
 _REPEAT_AFTER = 60.0  # seconds; a burst of jumps must not push all else out of the log
 
 
@@ -76,7 +81,9 @@ class Watched:
         self._now = Now(0.0, 0.0)
         self._in_the_store: Mapping[str, object] = history.parts
         self._is_saved = False
-        self._abandoned: list[Alert] = []
+        self._stood_down: list[tuple[Alert, str]] = []
+        """The alerts that have stopped firing at the start, each with why, until that is told."""
+        self._entries: deque[Entry] = deque(maxlen=_MOST_UNSAVED_ENTRIES)
 
     def _resume_alerts(self, first: int, head: int, *, samples_were_lost: bool = False) -> None:
         """Give each alert its saved state, or note why it starts afresh, and plan its next look."""
@@ -91,25 +98,73 @@ class Watched:
                 if why:
                     self.notes.append(f"alert {alert.name} starts afresh, because {why}")
                     if saved.firing:
-                        self._abandoned.append(alert)
+                        self._stood_down.append((alert, "the alert starts afresh"))
+                else:
+                    self._follow_the_operator(alert, head)
+            alert.state = replace(alert.state, accepted_at=self.spec.accepted.get(alert.name))
             alert.schedule(first, head)
+
+    def _follow_the_operator(self, alert: Alert, head: int) -> None:
+        """Allow for the exclusions and the acceptance that are new to a resumed alert."""
+        known = set(self._resumed.known_exclusions)
+        if known != set(self._dates_of_exclusions):
+            new = [each for each in self.spec.exclusions if (each.start, each.stop) not in known]
+            if alert.reconsider(self._slots_of(new, head), head):
+                self._stood_down.append((alert, "all that it had learned is excluded"))
+        is_newly_accepted = self.spec.accepted.get(alert.name) not in (
+            None,
+            alert.state.accepted_at,
+        )
+        if is_newly_accepted and alert.accept(head):
+            self._stood_down.append((alert, ACCEPTED))
+
+    @cached_property
+    def _dates_of_exclusions(self) -> tuple[tuple[float, float], ...]:
+        return tuple((exclusion.start, exclusion.stop) for exclusion in self.spec.exclusions)
+
+    def _slots_of(self, exclusions: Sequence[Exclusion], head: int) -> list[ExcludedRun]:
+        """The slots before `head` that these exclusions cover."""
+        raise NotImplementedError
+
+    def exclusion_now(self) -> Exclusion | None:
+        """The exclusion that is in force, and silences the channel's alerts."""
+        return None
+
+    def _silence(self, exclusion: Exclusion, when: float) -> None:
+        for alert in self.alerts:
+            state = alert.state
+            if (
+                state.firing or state.turning_since is not None or state.undecided
+            ) and alert.stand_down():
+                self._tell_of_a_stand_down(alert, f"it is silenced by {exclusion.title()}", when)
+
+    def _tell_of_a_stand_down(self, alert: Alert, text: str, when: float) -> None:
+        self._tell(Change(0, alert.name, alert.rule.kind, "resolved", text, {}), when)
 
     def tick(self, now: Now) -> None:
         """Tell the channel the time. Readings that were held back may now be settled."""
         self._now = now
-        while self._abandoned:
-            alert, text = self._abandoned.pop(), "the alert starts afresh"
-            self._tell(Change(0, alert.name, alert.rule.kind, "resolved", text, {}), now.unix)
+        while self._stood_down:
+            self._tell_of_a_stand_down(*self._stood_down.pop(), now.unix)
 
     def look_for_silence(self, hint: str | None = None) -> None:
         """Judge `stale` as of the last tick. `hint` is what the source knows about the cause."""
-        if self.staleness.look(self._now, self._silence_hint() or hint):
+        if exclusion := self.exclusion_now():
+            self._silence(exclusion, self._now.unix)
+        if self.staleness.look(self._now, self._silence_hint() or hint, is_excused=bool(exclusion)):
             status = self.staleness.status
             state = "firing" if status.firing else "resolved"
-            self._tell(Change(0, STALE_ALERT, STALE_ALERT, state, status.text, {}), self._now.unix)
+            text = f"it is silenced by {exclusion.title()}" if exclusion else status.text
+            self._tell(Change(0, STALE_ALERT, STALE_ALERT, state, text, {}), self._now.unix)
 
     def statuses(self) -> tuple[AlertStatus, ...]:
-        return *(alert.status() for alert in self.alerts), self.staleness.status
+        statuses = *(alert.status() for alert in self.alerts), self.staleness.status
+        if (exclusion := self.exclusion_now()) is None:
+            return statuses
+        text = f"it is silenced by {exclusion.title()} until {iso(exclusion.stop)}"
+        return tuple(
+            AlertStatus(each.name, each.kind, False, False, False, text) for each in statuses
+        )
 
     def findings(self) -> list[Finding]:
         """The latest outliers, steps and glitches that the jump alerts have found."""
@@ -213,26 +268,35 @@ class Watched:
     def _tell(self, change: Change, when: float) -> None:
         """Add a change to the news, and to the log unless it repeats an entry too soon."""
         self._is_saved = False
+        for step in change.steps:
+            self._log("step", step.text, self.time_of(step.slot), event=step.kind, size=step.size)
         details = dict(change.details)
         if "slot" in details:
             details["at"] = self.time_of(details.pop("slot"))
         entry = {"time": when, "channel": self.spec.name, "alert": change.alert}
         entry |= {"kind": change.kind, "state": change.state, "message": change.text, **details}
-        if change.state in ("repeated", "noted") and any(
+        is_too_soon = change.state in ("repeated", "noted") and any(
             all(old.get(key) == entry.get(key) for key in ("alert", "state", "event"))
             and 0 <= when - old.get("time", 0) < _REPEAT_AFTER
             for old in self.changes
-        ):
-            self.news.append(News(change, None))
-            return
-        self.changes = (*self.changes, entry)[-_LOGGED_CHANGES:]
-        self.news.append(News(change, entry))
+        )
+        if (lasting := entry_for(entry)).type == "lock" or not is_too_soon:
+            self._entries.append(lasting)
+        if not is_too_soon:
+            self.changes = (*self.changes, entry)[-_LOGGED_CHANGES:]
+        self.news.append(News(change, None if is_too_soon else entry))
+
+    def _log(
+        self, type: EntryType, message: str, time: float, until: float | None = None, **details: Any
+    ) -> None:
+        self._entries.append(Entry(time, self.spec.name, type, message, until, details))
 
     def state(self) -> ChannelState:
         return ChannelState(
             stale=self.staleness.state,
             alerts={alert.name: alert.state for alert in self.alerts},
             changes=self.changes,
+            known_exclusions=self._dates_of_exclusions,
         )
 
     def take_update(self) -> Update | None:
@@ -247,7 +311,9 @@ class Watched:
         }
         self._in_the_store, self._is_saved = parts, True
         gone = dict.fromkeys(stored.keys() - parts.keys())
-        return Update(self.spec.series, changed | gone)
+        entries = tuple(self._entries)
+        self._entries.clear()
+        return Update(self.spec.series, changed | gone, entries=entries)
 
     def handed_over(self, stored: History) -> History:
         """`stored` and what has not been saved since, for the channel that takes over."""

@@ -16,13 +16,22 @@ from stabvard.channel.stretch import RecordedEnsemble
 from stabvard.cli.reading.channels_in_a_file import ANALYSIS_KEYS, played
 from stabvard.cli.reading.interpretation import Given, given_tau0, selection_of
 from stabvard.cli.reading.player import note
-from stabvard.cli.reading.stretches import RecordedChannel, is_asked_for, spans_asked_for
+from stabvard.cli.reading.stretches import (
+    RecordedChannel,
+    exclusions_asked_for,
+    is_asked_for,
+    spans_asked_for,
+)
 from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.errors import OptionError
 from stabvard.formats.text.csv_writer import csv_text
 from stabvard.series.alignment import links
+from stabvard.series.dates import iso
 from stabvard.series.time_map import Span, TimeMap
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS
+
+_SEGMENT_COLUMNS = "from", "to", "frequency_offset", "frequency_offset_uncertainty"
+"""These come last, so that the other columns keep their places."""
 
 
 class _Result(NamedTuple):
@@ -31,6 +40,16 @@ class _Result(NamedTuple):
     start: float
     reports: dict[str, Report]
     outliers: int
+    dates: tuple[float | None, float | None] = (None, None)
+    """Of its first and its last slot."""
+
+
+def _dates_of(times: TimeMap, span: Span) -> tuple[float | None, float | None]:
+    return times.date_of(span.slots[0]), times.date_of(span.slots[-1])
+
+
+def _title(files: Sequence[str]) -> str:
+    return "standard input" if files[0] == "-" else Path(files[0]).name
 
 
 def _refuse_clashes(given: Given) -> None:
@@ -39,6 +58,7 @@ def _refuse_clashes(given: Given) -> None:
         "hat": ("difference", *of_samples),
         "group": ("difference", "hat", *of_samples),
         "plot": ("segment",),
+        "report": ("segment",),
     }
     for key, others in clashes.items():
         for other in (other for other in others if given[key] and given[other]):
@@ -66,9 +86,10 @@ def _with_repeats_of(
     return report
 
 
-def _of_one_channel(channel: Channel, given: Given) -> list[_Result]:
-    parents = list(map(RecordedChannel, channel.parents))
-    if not is_asked_for(given):
+def _of_one_channel(channel: Channel, given: Given, title: str) -> list[_Result]:
+    exclusions = exclusions_asked_for(channel, given)
+    parents = [RecordedChannel(parent, exclusions) for parent in channel.parents]
+    if not (is_asked_for(given) or given["report"]):
         for each in (*channel.sensors, channel):
             while each.step(None):
                 pass
@@ -77,12 +98,22 @@ def _of_one_channel(channel: Channel, given: Given) -> list[_Result]:
             parents, channel.times, whole, channel.full_report(channel.longest)
         )
         return [_Result(0.0, {"": report}, channel.counts().outliers)]
-    recorded, sensors = RecordedChannel(channel), list(map(RecordedChannel, channel.sensors))
-    results = []
+    recorded = RecordedChannel(channel, exclusions)
+    sensors, results = list(map(RecordedChannel, channel.sensors)), []
     for start, span in spans_asked_for(recorded.times, recorded.extent, given).items():
         stretch = recorded.stretch(span)
         report = _with_repeats_of(parents, channel.times, span, stretch.report(sensors))
-        results.append(_Result(start, {"": report}, stretch.analysis.outliers))
+        dates = _dates_of(recorded.times, span)
+        results.append(_Result(start, {"": report}, stretch.analysis.outliers, dates))
+        if given["report"]:
+            from stabvard.cli.report.contents import contents_of
+            from stabvard.cli.report.page import write_report
+
+            contents = contents_of(title, recorded.spec, recorded, span, sensors)
+            standards = [report.compliance] if report.compliance else []
+            write_report(
+                replace(contents, reports={"": report}, standards=standards), given["report"]
+            )
     return results
 
 
@@ -97,12 +128,13 @@ def _options_of_an_ensemble(options: AnalysisOptions) -> AnalysisOptions:
 
 
 def _of_an_ensemble(
-    channels: list[Channel], options: AnalysisOptions, given: Given
+    channels: list[Channel], options: AnalysisOptions, given: Given, title: str
 ) -> list[_Result]:
     """Each clock of a group, or the first of a hat."""
     names = [*(channel.spec.name for channel in channels), "reference"] if given["group"] else [""]
     method: Method = "group" if given["group"] else given["method"]
-    recorded = list(map(RecordedChannel, channels))
+    exclusions = exclusions_asked_for(channels[0], given)
+    recorded = [RecordedChannel(channel, exclusions) for channel in channels]
     lengths = sorted(len(channel.extent) for channel in recorded)
     if channels[0].intake.newest_tag() is None and lengths[-1] - lengths[0] > 1:
         note(
@@ -114,7 +146,17 @@ def _of_an_ensemble(
         reports, outliers = ensemble.reports(span, range(len(names)))
         warnings = _with_repeats_of(recorded, ensemble.times, span, Report(0, 0, 0)).warnings
         reports = [replace(each, warnings={**warnings, **each.warnings}) for each in reports]
-        results.append(_Result(start, dict(zip(names, reports, strict=True)), outliers))
+        by_name = dict(zip(names, reports, strict=True))
+        results.append(_Result(start, by_name, outliers, _dates_of(ensemble.times, span)))
+        if given["report"]:
+            from stabvard.cli.report.contents import contents_of_an_ensemble
+            from stabvard.cli.report.page import write_report
+
+            members = [each.spec for each in recorded]
+            contents = contents_of_an_ensemble(title, by_name, ensemble, span, members)
+            write_report(
+                replace(contents, left_out=list(dict.fromkeys(contents.left_out))), given["report"]
+            )
     return results
 
 
@@ -124,10 +166,20 @@ def _as_json(result: _Result) -> dict[str, Any]:
     return {"clocks": {name: report.to_dict() for name, report in result.reports.items()}}
 
 
+def _of_the_segment(result: _Result, report: Report) -> dict[str, Any]:
+    dates = (None if date is None else iso(date) for date in result.dates)
+    values = *dates, report.frequency_offset, report.frequency_offset_uncertainty
+    return dict(zip(_SEGMENT_COLUMNS, values, strict=True))
+
+
 def _print(results: list[_Result], options: AnalysisOptions, given: Given) -> None:
     in_segments, names = given["segment"] is not None, list(results[0].reports)
     if given["output"] == "json":
-        segments = [{"start": result.start} | _as_json(result) for result in results]
+        segments = [
+            {"start": result.start, "from": result.dates[0], "to": result.dates[1]}
+            | _as_json(result)
+            for result in results
+        ]
         click.echo(
             json.dumps({"segments": segments} if in_segments else _as_json(results[0]), indent=1)
         )
@@ -136,9 +188,12 @@ def _print(results: list[_Result], options: AnalysisOptions, given: Given) -> No
             *(["start"] if in_segments else []),
             *(["clock"] if names[0] else []),
             *POINT_COLUMNS,
+            *(_SEGMENT_COLUMNS if in_segments else []),
         ]
         rows = (
-            {"start": result.start, "clock": name} | point.to_dict()
+            {"start": result.start, "clock": name}
+            | point.to_dict()
+            | _of_the_segment(result, report)
             for result in results
             for name, report in result.reports.items()
             for point in report.points
@@ -153,7 +208,9 @@ def _print(results: list[_Result], options: AnalysisOptions, given: Given) -> No
             if name:
                 click.echo(f"\n== {name} ==")
             if in_segments:
-                print_segments({result.start: result.reports[name] for result in results}, options)
+                print_segments(
+                    [(each.start, each.dates, each.reports[name]) for each in results], options
+                )
             else:
                 print_report(results[0].reports[name], options)
 
@@ -185,14 +242,18 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> bool
         from stabvard.cli.output.plot import check_plot
 
         check_plot(plot)
+    if given["report"] is not None:
+        from stabvard.cli.report.page import check_report
+
+        check_report(given["report"], "report")
     channels = played(files, given)
     options = channels[0].spec.options
     if given["hat"] or given["group"]:
         options = _options_of_an_ensemble(options)
-        results = _of_an_ensemble(channels, options, given)
+        results = _of_an_ensemble(channels, options, given, _title(files))
     else:
-        results = _of_one_channel(channels[0], given)
-    if not is_asked_for(given) and not given["group"]:
+        results = _of_one_channel(channels[0], given, _title(files))
+    if not any(given[key] for key in ("start", "stop", "segment", "group")):
         measured = (each for channel in channels for each in (channel, *channel.parents))
         rejected = sum(channel.intake.troubles.rejected.total() for channel in measured)
         results[0].reports[""] = replace(results[0].reports[""], rejected=rejected)
@@ -201,7 +262,6 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> bool
     if plot is not None:
         from stabvard.cli.output.plot import write_plot
 
-        title = "standard input" if files[0] == "-" else Path(files[0]).name
-        write_plot(results[0].reports, options, plot, title)
+        write_plot(results[0].reports, options, plot, _title(files))
     compliances = (report.compliance for result in results for report in result.reports.values())
     return all(compliance.verdict != "fail" for compliance in compliances if compliance)

@@ -7,19 +7,29 @@ import click
 from stabvard.channel.sampled import Channel
 from stabvard.config import sizes
 from stabvard.config.load import load_config
+from stabvard.config.web import load_web_config
+from stabvard.daemon.notifications.receivers import receivers_of
 
 
 def check_config(path: Path) -> None:
     config = load_config(path)
-    for file, error in config.missing_files().items():
+    missing = config.missing_files()
+    for file, error in missing.items():
         if file.parent != path.absolute().parent:
             raise error
         click.echo(f"warning: {error}, unless systemd hands it over as a credential", err=True)
+    if not (config.notify and Path(config.notify.url_file or "") in missing):
+        receivers_of(config)
+    exposure = (
+        None
+        if config.web_config in missing
+        else config.exposure(load_web_config(config.web_config))
+    )
     channels = config.channels.values()
     for channel in channels:
         for warning in Channel(channel).intake.warnings().values():
             click.echo(f"warning: channel {channel.name}: {warning}", err=True)
-    for warning in config.warnings:
+    for warning in filter(None, (*config.warnings, exposure)):
         click.echo(f"warning: {warning}", err=True)
     memory, request = sizes.peak_memory(channels) / 1e6, sizes.request_memory(channels) / 1e6
     windows = sum(map(sizes.window_memory, channels)) / 1e6

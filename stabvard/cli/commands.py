@@ -9,22 +9,22 @@ from typing import Any, NoReturn
 
 import click
 
-from stabvard.cli.options import choice, reading_options
+from stabvard.cli.operators_commands import OPERATORS_COMMANDS
+from stabvard.cli.options import (
+    EXIT_BAD_CLOCK,
+    channel_option,
+    choice,
+    config_option,
+    from_option,
+    reading_options,
+    state_dir_option,
+    to_option,
+)
 from stabvard.daemon import memory
-from stabvard.errors import ConfigError, DataError, OptionError, StoreError
+from stabvard.errors import ConfigError, DataError, OptionError, StateError, StoreError
 from stabvard.stats.estimators.definitions import DEFAULT_ESTIMATORS, ESTIMATORS
 
 EXIT_FAILURE, EXIT_USAGE, EXIT_DATA, EXIT_CONFIG = 1, 2, 65, 78
-EXIT_FAILS_THE_STANDARD = 3
-_config = click.option(
-    "--config", required=True, type=click.Path(path_type=Path), help="The configuration file."
-)
-_state_dir = click.option(
-    "--state-dir", type=click.Path(path_type=Path), help="[default: as configured]"
-)
-_from = click.option("--from", "start", metavar="TIME", help="ISO 8601 or Unix time.")
-_to = click.option("--to", "stop", metavar="TIME", help="It is included.")
-_channel = click.option("--channel", required=True, metavar="NAME")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -34,7 +34,7 @@ def cli() -> None:
 
 
 @cli.command()
-@_config
+@config_option
 def run(config: Path) -> None:
     """Run the daemon. SIGHUP reloads the configuration."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is ready for it
@@ -45,7 +45,7 @@ def run(config: Path) -> None:
 
 
 @cli.command()
-@_config
+@config_option
 def check(config: Path) -> None:
     """Check a configuration. Prints the memory, series and disk it will need."""
     from stabvard.cli.check import check_config
@@ -93,24 +93,26 @@ def demo(listen: str) -> None:
 @click.option("--remove-drift", is_flag=True, help="From the time-domain estimators too.")
 @click.option("--outliers", type=choice("count", "drop"), help="[default: count]")
 @click.option("--outlier-sigma", type=click.FloatRange(min=3), help="[default: 6]")
-@_from
-@_to
+@from_option
+@to_option
+@click.option("--exclude", multiple=True, metavar="FROM/TO", help="Leave this stretch out.")
 @click.option("--segment", metavar="DURATION", help="A report for each stretch of this length.")
 @click.option(
     "--thin", is_flag=True, help="Thin the long taus of over 2^22 samples, as `run` does."
 )
 @click.option("--output", type=choice("table", "json", "csv"), default="table")
 @click.option("--plot", type=click.Path(path_type=Path), help="Also write a .png, .svg or .pdf.")
+@click.option("--report", type=click.Path(path_type=Path), help="Also write a report, as .html.")
 def analyze(**options: Any) -> None:
     """The stability of a recording. FILE may be gzipped, or - for standard input.
 
     Several files are one record, in the order of their time tags if they have any.
-    --from and --to may also be durations from its start.
+    --from, --to and --exclude may also be durations from its start.
     """
     from stabvard.cli.analyze import analyze_files
 
     if not analyze_files(**options):
-        sys.exit(EXIT_FAILS_THE_STANDARD)
+        sys.exit(EXIT_BAD_CLOCK)
 
 
 @cli.command()
@@ -134,8 +136,8 @@ def init(**options: Any) -> None:
 
 @cli.command()
 @click.argument("file", nargs=-1, metavar="FILE...")
-@_config
-@_channel
+@config_option
+@channel_option
 @click.option(
     "--file",
     "files",
@@ -154,15 +156,16 @@ def replay(file: tuple[str, ...], config: Path, channel: str, files: tuple[str, 
 
 
 @cli.command()
-@_config
-@_channel
+@config_option
+@channel_option
 @click.option("--window", metavar="DURATION", help="[default: the channel's retention]")
 @click.option("--all", "everything", is_flag=True, help="All that is still stored.")
 @click.option("--list", "listing", is_flag=True, help="List the channel's stored series.")
 @click.option("--series", type=int, help="One from --list, in place of the current one.")
-@_from
-@_to
-@_state_dir
+@from_option
+@to_option
+@click.option("--with-excluded", is_flag=True, help="Also the samples that are excluded.")
+@state_dir_option
 def export(**options: Any) -> None:
     """Print a channel's stored samples. Stable32 and analyze read them."""
     from stabvard.cli.export import export_channel
@@ -172,12 +175,12 @@ def export(**options: Any) -> None:
 
 @cli.command("import")
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
-@_config
-@_channel
+@config_option
+@channel_option
 @click.option("--start", metavar="TIME", help="Of the first reading, if the files have no dates.")
-@_state_dir
+@state_dir_option
 def import_(**options: Any) -> None:
-    """Load old logs into a channel's history. The daemon must not be running.
+    """Load old logs into a channel's history, whether or not the daemon runs.
 
     They are read as the channel reads its source. No stored sample is changed.
     """
@@ -187,9 +190,9 @@ def import_(**options: Any) -> None:
 
 
 @cli.command()
-@_config
+@config_option
 @click.option("--remove", type=int, metavar="NUMBER", help="Delete this one for good.")
-@_state_dir
+@state_dir_option
 def series(**options: Any) -> None:
     """List the stored series with their sizes, or remove one."""
     from stabvard.cli.series import list_or_remove
@@ -230,6 +233,10 @@ def simulate(**options: Any) -> None:
     simulate_clock(**options)
 
 
+for command in OPERATORS_COMMANDS:
+    cli.add_command(command)
+
+
 class _Formatter(logging.Formatter):
     """Formats a log line with its time, or for systemd's journal with a priority prefix instead."""
 
@@ -260,7 +267,7 @@ def main() -> None:
         _fail(EXIT_USAGE, f"--{error.key.replace('_', '-')}: {error.problem}")
     except (ConfigError, StoreError) as error:
         _fail(EXIT_CONFIG, error)
-    except DataError as error:
+    except (DataError, StateError) as error:
         _fail(EXIT_DATA, error)
     except OSError as error:
         _fail(EXIT_FAILURE, f"{error.filename}: {error.strerror}" if error.filename else error)

@@ -13,16 +13,18 @@ import numpy as np
 
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.cli.reading.player import note
-from stabvard.cli.series import store_of
+from stabvard.cli.state_folder import StateFolder
 from stabvard.config.load import Config, load_config
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.files.stable32 import BREAK_MARK, EXPORT_MARK, sample_lines
 from stabvard.intake.convert import kind_of
 from stabvard.series.dates import unix_time
+from stabvard.series.exclusions import as_analysed
 from stabvard.series.strip import Strip, without_leading_gap
 from stabvard.series.time_map import Span
 from stabvard.store.past import reading
 from stabvard.store.reader import Reader
+from stabvard.store.stored_exclusions import stored_runs
 from stabvard.units import plain, slots_in
 
 _SPOOLED_IN_MEMORY = 64 << 20  # bytes
@@ -90,6 +92,7 @@ class _Extent(NamedTuple):
     window: str | None
     everything: bool
     interval: tuple[float | None, float | None]
+    with_excluded: bool
 
 
 def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) -> tuple[str, int]:
@@ -107,6 +110,9 @@ def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) ->
     slots = span.slots
     firsts = []
     strips = span.select(reader.strips(number, slots.start, slots.stop))
+    if spec and not asked.with_excluded and (runs := stored_runs(reader, number, spec, slots)):
+        note(f"{len(runs)} excluded stretch(es) are written as gaps; see --with-excluded")
+        strips = as_analysed(strips, runs)
     for strip in without_leading_gap(each._replace(unlocked=None) for each in strips):
         pickle.dump(strip, spool)
         firsts.append(strip.first)
@@ -146,6 +152,7 @@ def export_channel(
     state_dir: Path | None,
     start: str | None,
     stop: str | None,
+    with_excluded: bool,
 ) -> None:
     interval = unix_time(start, "from") if start else None, unix_time(stop, "to") if stop else None
     if (start or stop) and (window or everything):
@@ -153,7 +160,7 @@ def export_channel(
     if window and everything:
         raise OptionError("all", "give it or --window, not both")
     settings = load_config(config)
-    path = store_of(settings, state_dir)
+    path = StateFolder(state_dir or settings.state_dir, settings.channels).committed()
     # All is read before anything is printed. While a reader stays, the daemon's log cannot be
     # emptied, and a pager may stay for days.
     with tempfile.SpooledTemporaryFile(_SPOOLED_IN_MEMORY) as spool:
@@ -162,7 +169,14 @@ def export_channel(
                 text, strips = _listing(reader, settings, channel), 0
             else:
                 choice = _chosen(reader, settings, channel, series)
-                text, strips = _spool(reader, choice, _Extent(window, everything, interval), spool)
+                if choice.spec:
+                    specs = reader.decisions().applied_to(
+                        {**settings.channels, channel: choice.spec}
+                    )
+                    choice = choice._replace(spec=specs[channel])
+                text, strips = _spool(
+                    reader, choice, _Extent(window, everything, interval, with_excluded), spool
+                )
         sys.stdout.write(text)
         spool.seek(0)
         breaks = _write_samples(pickle.load(spool) for _ in range(strips))

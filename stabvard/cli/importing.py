@@ -1,65 +1,26 @@
 """The `import` command: old logs into the store, read as their channel reads its source."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
-
-import click
 
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
-from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.cli.reading.input_file import naming_the_file
-from stabvard.cli.reading.player import Player, note, reading_from, sniffed_for
+from stabvard.cli.reading.player import Player, reading_from, sniffed_for
 from stabvard.cli.reading.recording import NextFile, Recording
+from stabvard.cli.state_folder import StateFolder, show
 from stabvard.config.load import load_config
-from stabvard.daemon.templates import instance_named
-from stabvard.errors import OptionError, StoreError
-from stabvard.intake.tagged import rollover_warning
-from stabvard.series.alignment import Link
-from stabvard.series.arrays import count_present
-from stabvard.series.dates import UNIX_TIME, WEEK_ROLLOVER, rollovers_between, unix_time
-from stabvard.series.strip import Strip
-from stabvard.series.time_map import Anchor, TimeMap
-from stabvard.store.importing.derived import hull, update_derived
-from stabvard.store.importing.merge import Merge
-from stabvard.store.importing.placement import added_anchors, placement
-from stabvard.store.reader import Reader
-from stabvard.store.schema import owner_of
+from stabvard.daemon.control.orders import channel_with_samples
+from stabvard.daemon.control.requests import Answer, ImportLogs
+from stabvard.series.dates import UNIX_TIME, unix_time
+from stabvard.store.importing.logs import Log, scratch_store
 from stabvard.store.store import Store
 
-Specs = Mapping[str, ChannelSpec]
-
 _SHORT_WINDOW = 16  # slots; the statistics of the files are of no interest here
-
-
-class _Log(NamedTuple):
-    """Files that follow on from each other, once they have been read into a store of their own."""
-
-    channel: Channel
-    reader: Reader
-    number: int
-    hash: str
-
-    def strips(self, links: Sequence[Link]) -> Iterator[Strip]:
-        """Its samples, in the slots of the series that they are linked to."""
-        for slots, offset in links:
-            for strip in self.reader.strips(self.number, slots.start, slots.stop):
-                yield strip.moved(offset)
-
-
-def _spec_of(specs: Specs, name: str) -> ChannelSpec:
-    templates = (spec for spec in specs.values() if spec.is_template)
-    instances = (instance_named(template, name) for template in templates)
-    spec = specs.get(name) or next(filter(None, instances), None)
-    if spec is None or spec.is_template or not spec.has_samples:
-        known = ", ".join(name for name, spec in specs.items() if spec.has_samples)
-        raise OptionError("channel", f"{name!r} is no channel with samples; there are {known}")
-    return spec
 
 
 def _follows_on(file: NextFile, channel: Channel) -> bool:
@@ -70,135 +31,59 @@ def _follows_on(file: NextFile, channel: Channel) -> bool:
     return round((first - newest) / channel.times.tau0) == 1
 
 
-def _save(channel: Channel, scratch: Store) -> None:
+def _save(channel: Channel, series: Series, scratch: Store) -> None:
     channels = ChannelSet([channel])
     channels.catch_up()
-    scratch.update(channels.take_updates())
+    scratch.update(update._replace(series=series) for update in channels.take_updates())
     scratch.flush()
 
 
-def _logs(files: Sequence[str], spec: ChannelSpec, store: Store) -> Generator[_Log, None, None]:
-    """The files as one log, or as several where they do not follow on.
-
-    A log's scratch store is removed when the next log is asked for.
-    """
+def _logs(files: Sequence[str], spec: ChannelSpec, scratch: Store) -> Iterator[Log]:
+    """Read the files into the scratch store: as one log, or several where they do not follow on."""
     bare = replace(spec, windows={"": _SHORT_WINDOW}, rules={}, needed_lengths=frozenset())
-    bare, content = replace(bare, retention=1 << 60, thinned_retention=0), hashlib.blake2b()
+    bare = replace(bare, retention=1 << 60, thinned_retention=0, exclusions=())
+    content = hashlib.blake2b()
+    names = (spec.series._replace(channel=str(number)) for number in itertools.count())
+
+    def finished(player: Player, series: Series) -> Log:
+        player.finish()
+        _save(player.channel, series, scratch)
+        return Log(series, player.channel.timeline.accepted, content.hexdigest()[:32])
+
     with Recording(files) as recording:
         sniffed = sniffed_for(recording, spec)
         with naming_the_file(recording.name):
             bare = reading_from(sniffed, bare)
-        pieces, player = recording.pieces(), None
-        first_file: bytes | NextFile | None = next(pieces)
-        while first_file is not None:
-            player = Player(recording, bare, sniffed, keeps=True, after=player)
-            player.feed(first_file)
-            first_file, channel = None, player.channel
-            with store.scratch() as scratch:
-                for piece in pieces:
-                    player.feed(piece)
-                    if not isinstance(piece, NextFile):
-                        content.update(piece)
-                        _save(channel, scratch)
-                    elif not _follows_on(piece, channel):
-                        first_file = piece
-                        break
-                player.finish()
-                _save(channel, scratch)
-                number = scratch.number_of(channel.spec.series)
-                yield _Log(channel, scratch.reader(), number, content.hexdigest()[:32])
-
-
-def _times_of(log: _Log, first: int, start: float | None) -> TimeMap:
-    """The log's times, with `--start` applied."""
-    times = log.reader.times(log.number, log.channel.spec)
-    if start is not None and not times.anchors[0].is_dated_by_its_tag:
-        return times.with_anchors([Anchor(first, start)])
-    if start is not None:
-        note("warning: --start has no effect: the readings have their own dates")
-    return times
-
-
-def _rollovers_behind(times: TimeMap, first: int, merge: Merge) -> int:
-    """By how many week rollovers the log's dates have fallen behind the stored ones."""
-    date, newest = times.date_of(first), merge.times.date_of(merge.extent.stop)
-    return max(rollovers_between(date, newest), 0) if date and newest and merge.extent else 0
-
-
-def _merge(log: _Log, merge: Merge, times: TimeMap, slots: range) -> None:
-    intake = log.channel.intake.state()
-    if count := _rollovers_behind(times, slots.start, merge):
-        note(f"warning: {rollover_warning(count)}")
-        dates = ((each, (each.date or 0) + count * WEEK_ROLLOVER) for each in times.anchors)
-        times = times.with_anchors(anchor._replace(date=date, tag=date) for anchor, date in dates)
-        intake = replace(intake, tagged=intake.tagged.behind_by(count))
-    links = placement(times, slots, merge.times, merge.extent)
-    is_dated = times.date_of(slots.start) is not None
-    if is_dated or not merge.extent:
-        merge.add_anchors(
-            each for link in links for each in added_anchors(times, link, merge.extent)
+        player, series = (
+            Player(recording, bare, sniffed, keeps=True),
+            next(names),
         )
-    end = max((link.other_slots.stop for link in links), default=0)
-    merge.add(
-        log.strips(sorted(links, key=lambda link: link.other_slots.start)), end, is_dated=is_dated
-    )
-    placed = sum(count_present(strip.values) for strip in log.strips(links))
-    merge.counts["with no slot at their time"] += log.channel.timeline.accepted - placed
-    merge.finish(intake, links[-1].offset if links else 0)
+        for piece in recording.pieces():
+            player.feed(piece)
+            if not isinstance(piece, NextFile):
+                content.update(piece)
+                _save(player.channel, series, scratch)
+            elif not _follows_on(piece, player.channel):
+                yield finished(player, series)
+                player = Player(recording, bare, sniffed, keeps=True, after=player)
+                series = next(names)
+                player.feed(piece)
+        yield finished(player, series)
 
 
-def _summary(channel: str, counts: Counter[str]) -> str:
-    others = (f"{count:,} {what}" for what, count in counts.items() if count and what != "added")
-    return "; ".join([f"channel {channel}: {counts['added']:,} samples added", *others])
-
-
-def _is_new(undated: _Log, store: Store, spec: ChannelSpec) -> bool:
-    """Whether a log with no dates is imported for the first time, which the store then records."""
-    imports = f"imports of {owner_of(spec.series)}"
-    if undated.hash in store.state(imports):
-        return False
-    store.set_state(imports, {undated.hash: True})
-    note("the readings have no dates, so they go before all that is stored; see --start")
-    return True
+def import_into(
+    folder: StateFolder, channel: str, files: Sequence[str], start: float | None
+) -> Answer:
+    """The files are read here, with the caller's rights, and merged by whoever holds the store."""
+    spec = channel_with_samples(folder.specs, channel)
+    with folder.opened() as holder, scratch_store(folder.path) as scratch:
+        logs = tuple(_logs(files, spec, scratch))
+        return holder.ask(ImportLogs(series=spec.series, logs=logs, start=start))
 
 
 def import_files(
     files: Sequence[str], config: Path, channel: str, start: str | None, state_dir: Path | None
 ) -> None:
     settings = load_config(config)
-    given_start = unix_time(start, "start") if start else None
-    import_into(state_dir or settings.state_dir, settings.channels, channel, files, given_start)
-
-
-def import_into(
-    folder: Path, specs: Specs, channel: str, files: Sequence[str], given_start: float | None
-) -> None:
-    """Import files into one of these channels, and derive what is made from it."""
-    spec = _spec_of(specs, channel)
-    try:
-        store = Store(folder)
-    except StoreError as error:
-        raise StoreError(f"{error}; nothing can be imported while the daemon is running") from None
-    counts, derived = Counter[str](), Counter[str]()
-    with closing(store):
-        with store.one_transaction(), closing(_logs(files, spec, store)) as logs:
-            # Pruning goes by what was stored before any of the logs.
-            before_the_import = Merge(store, spec)
-            for log in logs:
-                merge, slots = Merge(store, spec), log.reader.sample_extent(log.number)
-                times = _times_of(log, slots.start, given_start)
-                if times.date_of(slots.start) is None and not _is_new(log, store, spec):
-                    click.echo(
-                        f"channel {channel}: 0 samples added; these files were imported before"
-                    )
-                    return
-                _merge(log, merge, times, slots)
-                derived.update(update_derived(store, specs, channel, hull(merge.covered)))
-                counts.update(merge.counts)
-            before_the_import.prune()
-        store.give_back_room()
-    click.echo(_summary(channel, counts))
-    for name, count in derived.items():
-        click.echo(f"channel {name}: {count:,} samples derived")
-    if counts["too old"]:
-        note("to keep older samples, raise the channel's retention and import again")
+    folder = StateFolder(state_dir or settings.state_dir, settings.channels)
+    show(import_into(folder, channel, files, unix_time(start, "start") if start else None))

@@ -1,6 +1,7 @@
-"""The options that say how readings are written, which several commands share."""
+"""The options that several commands share."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -11,6 +12,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 def choice(*names: str) -> click.Choice[str]:
     return click.Choice(names)
 
+
+EXIT_BAD_CLOCK = 3
+"""A standard is failed, or an alert fires."""
+config_option = click.option(
+    "--config", required=True, type=click.Path(path_type=Path), help="The configuration file."
+)
+state_dir_option = click.option(
+    "--state-dir", type=click.Path(path_type=Path), help="[default: as configured]"
+)
+from_option = click.option("--from", "start", metavar="TIME", help="ISO 8601 or Unix time.")
+to_option = click.option("--to", "stop", metavar="TIME", help="It is included.")
+channel_option = click.option("--channel", required=True, metavar="NAME")
 
 _READING = (
     click.option(

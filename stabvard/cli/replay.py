@@ -12,6 +12,7 @@ from stabvard.alerts.rule import Rule
 from stabvard.alerts.rules.stuck import StuckRule
 from stabvard.channel.channel_set import AnyChannel, ChannelSet
 from stabvard.channel.ensemble import EnsembleClock
+from stabvard.channel.logbook import Decisions
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.cli.reading.input_file import naming_the_file
@@ -144,7 +145,7 @@ def _only_stuck(rules: Mapping[str, Rule]) -> dict[str, Rule]:
 
 def replay_files(file: Files, path: Path, name: str, pairs: Sequence[str]) -> None:
     """Play the recordings into the channel `name` of the configuration, and print its alerts."""
-    configured = load_config(path).channels
+    configured = Decisions().applied_to(load_config(path).channels)
     if name not in configured:
         raise OptionError("channel", f"{name!r} is unknown; choose from {', '.join(configured)}")
     if not file and not pairs:

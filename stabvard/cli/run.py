@@ -17,14 +17,17 @@ from stabvard.config.document import parse_document
 from stabvard.config.load import Config, config_from, listen_address, load_config
 from stabvard.config.sources import SimulatedConfig
 from stabvard.daemon import memory
-from stabvard.daemon.notify import extending_the_start
+from stabvard.daemon.control.socket import is_answering
 from stabvard.daemon.service import Service
+from stabvard.daemon.systemd import extending_the_start
+from stabvard.errors import StoreInUse
 from stabvard.sources.simulated import SimulatedLog, SimulatedState
 from stabvard.store.schema import source_owner
 from stabvard.store.store import Store
 
 log = logging.getLogger(__name__)
 _DEMO = Path(__file__).with_name("demo.yaml")
+_LOCK_PATIENCE = 10.0  # seconds. A round number
 _DEMO_HISTORY = 86400  # seconds; the demo's clocks give one sample in each
 _LEFT_TO_THE_SOURCE = 300  # samples that the alerts see, and take their baselines from
 _AS_TEXT = 100  # lines at each end, whose tags tie the slots to the time; the rest is quicker bare
@@ -48,6 +51,18 @@ def _exit_now(all_is_saved: bool) -> NoReturn:
     os._exit(0 if all_is_saved else 1)
 
 
+def _opened(folder: Path) -> Store:
+    """The store, once any command that holds it for a moment has let go."""
+    deadline = time.monotonic() + _LOCK_PATIENCE
+    while True:
+        try:
+            return Store(folder)
+        except StoreInUse:
+            if is_answering(folder) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
+
+
 def run_daemon(path: Path) -> None:
     def load() -> Config:
         config = load_config(path)
@@ -58,7 +73,7 @@ def run_daemon(path: Path) -> None:
         return config
 
     config = load()
-    _exit_now(_serve(config, lambda: Store(config.state_dir), load))
+    _exit_now(_serve(config, lambda: _opened(config.state_dir), load))
 
 
 def _preload(config: Config, store: Store) -> None:

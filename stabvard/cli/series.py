@@ -4,25 +4,16 @@ import json
 from contextlib import closing
 from pathlib import Path
 
-import click
-
 from stabvard.channel.spec import Series
+from stabvard.cli.output.columns import print_columns
 from stabvard.cli.reading.player import note
+from stabvard.cli.state_folder import StateFolder
 from stabvard.config.load import Config, load_config
-from stabvard.errors import DataError, OptionError
+from stabvard.errors import OptionError
 from stabvard.series.dates import iso
 from stabvard.store.past import reading
 from stabvard.store.reader import Reader
-from stabvard.store.schema import FILE_NAME
 from stabvard.store.store import Store
-
-
-def store_of(config: Config, state_dir: Path | None) -> Path:
-    """The path of the store's database, which must exist."""
-    path = (state_dir or config.state_dir) / FILE_NAME
-    if not path.exists():
-        raise DataError(f"there is no {path}; if the daemon's state_dir differs, give --state-dir")
-    return path
 
 
 def _is_in_use(reader: Reader, config: Config, series: Series, number: int) -> bool:
@@ -50,14 +41,11 @@ def _row(reader: Reader, config: Config, series: Series, number: int) -> list[st
 
 def list_or_remove(config: Path, remove: int | None, state_dir: Path | None) -> None:
     settings = load_config(config)
-    path = store_of(settings, state_dir)
+    path = StateFolder(state_dir or settings.state_dir, settings.channels).database()
     if remove is None:
         with reading(path) as reader:
             rows = [_row(reader, settings, *stored) for stored in reader.series().items()]
-        rows.insert(0, ["number", "channel", "use", "slots", "MB", "from", "to", "meaning"])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows:
-            click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+        print_columns(["number", "channel", "use", "slots", "MB", "from", "to", "meaning"], rows)
         return
     with closing(Store(path.parent)) as store:
         known = {number: series for series, number in store.reader().series().items()}

@@ -79,6 +79,7 @@ class ChannelKeys(ReadingKeys):
     holdover: tuple[Text, ...] = ()
     holdover_limit: tuple[Text, ...] = ()
     project: tuple[Text, ...] = ()
+    exclude: tuple[Text, ...] = ()
     tau0: Seconds = Fraction(1)
     windows: Annotated[tuple[Text, ...], Field(min_length=1, max_length=MAX_WINDOWS)] = ("1d",)
     estimators: tuple[Text, ...] | None = None
@@ -98,7 +99,7 @@ class ChannelKeys(ReadingKeys):
 
     @field_validator(
         *("windows", "estimators", "taus", "difference", "hat"),
-        *("environment", "holdover", "holdover_limit", "project"),
+        *("environment", "holdover", "holdover_limit", "project", "exclude"),
         mode="before",
     )
     @classmethod

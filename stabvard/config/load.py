@@ -1,21 +1,25 @@
 """Loads the whole configuration file, checks it, and resolves it into a Config."""
 
+import contextlib
 import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
 from pydantic import ByteSize, Field
 
 from stabvard.channel.spec import ChannelSpec
-from stabvard.config.document import Document, read_document
+from stabvard.config.document import Document, Key, read_document
+from stabvard.config.notify import NotifyKeys
 from stabvard.config.resolve import Resolver
-from stabvard.config.section import Seconds, Section, Text, is_name, read_kind
+from stabvard.config.section import Seconds, Section, Text, is_name, located_file, read_kind
 from stabvard.config.sizes import copies, peak_memory, request_memory, window_memory
 from stabvard.config.sources import SOURCE_KINDS, SourceConfig, located
+from stabvard.config.web import WebConfig
 from stabvard.errors import ConfigError, OptionError
 from stabvard.running.thinning.digest import DEFAULT_LIMITS, ThinningLimits
 
@@ -34,6 +38,8 @@ class TopKeys(Section):
     fft_refresh: Seconds | None = None
     commit_interval: Seconds = Fraction(1)
     memory_limit: ByteSize = ByteSize(4 << 30)
+    web_config: Text | None = None
+    notify: dict[str, Any] | None = None
     sources: dict[str, Any] = Field(default_factory=dict)
     defaults: dict[str, Any] = Field(default_factory=dict)
     channels: dict[str, Any]
@@ -55,17 +61,33 @@ class Config:
     sources: Mapping[str, SourceConfig]
     channels: Mapping[str, ChannelSpec]
     warnings: tuple[str, ...] = ()
+    web_config: Path | None = None
+    notify: NotifyKeys | None = None
 
     def missing_files(self) -> dict[Path, ConfigError]:
-        """The password and certificate files that cannot be read, each with its error."""
-        return {
-            Path(path): self.document.error(
-                ("sources", name, key), f"{path} cannot be read; check the path"
-            )
+        """The files of secrets and certificates that cannot be read, each with its error."""
+        files: dict[Key, str | Path | None] = {
+            ("sources", name, key): path
             for name, source in self.sources.items()
             for key, path in source.files().items()
-            if not os.access(path, os.R_OK)
         }
+        files["web_config",] = self.web_config
+        files["notify", "url_file"] = self.notify.url_file if self.notify else None
+        return {
+            Path(path): self.document.error(key, f"{path} cannot be read; check the path")
+            for key, path in files.items()
+            if path and not os.access(path, os.R_OK)
+        }
+
+    def exposure(self, web: WebConfig) -> str | None:
+        """A warning, if others can reach the port and need no password."""
+        host = self.listen[0]
+        with contextlib.suppress(ValueError):
+            host = "localhost" if ip_address(host).is_loopback else host
+        if host == "localhost" or web.is_guarded:
+            return None
+        problem = f"{host} is beyond loopback, and there is no password; set one with web_config"
+        return str(self.document.error(("listen",), problem))
 
 
 def listen_address(text: str) -> tuple[str, int]:
@@ -97,6 +119,14 @@ def _sources(top: TopKeys, document: Document, folder: Path) -> dict[str, Source
             problem = f"source {devices[device]} has it; let that one feed all its channels"
             raise document.error(("sources", name, "device"), problem)
     return sources
+
+
+def _notify(top: TopKeys, document: Document, folder: Path) -> NotifyKeys | None:
+    if top.notify is None:
+        return None
+    keys = NotifyKeys.read(top.notify, document, ("notify",))
+    url_file = keys.url_file and str(located_file(keys.url_file, folder))
+    return keys.model_copy(update={"url_file": url_file})
 
 
 def _checked_size(
@@ -146,6 +176,8 @@ def config_from(document: Document, limits: ThinningLimits = DEFAULT_LIMITS) -> 
         sources=sources,
         channels=channels,
         warnings=_checked_size(top, channels, document),
+        web_config=located_file(top.web_config, folder) if top.web_config else None,
+        notify=_notify(top, document, folder),
     )
 
 

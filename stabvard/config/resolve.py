@@ -24,6 +24,7 @@ from stabvard.formats.registry import parser_class
 from stabvard.intake.convert import mixer_gain
 from stabvard.intake.options import IntakeOptions, difference_intake
 from stabvard.running.thinning.digest import ThinningLimits
+from stabvard.series.exclusions import parsed_exclusion
 from stabvard.stats.standards.limits import Interface
 from stabvard.units import SECONDS_PER_DAY, hertz, plain
 
@@ -183,6 +184,10 @@ class Resolver:
             hat=tuple(self._done[name].series for name in keys.hat or ()),
             retention=ceil((keys.retention or 0) / keys.tau0),
             thin=keys.thin,
+            exclusions=tuple(
+                replace(parsed_exclusion(text, None, is_dated=True), reason="it is configured so")
+                for text in keys.exclude
+            ),
             thinned_retention=ceil((keys.thinned_retention or 0) / keys.tau0),
         )
         # Asked even with no retention, since it refuses a window that is too long to stay exact.
@@ -253,7 +258,13 @@ class Resolver:
         how = "hat" if written.hat else "difference"
         unused = {*ReadingKeys.model_fields, "difference" if written.hat else "hat"}
         if written.hat:
-            unused |= _FROM_THE_PAIRS | {"horizon", "retention", "thinned_retention", *_OF_SAMPLES}
+            unused |= _FROM_THE_PAIRS | {
+                "horizon",
+                "retention",
+                "thinned_retention",
+                "exclude",
+                *_OF_SAMPLES,
+            }
         if written.difference and written.beat:
             unused -= {"beat", "nominal"}
         for key in sorted(unused & written.model_fields_set):

@@ -1,7 +1,9 @@
 """The base of every section of the file, and its errors in plain words."""
 
+import os
 from difflib import get_close_matches
 from fractions import Fraction
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
@@ -19,6 +21,16 @@ def _duration_or_zero(given: object) -> Fraction:
 
 def is_name(name: str) -> bool:
     return 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()
+
+
+def located_file(name: str, folder: Path) -> Path:
+    """A file that is named in a configuration. A bare name may be one of systemd's credentials."""
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
+    return (
+        Path(credentials, name)
+        if credentials and Path(credentials, name).exists()
+        else folder / name
+    )
 
 
 def listed(given: object) -> object:

@@ -1,13 +1,20 @@
 """The keys of each kind of source in the `sources` section."""
 
-import os
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from stabvard.config.section import Port, Positive, Seconds, SecondsOrZero, Section, Text
+from stabvard.config.section import (
+    Port,
+    Positive,
+    Seconds,
+    SecondsOrZero,
+    Section,
+    Text,
+    located_file,
+)
 from stabvard.errors import OptionError
 from stabvard.formats.parser import DateOrder, TimeColumn
 from stabvard.stats.noise.power_law import alpha_of
@@ -183,14 +190,8 @@ SOURCE_KINDS = {
 
 
 def located(source: SourceConfig, folder: Path) -> SourceConfig:
-    """The source with absolute paths. A bare name may be one of systemd's credentials."""
-    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
-    paths = {
-        key: Path(credentials, name)
-        if credentials and Path(credentials, name).exists()
-        else folder / name
-        for key, name in source.files().items()
-    }
+    """The source with absolute paths."""
+    paths = {key: located_file(name, folder) for key, name in source.files().items()}
     if isinstance(source, FileConfig):
         paths["path"] = folder / source.path
     return source.model_copy(update={key: str(path) for key, path in paths.items()})

@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from math import inf
 from pathlib import Path
 from typing import TypeVar
 
 from stabvard.analysis.options import AnalysisOptions
+from stabvard.channel.logbook import Entry
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.stretch import RecordedEnsemble, segments
 from stabvard.daemon import memory
@@ -34,12 +36,19 @@ def _dates(times: TimeMap, slots: range) -> tuple[float, float]:
     return times.date_of(slots[0]) or 0.0, times.date_of(slots[-1]) or 0.0
 
 
-class _Question:
+class Question:
     """One request, about a channel that is to be analysed with `options`."""
 
-    def __init__(self, reader: Reader, specs: Specs, spec: ChannelSpec, options: AnalysisOptions):
+    def __init__(
+        self,
+        reader: Reader,
+        specs: Specs,
+        spec: ChannelSpec,
+        options: AnalysisOptions,
+        patience: float = inf,
+    ):
         self._reader, self._specs, self._spec, self._options = reader, specs, spec, options
-        self._deadline = time.monotonic() + _PATIENCE
+        self._deadline = time.monotonic() + patience
 
     def _past(
         self, spec: ChannelSpec, options: AnalysisOptions, *, samples_only: bool = False
@@ -49,14 +58,17 @@ class _Question:
             self._reader, spec, self._deadline, analysed_as=analysed_as, samples_only=samples_only
         )
 
-    def _sensors(self) -> list[Past]:
+    def past(self) -> Past:
+        return self._past(self._spec, self._options)
+
+    def sensors(self) -> list[Past]:
         sensors = []
         for spec in (self._specs[name] for name in self._spec.sensors if name in self._specs):
             with contextlib.suppress(DataError):  # it has never been read
                 sensors.append(self._past(spec, spec.options, samples_only=True))
         return sensors
 
-    def _ensemble(self) -> RecordedEnsemble:
+    def ensemble(self) -> RecordedEnsemble:
         """The channels of a clock that is alone. Only a hat's variances can be had from digests."""
         ensemble = self._specs[self._spec.parents[0]]
         members = [self._specs[name] for name in ensemble.parents]
@@ -74,7 +86,7 @@ class _Question:
         ]
         return RecordedEnsemble(self._options, ensemble.method, channels)
 
-    def _of_the_clock(self, ensemble: RecordedEnsemble, span: Span) -> StretchView:
+    def of_the_clock(self, ensemble: RecordedEnsemble, span: Span) -> StretchView:
         most = self._options.limits.most_exact
         if len(span.slots) > most and ensemble.method != "variance":
             raise OptionError(
@@ -85,17 +97,15 @@ class _Question:
 
     def stretch(self, interval: Interval) -> StretchView:
         if self._spec.ensemble:
-            ensemble = self._ensemble()
-            return self._of_the_clock(ensemble, ensemble.times.between(*interval, ensemble.extent))
-        past = self._past(self._spec, self._options)
+            ensemble = self.ensemble()
+            return self.of_the_clock(ensemble, ensemble.times.between(*interval, ensemble.extent))
+        past = self.past()
         stretch = past.stretch(past.times.between(*interval, past.extent))
-        report, result = stretch.for_display(self._sensors())
+        report, result = stretch.for_display(self.sensors())
         return StretchView(report, *_dates(past.times, stretch.slots), result.trace)
 
     def history(self, interval: Interval, length: int | None) -> list[StretchView]:
-        recorded = (
-            self._ensemble() if self._spec.ensemble else self._past(self._spec, self._options)
-        )
+        recorded = self.ensemble() if self._spec.ensemble else self.past()
         span = recorded.times.between(*interval, recorded.extent)
         size = length or max(-(-len(span.slots) // _USUAL_SEGMENTS), _FEWEST_SLOTS)
         if isinstance(recorded, Past) and recorded.thinning:
@@ -108,7 +118,7 @@ class _Question:
         if len(parts := segments(span, size)) > MOST_SEGMENTS:
             raise OptionError("segment", f"there would be over {MOST_SEGMENTS}; lengthen it")
         if isinstance(recorded, RecordedEnsemble):
-            return [self._of_the_clock(recorded, part) for part in parts]
+            return [self.of_the_clock(recorded, part) for part in parts]
         recorded.most_at_the_full_rate = _FULL_RATE_FOR_A_MAP // len(parts)
         return [
             StretchView(recorded.stretch(part).report(), *_dates(recorded.times, part.slots))
@@ -122,17 +132,18 @@ class Archive:
     def __init__(self, path: Path, specs: Callable[[], Specs]) -> None:
         self._path, self._specs = path, specs
         self._thread = ThreadPoolExecutor(1, "past")
+        self._log_thread = ThreadPoolExecutor(1, "events")
         self._waiting = 0
 
     async def _ask(
-        self, spec: ChannelSpec, options: AnalysisOptions, question: Callable[[_Question], T]
+        self, spec: ChannelSpec, options: AnalysisOptions, question: Callable[[Question], T]
     ) -> T:
         specs = self._specs()
 
         def answer() -> T:
             try:
                 with reading(self._path) as reader:
-                    return question(_Question(reader, specs, spec, options))
+                    return question(Question(reader, specs, spec, options, _PATIENCE))
             except TimeoutError:
                 raise OptionError("to", f"that takes over {_PATIENCE:g} s; ask for less") from None
             finally:
@@ -142,7 +153,7 @@ class Archive:
             self._waiting -= 1
 
         if self._waiting >= MOST_WAITING:
-            raise Busy
+            raise Busy("too many requests for the past are waiting; try again")
         self._waiting += 1
         work = asyncio.get_running_loop().run_in_executor(self._thread, answer)
         work.add_done_callback(ended)  # a client that hangs up does not free its place
@@ -150,6 +161,17 @@ class Archive:
 
     async def stretch(self, spec: ChannelSpec, interval: Interval) -> StretchView:
         return await self._ask(spec, spec.options, lambda question: question.stretch(interval))
+
+    async def entries(
+        self, channels: Sequence[str | None] | None, interval: Interval, most: int
+    ) -> list[Entry]:
+        """These are quick, and do not wait behind a stretch."""
+
+        def read() -> list[Entry]:
+            with reading(self._path) as reader:
+                return reader.entries(channels, *interval, most)
+
+        return await asyncio.get_running_loop().run_in_executor(self._log_thread, read)
 
     async def history(
         self, spec: ChannelSpec, interval: Interval, estimator: Estimator, length: int | None

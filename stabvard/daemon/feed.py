@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from stabvard.config.load import Config
 from stabvard.daemon.router import Router, Waiting
 from stabvard.daemon.runner import Runner
+from stabvard.daemon.valve import Valve
 from stabvard.errors import StateError
 from stabvard.saved import checked
 from stabvard.serve.views import SourceView
@@ -20,9 +21,12 @@ log = logging.getLogger(__name__)
 class Feed:
     """A source, its configuration, its router and the task that runs it."""
 
-    def __init__(self, name: str, config: Config, router: Router) -> None:
+    def __init__(
+        self, name: str, config: Config, router: Router, save_soon: Callable[[], None]
+    ) -> None:
         self.name, self.config, self.router = name, config.sources[name], router
-        self.source = make_source(name, self.config, router, config.state_dir)
+        self.valve = Valve(router, save_soon)
+        self.source = make_source(name, self.config, self.valve, config.state_dir)
         self.task: asyncio.Task[None] | None = None
 
     @property

@@ -1,23 +1,29 @@
 """Keeps the running channels and sources in step with the configuration."""
 
 import asyncio
+import contextlib
 import json
 import logging
+import time
 from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from stabvard.channel.channel_set import AnyChannel, ChannelSet
+from stabvard.channel.logbook import Decisions, Entry, EntryType
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.load import Config
 from stabvard.daemon import clock
+from stabvard.daemon.control.requests import Answer, ImportLogs, Order
 from stabvard.daemon.feed import Feed
+from stabvard.daemon.notifications.notifier import Notifier
 from stabvard.daemon.router import Router
 from stabvard.daemon.runner import Runner, Shared
 from stabvard.daemon.saver import HUNG_AFTER, Saver
 from stabvard.daemon.templates import Templates
 from stabvard.daemon.throttle import ThrottledLog
+from stabvard.errors import StateError
 from stabvard.formats.events import Rejected, quoted
 from stabvard.serve.views import SourceView
 from stabvard.sources.mqtt import MqttSource
@@ -32,11 +38,15 @@ _CLOSING_TIME = 1.5  # seconds for a source to close its connection. A round num
 class Fleet:
     """A set of channels, a runner for each, and the sources that feed them."""
 
-    def __init__(self, config: Config, saver: Saver, spawn: Spawn) -> None:
+    def __init__(self, config: Config, saver: Saver, notifier: Notifier, spawn: Spawn) -> None:
         self.runners: dict[str, Runner] = {}
         self.wants_saving = asyncio.Event()
         """Set when a source cannot wait for the next regular commit."""
-        self._saver, self._spawn = saver, spawn
+        self._saver, self._notifier, self._spawn = saver, notifier, spawn
+        self._decisions = Decisions()
+        self._configured: dict[str, ChannelSpec] = {}
+        """The running channels' specs, without the operator's decisions."""
+        self._entries: list[Entry] = []
         self._channels = ChannelSet()
         self._shared = Shared(config, self._channels, ThreadPoolExecutor(2, "pass"), self._announce)
         self._tasks: dict[Runner, Task] = {}
@@ -55,8 +65,18 @@ class Fleet:
     def source_views(self) -> tuple[SourceView, ...]:
         return tuple(feed.view() for feed in self._feeds.values())
 
+    def log(self, type: EntryType, message: str) -> None:
+        """Add an event of the whole daemon to the log, with the next commit."""
+        self._entries.append(Entry(time.time(), None, type, message))
+        self.wants_saving.set()
+
     async def start(self) -> None:
-        wanted = await self._templates.channels_of(self.config)
+        try:
+            self._decisions = await self._saver.decisions()
+        except StateError as error:
+            log.error("the exclusions are damaged, and none holds (%s); restore a backup", error)
+        self._configured = await self._templates.channels_of(self.config)
+        wanted = self._decisions.applied_to(self._configured)
         for spec in wanted.values():  # only one history is in memory at a time
             channel = self._channels.add(spec, await self._saver.history(spec))
             await self._add_runner(channel, None).rebuild()
@@ -75,26 +95,66 @@ class Fleet:
         """
         async with self._changing:
             try:
-                await self._replace_channels(config)
+                configured = await self._templates.channels_of(config)
+                await self._drop_changed_feeds(config)
+                await self._replace_channels(config, configured)
             finally:
                 await self._connect_feeds()
                 self._start_runners()
                 self.start_sources()
             await self._save()
 
-    async def _replace_channels(self, config: Config) -> None:
-        wanted = await self._templates.channels_of(config)
+    async def carry_out(self, order: Order) -> Answer:
+        """Carry out an order on the store, and make the channels follow it."""
+        async with self._changing:
+            if isinstance(order, ImportLogs):
+                return await self._import(order)
+            await self._save()
+            answer = await self._saver.carry_out(order, self._all_specs())
+            if (decisions := await self._saver.decisions()) != self._decisions:
+                self._decisions = decisions
+                await self._replace_channels(self.config, self._configured)
+                self._start_runners()
+                await self._save()
+            return answer
+
+    def _all_specs(self) -> dict[str, ChannelSpec]:
+        return {**self.config.channels, **self._configured}
+
+    async def _import(self, order: ImportLogs) -> Answer:
+        """No channel may change while the store does, so all input waits in memory."""
+        async with self._shared.paused():
+            with contextlib.ExitStack() as closed:
+                for feed in self._feeds.values():
+                    feed.valve.close()
+                    closed.callback(feed.valve.open)
+                await self._save()
+                answer = await self._saver.carry_out(order, self._all_specs())
+                # A failure from here on stops the daemon, since the old channels no longer fit.
+                await self._spawn(self._take_from_the_store(order.series.channel))
+        self._start_runners()
+        return answer
+
+    async def _take_from_the_store(self, name: str) -> None:
+        self._channels.forget(name)
+        await self._replace_channels(self.config, self._configured)
+
+    async def _drop_changed_feeds(self, config: Config) -> None:
         changed = [
             feed for name, feed in self._feeds.items() if config.sources.get(name) != feed.config
         ]
         await self._stop_feeds(changed)
         for feed in changed:
             del self._feeds[feed.name]
+
+    async def _replace_channels(self, config: Config, configured: dict[str, ChannelSpec]) -> None:
+        wanted = self._decisions.applied_to(configured)
         # Whatever the old channels take in while the histories load is carried over by `apply`.
         outdated = self._channels.outdated(wanted)
         histories = {spec.name: await self._saver.history(spec) for spec in outdated}
+        self._tell_news()
         self._channels.apply(wanted, histories)
-        self._shared.config = config
+        self._shared.config, self._configured = config, configured
         self._templates.adopt(config, wanted.values())
         old, self.runners = self.runners, {}
         for name, channel in self._channels.members.items():
@@ -129,15 +189,16 @@ class Fleet:
         for name in self.config.sources:
             if name not in self._feeds:
                 saved = await self._saver.state(source_owner(name))
-                router = Router(name, self._admit, self.wants_saving.set)
-                feed = self._feeds[name] = Feed(name, self.config, router)
+                router = Router(name, self._admit)
+                feed = self._feeds[name] = Feed(name, self.config, router, self.wants_saving.set)
                 feed.connect(self.config, self.runners.values())
                 feed.resume(saved)
 
     async def stop(self) -> None:
         for task in self._tasks.values():
             task.cancel()
-        await self._stop_feeds(list(self._feeds.values()))
+        if not self._shared.is_paused:  # or the sources' places would be beyond what is stored
+            await self._stop_feeds(list(self._feeds.values()))
 
     async def _stop_feeds(self, feeds: list[Feed]) -> None:
         """Stop these feeds, and commit.
@@ -162,13 +223,21 @@ class Fleet:
     async def _save(self) -> bool:
         """Commit the samples and each source's place, as of one instant. False if that fails."""
         self._channels.tick(clock.moment())
+        self._tell_news()  # or a crash would leave a change saved that nobody is told of
+        self.wants_saving.clear()
+        entries, self._entries = self._entries, []
         states = {source_owner(name): feed.state() for name, feed in self._feeds.items()}
         states |= self._templates.states() | {"clock": vars(clock.state())}
+        states["notifications"] = self._notifier.state()
         receipts = [feed.source.receipt() for feed in self._feeds.values()]
-        if committed := await self._saver.save(self._channels.take_updates(), states):
+        if committed := await self._saver.save(self._channels.take_updates(), states, entries):
             for receipt in filter(None, receipts):
                 receipt()
         return committed
+
+    def _tell_news(self) -> None:
+        for runner in self.runners.values():
+            runner.tell_news()
 
     def _rely_on_commits(self, may: bool) -> None:
         for feed in self._feeds.values():
@@ -192,7 +261,9 @@ class Fleet:
                     and spec.name not in self.runners
                     and template in self.config.channels.values()
                 ):
-                    channel = self._channels.add(spec, await self._saver.history(spec))
+                    [decided] = self._decisions.applied_to({spec.name: spec}).values()
+                    channel = self._channels.add(decided, await self._saver.history(decided))
+                    self._configured[spec.name] = spec
                     feed.attach(self._add_runner(channel, None))
                     self._start_runners()
                     log.info("channel %s is made for topic %s", spec.name, quoted(topic))
@@ -203,8 +274,11 @@ class Fleet:
             if feed:
                 feed.router.stop_waiting(template.name, topic)
 
-    def _announce(self, change: dict[str, Any]) -> None:
-        """Offer an alert's change to each MQTT source, to be published."""
+    def _announce(self, spec: ChannelSpec, change: dict[str, Any]) -> None:
+        """Offer an alert's change to the notifier, and to each MQTT source to be published."""
+        group = self.runners.get(spec.role[0]) if spec.role and spec.role[1] == "member" else None
+        self._notifier.tell(spec, change, is_in_a_watched_group=bool(group and group.spec.rules))
+        self.wants_saving.set()
         for feed in self._feeds.values():
             if isinstance(feed.source, MqttSource):
                 feed.source.announce(json.dumps(change))

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
-from stabvard.daemon import clock
+from stabvard.channel.topics import captured_by
 from stabvard.daemon.runner import Runner
-from stabvard.daemon.templates import captured_by
 from stabvard.daemon.throttle import ThrottledLog
 from stabvard.formats.decoder import MAX_LINE_LENGTH, Decoder
 from stabvard.formats.events import Notice, Reading, Rejected
@@ -57,7 +56,7 @@ def _after_the_last_line(data: bytes) -> int:
 
 
 class Router:
-    """The outlet of one source.
+    """The channels of one source.
 
     `admit` starts making a template's channel for a topic, or says why it cannot.
     """
@@ -66,10 +65,8 @@ class Router:
         self,
         name: str,
         admit: Callable[[ChannelSpec, str], Rejected | None],
-        save_soon: Callable[[], None],
     ) -> None:
         self.troubles = Troubles()
-        self.save_soon = save_soon
         self._log = ThrottledLog(f"source {name}")
         self._admit = admit
         self._templates: list[ChannelSpec] = []
@@ -144,15 +141,13 @@ class Router:
         for channel in self._channels():
             channel.nothing_waited()
 
-    def data(self, data: bytes) -> None:
-        arrival = clock.now()
+    def data(self, data: bytes, arrival: float) -> None:
         if self._stream is not None:
             self._stream.add(data)
         for runner in self._by_topic.get(None, ()):
             runner.deliver(Channel.feed, data, arrival)
 
-    def message(self, topic: str | None, payload: bytes) -> None:
-        arrival = clock.now()
+    def message(self, topic: str | None, payload: bytes, arrival: float) -> None:
         for runner in self._by_topic.get(topic, ()):
             runner.deliver(Channel.message, payload, arrival)
         if topic is not None and self._templates:

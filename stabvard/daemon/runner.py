@@ -1,8 +1,9 @@
 """Drives one channel in the daemon: it gives it turns, tells its news, and publishes its view."""
 
 import asyncio
+import contextlib
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from math import inf
@@ -13,15 +14,18 @@ from stabvard.analysis.report import Report
 from stabvard.channel.channel_set import AnyChannel, ChannelSet
 from stabvard.channel.ensemble import Ensemble, EnsembleClock
 from stabvard.channel.sampled import Channel
+from stabvard.channel.spec import ChannelSpec
 from stabvard.config.load import Config
 from stabvard.daemon import clock, memory
 from stabvard.daemon.refresh_schedule import Mark, Window
 from stabvard.daemon.throttle import ThrottledLog
+from stabvard.formats.text.printable import printable
 from stabvard.serve.views import ChannelView, WindowView
 
 log = logging.getLogger(__name__)
 _STUCK_AFTER = 60.0  # seconds without a turn, after which the watchdog is no longer fed
 _LONGEST_TURN = 0.005  # seconds of work before others get a turn. A round number
+_LONGEST_FIRST_REFRESH = 10.0  # seconds for which one long backlog may keep the daemon from serving
 _FIRST_PASS_WAIT = 2.0  # seconds; the first scrape should have the FFT estimators too
 
 
@@ -41,9 +45,20 @@ class Shared:
     config: Config
     channels: ChannelSet
     workers: Executor
-    announce: Callable[[dict[str, Any]], None]
+    announce: Callable[[ChannelSpec, dict[str, Any]], None]
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     passing: asyncio.Lock = field(default_factory=asyncio.Lock)
+    is_paused: bool = False
+
+    @contextlib.asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
+        """No channel gets a turn meanwhile."""
+        async with self.turn:
+            self.is_paused = True
+            try:
+                yield
+            finally:
+                self.is_paused = False
 
     async def take_turn(self) -> None:
         """Let only one channel compute in each round of the event loop."""
@@ -79,7 +94,8 @@ class Runner:
     def healthy(self) -> bool:
         """Whether the channel is still starting, or has had a turn lately."""
         patience = _STUCK_AFTER + 2 * self._shared.config.refresh
-        return not self.ready.is_set() or clock.now() - self._progress < patience
+        is_excused = self._shared.is_paused or not self.ready.is_set()
+        return is_excused or clock.now() - self._progress < patience
 
     def keep_showing(self, old: ChannelView) -> None:
         """Show the old alerts until the first refresh, so that a reload makes none go away."""
@@ -133,27 +149,27 @@ class Runner:
         """Count and log a bug met in this channel, which must not stop the others."""
         self._errors += 1
         self.view = replace(self.view, errors=self._errors + self.channel.error_count)
-        self._log_bug(self.channel, error)
+        self._log_bug(error)
 
-    def _log_bug(self, channel: AnyChannel, error: Exception) -> None:
+    def _log_bug(self, error: Exception) -> None:
         if self._log.may_tell("error"):
-            name = channel.spec.name
+            name = self.spec.name
             log.error("internal error in channel %s; please report it", name, exc_info=error)
 
-    def _tell_news(self, channel: AnyChannel) -> None:
-        """Log a channel's notes, bugs and alert changes, and announce the changes."""
-        name = channel.spec.name
+    def tell_news(self) -> None:
+        """Log the channel's notes, bugs and alert changes, and announce the changes."""
+        channel, name = self.channel, self.spec.name
         while channel.notes:
             log.warning("channel %s: %s", name, channel.notes.pop(0))
         while channel.errors:
-            self._log_bug(channel, channel.errors.popleft())
+            self._log_bug(channel.errors.popleft())
         while channel.news:
-            (_, alert, _, state, text, _), entry = channel.news.popleft()
+            (_, alert, _, state, text, *_), entry = channel.news.popleft()
             if entry is not None:
                 level = logging.INFO if state == "resolved" else logging.WARNING
-                log.log(level, "channel %s, alert %s %s: %s", name, alert, state, text)
+                log.log(level, "channel %s, alert %s %s: %s", name, alert, state, printable(text))
                 if state != "noted":  # whoever listens there may be woken by any message
-                    self._shared.announce(entry)
+                    self._shared.announce(channel.spec, entry)
 
     async def _refresh(self) -> None:
         """Work off the samples that wait, and publish a new view of the channel."""
@@ -170,7 +186,7 @@ class Runner:
         is_silent = now.steady - self._last_input > self.spec.intake.stale_after
         origin = self.origin if is_silent else None
         channel.look_for_silence(origin.silence_hint(self.spec.topic) if origin else None)
-        self._tell_news(channel)
+        self.tell_news()
         self.view = replace(
             self.view,
             up=channel.staleness.up,
@@ -178,6 +194,7 @@ class Runner:
             errors=self._errors + channel.error_count,
             alerts=channel.statuses(),
             changes=channel.changes,
+            exclusion=channel.exclusion_now(),
             compliances=channel.compliances(),
             comparisons=tuple(channel.comparisons()),
             findings=tuple(
@@ -190,10 +207,11 @@ class Runner:
     async def _advance(self) -> None:
         """Do the channel's waiting work in short turns. Its alerts' passes run in a thread."""
         channels, loop, rested = self._shared.channels, asyncio.get_running_loop(), clock.now()
-        family = channels.family(self.spec.name)
+        began = rested
         for job in channels.advance(self.spec.name):
-            for member in family:  # before a commit can save a change that nobody has been told of
-                self._tell_news(member)
+            if not self.ready.is_set() and clock.now() - began > _LONGEST_FIRST_REFRESH:
+                self.view = replace(self.view, alerts=self.channel.statuses())
+                self.ready.set()
             if job is not None:
                 await loop.run_in_executor(self._shared.workers, job.run)
             elif clock.now() - rested > _LONGEST_TURN:

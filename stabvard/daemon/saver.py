@@ -2,19 +2,25 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from stabvard.channel.logbook import Decisions, Entry
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.channel.state import History, Update
 from stabvard.daemon import clock
+from stabvard.daemon.control.orders import Orders
+from stabvard.daemon.control.requests import Answer, Order
 from stabvard.serve.views import StoreView
+from stabvard.store.schema import OPERATOR
 from stabvard.store.store import Store
 
 T = TypeVar("T")
+_LAST_ENTRIES = 100  # that are metrics; each is a series in Prometheus
 HUNG_AFTER = 10.0  # seconds; less than a channel takes to go stale while its source waits
 
 
@@ -27,6 +33,7 @@ class Saver:
         self._view = StoreView(store.problem)
         self._writing: list[tuple[float, int]] = []
         """For each save that has not ended, when it began and how many slots it has."""
+        self.last_entries = tuple(store.last_entries(_LAST_ENTRIES))
         self._saved: dict[str, dict[str, Any]] = {}
 
     def view(self, hung_after: float = HUNG_AFTER) -> StoreView:
@@ -48,10 +55,26 @@ class Saver:
     async def history(self, spec: ChannelSpec) -> History:
         return await self._call(self._store.history, spec)
 
+    async def decisions(self) -> Decisions:
+        return Decisions.from_parts(await self.state(OPERATOR))
+
+    async def carry_out(self, order: Order, specs: Mapping[str, ChannelSpec]) -> Answer:
+        def carry_out() -> Answer:
+            answer = Orders(self._store, specs, time.time()).carry_out(order)
+            self.last_entries = tuple(self._store.last_entries(_LAST_ENTRIES))
+            return answer
+
+        return await self._call(carry_out)
+
     async def close(self) -> None:
         await self._call(self._store.close)
 
-    async def save(self, updates: list[Update], states: dict[str, dict[str, Any]]) -> bool:
+    async def save(
+        self,
+        updates: list[Update],
+        states: dict[str, dict[str, Any]],
+        entries: Sequence[Entry] = (),
+    ) -> bool:
         """Write and commit. True if all that has been handed over, now and before, is on disk."""
         changed = {
             owner: parts for owner, parts in states.items() if self._saved.get(owner) != parts
@@ -60,7 +83,10 @@ class Saver:
 
         def write() -> bool:
             store = self._store
+            store.log(entries)
             store.update(updates)
+            new = (*entries, *(entry for update in updates for entry in update.entries))
+            self.last_entries = (self.last_entries + new)[-_LAST_ENTRIES:]
             for owner, state in changed.items():
                 store.set_state(owner, state)
             committed = store.commit()

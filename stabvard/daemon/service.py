@@ -5,25 +5,49 @@ import contextlib
 import logging
 import signal
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import replace
+from importlib.metadata import version
 from typing import Any
 
+from stabvard.channel.logbook import Entry
 from stabvard.config.load import Config
+from stabvard.config.web import WebConfig, load_web_config
 from stabvard.daemon import clock, memory
 from stabvard.daemon.archive import Archive
+from stabvard.daemon.control.requests import Answer, Commit, Note, Request, Status
+from stabvard.daemon.control.socket import ControlSocket
 from stabvard.daemon.fleet import Fleet
-from stabvard.daemon.notify import notify, watchdog_interval
+from stabvard.daemon.notifications.notifier import Notifier
+from stabvard.daemon.notifications.receivers import Receiver, receivers_of
 from stabvard.daemon.saver import Saver
+from stabvard.daemon.systemd import notify, watchdog_interval
 from stabvard.errors import ConfigError, StateError
+from stabvard.formats.text.printable import printable
 from stabvard.saved import checked
+from stabvard.serve import documents
 from stabvard.serve.app import Server
 from stabvard.serve.views import Snapshot
 from stabvard.store.store import Store
 
 log = logging.getLogger(__name__)
 _STOPPING_TIME = 4.0  # seconds; the manual promises five
+_SENDING_TIME = 1.0  # seconds of those, for notifications that are on their way
 _COMMIT_BY = 0.8  # of the interval, which leaves room for a commit that is slower than the last
+
+
+def _outside_world(config: Config) -> tuple[WebConfig, list[Receiver]]:
+    """Who may ask, and who is told. Raises ConfigError."""
+    access = load_web_config(config.web_config)
+    if warning := config.exposure(access):
+        log.warning("%s", warning)
+    return access, receivers_of(config)
+
+
+def _start_text(last_entries: Sequence[Entry]) -> str:
+    runs = [entry.type for entry in last_entries if entry.type in ("start", "stop")]
+    after = ", after a run that did not stop cleanly" if runs[-1:] == ["start"] else ""
+    return f"stabvard {version('stabvard')} starts{after}"
 
 
 class Service:
@@ -38,7 +62,11 @@ class Service:
             log.warning("the clock of arrivals starts afresh: its state is unusable (%s)", error)
         self._load = load
         self._saver = Saver(store)
-        self._fleet = Fleet(config, self._saver, self._spawn)
+        self._notifier = Notifier(store.state("notifications"), self.snapshot, self._save_soon)
+        self._fleet = Fleet(config, self._saver, self._notifier, self._spawn)
+        self._control = ControlSocket(store.path.parent, self._answer)
+        self._access, receivers = _outside_world(config)
+        self._notifier.set_receivers(receivers)
         self._server = Server(self.snapshot, Archive(store.path, self._fleet.specs))
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping, self._reloading = asyncio.Event(), asyncio.Event()
@@ -57,7 +85,20 @@ class Service:
             store=self._saver.view(),
             healthy=all(runner.healthy for runner in runners.values()),
             reload_ok=self._reload_ok,
+            receivers=self._notifier.views(),
+            entries=self._saver.last_entries,
         )
+
+    def _save_soon(self) -> None:
+        self._fleet.wants_saving.set()
+
+    async def _answer(self, request: Request) -> Answer:
+        if isinstance(request, Status):
+            return Answer(status=documents.overview(self.snapshot()))
+        answer = await self._fleet.carry_out(request)
+        if not isinstance(request, Commit | Note):
+            log.info("on request: %s", printable("; ".join(answer.lines)))
+        return answer
 
     def stop(self) -> None:
         self._stopping.set()
@@ -72,8 +113,11 @@ class Service:
         await self._stopping.wait()
         notify("STOPPING=1")
         managing.cancel()
+        self._control.stop()
+        self._fleet.log("stop", "stabvard stops" + " after an internal error" * bool(self._failure))
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_STOPPING_TIME):
+                await self._notifier.finish(_SENDING_TIME)
                 await self._fleet.stop()
                 await self._saver.close()
                 await self._server.stop()
@@ -109,22 +153,26 @@ class Service:
     async def _manage(self, on_ready: Callable[[], object]) -> None:
         """Start the channels, the server and the sources, and then reload at each SIGHUP."""
         fleet = self._fleet
+        fleet.log("start", _start_text(self._saver.last_entries))
         await fleet.start()
         for runner in list(fleet.runners.values()):
             await runner.ready.wait()
         host, port = fleet.config.listen
         try:
-            port = await self._server.start(host, port)
+            port = await self._server.start(host, port, self._access)
         except OSError as error:
             raise OSError(
                 f"cannot listen on {host}:{port} ({error.strerror}); change listen"
             ) from None
+        await self._control.start()
         fleet.start_sources()
         on_ready()
-        log.info("serving http://%s:%d/", f"[{host}]" if ":" in host else host, port)
+        scheme = "https" if self._access.tls else "http"
+        log.info("serving %s://%s:%d/", scheme, f"[{host}]" if ":" in host else host, port)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._commit_regularly())
             group.create_task(self._feed_watchdog())
+            group.create_task(self._notifier.run())
             while True:
                 memory.settle()
                 notify("READY=1", f"STATUS=Watching {len(fleet.runners)} channels")
@@ -136,7 +184,6 @@ class Service:
     async def _commit_regularly(self) -> None:
         while True:
             started = time.monotonic()
-            self._fleet.wants_saving.clear()
             await self._fleet.save()
             # The next commit must end, not begin, within an interval of this one's start.
             interval, took = self._fleet.config.commit_interval, time.monotonic() - started
@@ -158,7 +205,11 @@ class Service:
             new = await asyncio.to_thread(self._load)
             if (new.listen, new.state_dir) != (old.listen, old.state_dir):
                 log.warning("listen and state_dir change only at a restart")
-            await self._fleet.reload(replace(new, listen=old.listen, state_dir=old.state_dir))
+            new = replace(new, listen=old.listen, state_dir=old.state_dir)
+            access, receivers = await asyncio.to_thread(_outside_world, new)
+            await self._fleet.reload(new)
+            self._notifier.set_receivers(receivers)
+            await self._server.set_access(access)
         except Exception as error:
             self._reload_ok = False
             is_a_bug = not isinstance(error, ConfigError | OSError)
@@ -166,6 +217,8 @@ class Service:
             if self._fleet.config is not old:
                 outcome = "incomplete; mend this and reload again"
             log.error("the reload is %s: %s", outcome, error, exc_info=is_a_bug)
+            self._fleet.log("reload", f"the reload is {outcome}")  # the error may quote a secret
         else:
             self._reload_ok = True
             log.info("the configuration is reloaded")
+            self._fleet.log("reload", "the configuration is reloaded")

@@ -207,7 +207,7 @@ class Intake:
         self._untagged.release()
         timeline = self.timeline
         if timeline.head > timeline.first and not timeline.broken:
-            self.troubles.breaks.append(event.why)
+            self.troubles.broke(timeline.head, event.why)
         timeline.broken, self._corrector.rows = True, ()
         if self.beat is not None:
             self.beat.interrupted()

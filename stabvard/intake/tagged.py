@@ -281,7 +281,9 @@ class TaggedPlacer:
         if slots > 0 and not wild_start and not self._clock_stepped(slots, first.arrival):
             self._put(timeline.head - 1 + slots, *first)
         else:
-            self._troubles.breaks.append(f"the time tags stepped by {jump - self._tau0:+.6g} s")
+            self._troubles.broke(
+                timeline.head, f"the time tags stepped by {jump - self._tau0:+.6g} s"
+            )
             self._start_time_base(first)
         for reading in others:
             self._place(*reading)

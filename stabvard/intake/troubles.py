@@ -19,6 +19,8 @@ class Troubles:
         self.notices: dict[str, str] = {}
         self.breaks: deque[str] = deque(maxlen=_KEPT_CAUSES)
         """The causes of the latest breaks."""
+        self._unclaimed: deque[tuple[int, str]] = deque(maxlen=_KEPT_CAUSES)
+        """The same, each with the head at which it came, until `cause_of_the_break_at` takes it."""
         self.joins: deque[str] = deque(maxlen=_KEPT_CAUSES)
         """Why the latest gaps in untagged phase are no breaks."""
 
@@ -26,6 +28,17 @@ class Troubles:
         self.rejected[rejection.reason] += count
         self.examples.setdefault(rejection.reason, rejection)
         self.untold[rejection.reason] = rejection
+
+    def broke(self, head: int, why: str) -> None:
+        self.breaks.append(why)
+        self._unclaimed.append((head, why))
+
+    def cause_of_the_break_at(self, slot: int) -> str | None:
+        """Ask in the order of the slots. None if the cause is not known, or no longer."""
+        cause = None
+        while self._unclaimed and self._unclaimed[0][0] <= slot:
+            _, cause = self._unclaimed.popleft()
+        return cause
 
     def notice(self, notice: Notice) -> None:
         if notice.text is None:

@@ -12,6 +12,7 @@ from stabvard.intake.troubles import Troubles
 from stabvard.series.strip import Value, sample_of
 from stabvard.stats.events.step_in_gap import (
     FEWEST_SAMPLES,
+    JOINING_SIGMA,
     PRESUME_A_STEP,
     SIDE,
     Step,
@@ -23,9 +24,6 @@ _SETTLE = 2.0
 
 _GAP_ERROR_SECONDS, _GAP_ERROR_SLOTS = 0.75, 1.25
 """By how much arrival times may misjudge a gap: a busy host's delay, or the rounding to slots."""
-
-JOINING_SIGMA = 6.0
-"""A smaller miss of the forecast passes. Were it a step, it would be of the clock's own size."""
 
 _PAST = 16384  # slots; enough to forecast the phase across some hours at 1 Hz
 
@@ -233,6 +231,8 @@ class UntaggedPlacer:
             )
         else:
             why = "too little came before it to tell whether the phase ran on"
-        self._troubles.breaks.append(f"about {max(round(lengths[0]), 0)} slot(s) were lost; {why}")
+        self._troubles.broke(
+            timeline.head, f"about {max(round(lengths[0]), 0)} slot(s) were lost; {why}"
+        )
         timeline.broken = True
         return last

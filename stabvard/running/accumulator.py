@@ -56,7 +56,7 @@ class Layout(NamedTuple):
 
 
 class WindowSums(NamedTuple):
-    """All that the running sums say about one window. The last five fields come of thinning."""
+    """All that the running sums say about one window. The last six fields come of thinning."""
 
     intervals: int
     slots: int
@@ -74,6 +74,8 @@ class WindowSums(NamedTuple):
     """Slots that were thinned under another limit for outliers than the present one."""
     without_extremes: int = 0
     """Slots that were thinned by a release that did not keep the extremes of the phase."""
+    widened: int = 0
+    """Slots of the eras that are left out whole, since an exclusion came after their thinning."""
 
 
 class Accumulator:

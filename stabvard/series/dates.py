@@ -9,6 +9,8 @@ from stabvard.units import SECONDS_PER_DAY, seconds
 
 UNIX_TIME = 1e9  # a smaller tag is an elapsed time, since 1e9 s was in 2001
 
+LATEST_DATE = 9.5e10  # about the year 4980; a later Unix time was meant in milliseconds
+
 WEEK_ROLLOVER = 1024 * 7 * SECONDS_PER_DAY
 """GPS sends the week in ten bits, so a receiver's date can step back by this much."""
 
@@ -34,6 +36,19 @@ def unix_time(text: str, key: str, zone: tzinfo = UTC) -> float:
         raise OptionError(key, problem) from None
 
 
+def moment(text: str, key: str, now: float) -> float:
+    """A date as `unix_time` reads it, or `now`, or a duration from now such as -10m or +2h."""
+    if text == "now":
+        return now
+    if text.startswith(("+", "-")):
+        time = now + float(seconds(text[1:], key)) * (1 if text[0] == "+" else -1)
+    else:
+        time = unix_time(text, key)
+    if not 0 <= time < LATEST_DATE:
+        raise OptionError(key, f"{text[:40]!r} is not between the years 1970 and 5000")
+    return time
+
+
 def elapsed_time(text: str, key: str) -> float | None:
     """A duration from the start, unless it is written as a date or is as large as a Unix time."""
     if re.match(r"\d{4}-\d\d|\d{8}T", text):
@@ -43,4 +58,5 @@ def elapsed_time(text: str, key: str) -> float | None:
 
 
 def iso(time: float) -> str:
+    time = min(max(time, -LATEST_DATE / 2), 2 * LATEST_DATE)  # a wild tag must not be an error
     return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%SZ}"

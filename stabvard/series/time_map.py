@@ -17,7 +17,7 @@ from stabvard.errors import DataError
 from stabvard.series.dates import iso
 from stabvard.series.strip import Strip
 
-_SLACK = 0.25  # of a slot, by which its date may miss the end of a stretch and still be in it
+SLACK = 0.25  # of a slot, by which its date may miss the end of a stretch and still be in it
 
 KEPT_ANCHORS, _KEPT_TIME_BASES = 1024, 4
 """What is kept of the map before the oldest sample, since two series are lined up from where their
@@ -155,16 +155,22 @@ class TimeMap:
 
         Where a clock was put back and those times came twice, the span has both.
         """
-        chosen: list[range] = []
-        runs = list(self._dated_runs(extent))
-        for slots, date in runs:
-            first = 0 if start is None else max(ceil((start - date) / self.tau0 - _SLACK), 0)
-            end = len(slots) if stop is None else floor((stop - date) / self.tau0 + _SLACK) + 1
-            if part := slots[first : max(end, 0)]:
-                chosen.append(part)
-        if not chosen:
-            raise DataError(self._nothing_in_that_time(runs))
+        if not (chosen := self.slots_in([(start, stop)], extent)):
+            raise DataError(self._nothing_in_that_time(list(self._dated_runs(extent))))
         return Span.of_runs(chosen)
+
+    def slots_in(
+        self, intervals: Sequence[tuple[float | None, float | None]], extent: range
+    ) -> list[range]:
+        """The runs of slots in `extent` that lie in each of these intervals of dates."""
+        chosen = []
+        for slots, date in self._dated_runs(extent) if intervals else ():
+            for start, stop in intervals:
+                first = 0 if start is None else max(ceil((start - date) / self.tau0 - SLACK), 0)
+                end = len(slots) if stop is None else floor((stop - date) / self.tau0 + SLACK) + 1
+                if part := slots[first : max(end, 0)]:
+                    chosen.append(part)
+        return chosen
 
     def _nothing_in_that_time(self, runs: Sequence[tuple[range, float]]) -> str:
         if not runs:

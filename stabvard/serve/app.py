@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import re
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,16 +13,19 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from stabvard.analysis.report import POINT_COLUMNS
+from stabvard.config.web import WebConfig
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.text.csv_writer import csv_text
 from stabvard.series.dates import unix_time
 from stabvard.serve import documents
 from stabvard.serve.metrics import CONTENT_TYPE, Exporter
+from stabvard.serve.passwords import Passwords
 from stabvard.serve.views import Busy, ChannelView, Interval, PastViews, Snapshot, WindowView
 from stabvard.stats.estimators.definitions import ESTIMATORS
 from stabvard.units import seconds
 
 MAX_TARGET_LENGTH = 4096
+MOST_EVENTS = 10_000
 _PAGE = Path(__file__).parent / "page"
 _HEADERS = {
     "X-Content-Type-Options": "nosniff",
@@ -59,6 +63,9 @@ class Server:
     def __init__(self, snapshot: Callable[[], Snapshot], past: PastViews) -> None:
         self._snapshot, self._past = snapshot, past
         self._exporter = Exporter()
+        self._passwords = Passwords({})
+        self._address, self._has_tls = ("", 0), False
+        self._site: web.TCPSite | None = None
         self._rendering = asyncio.Lock()
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         for path, handler in {
@@ -72,6 +79,7 @@ class Server:
             "/api/v1/traces/{name:.+}": self._trace,
             "/api/v1/history/{name:.+}": self._history,
             "/api/v1/alerts": self._alerts,
+            "/api/v1/events": self._events,
         }.items():
             app.router.add_get(path, handler)
         log = logging.Logger(__name__)
@@ -79,11 +87,25 @@ class Server:
         log.addFilter(self._worth_logging)
         self._runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=0.3)
 
-    async def start(self, host: str, port: int) -> int:
+    async def start(self, host: str, port: int, access: WebConfig) -> int:
         """Start to listen, and return the port, which the system chooses if it is given as 0."""
         await self._runner.setup()
-        await web.TCPSite(self._runner, host, port).start()
-        return int(self._runner.addresses[0][1])
+        self._address = host, port
+        await self.set_access(access)
+        self._address = host, int(self._runner.addresses[0][1])
+        return self._address[1]
+
+    async def set_access(self, access: WebConfig) -> None:
+        """Passwords hold from the next request on, and certificates from the next connection."""
+        if access.users != self._passwords.users:
+            self._passwords = Passwords(access.users)
+        if self._site is None or access.tls or self._has_tls:
+            if self._site is not None:
+                await self._site.stop()
+            self._site, self._has_tls = None, access.tls is not None
+            site = web.TCPSite(self._runner, *self._address, ssl_context=access.tls)
+            await site.start()
+            self._site = site
 
     async def stop(self) -> None:
         await self._runner.cleanup()
@@ -97,17 +119,22 @@ class Server:
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """Refuse an overlong request, turn known errors into JSON, and add the usual headers."""
+        """Refuse what is too long or lacks its password, turn errors into JSON, and add headers."""
         if len(request.raw_path) > MAX_TARGET_LENGTH:
             self._exporter.refused_requests += 1
             raise web.HTTPRequestURITooLong(text=f"at most {MAX_TARGET_LENGTH} characters\n")
         try:
+            is_open = request.match_info.handler == self._health
+            if not (is_open or await self._passwords.admit(request.headers.get("Authorization"))):
+                self._exporter.refused_requests += 1
+                challenge = {"WWW-Authenticate": 'Basic realm="stabvard", charset="UTF-8"'}
+                raise web.HTTPUnauthorized(text="a password is needed\n", headers=challenge)
             response = await handler(request)
         except (OptionError, DataError) as error:
             status = 400 if isinstance(error, OptionError) else 404
             response = web.json_response({"error": str(error)}, status=status)
-        except Busy:
-            problem = {"error": "too many requests for the past are waiting; try again"}
+        except Busy as error:
+            problem = {"error": str(error)}
             response = web.json_response(problem, status=429, headers={"Retry-After": "5"})
         response.headers.update(_HEADERS)
         return response
@@ -127,6 +154,18 @@ class Server:
 
     async def _alerts(self, request: web.Request) -> web.Response:
         return web.json_response(documents.alerts(self._snapshot()))
+
+    async def _events(self, request: web.Request) -> web.Response:
+        """An empty `channel` stands for the daemon's own events, and the notes on the whole lab."""
+        query = request.query
+        channels = [name or None for name in query.getall("channel", [])] or None
+        limit = query.get("limit", str(MOST_EVENTS))
+        if not (re.fullmatch(r"[0-9]{1,5}", limit) and 0 < int(limit) <= MOST_EVENTS):
+            raise OptionError("limit", f"give a number from 1 to {MOST_EVENTS}")
+        entries = await self._past.entries(channels, _interval(request), int(limit) + 1)
+        document = {"events": [entry.to_dict() for entry in entries[-int(limit) :]]}
+        text = await asyncio.to_thread(json.dumps, document | {"more": len(entries) > int(limit)})
+        return web.json_response(text=text)
 
     async def _trace(self, request: web.Request) -> web.Response:
         view, _, window, _ = await self._asked_for(request)

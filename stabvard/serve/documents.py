@@ -10,6 +10,7 @@ from stabvard.alerts.rules.mask import MaskRule
 from stabvard.analysis.passes.trace import AgeingCurve, Cone
 from stabvard.channel.spec import ChannelSpec
 from stabvard.series.arrays import Floats
+from stabvard.serve.health import health_of
 from stabvard.serve.views import ChannelView, Snapshot, StretchView, WindowView
 from stabvard.stats.estimators.definitions import ESTIMATORS
 
@@ -26,12 +27,17 @@ def _alert(status: AlertStatus) -> dict[str, Any]:
     }
 
 
-def _channel(view: ChannelView) -> dict[str, Any]:
+def _channel(view: ChannelView, blamed_reference: str | None) -> dict[str, Any]:
     spec = view.spec
     longest = view.windows[max(spec.windows, key=spec.windows.__getitem__)].report
     first = next((point.to_dict() for point in longest.points if point.reliable), None)
+    health = health_of(view, blamed_reference)
     return {
         "name": spec.name,
+        "health": health.text,
+        "tone": health.tone,
+        "blamed_reference": blamed_reference,
+        "exclusion": view.exclusion and view.exclusion.to_dict(),
         "source": spec.source,
         "derived_from": [pair.channel for pair in spec.hat] or spec.parents,
         "has_samples": spec.has_samples,
@@ -64,9 +70,13 @@ def _channel(view: ChannelView) -> dict[str, Any]:
 def overview(snapshot: Snapshot) -> dict[str, Any]:
     """The document that sums up every channel, every source and the store."""
     return {
-        "channels": [_channel(view) for view in snapshot.channels.values()],
+        "channels": [
+            _channel(view, snapshot.blamed_reference(name))
+            for name, view in snapshot.channels.items()
+        ],
         "sources": [asdict(source) for source in snapshot.sources],
         "store": asdict(snapshot.store),
+        "notifications": [asdict(receiver) for receiver in snapshot.receivers],
         "estimators": {
             name: {
                 "title": estimator.title,
@@ -114,6 +124,7 @@ def report(view: ChannelView, label: str | None, window: WindowView) -> dict[str
             for name, each in view.compliances.items()
         ],
         "comparisons": view.comparisons,
+        "exclusions": [exclusion.to_dict() for exclusion in spec.exclusions],
         "warnings": list({**view.warnings, **result.warnings}.values()),
         "alerts": [_alert(status) for status in view.alerts],
     }

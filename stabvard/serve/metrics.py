@@ -13,6 +13,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 
 from stabvard.alerts.rules.mask import MaskRule
 from stabvard.analysis.report import Compliance, Report
+from stabvard.channel.logbook import Entry
+from stabvard.formats.text.printable import printable
+from stabvard.series.dates import iso
 from stabvard.serve.catalogue import FAMILIES
 from stabvard.serve.views import ChannelView, Snapshot, WindowView
 from stabvard.stats.estimators.definitions import ESTIMATORS
@@ -30,6 +33,7 @@ _QUANTITIES = {
     "time_error": ("time_error_seconds", "", "", "time_error_compensated_seconds"),
 }
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+_LONGEST_ANNOTATION = 200  # characters
 _tau = lru_cache(maxsize=4096)(plain)
 
 
@@ -131,6 +135,7 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
     channel = _labels(channel=spec.name)
     lines.add("channel_up", channel, view.up)
     lines.add("last_sample_timestamp_seconds", channel, view.last_sample)
+    lines.add("excluded", channel, 1 if view.exclusion else None)
     lines.add("channel_errors_total", channel, view.errors)
     lines.add("environment_reading", channel, view.reading)
     lines.add("phase_seconds", channel, view.phase)
@@ -161,6 +166,14 @@ def _add_health(lines: _Lines, view: ChannelView) -> None:
             mask = _labels(alert=name, window=spec.label_of(rule.window), estimator=rule.estimator)
             for tau, limit in rule.limits:
                 lines.add("mask_limit", f'{channel},{mask},tau="{_tau(tau)}"', limit)
+
+
+def _annotation(entry: Entry) -> tuple[str, float]:
+    """An event's labels and its time. Its date is a label too, so that like events stay apart."""
+    text = printable(entry.text())[:_LONGEST_ANNOTATION]
+    return _labels(
+        channel=entry.channel or "", type=entry.type, date=iso(entry.time), text=text
+    ), entry.time
 
 
 class Exporter:
@@ -201,6 +214,12 @@ class Exporter:
             lines.add("source_failures_total", labels, source.failures)
             for reason, count in source.rejected.items():
                 lines.add("source_rejected_messages_total", f'{labels},reason="{reason}"', count)
+        for receiver in snapshot.receivers:
+            labels = _labels(receiver=receiver.name)
+            lines.add("notifications_waiting", labels, receiver.waiting)
+            lines.add("notification_failures_total", labels, receiver.failures)
+        for labels, time in dict(map(_annotation, snapshot.entries)).items():
+            lines.add("event_timestamp_seconds", labels, time)
         store = snapshot.store
         lines.add("store_up", "", store.problem is None)
         lines.add("store_errors_total", "", store.errors)

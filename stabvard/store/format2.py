@@ -1,4 +1,4 @@
-"""From format 2 to format 3, whose anchors have each slot's tag and arrival beside its date.
+"""From format 2 to format 3, which has an event log, and tags and arrivals in its anchors.
 
 It works on plain JSON, so that later changes to the classes of the state cannot change it.
 """
@@ -32,6 +32,11 @@ def to_format_3(connection: sqlite3.Connection) -> None:
         "slot INTEGER NOT NULL, date REAL, tag REAL, arrival REAL, "
         "starts_time_base INTEGER NOT NULL, UNIQUE (series, slot))"
     )
+    connection.execute(
+        f"CREATE {'TEMP' if is_in_memory else ''} TABLE events (time REAL NOT NULL, channel TEXT, "
+        "type TEXT NOT NULL, message TEXT NOT NULL, until REAL, details TEXT NOT NULL)"
+    )
+    connection.execute("CREATE INDEX events_by_time ON events (channel, time)")
     all_series = connection.execute("SELECT id, channel, meaning FROM series").fetchall()
     names = {channel for _, channel, _ in all_series}
     for number, channel, meaning in all_series:
@@ -42,8 +47,18 @@ def to_format_3(connection: sqlite3.Connection) -> None:
             anchors = _anchors(known, parts, float(Fraction(json.loads(meaning)["tau0"])))
         rows = [(number, *anchor) for anchor in anchors]
         connection.executemany("INSERT OR REPLACE INTO anchors VALUES (?, ?, ?, ?, ?, ?)", rows)
+        with suppress(ValueError, TypeError, LookupError, sqlite3.IntegrityError):
+            _log_the_changes(connection, parts.get("changes", []))
         if parts:
             _rewrite(connection, owner, parts, is_a_covariance_hat=f"{channel}.pairs" in names)
+
+
+def _log_the_changes(connection: sqlite3.Connection, changes: list[Parts]) -> None:
+    """The event log begins with the latest alert changes, which are all that format 2 kept."""
+    for details in map(dict, changes):
+        row = details.pop("time"), details.pop("channel"), details.pop("message")
+        query = "INSERT INTO events VALUES (?, ?, 'alert', ?, NULL, ?)"
+        connection.execute(query, (*row, json.dumps(details)))
 
 
 def _parts(connection: sqlite3.Connection, owner: str) -> Parts:

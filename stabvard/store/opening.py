@@ -8,8 +8,9 @@ import sqlite3
 from pathlib import Path
 from typing import IO
 
-from stabvard.errors import StoreError
+from stabvard.errors import StoreError, StoreInUse
 from stabvard.store.migrations import VERSION, migrate, migrate_in_memory, version_of
+from stabvard.store.ownership import create_for_the_owner
 from stabvard.store.schema import APPLICATION_ID, FILE_NAME, SCRATCH_NAME, is_damage
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ def lock(folder: Path) -> IO[bytes]:
     """Lock the state folder against other daemons, for as long as the returned file is open."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        create_for_the_owner(folder / "lock")
         file = (folder / "lock").open("ab")
     except OSError as error:
         raise StoreError(f"state_dir {folder}: {error.strerror}; choose one we may write") from None
@@ -30,7 +32,7 @@ def lock(folder: Path) -> IO[bytes]:
     except BlockingIOError:
         file.close()
         problem = "another stabvard is using it; stop that one or choose another"
-        raise StoreError(f"state_dir {folder}: {problem}") from None
+        raise StoreInUse(f"state_dir {folder}: {problem}") from None
     return file
 
 
@@ -90,6 +92,8 @@ def open_to_read(path: Path) -> sqlite3.Connection:
 
 def open_to_write(path: Path) -> sqlite3.Connection:
     """Open the store, creating it or migrating it to the present format."""
+    with contextlib.suppress(OSError):  # SQLite will say what is wrong
+        create_for_the_owner(path)
     with contextlib.ExitStack() as on_failure:
         connection = on_failure.enter_context(contextlib.closing(connect(path.absolute().as_uri())))
         connection.execute("PRAGMA journal_mode = WAL")

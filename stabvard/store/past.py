@@ -10,11 +10,15 @@ from pathlib import Path
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.stretch import Stretch
 from stabvard.errors import DataError
+from stabvard.running.thinning.digest import Digest, Thinning
+from stabvard.running.thinning.excluded_eras import as_excluded, bearing_on
+from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip
 from stabvard.series.time_map import Span
 from stabvard.store import opening
 from stabvard.store.reader import Reader
-from stabvard.store.stored_digests import stored_thinning
+from stabvard.store.stored_digests import missing_digests, runs_bearing_on, stored_thinning
+from stabvard.store.stored_exclusions import stored_runs
 
 
 @contextlib.contextmanager
@@ -47,6 +51,7 @@ class Past:
             raise DataError(f"no samples of {spec.name!r} are stored")
         self._reader, self._number, self._deadline = reader, found.number, deadline
         self._spec, self._full_rate = analysed_as or spec, range(*extent)
+        self._as_stored = spec
         self.times = reader.times(found.number, spec)
         self.most_at_the_full_rate = spec.options.limits.most_exact
         """A longer stretch is taken from the digests, if there are any."""
@@ -59,17 +64,49 @@ class Past:
         """Whether the digests are all that is left of any of these slots."""
         return max(slots.start, self.extent.start) < self._full_rate.start
 
+    def resolved(self, slots: range) -> range:
+        """The slots that must be left out of the digests so that these are."""
+        if not self.thinning:
+            return slots
+        era = self.thinning.era
+        gone_before = -(-self._full_rate.start // era) * era  # eras that cannot be thinned again
+        if self.extent.start >= self._full_rate.start or slots.start >= gone_before:
+            return slots
+        stop = min(-(-(slots.stop + self.thinning.lookback) // era) * era, gone_before)
+        return range(max(slots.start // era * era, self.extent.start), max(stop, slots.stop))
+
     def stretch(self, span: Span) -> Stretch:
         """A stretch that is thinned is widened to whole eras."""
         thinning, digests, slots = self.thinning, [], span.slots
         if thinning and (self.is_thinned(slots) or len(slots) > self.most_at_the_full_rate):
             digests = self._reader.digests(self._number, thinning.stride, slots.start, slots.stop)
         if thinning and digests:
+            digests = self._as_excluded(digests, thinning)
             end = min(max(slots.stop, digests[-1].end), self.extent.stop)
             span = Span(range(min(digests[-1].end, end) - thinning.context, end))
-        return Stretch(self._spec, self.times, span, self._strips(span.slots), digests)
+        strips, excluded = self.strips(span.slots), self.excluded(span.slots)
+        return Stretch(self._spec, self.times, span, strips, digests, excluded)
 
-    def _strips(self, slots: range) -> Iterator[Strip]:
+    def excluded(self, slots: range) -> list[ExcludedRun]:
+        return stored_runs(self._reader, self._number, self._as_stored, slots)
+
+    def _as_excluded(self, digests: list[Digest], thinning: Thinning) -> list[Digest]:
+        """The digests without the excluded runs, even those that no daemon has yet seen."""
+        reader, number, spec = self._reader, self._number, self._as_stored
+        runs = runs_bearing_on(
+            reader, number, spec, thinning, range(digests[0].first, digests[-1].end)
+        )
+        renewed = [
+            made
+            for digest in digests
+            if digest.excluded != bearing_on(digest, runs, thinning)
+            for made in missing_digests(
+                reader, number, spec, range(digest.first, digest.end), [digest]
+            )
+        ]
+        return as_excluded([*digests, *renewed], runs, thinning)
+
+    def strips(self, slots: range) -> Iterator[Strip]:
         for strip in self._reader.strips(self._number, slots.start, slots.stop):
             if time.monotonic() > self._deadline:
                 raise TimeoutError

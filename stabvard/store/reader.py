@@ -3,19 +3,21 @@
 import json
 import logging
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from stabvard.channel.logbook import Decisions, Entry
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.running.thinning.digest import CELLS_IN_AN_ERA, Digest
 from stabvard.series.arrays import Ints
 from stabvard.series.strip import Strip
 from stabvard.series.time_map import KEPT_ANCHORS, Anchor, TimeMap
+from stabvard.store.entries import last_written, read_entries
 from stabvard.store.format1 import UNCLAIMED, old_meaning
-from stabvard.store.schema import CHUNK, decoded, decoded_digest
+from stabvard.store.schema import CHUNK, OPERATOR, decoded, decoded_digest
 
 log = logging.getLogger(__name__)
 _CHUNKS_PER_STRIP = 256
@@ -75,6 +77,26 @@ class Reader:
             except (ValueError, TypeError):
                 log.error("the saved %s of %s is damaged, and starts afresh", key, owner)
         return state
+
+    def decisions(self) -> Decisions:
+        """The operator's exclusions and acceptances."""
+        return Decisions.from_parts(self.state(OPERATOR))
+
+    def entries(
+        self,
+        channels: Sequence[str | None] | None,
+        start: float | None,
+        stop: float | None,
+        most: int = -1,
+    ) -> list[Entry]:
+        return read_entries(self._connection, channels, start, stop, most)
+
+    def last_entries(self, most: int) -> list[Entry]:
+        """The entries that were written last, whatever their times."""
+        return last_written(self._connection, most)
+
+    def copy_to(self, target: sqlite3.Connection) -> None:
+        self._connection.backup(target)
 
     def extent(self, number: int) -> tuple[int, int] | None:
         """The first slot that is stored, and the one after the last."""
@@ -188,6 +210,10 @@ class Reader:
 
     def has_a_break_at(self, number: int, slot: int) -> bool:
         return any(strip.breaks for strip in self.strips(number, slot, slot + 1))
+
+    def strip(self, number: int, start: int, stop: int) -> Strip:
+        """One strip over just these slots."""
+        return Strip.of_strips(self.strips(number, start, stop), start, stop)
 
     def strips(self, number: int, start: int, stop: int = _LAST_SLOT) -> Iterator[Strip]:
         """The samples from `start` to before `stop`.

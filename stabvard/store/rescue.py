@@ -10,6 +10,7 @@ from typing import Any
 
 from stabvard.store.migrations import VERSION, migrate, version_of
 from stabvard.store.opening import connect
+from stabvard.store.ownership import create_for_the_owner
 from stabvard.store.schema import SERIES_TABLES
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ def rescue(path: Path) -> None:
     """
     partial = Path(f"{path}.rescuing")
     partial.unlink(missing_ok=True)
+    create_for_the_owner(partial)
     try:
         with contextlib.closing(connect(partial.absolute().as_uri())) as new:
             new.execute("PRAGMA journal_mode = OFF")  # a copy that fails is thrown away whole
@@ -80,6 +82,8 @@ def _copy(path: Path, new: sqlite3.Connection) -> int:
                 _copy_table(old, new, table)
                 new.execute(f"DELETE FROM {table} WHERE series NOT IN (SELECT id FROM series)")
             _copy_table(old, new, "state")
+        if version > 2:
+            _copy_table(old, new, "events")
         new.execute("COMMIT")
     return int(new.execute("SELECT count(*) FROM chunks").fetchone()[0])
 

@@ -25,6 +25,8 @@ CHUNK = 240
 """Slots in a row. Two rows fill a page."""
 _UNLOCKED_MARK = b"\xff"
 """In a row's `breaks`, the places after this byte are those of unlocked readings."""
+OPERATOR = "operator"
+"""The owner of the state that holds the exclusions and acceptances."""
 SERIES_TABLES = ("chunks", "digests", "anchors")
 
 
@@ -60,24 +62,29 @@ def decoded(number: int, samples: object, breaks: object, crc: object) -> Strip 
 
 
 def encoded_digest(digest: Digest) -> tuple[bytes, int]:
-    """A digest as stored: a line of JSON, and then the cells and the totals as doubles."""
+    content = zlib.compress(_digest_bytes(digest), 1)
+    return content, zlib.crc32(content)
+
+
+def _digest_bytes(digest: Digest) -> bytes:
+    """A line of JSON, the cells and the totals as doubles, and then the same for any `whole`."""
     keys = [
         [kind, factor]
         if isinstance(kind, str)
         else [*map(int, (*kind.filter, kind.decimated)), factor]
         for kind, factor in digest.keys
     ]
-    heading = json.dumps(
-        {
-            "first": digest.first,
-            "keys": keys,
-            "outlier_sigma": digest.outlier_sigma,
-            "time_error": digest.time_error,
-        }
-    )
+    heading = {
+        "first": digest.first,
+        "keys": keys,
+        "outlier_sigma": digest.outlier_sigma,
+        "time_error": digest.time_error,
+    }
+    whole = _digest_bytes(digest.whole) if digest.whole and digest.excluded else b""
+    if digest.excluded:
+        heading |= {"excluded": digest.excluded, "bytes_of_the_whole": len(whole)}
     numbers = np.append(digest.cells, digest.totals).astype("<f8").tobytes()
-    content = zlib.compress(f"{heading}\n".encode() + numbers, 1)
-    return content, zlib.crc32(content)
+    return f"{json.dumps(heading)}\n".encode() + numbers + whole
 
 
 def _totals_key(listed: list[Any]) -> TotalsKey:
@@ -91,14 +98,24 @@ def decoded_digest(stride: int, era: int, content: object, crc: object) -> Diges
     """The digest in a row of `digests`; None if it is damaged."""
     if not isinstance(content, bytes) or zlib.crc32(content) != crc:
         return None
-    line, _, rest = zlib.decompress(content).partition(b"\n")
-    heading, numbers = json.loads(line), np.frombuffer(rest, "<f8")
+    return _digest_of(stride, era, zlib.decompress(content))
+
+
+def _digest_of(stride: int, era: int, content: bytes) -> Digest:
+    line, _, rest = content.partition(b"\n")
+    heading = json.loads(line)
+    size = len(rest) - heading.get("bytes_of_the_whole", 0)
+    numbers = np.frombuffer(rest[:size], "<f8")
+    whole = _digest_of(stride, era, rest[size:]) if rest[size:] else None
+    excluded = tuple((start, stop) for start, stop in heading.get("excluded", ()))
     keys = tuple(map(_totals_key, heading["keys"]))
     cells, totals = np.split(numbers, [len(numbers) - len(FIELDS) * len(keys)])
     cells, totals = cells.reshape(len(CELL_FIELDS), -1), totals.reshape(-1, len(FIELDS))
     sigma, sums = heading.get("outlier_sigma"), heading.get("time_error")
     time_error = sums and PhaseSums(*sums)
-    return Digest(stride, era, heading["first"], cells, keys, totals, sigma, time_error)
+    return Digest(
+        stride, era, heading["first"], cells, keys, totals, sigma, time_error, excluded, whole
+    )
 
 
 def is_damage(error: sqlite3.Error) -> bool:

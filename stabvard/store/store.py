@@ -5,36 +5,46 @@ import json
 import logging
 import sqlite3
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from stabvard.channel.logbook import Entry
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.channel.state import History, Update, needed_slots
 from stabvard.errors import StoreError
-from stabvard.running.thinning.digest import Digest
+from stabvard.running.thinning.digest import Digest, Thinning
+from stabvard.running.thinning.excluded_eras import as_excluded
 from stabvard.saved import as_json
 from stabvard.series.strip import Strip
 from stabvard.series.time_map import Anchor
 from stabvard.store import opening, rescue
+from stabvard.store.entries import MOST_ENTRIES, prune_entries, write_entries
 from stabvard.store.format1 import CLAIMED, UNCLAIMED
 from stabvard.store.migrations import version_of
 from stabvard.store.reader import Reader
 from stabvard.store.schema import (
     CHUNK,
     FILE_NAME,
-    SCRATCH_NAME,
     SERIES_TABLES,
     is_damage,
     owner_of,
 )
-from stabvard.store.stored_digests import is_outdated, missing_digests, stored_thinning
+from stabvard.store.stored_digests import (
+    is_outdated,
+    missing_digests,
+    runs_bearing_on,
+    stored_thinning,
+)
+from stabvard.store.stored_exclusions import stored_runs
 from stabvard.store.writing import write_anchors, write_chunks, write_digests
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 _SPARE_CHUNKS = 4
+_PRUNED_EVERY = 1000  # entries of a channel, since pruning counts them all. A round number
 _RESCUE_EFFORT = 0.05
 """The share of the time that tries at a rescue may take: each writes until the disk is full."""
 _LARGEST_IN_MEMORY = 512 << 20
@@ -72,6 +82,8 @@ class Store:
         """When to try next, while the file is damaged."""
         self._stale_anchors: dict[Series, int] = {}
         """The slot from which a series' stored anchors are of samples that were lost."""
+        self._entries: deque[Entry] = deque(maxlen=MOST_ENTRIES)
+        self._entries_written = Counter[str | None]()
         self._is_one_transaction = False
         self._lock = opening.lock(folder)
         opening.remove_scratch(folder)
@@ -118,6 +130,10 @@ class Store:
             if update.anchors:
                 self._anchors[series] += update.anchors
             self.set_state(series, update.parts)
+            self.log(update.entries)
+
+    def log(self, entries: Iterable[Entry]) -> None:
+        self._entries += entries
 
     @property
     def pending_slots(self) -> int:
@@ -145,8 +161,15 @@ class Store:
             unwritten.clear()
         return True
 
-    def _unwritten(self) -> list[dict[Any, Any]]:
-        return [self._pending, self._digests, self._anchors, self._stale_anchors, self._states]
+    def _unwritten(self) -> list[dict[Any, Any] | deque[Entry]]:
+        return [
+            self._pending,
+            self._digests,
+            self._anchors,
+            self._stale_anchors,
+            self._states,
+            self._entries,
+        ]
 
     def _rescue_if_due(self) -> bool:
         """Try to rescue the file if it is damaged. Returns whether it is sound now."""
@@ -192,6 +215,7 @@ class Store:
             connection.execute(query, (self._number_of(connection, series), slot))
         for series, anchors in self._anchors.items():
             write_anchors(connection, self._number_of(connection, series), anchors)
+        self._write_entries(connection)
         rows = []
         for owner, parts in self._states.items():
             if isinstance(owner, Series):
@@ -209,6 +233,13 @@ class Store:
         )
         if not self._is_one_transaction:
             connection.execute("COMMIT")
+
+    def _write_entries(self, connection: sqlite3.Connection) -> None:
+        write_entries(connection, self._entries)
+        for entry in self._entries:
+            self._entries_written[entry.channel] += 1
+            if self._entries_written[entry.channel] % _PRUNED_EVERY == _PRUNED_EVERY // 10:
+                prune_entries(connection, entry.channel)
 
     def _number_of(self, connection: sqlite3.Connection, series: Series) -> int:
         """A series' id.
@@ -269,6 +300,9 @@ class Store:
                 parts[name] = json.loads(text)
         return parts
 
+    def last_entries(self, most: int) -> list[Entry]:
+        return self._read(lambda reader: reader.last_entries(most), list[Entry]())
+
     def history(self, spec: ChannelSpec) -> History:
         """What a channel starts from, committed or not.
 
@@ -285,16 +319,21 @@ class Store:
                 return nothing
             stored_slots = range(reader.first_slot(found.number) or 0, extent[1])
             slots = needed_slots(parts, stored_slots, spec.needed_slots)
+            digests = self._digests_before(reader, found.number, spec, slots)
+            first = min([slots.start, *(digest.first for digest in digests)])
+            # The digests that are yet to be made reach back by less than the samples that are read.
+            bearing = range(first - spec.needed_slots, extent[1])
             return History(
                 slots.start,
                 list(reader.strips(found.number, slots.start)),
-                digests=self._digests_before(reader, found.number, spec, slots),
+                digests=digests,
                 anchors=reader.anchors(found.number, slots.start),
+                excluded=stored_runs(reader, found.number, spec, bearing),
             )
 
         history = self._read(stored, nothing)
         anchors = history.anchors + self._anchors.get(series, [])
-        return History(history.first, history.strips + unsaved, parts, history.digests, anchors)
+        return replace(history, strips=history.strips + unsaved, parts=parts, anchors=anchors)
 
     def _digests_before(
         self, reader: Reader, number: int, spec: ChannelSpec, read: range
@@ -311,6 +350,8 @@ class Store:
         known += (digest for digest in unsaved if digest.stride == thinning.stride)
         if not (known or reader.has_samples(number, start, read.start - CHUNK)):
             return []
+        self._thin_older_exclusions(reader, number, spec, thinning, start)
+        runs = runs_bearing_on(reader, number, spec, thinning, range(start, read.stop))
         before = range(start, min(read.start + thinning.lookback, read.stop))
         made = list(missing_digests(reader, number, spec, before, known))
         self.update([Update(series, {}, digests=made, kept_thinned=spec.retained_thinned_slots)])
@@ -318,12 +359,25 @@ class Store:
         outdated = (
             each.first
             for each in known
-            if is_outdated(each, spec, thinning) and each.end > before.stop
+            if is_outdated(each, spec, thinning, runs) and each.end > before.stop
         )
         stop = max(min(outdated, default=read.stop + 1), before.stop)
-        return [digest for digest in known if digest.first < stop] + made
+        return as_excluded([each for each in known if each.first < stop] + made, runs, thinning)
 
-    # For the commands that hold the store while no daemon does. These raise on a failure.
+    def _thin_older_exclusions(
+        self, reader: Reader, number: int, spec: ChannelSpec, thinning: Thinning, stop: int
+    ) -> None:
+        """Renew the digests that exclusions before the window bear on, while their samples last."""
+        oldest, _ = reader.extent(number) or (stop, stop)
+        for run in stored_runs(reader, number, spec, range(oldest, stop)):
+            slots = range(run.start, min(run.stop + thinning.lookback, stop))
+            slots = range(slots.start, -(-slots.stop // thinning.era) * thinning.era)
+            known = reader.digests(number, thinning.stride, slots.start, slots.stop)
+            made = list(missing_digests(reader, number, spec, slots, known))
+            kept = spec.retained_thinned_slots
+            self.update([Update(spec.series, {}, digests=made, kept_thinned=kept)])
+
+    # For the operator's commands. These raise on a failure.
 
     def reader(self) -> Reader:
         """Commit what waits, and give a reader."""
@@ -344,19 +398,22 @@ class Store:
         try:
             yield
             self._writable().execute("COMMIT")
-        except sqlite3.Error as error:
-            raise OSError(f"{self.path} cannot be written: {error}") from None
+        except BaseException as error:
+            self._roll_back()
+            if isinstance(error, sqlite3.Error):
+                raise OSError(f"{self.path} cannot be written: {error}") from None
+            raise
         finally:
             self._is_one_transaction = False
 
-    @contextlib.contextmanager
-    def scratch(self) -> Iterator["Store"]:
-        """Another store on the same disk. If a kill leaves it behind, the next start removes it."""
-        try:
-            with contextlib.closing(Store(self.path.parent / SCRATCH_NAME)) as scratch:
-                yield scratch
-        finally:
-            opening.remove_scratch(self.path.parent)
+    def _roll_back(self) -> None:
+        """Forget an open transaction, and all that waits to join it."""
+        if self._connection is not None:
+            self._connection.close()
+        self._connection = None
+        self._numbers.clear()
+        for unwritten in self._unwritten():
+            unwritten.clear()
 
     def _writable(self) -> sqlite3.Connection:
         if not self.commit() or self._connection is None:

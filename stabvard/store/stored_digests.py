@@ -1,19 +1,23 @@
 """Finds a series' thinned record, and makes what it lacks from the samples that are stored."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from math import inf
 
 import numpy as np
 
-from stabvard.analysis.screened_analysis import ScreenedAnalysis
+from stabvard.analysis.excluder import Excluder
+from stabvard.analysis.excluding_analysis import ExcludingAnalysis
 from stabvard.analysis.variances import thinned_layout
 from stabvard.channel.spec import ChannelSpec
 from stabvard.running.thinning.digest import Digest, Thinning
+from stabvard.running.thinning.excluded_eras import bearing_on
 from stabvard.running.thinning.thinned_accumulator import totals_keys
+from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip, in_pieces
 from stabvard.store.reader import Reader
+from stabvard.store.stored_exclusions import stored_runs
 
 log = logging.getLogger(__name__)
 _WORTH_A_MESSAGE = 1 << 20  # slots, which take about a second
@@ -30,13 +34,25 @@ def stored_thinning(reader: Reader, number: int, spec: ChannelSpec) -> Thinning 
     )
 
 
-def is_outdated(digest: Digest, spec: ChannelSpec, thinning: Thinning) -> bool:
-    """Whether a digest lacks anything that is wanted now, or was screened otherwise."""
+def is_outdated(
+    digest: Digest, spec: ChannelSpec, thinning: Thinning, runs: Sequence[ExcludedRun]
+) -> bool:
+    """Whether a digest lacks anything that is wanted now, or has other samples left out."""
+    if digest.excluded != bearing_on(digest, runs, thinning):
+        return True
     wanted = totals_keys(thinned_layout(spec.options, thinning), thinning)
     made_with = inf if digest.outlier_sigma is None else digest.outlier_sigma
     if spec.options.kind == "phase" and digest.time_error is None:
         return True
     return made_with != spec.screening.drops_beyond or not set(wanted) <= set(digest.keys)
+
+
+def runs_bearing_on(
+    reader: Reader, number: int, spec: ChannelSpec, thinning: Thinning, slots: range
+) -> list[ExcludedRun]:
+    """The excluded runs that the digests of these slots depend on."""
+    reach = thinning.era + thinning.context
+    return stored_runs(reader, number, spec, range(slots.start - reach, slots.stop + reach))
 
 
 def missing_digests(
@@ -47,12 +63,13 @@ def missing_digests(
     assert thinning is not None
     size = thinning.era
     digests = {digest.era: digest for digest in known}
+    runs = runs_bearing_on(reader, number, spec, thinning, slots)
 
     def is_lacking(era: int) -> bool:
         if (digest := digests.get(era)) is None:
             return reader.has_samples(number, era * size, (era + 1) * size)
         is_whole = digest.end >= min((era + 1) * size, slots.stop) and not is_outdated(
-            digest, spec, thinning
+            digest, spec, thinning, runs
         )
         starts_late = digest.first > max(era * size, oldest)
         can_be_made = digest.first >= oldest and reader.has_samples(
@@ -68,20 +85,28 @@ def missing_digests(
                 log.info("channel %s: thinning %d stored slots", spec.name, len(run) * size)
             start = max(run[0] * size - thinning.context, oldest)
             stop = min((run[-1] + 1) * size + thinning.context, end)
-            made = _of_the_samples(reader, number, spec, thinning, range(start, stop), slots.stop)
+            # Little is thinned beyond `slots`, where the channel itself takes over.
+            stop = min(stop, slots.stop + thinning.context - thinning.lookback)
+            made = _of_the_samples(reader, number, spec, thinning, range(start, stop), runs)
             yield from (digest for digest in made if run[0] <= digest.era <= run[-1])
 
 
 def _of_the_samples(
-    reader: Reader, number: int, spec: ChannelSpec, thinning: Thinning, slots: range, until: int
+    reader: Reader,
+    number: int,
+    spec: ChannelSpec,
+    thinning: Thinning,
+    slots: range,
+    runs: Sequence[ExcludedRun],
 ) -> list[Digest]:
-    """Thin these slots, but little beyond `until`, where the channel itself takes over."""
     thinning = thinning._replace(exact=thinning.context, longest=0)
-    analysis = ScreenedAnalysis(spec.options, thinning.exact, spec.screening, slots.start, thinning)
-    slots = range(slots.start, min(slots.stop, until + thinning.context - thinning.lookback))
+    excluder = Excluder(runs) if runs else None
+    analysis = ExcludingAnalysis(
+        spec.options, thinning.exact, spec.screening, slots.start, thinning, (), excluder
+    )
     for piece in in_pieces(reader.strips(number, slots.start, slots.stop)):
-        analysis.add(piece)
+        analysis.take(piece)
     if analysis.head < slots.stop:
-        analysis.add(Strip(slots.stop - 1, np.full(1, np.nan)))
+        analysis.take(Strip(slots.stop - 1, np.full(1, np.nan)))
     analysis.fold()
-    return list(analysis.unsaved_digests.values())
+    return analysis.take_digests()

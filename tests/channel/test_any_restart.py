@@ -26,8 +26,14 @@ OF_LOCK = {"lost": {"kind": "lock"}, "steps": EVERY_KIND["steps"], "far": EVERY_
 TIGHT = {"kind": "mask", "window": 400, "limits": {"1s": 5e-12}}
 CORRECTED = {"correction": 2, "correction_shift": 1}
 CHANNELS = {
-    "a": {"select": "a", "input": "phase", "outliers": "drop", "alerts": EVERY_KIND},
-    "b": {"select": "b", "input": "phase", "wrap": "1us"},
+    "a": {
+        "select": "a",
+        "input": "phase",
+        "outliers": "drop",
+        "alerts": EVERY_KIND,
+        "exclude": f"{T0 + 330}/{T0 + 350}",
+    },
+    "b": {"select": "b", "input": "phase", "wrap": "1us", "exclude": f"{T0 + 700}/{T0 + 760}"},
     "c": {"select": "c", "input": "phase", "environment": ["t"], "holdover": 60, "project": 600},
     "t": {"select": "t", "input": "environment"},
     "u": {"select": "u", "input": "phase", "time": "index", "stale_after": 5},
@@ -129,6 +135,11 @@ def assert_alike(found, expected, where):
         assert found == expected, where
 
 
+def logged(run, kind):
+    entries = (each for each in run.entries(kind) if each.channel != "extra")
+    return sorted((each.channel, each.message, each.time) for each in entries)
+
+
 def news_of(run, name):
     return [change._asdict() for channel, change in run.news if channel == name]
 
@@ -160,6 +171,12 @@ def test_restarts_and_reloads_change_nothing(tmp_path, seed, count):
     for name in [*CHANNELS, "lab.a", "lab.b", "lab.c", "lab.reference"]:
         assert_alike(troubled.report(name).to_dict(), steady.report(name).to_dict(), (name,))
         assert_alike(news_of(troubled, name), news_of(steady, name), (name,))
+    for kind in ("alert", "step", "lock", "outage"):
+        found, expected = (logged(run, kind) for run in (troubled, steady))
+        assert [each[:2] for each in found] == [each[:2] for each in expected] != []
+        # A date follows the tags' jitter, as far as that was known when it was asked for.
+        times = [[each[2] for each in entries] for entries in (found, expected)]
+        assert times[0] == pytest.approx(times[1], rel=0, abs=0.5)
     assert troubled.notes == []
     assert {change.alert for _, change in steady.news} == {*EVERY_KIND, "lost", "lock", "stuck"}
     with_news = {name for name, _ in steady.news}

@@ -16,7 +16,7 @@ import serialx
 
 from stabvard.analysis.analysis import Analysis
 from stabvard.config.sources import SerialKeys
-from stabvard.daemon import clock, notify, runner
+from stabvard.daemon import clock, runner, systemd
 from stabvard.daemon.service import Service
 from stabvard.sources.follow import why_unreadable
 from stabvard.sources.links import serial_link
@@ -96,9 +96,9 @@ async def test_a_reload_that_fails_in_any_way_leaves_the_old_configuration(servi
 
 def test_the_start_is_extended_only_while_it_makes_progress(monkeypatch):
     told = []
-    monkeypatch.setattr(notify, "notify", told.append)
-    monkeypatch.setattr(notify, "_REPORT_EVERY", 0.2)
-    with notify.extending_the_start():
+    monkeypatch.setattr(systemd, "notify", told.append)
+    monkeypatch.setattr(systemd, "_REPORT_EVERY", 0.2)
+    with systemd.extending_the_start():
         deadline = time.monotonic() + 60
         while not told and time.monotonic() < deadline:
             pass

@@ -78,6 +78,26 @@ class Lab:
         self.drifts = {}
         for name in CLOCKS:
             self._measure(name)
+        self.exclusion = None
+        """The channel and the dates of a stretch that the operator must leave out."""
+        self._excluded = dict.fromkeys(CLOCKS, np.zeros(len(self.seconds), dtype=bool))
+        if features.tagged and features.clock_step >= 0:
+            self._swap_a_cable(*rng.spawn(1))
+
+    def _swap_a_cable(self, rng):
+        """Readings are wild for a while, after which the phase may be somewhere else."""
+        name, start = str(rng.choice(["b", "c"])), self._a_quiet_moment()
+        stop, series = start + 12, self.as_read[name]
+        series.values[start:stop] += 1e-6 * rng.standard_normal(stop - start)
+        if series.kind == "phase" and rng.random() < 0.5:
+            series.values[stop:] += 1e-6
+            series.origins[stop:] += 1
+        self._excluded[name] = (self.seconds >= start) & (self.seconds < stop)
+        self.exclusion = name, int(self.dates[start]), int(self.dates[stop - 1])
+
+    def _without_the_excluded(self, name, series):
+        excluded = np.any([self._excluded[each] for each in name], axis=0)
+        return series._replace(values=np.where(excluded, np.nan, series.values))
 
     def _a_quiet_moment(self):
         """A live second that is far from any other mishap."""
@@ -130,12 +150,14 @@ class Lab:
         if second:
             series, wild = series - self.as_read[second[0]], wild | self.wild[second[0]]
         left_out = (wild & self.features.drop_outliers) | (self._unlocked["a"] & ("a" in name))
+        series = self._without_the_excluded(name, series)
         return series._replace(values=np.where(left_out, np.nan, series.values))
 
     def time_error(self, name):
         """Every reading of a channel, less its delay."""
         first, *second = (self.as_read[each] for each in name)
         series, delays = first - second[0] if second else first, [DELAYS[each] for each in name]
+        series = self._without_the_excluded(name, series)
         return series._replace(values=series.values - delays[0] + sum(delays[1:]))
 
     def _line(self, name, second):

@@ -57,7 +57,7 @@ def configuration(features, short_window=None):
 
 
 def played(folder, lab):
-    """Import the old logs, in any order, and play the rest among restarts and reloads."""
+    """Import the old logs, in any order, and play the rest among restarts, reloads and orders."""
     rng, features = lab.rng, lab.features
     run = Run(folder, configuration(features), SMALL)
     for name in rng.permutation(list(CLOCKS + "t")).tolist() if features.imported else ():
@@ -73,7 +73,13 @@ def played(folder, lab):
         run.commit,
     ]
     lines = lab.live_lines()
-    for arrival, name, text in lines:
+    # The true exclusion is planned, or made later. Another is a mistake, and is undone.
+    orders = [lambda: run.exclude("a", T0 + lab.logged + 50, T0 + lab.logged + 900)]
+    orders += [lambda: run.exclude(*lab.exclusion)] * bool(lab.exclusion) + [lambda: run.undo(1)]
+    moments = sorted(rng.spawn(1)[0].choice(len(lines), len(orders), replace=False).tolist())
+    for index, (arrival, name, text) in enumerate(lines):
+        if index in moments:
+            orders.pop(0)()
         run.send([text], at=arrival, to=None if features.one_stream else [name])
         if rng.random() < 8 / len(lines):
             rng.choice(mishaps)()

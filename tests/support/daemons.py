@@ -35,3 +35,14 @@ def ptp4l_log(offsets, states=None, tau0=1, start=100):
         "freq +950 path delay 610\n"
         for k, offset in enumerate(offsets)
     )
+
+
+def following(path, **keys):
+    channel = {"source": "log", "input": "phase", "estimators": "oadev", "stale_after": "1h"} | keys
+    path.touch()
+    return {"sources": {"log": {"kind": "file", "path": str(path)}}, "channels": {"c": channel}}
+
+
+def append(path, lines):
+    with path.open("a") as file:
+        file.writelines(f"{line}\n" for line in lines)

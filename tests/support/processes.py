@@ -1,5 +1,6 @@
 """Real servers and the real daemon as child processes, on loopback only."""
 
+import base64
 import contextlib
 import itertools
 import json
@@ -63,8 +64,9 @@ def eventually(check, timeout=60):
     pytest.fail(f"timed out; the last result was {last!r}")
 
 
-def fetch(url):
-    with _DIRECT.open(url, timeout=30) as response:
+def fetch(url, login=None):
+    headers = {"Authorization": b"Basic " + base64.b64encode(login.encode())} if login else {}
+    with _DIRECT.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
         return response.read().decode()
 
 
@@ -107,6 +109,8 @@ class Process:
 
 
 class Daemon(Process):
+    login = None
+
     def start(self):
         self._log_start = len(self.log)
         return super().start()
@@ -114,7 +118,7 @@ class Daemon(Process):
     @property
     def url(self):
         def served():
-            found = re.search(r"serving (http://\S+)/", self.log[self._log_start :])
+            found = re.search(r"serving (https?://\S+)/", self.log[self._log_start :])
             assert found or self.process.poll() is None, self.log
             return found
 
@@ -130,7 +134,7 @@ class Daemon(Process):
         return self
 
     def api(self, path):
-        return json.loads(fetch(f"{self.url}/api/v1/{path}"))
+        return json.loads(fetch(f"{self.url}/api/v1/{path}", self.login))
 
     def metrics(self):
         families = text_string_to_metric_families(fetch(f"{self.url}/metrics"))
@@ -206,13 +210,14 @@ class Broker(Process):
 
 
 class Prometheus(Process):
-    def __init__(self, folder, targets, alertmanager=None):
+    def __init__(self, folder, targets, alertmanager=None, scrape=None):
         """The shipped configuration, pointed at loopback and made quick."""
         config = yaml.safe_load((ROOT / "deploy/prometheus/prometheus.yml").read_text())
         config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
         config["rule_files"] = [str(ROOT / "deploy/prometheus" / f) for f in config["rule_files"]]
-        addresses = [target.removeprefix("http://") for target in targets]
+        addresses = [target.partition("://")[2] for target in targets]
         config["scrape_configs"][0]["static_configs"] = [{"targets": addresses}]
+        config["scrape_configs"][0] |= scrape or {}
         config["alerting"]["alertmanagers"][0]["static_configs"] = [
             {"targets": [alertmanager] if alertmanager else []}
         ]

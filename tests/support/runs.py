@@ -7,8 +7,11 @@ from stabvard.alerts.stale import Now
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
 from stabvard.cli.importing import import_into
+from stabvard.cli.state_folder import StateFolder, show
 from stabvard.daemon.archive import Archive
+from stabvard.daemon.control.requests import Exclude, Undo
 from stabvard.running.thinning.digest import ThinningLimits
+from stabvard.store.past import reading
 from stabvard.store.schema import FILE_NAME
 from stabvard.store.store import Store
 from tests.support.channels import configured
@@ -38,8 +41,9 @@ class Run:
 
     def reload(self, document):
         self._take_news()
-        self._specs = configured(document, self._limits).channels
+        self._configured = configured(document, self._limits).channels
         with closing(Store(self._folder)) as store:
+            self._specs = store.reader().decisions().applied_to(self._configured)
             stored = {
                 spec.name: store.history(spec) for spec in self.channels.outdated(self._specs)
             }
@@ -65,9 +69,27 @@ class Run:
         for path, lines in zip(paths, logs, strict=True):
             path.write_text("".join(f"{line}\n" for line in lines))
         self.commit()._take_news()
-        import_into(self._folder, self._specs, name, list(map(str, paths)), start)
+        folder = StateFolder(self._folder, self._configured)
+        show(import_into(folder, name, list(map(str, paths)), start))
         self.channels = ChannelSet()
         return self.reload(self._document)
+
+    def order(self, request):
+        """One of the operator's requests, as the daemon carries it out."""
+        self.commit()
+        with StateFolder(self._folder, self._configured).opened() as holder:
+            self.answer = holder.ask(request)
+        return self.reload(self._document)
+
+    def exclude(self, name, start, stop):
+        return self.order(Exclude(channels=(name,), start=start, stop=stop, reason="a test"))
+
+    def undo(self, number):
+        return self.order(Undo(number=number))
+
+    def entries(self, *types):
+        with reading(self.catch_up().commit()._folder / FILE_NAME) as reader:
+            return [each for each in reader.entries(None, None, None) if each.type in types]
 
     def past(self, name, start=None, stop=None):
         """The report of a stored stretch, as the API gives it."""

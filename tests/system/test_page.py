@@ -4,29 +4,23 @@ import re
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.support.channels import close
-from tests.support.daemons import PHASE, T0, imported, one_channel, ptp4l_log, tagged
-from tests.support.processes import TOOL_ENV, eventually, tool
+from tests.support.daemons import (
+    PHASE,
+    T0,
+    append,
+    following,
+    imported,
+    one_channel,
+    ptp4l_log,
+    tagged,
+)
+from tests.support.processes import eventually
 
 PLOTTED = "document.getElementById('sigma').data?.filter(t => t.meta).map(t => [t.meta, t.x, t.y])"
 expect.set_options(timeout=60_000)
-
-
-@pytest.fixture
-def page():
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=tool("chromium"), env=TOOL_ENV)
-        page, problems = browser.new_page(), []
-        page.on(
-            "console", lambda message: message.type == "error" and problems.append(message.text)
-        )
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("request", lambda r: r.url.startswith("http://127.0.0.1") or problems.append(r.url))
-        yield page
-        browser.close()
-    assert problems == []
 
 
 def curve_of(report, estimator):
@@ -54,6 +48,7 @@ def test_the_page_shows_the_apis_numbers_and_keeps_up(lab, page):
         eventually(lambda: page.evaluate(PLOTTED) == list(curves))
 
     page.goto(daemon.url)
+    page.locator("#fleet").get_by_role("button", name="first").click()  # it opens on the overview
     expect(page.locator("#empty")).to_contain_text("No samples yet")
     shows(send("first", "first", range(100), 100))
     expect(page.locator("#sigma .point")).to_have_count(6)
@@ -224,3 +219,21 @@ def test_a_groups_clock_has_a_past_too(cli, lab, page):
     page.goto(f"{lab.daemon(**config).url}/#channel=lab.reference")
     values = eventually(lambda: first_trace(page, "history", "customdata"))
     assert np.median([value for value in values[0] if value]) == close(1e-11, 0.15)
+
+
+def test_notes_and_exclusions_are_marked_and_stay_text(cli, lab, page, tmp_path):
+    odd = "<img src=x onerror=alert(1)> <b>%{x}"
+    daemon = lab.daemon(**following(tmp_path / "log", estimators="tdev"))
+    append(tmp_path / "log", tagged(range(2000)))
+    daemon.report("c", 2000)
+    channel = "--config", daemon.config, "--channel", "c"
+    assert cli("note", *channel, "--at", T0 + 500, odd) == 0
+    assert cli("exclude", *channel, "--from", T0 + 1900, "--to", T0 + 3000, "--reason", odd) == 0
+    page.goto(daemon.url)
+    expect(page.locator("#changes")).to_contain_text(f"note: {odd}")
+    expect(page.locator("#notices")).to_contain_text(f"with its alerts silenced: {odd}")
+    expect(page.locator("#channels")).to_contain_text("excluded")
+    expect(page.locator("#values td").nth(2)).to_have_text(re.compile(r"^[\d.]+ ps$"))
+    marks = "document.getElementById('phase').data?.at(-1).text"
+    assert eventually(lambda: page.evaluate(marks))[0].startswith("note: &#60;img")
+    assert page.locator("main img, main b").count() == 0

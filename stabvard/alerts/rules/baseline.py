@@ -1,11 +1,12 @@
 """A clock's baseline: the usual variances of a short window, learned from the clock's past."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
 from stabvard.analysis.short_window import WindowVariance
+from stabvard.series.exclusions import ExcludedRun
 
 _PERIODS = 24  # forgotten one at a time; more would be smoother, and more to save. A round number
 # Times the steady variance, so that a glitch does not become the usual value: at the shortest taus,
@@ -57,6 +58,8 @@ class Period(NamedTuple):
 
     slots: int
     curve: tuple[Usual, ...]
+    learned_from: tuple[int, int] | None = None
+    """The first slot and the end of its windows. Store format 2 did not keep them."""
 
 
 def _median(at_one_tau: list[Usual]) -> float:
@@ -90,7 +93,10 @@ def _with_two_merged(periods: list[Period], window: float) -> list[Period]:
     index = min(range(len(periods) - 1), key=lambda k: periods[k].slots + periods[k + 1].slots)
     pair, wild_levels = periods[index : index + 2], _wild_levels(periods, window)
     curve = _pooled(_tame(period, wild_levels) for period in pair)
-    return [*periods[:index], Period(pair[0].slots + pair[1].slots, curve), *periods[index + 2 :]]
+    older, newer = (period.learned_from for period in pair)
+    learned_from = (older[0], newer[1]) if older and newer else newer
+    merged = Period(pair[0].slots + pair[1].slots, curve, learned_from)
+    return [*periods[:index], merged, *periods[index + 2 :]]
 
 
 @dataclass(frozen=True)
@@ -108,7 +114,7 @@ class Baseline:
 
     def learned(
         self,
-        windows: Sequence[list[WindowVariance]],
+        windows: Mapping[int, list[WindowVariance]],
         step: int,
         window: int,
         length: int,
@@ -116,24 +122,39 @@ class Baseline:
     ) -> "Baseline":
         """The baseline with these windows added, and cut to about `length` slots.
 
-        The windows are `window` slots long and `step` slots apart.
+        The windows are by their ends, and are `window` slots long and `step` slots apart.
         """
         periods = list(self.periods)
-        for variances in filter(None, windows):
+        for end, variances in windows.items():
+            if not variances:
+                continue
             curve = tuple(
                 _as_usual(variance, step / window, window * tau0) for variance in variances
             )
-            periods.append(Period(step, curve))
+            periods.append(Period(step, curve, (end - window - 1, end)))
             while sum(period.slots for period in periods[1:]) >= length:
                 del periods[0]
             if len(periods) > _PERIODS:
                 periods = _with_two_merged(periods, window * tau0)
-        wild_levels = _wild_levels(periods, window * tau0)
-        return Baseline(tuple(periods), _pooled(_tame(period, wild_levels) for period in periods))
+        return _of_periods(periods, window * tau0)
+
+    def without(self, runs: Sequence[ExcludedRun], window: float) -> "Baseline":
+        """The baseline less the periods that have any of these slots. `window` is in seconds."""
+        kept = [
+            period
+            for period in self.periods
+            if not (period.learned_from and any(run.overlaps(*period.learned_from) for run in runs))
+        ]
+        return _of_periods(kept, window)
 
     def room(self, length: int) -> int:
         """The slots that a baseline of this length can still learn before it forgets any."""
         return length - sum(period.slots for period in self.periods[1:])
+
+
+def _of_periods(periods: Sequence[Period], window: float) -> Baseline:
+    wild_levels = _wild_levels(periods, window)
+    return Baseline(tuple(periods), _pooled(_tame(period, wild_levels) for period in periods))
 
 
 def _as_usual(measured: WindowVariance, windows: float, seconds: float) -> Usual:

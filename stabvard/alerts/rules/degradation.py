@@ -1,5 +1,6 @@
 """Fires when a short window is noisier than the clock's own past gives reason to expect."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import inf, sqrt
 from operator import attrgetter
@@ -14,6 +15,7 @@ from stabvard.alerts.rules.failing_taus import FailingTau, with_failing
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.short_window import WindowVariance, flicker_floor, sliding_variances
 from stabvard.series.arrays import Floats
+from stabvard.series.exclusions import ExcludedRun
 from stabvard.stats.estimators.definitions import ESTIMATORS
 from stabvard.stats.events.sawtooth import sawtooth_height
 from stabvard.units import SECONDS_PER_DAY, plain
@@ -34,6 +36,7 @@ _SAWTOOTH_HIDES = 6  # windows; one that sets in after more is a fault, such as 
 _ONE_TOOTH = 0.007  # of the second differences: until then, one tooth in 256 shows a sawtooth
 _SAWTOOTH_SLOTS = 300, 4096  # the fewest and the most in which one is looked for
 _BASELINE_STEPS_IN_A_WINDOW = 3
+_ACCEPTED_WINDOWS = 3  # enough to judge by at once, and too few to hold an earlier stage of a fault
 _MOST_BASELINE_WINDOWS = 144  # learned at one look, when a new alert's channel has a past
 _WINDOWS_PASSED_OVER, _WELL_KNOWN, _QUIET = 3, 30, 0.9
 """Learning three more windows leaves the limits of a baseline of thirty above this share."""
@@ -77,6 +80,7 @@ class _Comparison(NamedTuple):
 class DegradationRule(Rule):
     kind = "degradation"
     remembers = DegradationMemory
+    can_accept = True
 
     window: int
     baseline: int
@@ -125,6 +129,19 @@ class DegradationRule(Rule):
     ) -> tuple[Verdict, DegradationMemory]:
         memory = replace(memory, learned_to=subject.head + self.window)
         return Verdict("the reading is stuck"), memory
+
+    def without(
+        self, memory: DegradationMemory, runs: Sequence[ExcludedRun], head: int, tau0: float
+    ) -> DegradationMemory | None:
+        baseline = memory.baseline.without(runs, self.window * tau0)
+        return (
+            replace(memory, baseline=baseline, failing_taus=()) if _known_taus(baseline) else None
+        )
+
+    def accepting(self, memory: DegradationMemory, head: int) -> DegradationMemory:
+        """The new baseline begins with the last few windows of the fault."""
+        since = memory.firing_since or head
+        return DegradationMemory(learned_to=max(since, head - _ACCEPTED_WINDOWS * self.window))
 
     def patience(self, options: AnalysisOptions) -> int:
         return 4 * self.window  # it takes three to begin
@@ -178,9 +195,10 @@ class DegradationRule(Rule):
         if not (ends := range(start + step, newest + 1, step)):
             return memory
         estimator = ESTIMATORS[self.estimator]
-        windows = [
-            subject.window_variances(estimator, self.window, subject.head - end) for end in ends
-        ]
+        windows = {
+            end: subject.window_variances(estimator, self.window, subject.head - end)
+            for end in ends
+        }
         baseline = memory.baseline.learned(
             windows, step, self.window, self.baseline, float(subject.options.tau0)
         )

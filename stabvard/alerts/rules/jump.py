@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from stabvard.alerts.rule import Ahead, Rule, Subject, Verdict, slots_for
+from stabvard.alerts.rule import Ahead, Rule, Step, Subject, Verdict, is_in_a_run, slots_for
 from stabvard.alerts.rules.jump_habits import LIKELY_CAUSES, as_a_habit, habit_text, size_text
 from stabvard.alerts.rules.jump_learning import HISTORY, Finding, Search
 from stabvard.alerts.rules.jump_search import (
@@ -17,6 +17,7 @@ from stabvard.alerts.rules.jump_search import (
     stands_out,
 )
 from stabvard.analysis.options import AnalysisOptions
+from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip
 from stabvard.units import SECONDS_PER_DAY, readable
 
@@ -84,6 +85,7 @@ class JumpRule(Rule):
     kind = "jump"
     remembers = JumpMemory
     has_an_alarm = True
+    can_accept = True
     repeats = True
 
     sigma: float = DEFAULT_JUMP_SIGMA
@@ -117,6 +119,18 @@ class JumpRule(Rule):
         end = subject.head + self.look_interval(subject.options, 0)
         freezes = (*earlier, (frozen_from, end))[-_KEPT_FREEZES:]
         return self.look(subject, replace(memory, freezes=freezes, search=search), firing=firing)
+
+    def without(
+        self, memory: JumpMemory, runs: Sequence[ExcludedRun], head: int, tau0: float
+    ) -> JumpMemory:
+        def others(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+            return tuple(each for each in findings if not is_in_a_run(each.slot, runs))
+
+        search = memory.search
+        if any(run.overlaps(head - HISTORY, head) for run in runs):  # learn the noise again
+            search = Search(search.scanned_to, large_to=search.large_to, large=search.large)
+        findings, steps, habits = map(others, (memory.findings, memory.steps, memory.habits))
+        return replace(memory, findings=findings, steps=steps, habits=habits, search=search)
 
     def quiet_to(self, ahead: Ahead, due: int, memory: JumpMemory) -> int:
         if memory.freezes and due < memory.freezes[-1][1] + HISTORY:
@@ -186,13 +200,20 @@ def _verdict(subject: Subject, events: list[Finding], memory: JumpMemory) -> Ver
     if not events:
         text = "; ".join(habit_text(options, step) for step in memory.habits)
         return Verdict(text or "no step has been seen lately", clear=True, informed=True)
+    names = [f"a {step.kind.replace('_', ' ')} of {size_text(options, step)}" for step in events]
     text = "; ".join(
-        f"a {step.kind.replace('_', ' ')} of {size_text(options, step)}, "
-        f"{readable(options.tau(subject.head - 1 - step.slot))} before this alert"
-        for step in events[:3]
+        f"{name}, {readable(options.tau(subject.head - 1 - step.slot))} before this alert"
+        for name, step in zip(names[:3], events, strict=False)
     )
     details = {"event": events[0].kind, "size": events[0].size, "slot": events[0].slot}
+    steps = tuple(Step(*step, name) for step, name in zip(events, names, strict=True))
     count, spell_from = len({step.slot for step in events}), _SPELL_FROM[events[0].kind]
     return Verdict(
-        text, bad=True, informed=True, details=details, occurrences=count, spell_from=spell_from
+        text,
+        bad=True,
+        informed=True,
+        details=details,
+        occurrences=count,
+        spell_from=spell_from,
+        steps=steps,
     )

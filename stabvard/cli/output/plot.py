@@ -1,17 +1,25 @@
 """A log-log plot of a report, for print."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Report
 from stabvard.errors import DataError, OptionError
+from stabvard.stats.estimators.definitions import ESTIMATORS
 from stabvard.units import plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Mask = tuple[str, str, Sequence[tuple[float, float]]]
+"""Its name, its estimator's, and its limit at each tau."""
 
 _KINDS = (".png", ".svg", ".pdf")
 # Okabe and Ito's colours, which stay apart for colour-blind readers; the markers do in grey.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>pP*Xhd"
 _AXES = {False: r"Deviation $\sigma_y(\tau)$", True: "Time error (s)"}
 
@@ -26,10 +34,10 @@ def check_plot(path: Path) -> None:
         raise OptionError("plot", f"there is no folder {path.parent}")
 
 
-def write_plot(
-    reports: Mapping[str, Report], options: AnalysisOptions, path: Path, title: str
-) -> None:
-    """Plot each clock's and estimator's curve with its bounds, and save the figure.
+def stability_figure(
+    reports: Mapping[str, Report], options: AnalysisOptions, masks: Sequence[Mask] = ()
+) -> "Figure":
+    """Each clock's and estimator's curve with its bounds.
 
     Points that are not reliable are left out, as the exporter leaves them out.
     """
@@ -55,8 +63,8 @@ def write_plot(
                 [max(v - (p.lower or v), 0) for p, v in zip(points, values, strict=True)],
                 [max((p.upper or v) - v, 0) for p, v in zip(points, values, strict=True)],
             ],
-            label=f"{clock}: {estimator.name}" if clock else estimator.title,
-            color=_COLOURS[index % len(_COLOURS)],
+            label=f"{clock}: {estimator.name}".replace("$", r"\$") if clock else estimator.title,
+            color=COLOURS[index % len(COLOURS)],
             marker=_MARKERS[index % len(_MARKERS)],
             markerfacecolor="white" if estimator.method == "fft" else None,
             linestyle="--" if estimator.method == "fft" else "-",
@@ -65,6 +73,11 @@ def write_plot(
             elinewidth=0.7,
             capsize=2,
         )
+    for name, estimator_name, limits in masks:
+        if (in_seconds := ESTIMATORS[estimator_name].in_seconds) in panels:
+            label = f"{name}: limit of {estimator_name}".replace("$", r"\$").lstrip("_")
+            taus, values = map(list, zip(*limits, strict=True))
+            column[panels.index(in_seconds)].plot(taus, values, "_:", color="0.2", label=label)
     for axes, in_seconds in zip(column, panels, strict=True):
         axes.set(xscale="log", yscale="log", ylabel=_AXES[in_seconds])
         axes.grid(which="major", color="0.8", linewidth=0.6)
@@ -72,6 +85,14 @@ def write_plot(
         axes.tick_params(which="both", direction="in", top=True, right=True)
         axes.legend(fontsize=8, framealpha=0.9, ncols=1 + len(curves) // 13)
     column[-1].set_xlabel(r"Averaging time $\tau$ (s)")
+    return figure
+
+
+def write_plot(
+    reports: Mapping[str, Report], options: AnalysisOptions, path: Path, title: str
+) -> None:
+    figure = stability_figure(reports, options)
+    column = figure.axes
     column[0].set_title(title[:40], loc="left", fontsize=11, parse_math=False)
     report = max(reports.values(), key=lambda each: each.samples)
     facts = f"{report.samples:,} samples, $\\tau_0$ = {plain(report.tau0)} s"

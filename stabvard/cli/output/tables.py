@@ -1,5 +1,6 @@
 """Prints reports as tables for the terminal."""
 
+from collections.abc import Sequence
 from dataclasses import astuple
 
 from rich import box
@@ -8,8 +9,13 @@ from rich.table import Table
 
 from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.report import Check, Compliance, Point, Report
+from stabvard.cli.output.columns import print_columns
+from stabvard.series.dates import iso
 from stabvard.stats.noise.power_law import NOISE_TYPES
 from stabvard.units import plain, readable
+
+Segment = tuple[float, tuple[float | None, float | None], Report]
+"""Its start in seconds, its first and last date, and its report."""
 
 _NOISE_NAMES = {alpha: name for name, alpha in NOISE_TYPES.items()}
 
@@ -148,8 +154,35 @@ def print_report(report: Report, options: AnalysisOptions) -> None:
         console.print(table)
 
 
-def print_segments(reports: dict[float, Report], options: AnalysisOptions) -> None:
-    """Print a table for each estimator: a row for each segment's start, a column for each tau."""
+def _print_trends(segments: Sequence[Segment]) -> None:
+    """A row for each segment, with its dates, its offset, and what else was asked of it."""
+    rows = []
+    for start, dates, report in segments:
+        row = {"start/s": plain(start)}
+        row |= {key: iso(date) for key, date in zip(("from", "to"), dates, strict=True) if date}
+        row["samples"] = str(report.samples)
+        if report.frequency_offset is not None:
+            uncertainty = report.frequency_offset_uncertainty
+            row["frequency offset"] = _with_uncertainty(report.frequency_offset, uncertainty)
+        if report.phase:
+            row["mean time error"] = readable(report.phase.mean, signed=True, digits=4)
+        for each in report.projections:
+            change = _with_uncertainty(each.frequency_change, each.uncertainty)
+            row[f"frequency change in {readable(each.after)}"] = change
+        for forecast in report.holdover:
+            phase = _with_uncertainty(forecast.phase, forecast.uncertainty)
+            row[f"phase/s in {readable(forecast.after)}"] = phase
+        for limit in report.holdover_limits:
+            row[f"within {readable(limit.error)} for"] = readable(limit.after)
+        rows.append(row)
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    print_columns(columns, ([row.get(column, "") for column in columns] for row in rows))
+
+
+def print_segments(segments: Sequence[Segment], options: AnalysisOptions) -> None:
+    """Print the segments, and then a table for each estimator with a column for each tau."""
+    _print_trends(segments)
+    reports = {start: report for start, _, report in segments}
     for estimator in options.estimators:
         curves = {start: report.curve(estimator.name) for start, report in reports.items()}
         taus = sorted({point.tau for curve in curves.values() for point in curve})

@@ -95,7 +95,7 @@ def _beside(
 def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Channel]:
     """Read the files into the channel that was asked for, or into those of a hat or a group."""
     key = next((option for option in _PARTS if given[option]), None)
-    keeps = is_asked_for(given) or key in ("hat", "group")
+    keeps = is_asked_for(given) or bool(given["report"]) or key in ("hat", "group")
     with Recording(files) as recording:
         sensors = _sensors(recording, given)
         if key is None:

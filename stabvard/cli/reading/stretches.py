@@ -1,45 +1,80 @@
 """The stretches of a recording that `--from`, `--to` and `--segment` pick."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import UTC
 from math import ceil, floor
 
 from stabvard.channel.sampled import Channel
 from stabvard.channel.stretch import Stretch, segments
 from stabvard.cli.reading.interpretation import Given
+from stabvard.cli.reading.player import note
 from stabvard.diagnostics.repeated_readings import repeats_in
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.text.calendar import zone_of
 from stabvard.series.dates import elapsed_time, unix_time
+from stabvard.series.exclusions import (
+    Exclusion,
+    excluded_runs,
+    parsed_exclusion,
+    times_for_exclusions,
+    without_runs,
+)
 from stabvard.series.strip import Strip, flattened
-from stabvard.series.time_map import Span, TimeMap
+from stabvard.series.time_map import SLACK, Span, TimeMap
 from stabvard.units import seconds
 
 MOST_SEGMENTS = 100_000
-_SLACK = 0.25  # of a slot, by which a duration may miss a sample and still include it
 
 
 def is_asked_for(given: Given) -> bool:
-    return any(given[key] is not None for key in ("start", "stop", "segment"))
+    return any(given[key] is not None for key in ("start", "stop", "segment")) or bool(
+        given["exclude"]
+    )
 
 
 class RecordedChannel:
     """All the samples of a channel that was played to its end, and kept them."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Channel, exclusions: Sequence[Exclusion] = ()) -> None:
         update = channel.take_update()
-        self._spec, self._strips = channel.spec, flattened(update.strips if update else ())
+        self.spec = replace(channel.spec, exclusions=tuple(exclusions))
+        self._strips = flattened(update.strips if update else ())
         self.times = channel.times
         self.extent = range(channel.timeline.first, channel.timeline.head)
+        times = times_for_exclusions(self.times, self.extent.start)
+        self.excluded = excluded_runs(exclusions, times, self.extent)
+
+    def strips(self, slots: range) -> Iterator[Strip]:
+        return Span(slots).select(self._strips)
 
     def warnings_about_repeats(self, span: Span) -> dict[str, str]:
         """What its repeated readings mean for a difference, a hat or a group that is made of it."""
-        strips = span.select(self._strips)
+        strips = (without_runs(strip, self.excluded) for strip in span.select(self._strips))
         samples = Strip.of_strips(strips, span.slots.start, span.slots.stop).values
-        warnings = repeats_in(samples, self._spec.options.kind, self.times.tau0).warnings
-        return {topic: f"{self._spec.name}: {text}" for topic, text in warnings.items()}
+        warnings = repeats_in(samples, self.spec.options.kind, self.times.tau0).warnings
+        return {topic: f"{self.spec.name}: {text}" for topic, text in warnings.items()}
 
     def stretch(self, span: Span) -> Stretch:
-        return Stretch(self._spec, self.times, span, self._strips)
+        return Stretch(self.spec, self.times, span, self._strips, excluded=self.excluded)
+
+
+def exclusions_asked_for(channel: Channel, given: Given) -> list[Exclusion]:
+    """Those of --exclude. A duration counts from this channel's first slot."""
+    first_date = channel.times.date_of(channel.timeline.first)
+    zone = zone_of(given["timezone"]) if given["timezone"] else UTC
+    exclusions = []
+    for text in given["exclude"]:
+        exclusion = parsed_exclusion(
+            text, first_date or 0.0, is_dated=first_date is not None, zone=zone
+        )
+        times = times_for_exclusions(channel.times, channel.timeline.first)
+        if not excluded_runs(
+            [exclusion], times, range(channel.timeline.first, channel.timeline.head)
+        ):
+            note(f"warning: --exclude {text} has no effect: no sample lies in that time")
+        exclusions.append(replace(exclusion, reason=f"--exclude {text}"))
+    return exclusions
 
 
 def _span(times: TimeMap, extent: range, given: Given) -> Span:
@@ -54,9 +89,9 @@ def _span(times: TimeMap, extent: range, given: Given) -> Span:
                 raise OptionError(key, "the readings have no dates; give a duration from the start")
             dates[key] = unix_time(text, key, zone)
         elif key == "from":
-            slots = extent[ceil(elapsed / times.tau0 - _SLACK) :]
+            slots = extent[ceil(elapsed / times.tau0 - SLACK) :]
         else:
-            last = extent.start + floor(elapsed / times.tau0 + _SLACK)
+            last = extent.start + floor(elapsed / times.tau0 + SLACK)
             slots = range(slots.start, min(last + 1, slots.stop))
     if not slots:
         length = (len(extent) - 1) * times.tau0

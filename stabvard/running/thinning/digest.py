@@ -6,9 +6,13 @@ digest has those cells and the totals of the taus that are too short for them.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from stabvard.running.block_sums import Family
+from stabvard.running.thinning import cells as cell
 from stabvard.running.time_error import PhaseSums
 from stabvard.series.arrays import Floats
+from stabvard.series.strip import Strip
 
 CELLS_IN_AN_ERA = 512  # a window's far end moves an era at a time, which is under 0.4 % of it
 CELLS_IN_A_LONG_TAU = 16  # from here on, cells give the variance to 0.1 %
@@ -47,10 +51,22 @@ class Digest(NamedTuple):
     """The limit at which its outliers were dropped: infinite if they were kept, None if unknown."""
     time_error: PhaseSums | None = None
     """None for frequency samples, and in a digest of store format 2."""
+    excluded: tuple[tuple[int, int], ...] = ()
+    """The first slot and the end of each run that was left out, as far as it bears on this era."""
+    whole: "Digest | None" = None
+    """The era with nothing left out, if anything was, so that an exclusion can be undone."""
+    is_widened: bool = False
+    """Whether all of the era is left out for an exclusion, since its samples had gone."""
 
     @property
     def end(self) -> int:
         return (self.era * CELLS_IN_AN_ERA + len(self.cells[0])) * self.stride
+
+    def values(self) -> Strip:
+        """The cells' values and breaks, as a strip whose slots are cells."""
+        first = self.era * CELLS_IN_AN_ERA
+        breaks = first + np.flatnonzero(self.cells[cell.BREAK])
+        return Strip(first, self.cells[cell.VALUE], tuple(breaks.tolist()))
 
 
 class Thinning(NamedTuple):

@@ -189,10 +189,8 @@ class ThinnedAccumulator(Accumulator):
             del self._digests[era]
             self._lacking.pop(era, None)
         if self.thinning.longest:
-            coarse, first = self.coarse, digest.era * CELLS_IN_AN_ERA
-            coarse.add_gap(max(first - coarse.next_slot, 0))
-            breaks = first + np.flatnonzero(digest.cells[cell.BREAK])
-            strip = Strip(first, digest.cells[cell.VALUE], tuple(breaks.tolist()))
+            coarse, strip = self.coarse, digest.values()
+            coarse.add_gap(max(strip.first - coarse.next_slot, 0))
             coarse.write(strip.part(coarse.next_slot, strip.end))
 
     def _as_stored(self, digest: Digest) -> Digest:
@@ -272,6 +270,7 @@ class ThinnedAccumulator(Accumulator):
             self._unrepresentative(digests),
             self._screened_otherwise(digests),
             sum(each.end - each.first for each in digests if each.time_error is None),
+            sum(each.end - each.first for each in digests if each.is_widened),
         )
 
     def _digests_from(self, start: int) -> list[Digest]:

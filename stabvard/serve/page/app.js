@@ -1,14 +1,13 @@
 // Polls the API, and shows the view that the address names.
 
 import { chosenEstimators, query, showChannel } from "./channel.js";
-import { ESTIMATORS } from "./charts.js";
 import { changed, choice, pick, remember } from "./choice.js";
-import { byId } from "./elements.js";
+import { ESTIMATORS, byId } from "./elements.js";
 import { showOverview, showSide } from "./overview.js";
 
 const POLL_MS = 2000;
 const HISTORY_MS = 60000;
-const MOST_WITHOUT_AN_OVERVIEW = 12;
+const MOST_EVENTS = 200;
 const fromThePast = {};
 let newest = 0;
 let isDragging = false; // drawing a plot anew would end the drag
@@ -48,7 +47,7 @@ async function update(isNewest) {
   if (!isNewest()) return;
   Object.assign(ESTIMATORS, overview.estimators);
   overview.channels.sort((a, b) => (a.input === "environment") - (b.input === "environment"));
-  if (!choice.channel && overview.channels.length > MOST_WITHOUT_AN_OVERVIEW) choice.view = "overview";
+  if (!choice.channel && overview.channels.length > 1) choice.view = "overview";
   const channel = overview.channels.find((own) => own.name === choice.channel) ?? overview.channels[0];
   const showsAll = choice.view === "overview";
   choice.channel = channel?.name ?? choice.channel;
@@ -70,12 +69,15 @@ async function update(isNewest) {
   const windowOf = (own) => (own.windows.includes(choice.window) ? choice.window : own.windows.at(-1));
   choice.window = windowOf(channel);
   const others = overview.channels.filter((own) => own !== channel && choice.overlaid.has(own.name));
-  const [trace, ...reports] = await Promise.all([
+  // The empty name stands for the events of the whole daemon.
+  const asked = new URLSearchParams([["channel", channel.name], ["channel", ""], ["limit", MOST_EVENTS]]);
+  const [{ events }, trace, ...reports] = await Promise.all([
+    get(`events?${asked}`).catch(() => ({ events: [] })), // a failing disk must not stop the live view
     get(`traces/${query(channel.name, choice.window)}`),
     ...[channel, ...others].map((own) => get(`channels/${query(own.name, windowOf(own))}`)),
   ]);
   if (!isNewest() || isDragging) return;
-  showChannel(channel, { reports, trace, sources: overview.sources, ...pastOf(channel, reports[0]) });
+  showChannel(channel, { reports, trace, events, sources: overview.sources, ...pastOf(channel, reports[0]) });
   remember();
 }
 

@@ -1,8 +1,11 @@
 // One channel: its facts, curves, traces and alerts.
 
-import { ESTIMATORS, drawAgeing, drawHistory, drawSpectrum, drawStability, drawTrace } from "./charts.js";
+import { drawAgeing, drawHistory, drawSpectrum, drawStability, drawTrace } from "./charts.js";
 import { choice, pick, toggle } from "./choice.js";
-import { byId, duration, fill, halfWidth, known, make, moment, plusMinus, sci, smallTime } from "./elements.js";
+import {
+  ESTIMATORS, byId, deviation, duration, eventText, eventTone, fill, known, knownTime, make, moment, plusMinus, sci,
+  smallTime,
+} from "./elements.js";
 import { reading } from "./overview.js";
 
 const NOISES = {
@@ -40,7 +43,7 @@ function showFacts(channel, report) {
     facts.push([`Time error${lock}`, smallTime(channel.phase ?? last),
       `mean ${smallTime(mean)}, from ${smallTime(min, 3)} to ${smallTime(max, 3)}`]);
   }
-  if (first) facts.push([`${first.estimator} at ${first.tau} s`, known(first.value, halfWidth(first)), NOISES[first.alpha] ?? ""]);
+  if (first) facts.push([`${first.estimator} at ${first.tau} s`, deviation(first, first.value), NOISES[first.alpha] ?? ""]);
   if (channel.input === "environment") {
     facts.push(["Reading", reading(channel), ""]);
   } else if (channel.has_samples) {
@@ -64,7 +67,7 @@ function showStandards(report) {
   const results = [...(report.compliance ? [{ ...report.compliance, window: report.window }] : []), ...report.standards];
   const headings = () => ["check", "value", "limit", "margin", "at τ (s)"].map((name) => make("th", {}, name));
   fill("standards", results.map(({ standard, window, verdict, checks }) => make("section", { class: "card" },
-    make("div", { class: "bar" }, make("h3", {}, `${standard} over ${window}`), make("span", { class: VERDICT_TONES[verdict] }, verdict)),
+    make("div", { class: "bar" }, make("h3", {}, `${standard} over ${/^\d+s$/.test(window) ? duration(parseFloat(window)) : window}`), make("span", { class: VERDICT_TONES[verdict] }, verdict)),
     make("div", { class: "scroll" }, make("table", {},
       make("thead", {}, make("tr", {}, ...headings(), make("th", { class: "text" }, "verdict"))),
       make("tbody", {}, ...checks.map(checkRow)))))));
@@ -97,10 +100,11 @@ function showCharacter(channel, report) {
     ...report.sensitivities.map((own) => `Sensor ${own.name}: ${plusMinus(own.coefficient, own.uncertainty)} for each unit, ` +
       (own.significant ? `${duration(own.lag)} later; it explains ${(100 * own.explained).toFixed(0)} %` : "not significant")),
     ...ageingRemarks(report),
-    ...report.holdover.map((own) => `Holdover: the phase in ${duration(own.after)} will be ${plusMinus(own.phase, own.uncertainty)} s; ` +
+    ...report.holdover.map((own) => `Holdover: the phase in ${duration(own.after)} will be ` +
+      `${knownTime(own.phase, own.uncertainty)} ± ${smallTime(own.uncertainty, 2)}; ` +
       (own.backtests ? `${(100 * own.held).toFixed(0)} % of ${own.backtests} back-tests held` : "too far ahead to back-test")),
     ...report.holdover_limits.map((own) =>
-      `Holdover: within ${sci(own.error, 1)} s for ${own.is_at_least ? "at least " : ""}${duration(own.after)}`),
+      `Holdover: within ${smallTime(own.error)} for ${own.is_at_least ? "at least " : ""}${duration(own.after)}`),
   ];
   if (report.noise_model_taus) {
     remarks.push(`A sum of power laws describes this record only from ${report.noise_model_taus.join(" s to ")} s.`);
@@ -113,7 +117,7 @@ function showCharacter(channel, report) {
 
 function showValues(report, estimators) {
   fill("values", report.points.filter((p) => estimators.includes(p.estimator)).map((p) => {
-    const [value, lower, upper] = [p.value, p.lower, p.upper].map((own) => known(own, halfWidth(p) ?? (p.reliable ? null : p.value)));
+    const [value, lower, upper] = [p.value, p.lower, p.upper].map((own) => deviation(p, own));
     const shown = p.value === null ? "unresolved" : value + (p.reliable ? "" : " (unreliable)");
     const edf = p.edf === null ? "–" : p.edf.toFixed(p.edf < 100 ? 1 : 0) + (p.edf_source === "scatter" ? "*" : "");
     const cells = [p.estimator, p.tau, shown, lower, upper, edf].map((cell) => make("td", {}, cell));
@@ -122,13 +126,23 @@ function showValues(report, estimators) {
   }));
 }
 
-function showAlerts(channel, changes) {
+function reasonsForItsState({ alerts, blamed_reference: reference, exclusion }) {
+  const isBlamed = reference && alerts.some((alert) => alert.state === "firing");
+  return [
+    ...(isBlamed ? [`Its group blames the reference, ${reference}, which every member is measured against.`] : []),
+    ...(exclusion ? [`Excluded until ${moment(exclusion.to)}, with its alerts silenced: ${exclusion.reason}`] : []),
+  ];
+}
+
+function showAlerts(channel, events) {
   const line = (alert) => `${alert.alert}, ${alert.state.replace("_", " ")}: ${alert.message}`;
   fill("alerts", channel.alerts.map((alert) => make("li", { class: alert.blind ? "warn" : TONES[alert.state] }, line(alert))));
-  fill("changes", changes.toReversed().map((change) =>
-    make("li", {}, make("time", {}, moment(change.time)), ` ${line(change)}`)));
+  fill("changes", events.toReversed().map((event) => make("li", {},
+    make("time", {}, moment(event.time)),
+    make("span", { class: eventTone(event) }, eventText(event) + (event.until ? ` (until ${moment(event.until)})` : "")))));
   fill("notices", [
     ...channel.alerts.filter((a) => a.state === "firing").map((a) => make("li", { class: "bad" }, line(a))),
+    ...reasonsForItsState(channel).map((reason) => make("li", { class: "note" }, reason)),
     ...channel.warnings.map((warning) => make("li", { class: "warn" }, warning)),
   ]);
 }
@@ -155,7 +169,7 @@ function showCurves(channel, reports, stretch, revision) {
   }
 }
 
-function showTraces(channel, report, trace, history, revision) {
+function showTraces(channel, report, trace, history, events, revision) {
   const isASensor = channel.input === "environment";
   const hasATrace = trace.time.length > 0;
   const hasHistory = history?.segments?.some((own) => own.points.length);
@@ -166,27 +180,28 @@ function showTraces(channel, report, trace, history, revision) {
   };
   for (const [id, is] of Object.entries(shown)) byId(id).closest("section").hidden = !is;
   const chosen = choice.from ? [Number(choice.from), Number(choice.to)] : null;
-  const view = { revision: `${revision} ${chosen}`, chosen, onDrag: (from, to) => pick({ from, to }) };
+  const onDrag = (from, to) => pick({ from, to });
+  const view = { revision: `${revision} ${chosen}`, chosen, onDrag, events, exclusions: report.exclusions };
   const less = LESS[choice.less] ? choice.less : "less offset";
   choices("less", Object.keys(LESS), (name) => name === less, (name) => pick({ less: name }));
   byId("frequency-title").textContent = isASensor ? "Readings" : "Frequency";
   byId("history-note").textContent = "Drag here or over a trace to see that stretch's curve.";
   if (hasHistory) drawHistory(history, trace, view);
-  if (shown.phase) drawTrace("phase", trace, LESS[less], "Phase (s)", { ...view, revision: `${view.revision} ${less}` });
+  if (shown.phase) drawTrace("phase", trace, LESS[less], "Phase", { ...view, revision: `${view.revision} ${less}` });
   if (hasATrace) drawTrace("frequency", trace, "frequency", isASensor ? "Reading" : "Fractional frequency", view);
   if (shown.ageing) drawAgeing(trace.ageing, revision);
   byId("ageing-note").textContent = `${report.ageing.model}, over the last ${duration(report.ageing.fitted_over)}`;
   if (shown.spectrum) drawSpectrum(report, revision);
 }
 
-export function showChannel(channel, { reports, trace, history, stretch, sources }) {
+export function showChannel(channel, { reports, trace, history, stretch, sources, events }) {
   const [report] = reports;
   const hasResults = channel.input === "environment" ? report.samples > 0 : report.points.length > 0;
   byId("name").textContent = channel.name;
   choices("windows", channel.windows, (name) => name === choice.window, (name) => pick({ window: name }));
   byId("csv").href = `api/v1/channels/${query(channel.name, choice.window)}&format=csv`;
   byId("csv").download = `${channel.name}-${choice.window}.csv`;
-  showAlerts(channel, trace.changes);
+  showAlerts(channel, events);
   byId("empty").textContent = emptyText(channel, report, sources);
   byId("empty").hidden = hasResults;
   byId("results").hidden = !hasResults;
@@ -196,6 +211,6 @@ export function showChannel(channel, { reports, trace, history, stretch, sources
   showFacts(channel, report);
   showCharacter(channel, report);
   showStandards(report);
-  showTraces(channel, report, trace, history, revision);
+  showTraces(channel, report, trace, history, events, revision);
   if (report.points.length) showCurves(channel, reports, stretch, revision);
 }

@@ -1,8 +1,11 @@
 // Draws the plots. Plotly reads its labels as markup, so outside text is escaped first.
 
-// What the API says of each estimator, by name.
-export const ESTIMATORS = {};
+import { ESTIMATORS, eventText, eventTone } from "./elements.js";
+
 const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "cross", "x"];
+const MARK_COLOURS = { bad: "--bad", warn: "--warn", good: "--good", unknown: "--faint", note: "--accent" };
+const IN_SECONDS = { tickformat: ".6~s", ticksuffix: "s" }; // as 15ns
+const LONGEST_LABEL = 120; // characters
 const CONFIG = {
   responsive: true,
   displaylogo: false,
@@ -69,7 +72,7 @@ function curve(report, estimator, index, style, withChannel) {
     mode: "lines+markers",
     line: { color: colour(index), width: 1.6, dash: ESTIMATORS[estimator].method === "fft" ? "dot" : "solid" },
     marker: { size: 6, symbol: SYMBOLS[style % SYMBOLS.length] },
-    hovertemplate: "τ %{x} s: %{y:.4e}",
+    hovertemplate: `τ %{x} s: %{y:${ESTIMATORS[estimator].in_seconds ? ".4s}s" : ".4e}"}`,
   };
 }
 
@@ -121,10 +124,10 @@ export function drawStability(id, reports, stretch, estimators, revision) {
       hovertemplate: "τ %{x} s: %{y:.3e}",
     });
   }
-  const title = id === "sigma" ? "Deviation σ<sub>y</sub>(τ)" : "Time error (s)";
+  const title = id === "sigma" ? "Deviation σ<sub>y</sub>(τ)" : "Time error";
   draw(id, traces, {
     xaxis: logAxis("Averaging time τ (s)", traces.flatMap((trace) => trace.x)),
-    yaxis: logAxis(title, traces.flatMap((trace) => trace.y)),
+    yaxis: { ...logAxis(title, traces.flatMap((trace) => trace.y)), ...(id === "sigma" ? {} : IN_SECONDS) },
     showlegend: true,
     legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom" },
     uirevision: revision,
@@ -143,11 +146,19 @@ function gapShapes(time, series) {
   return shapes.map((shape) => ({ ...shape, yref: "paper", y0: 0, y1: 1, opacity: 0.2, line: { width: 0 } }));
 }
 
-function eventMarks(trace, since) {
+function exclusionShapes(exclusions) {
+  return exclusions.map(({ from, to }) => ({
+    type: "rect", x0: localTime(from), x1: localTime(to), yref: "paper", y0: 0, y1: 1,
+    fillcolor: css("--accent"), opacity: 0.12, line: { width: 0 },
+  }));
+}
+
+// The event log, and the outliers and small steps that are too slight for it.
+function eventMarks({ findings }, events, since) {
+  const slight = findings.filter(({ time }) => !events.some((event) => event.type === "step" && event.time === time));
   const marks = [
-    ...trace.breaks.map((time) => [time, "break", "--faint"]),
-    ...trace.findings.map((f) => [f.time, `${f.event.replace("_", " ")} ${f.size.toExponential(2)}`, "--warn"]),
-    ...trace.changes.map((c) => [c.time, `${c.alert} ${c.state}`, { resolved: "--good", noted: "--warn" }[c.state] ?? "--bad"]),
+    ...slight.map((f) => [f.time, `${f.event.replace("_", " ")} ${f.size.toExponential(2)}`, "--warn"]),
+    ...events.map((event) => [event.time, eventText(event).slice(0, LONGEST_LABEL), MARK_COLOURS[eventTone(event)]]),
   ].filter(([time]) => time >= since);
   return {
     x: marks.map(([time]) => localTime(time)),
@@ -161,7 +172,7 @@ function eventMarks(trace, since) {
 }
 
 // Dragging picks a stretch, which is then shaded and not zoomed into.
-function drawAgainstTime(id, traces, layout, { revision, chosen, onDrag }) {
+function drawAgainstTime(id, traces, layout, { revision, chosen, onDrag, exclusions }) {
   const [x0, x1] = (chosen ?? []).map(localTime);
   const shade = { type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, line: { color: css("--accent"), width: 2 } };
   draw(id, traces, {
@@ -169,7 +180,7 @@ function drawAgainstTime(id, traces, layout, { revision, chosen, onDrag }) {
     xaxis: axis("Local time", { type: "date", tickangle: 0, nticks: innerWidth < 600 ? 3 : 6, ...layout.xaxis }),
     yaxis: { ...layout.yaxis, fixedrange: true },
     yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
-    shapes: [...(layout.shapes ?? []), ...(chosen ? [shade] : [])],
+    shapes: [...(layout.shapes ?? []), ...exclusionShapes(exclusions), ...(chosen ? [shade] : [])],
     uirevision: revision,
   }, { ...CONFIG, displayModeBar: false });
   const plot = document.getElementById(id);
@@ -187,7 +198,7 @@ function cone({ time, uncertainty }, values) {
     y: values.map((value, index) => value + sigmas * uncertainty[index]),
     mode: "lines",
     line: { color: colour(1), width: sigmas ? 0 : 1.5, dash: "dash" },
-    hovertemplate: "%{x}: %{y:.5e}<extra></extra>",
+    hovertemplate: "%{x}: %{y:.5s}s<extra></extra>",
   });
   return [edge(-2), { ...edge(2), fill: "tonexty", fillcolor: `${colour(1)}40` }, { ...edge(0), name: "forecast" }];
 }
@@ -215,11 +226,11 @@ export function drawTrace(id, trace, key, title, view) {
     y: series.min.flatMap((low, index) => [low, series.max[index]]),
     mode: "lines",
     line: { color: colour(0), width: 1 },
-    hovertemplate: "%{x}: %{y:.5e}<extra></extra>",
+    hovertemplate: `%{x}: %{y:${id === "phase" ? ".5s}s" : ".5e}"}<extra></extra>`,
   };
-  drawAgainstTime(id, [line, ...forecast, eventMarks(trace, trace.time[0])], {
+  drawAgainstTime(id, [line, ...forecast, eventMarks(trace, view.events, trace.time[0])], {
     xaxis: { range: [trace.time[0], end].map(localTime) },
-    yaxis: axis(title, { exponentformat: "e" }),
+    yaxis: axis(title, id === "phase" ? IN_SECONDS : { exponentformat: "e" }),
     shapes: gapShapes(trace.time, series),
   }, view);
 }
@@ -241,7 +252,7 @@ export function drawHistory({ segments }, trace, view) {
     colorbar: { thickness: 10, outlinewidth: 0, tickvals: [-2, -1, 0, 1, 2], ticktext: ["¼", "½", "usual", "2×", "4×"] },
     hovertemplate: "%{x}, τ %{y} s: %{customdata:.3e}<extra></extra>",
   };
-  drawAgainstTime("history", [map, eventMarks(trace, segments[0].from)], {
+  drawAgainstTime("history", [map, eventMarks(trace, view.events, segments[0].from)], {
     xaxis: { range: [segments[0].from, end + (end - segments[0].from) / 100].map(localTime), showgrid: false },
     yaxis: axis("τ (s)", { type: "category", showgrid: false }),
   }, view);

@@ -1,5 +1,8 @@
 // Small helpers. Outside text only ever becomes text nodes.
 
+// What the API says of each estimator, by name.
+export const ESTIMATORS = {};
+
 export const byId = (id) => document.getElementById(id);
 export const sci = (value, digits = 3) => (value === null ? "–" : value.toExponential(digits));
 export const moment = (unixTime) => new Date(unixTime * 1000).toLocaleString();
@@ -30,7 +33,7 @@ export function known(value, uncertainty) {
 
 export const plusMinus = (value, uncertainty) =>
   known(value, uncertainty) + (uncertainty ? ` ± ${sci(uncertainty, 1)}` : "");
-export const halfWidth = (point) => (point.upper === null ? null : (point.upper - point.lower) / 2);
+const halfWidth = (point) => (point.upper === null ? null : (point.upper - point.lower) / 2);
 
 const SMALL_TIMES = [[1, "s"], [1e-3, "ms"], [1e-6, "µs"], [1e-9, "ns"], [1e-12, "ps"], [1e-15, "fs"]];
 
@@ -40,6 +43,28 @@ export function smallTime(seconds, digits = 4) {
   const rounded = Number(seconds.toPrecision(digits));
   const [size, unit] = SMALL_TIMES.find(([least]) => Math.abs(rounded) >= least) ?? SMALL_TIMES[seconds ? 5 : 0];
   return `${Number((rounded / size).toPrecision(digits))} ${unit}`;
+}
+
+// A time down to the second digit of its uncertainty.
+export function knownTime(seconds, uncertainty) {
+  if (!seconds || !uncertainty) return smallTime(seconds);
+  const digits = Math.floor(Math.log10(Math.abs(seconds))) - Math.floor(Math.log10(uncertainty)) + 2;
+  return smallTime(seconds, Math.min(Math.max(digits, 1), 15));
+}
+
+// A point's value or one of its bounds.
+export function deviation(point, value) {
+  const uncertainty = halfWidth(point) ?? (point.reliable ? null : point.value);
+  return (ESTIMATORS[point.estimator].in_seconds ? knownTime : known)(value, uncertainty);
+}
+
+export const eventText = ({ type, alert, state, message }) =>
+  (type === "alert" ? `${alert}, ${state}: ${message}` : `${type}: ${message}`);
+
+export function eventTone({ type, state }) {
+  if (type === "alert") return { resolved: "good", noted: "warn" }[state] ?? "bad";
+  if (["note", "exclusion", "accept", "import"].includes(type)) return "note";
+  return ["step", "lock", "outage"].includes(type) ? "warn" : "unknown";
 }
 
 export function duration(seconds) {

@@ -1,38 +1,24 @@
 // The list of channels at the side, and the table of them all.
 
 import { choice, openChannel, toggle } from "./choice.js";
-import { byId, fill, halfWidth, known, make, plusMinus, smallTime } from "./elements.js";
+import { byId, deviation, fill, make, plusMinus, smallTime } from "./elements.js";
 
 const MOST_AT_THE_SIDE = 24;
 const URGENCY = ["bad", "warn", "unknown", "good"];
 
-function health(channel) {
-  const firing = channel.alerts.filter((alert) => alert.state === "firing").map((alert) => alert.alert);
-  if (firing.length) return ["bad", `firing: ${firing.join(", ")}`];
-  if (channel.locked === false) return ["warn", "not locked"];
-  if (!channel.up) return ["unknown", "waiting for samples"];
-  const names = (isWanted) => channel.alerts.filter(isWanted).map((alert) => alert.alert).join(", ");
-  const blind = names((alert) => alert.blind || alert.state === "error");
-  if (blind) return ["warn", `up, but blind: ${blind}`];
-  const pending = names((alert) => alert.state === "pending");
-  if (pending) return ["warn", `up, pending: ${pending}`];
-  if (channel.warnings.length) return ["warn", "up, with warnings"];
-  const waiting = names((alert) => alert.state === "insufficient_data");
-  return waiting ? ["unknown", `up, not yet judged: ${waiting}`] : ["good", "up"];
-}
-
 function matching(channels) {
   const wanted = byId("filter").value.toLowerCase();
-  return channels.filter((own) => `${own.name} ${own.group ?? ""} ${health(own)[1]}`.toLowerCase().includes(wanted));
+  return channels.filter((own) => `${own.name} ${own.group ?? ""} ${own.health}`.toLowerCase().includes(wanted));
 }
 
-const urgentFirst = (channels) =>
-  channels.toSorted((a, b) => URGENCY.indexOf(health(a)[0]) - URGENCY.indexOf(health(b)[0]));
+// A reference that is blamed comes before the members that fire because of it.
+const urgency = (channel) => URGENCY.indexOf(channel.tone) + (channel.blamed_reference ? 0.5 : 0);
+const urgentFirst = (channels) => channels.toSorted((a, b) => urgency(a) - urgency(b));
 export const reading = ({ reading: value, unit }) =>
   (value === null ? "–" : `${Number(value.toPrecision(5))} ${unit ?? ""}`);
 
 function listItem(channel) {
-  const [tone, text] = health(channel);
+  const { tone, health: text } = channel;
   const chosen = channel.name === choice.channel && choice.view !== "overview";
   const overlay = make("input", {
     type: "checkbox",
@@ -46,7 +32,7 @@ function listItem(channel) {
     chosen || channel.input === "environment" ? "" : make("label", {}, overlay, "overlay"));
 }
 
-export function showSide({ channels, sources, store }) {
+export function showSide({ channels, sources, store, notifications }) {
   const found = matching(channels);
   const shown = found.length > MOST_AT_THE_SIDE ? urgentFirst(found).slice(0, MOST_AT_THE_SIDE) : found;
   const more = found.length - shown.length;
@@ -56,14 +42,16 @@ export function showSide({ channels, sources, store }) {
       make("li", { class: source.up ? "good" : "bad" },
         `${source.name} (${source.kind})${source.up ? "" : `: ${source.problem ?? "connecting"}`}`)),
     make("li", { class: store.problem ? "bad" : "good" }, `store${store.problem ? `: ${store.problem}` : ""}`),
+    ...notifications.map(({ name, problem, waiting }) =>
+      make("li", { class: problem ? "bad" : "good" }, `${name}${problem ? `: ${problem}; ${waiting} waiting` : ""}`)),
   ]);
 }
 
 function row(channel) {
-  const [tone, text] = health(channel);
+  const { tone, health: text } = channel;
   const point = channel.first_point;
   const isASensor = channel.input === "environment";
-  const first = point ? `${known(point.value, halfWidth(point))} at ${point.tau} s` : "–";
+  const first = point ? `${deviation(point, point.value)} at ${point.tau} s` : "–";
   const ties = [...(channel.group ? [`${channel.role} of ${channel.group}`] : []), ...channel.sensors];
   return make("tr", {},
     make("td", {}, make("button", { onclick: () => openChannel(channel.name) }, channel.name)),
@@ -76,7 +64,7 @@ function row(channel) {
 }
 
 export function showOverview({ channels }) {
-  const firing = channels.filter((channel) => health(channel)[0] === "bad").length;
+  const firing = channels.filter((channel) => channel.tone === "bad").length;
   byId("tally").textContent = `${channels.length} channels, ${firing} firing`;
   fill("fleet", urgentFirst(matching(channels)).map(row));
 }

@@ -12,13 +12,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr, stdtrit
 
-from stabvard.series.arrays import Floats
+from stabvard.series.arrays import Floats, count_present
+from stabvard.series.strip import Strip
 from stabvard.stats.events.steady_variance import last_digit
 
 SIDE = 7
 """Samples whose median stands for each side of the gap, so that an outlier there is no step."""
 
+JOINING_SIGMA = 6.0
+"""A smaller miss of the forecast passes. Were it a step, it would be of the clock's own size."""
+
 FEWEST_SAMPLES = 32
+_LEAST_REACH, _MOST_REACH = 8192, 1 << 21  # slots on each side of a gap; round numbers
+_REACH_IN_GAPS = 16  # so that the forecast can be tried over the gap's whole length
 _MOST_MEDIANS = 2048  # bounds the work; a longer past is taken at a stride
 _SLOPE_FROM = 256  # samples; a round number, since the forecast corrects this rough slope
 _BASES = 1, 4, 16  # spans over which a slope is tried: short for red noise, and long for white
@@ -149,3 +155,20 @@ def step_in_gap(
     sizes = size - (slope + best.slope / stride) * (lengths - max(gap, 0))
     likeliest = np.argmin((sizes / limit) ** 2 + ((lengths - gap) / gap_uncertainty / 2) ** 2)
     return Step(float(sizes[likeliest]), float(limit), int(lengths[likeliest]))
+
+
+def joining_reach(gap: int) -> int:
+    """How many slots on each side of a gap `runs_on` has a use for."""
+    return min(max(_REACH_IN_GAPS * gap, _LEAST_REACH), _MOST_REACH)
+
+
+def runs_on(before: Strip, after: Strip) -> bool:
+    """Whether the phase after a gap is where the phase before it leads. In doubt, it is not."""
+    past = before.part(max(before.breaks, default=before.first), before.end).values
+    later_breaks = (slot for slot in after.breaks if slot > after.first)
+    new = after.part(after.first, min(later_breaks, default=after.end)).values
+    # The side with more samples makes the better forecast, and time may as well run backwards.
+    if count_present(new) > 2 * count_present(past):
+        past, new = new[::-1], past[::-1]
+    step = step_in_gap(past, new, after.first - before.end, JOINING_SIGMA, PRESUME_A_STEP)
+    return step is not None and not step.is_significant

@@ -80,7 +80,7 @@ class Merge:
 
     def _add_piece(self, new: Strip, *, is_dated: bool) -> None:
         reader, number = self._reader, self._number
-        old = Strip.of_strips(reader.strips(number, new.first, new.end), new.first, new.end)
+        old = reader.strip(number, new.first, new.end)
         if (cycle := self._spec.intake.conversion.cycle) and count_present(old.values - new.values):
             self._turns = cycle * round(float(np.nanmedian(old.values - new.values)) / cycle)
         values = new.values + self._turns
@@ -188,6 +188,7 @@ class Merge:
         """The channel goes on after the newest sample, and its alerts learn from all before."""
         state, _ = ChannelState.from_parts(self._store.state(self._spec.series))
         changed: dict[str, object] = {"version": state.version, **relearning(state)}
+        changed["excluded"] = None  # the new samples may show that the phase ran on
         is_first = not self._stored or state.intake is None
         intake = imported if is_first or state.intake is None else state.intake
         timeline = replace(intake.timeline, origin=None)
@@ -248,7 +249,7 @@ class Merge:
             return True
         if old is None or new.cells.shape[1] < old.cells.shape[1]:
             return False
-        before, after = old.cells, new.cells[:, : old.cells.shape[1]]
+        before, after = (old.whole or old).cells, (new.whole or new).cells[:, : old.cells.shape[1]]
         had_samples = before[cell.COUNT] > 0
         is_same = np.isclose(after[cell.VALUE], before[cell.VALUE], rtol=1e-6, atol=0)
         has_them_all = (2 * after[cell.COUNT] >= before[cell.COUNT]).all()  # less any outliers

@@ -2,16 +2,8 @@
 
 from enum import Enum, auto
 
-import numpy as np
-
-from stabvard.intake.untagged import JOINING_SIGMA
-from stabvard.series.arrays import Floats
-from stabvard.series.strip import Strip
-from stabvard.stats.events.step_in_gap import PRESUME_A_STEP, step_in_gap
+from stabvard.stats.events.step_in_gap import joining_reach, runs_on
 from stabvard.store.reader import Reader
-
-_LEAST_PAST, _MOST_PAST = 8192, 1 << 21  # slots on each side of a seam; round numbers
-_PAST_IN_GAPS = 16  # so that the forecast can be tried over the gap's whole length
 
 
 class Seam(Enum):
@@ -25,25 +17,12 @@ class Seam(Enum):
     """The store has a break here, and a log that agrees with it has none."""
 
 
-def _unbroken(reader: Reader, number: int, start: int, stop: int, *, at_the_end: bool) -> Floats:
-    """The samples from the last break in these slots on, or else those up to the first."""
-    strip = Strip.of_strips(reader.strips(number, start, stop), start, stop)
-    breaks = [slot for slot in strip.breaks if slot > start]
-    if at_the_end:
-        return strip.part(max(breaks, default=start), stop).values
-    return strip.part(start, min(breaks, default=stop)).values
-
-
 def ran_on(reader: Reader, number: int, slot: int) -> bool:
     """Whether the phase from this slot on is where the samples before it lead."""
     if (before := reader.sample_before(number, slot)) is None:
         return False
-    gap = slot - before - 1
-    reach = min(max(_PAST_IN_GAPS * gap, _LEAST_PAST), _MOST_PAST)
-    past = _unbroken(reader, number, before + 1 - reach, before + 1, at_the_end=True)
-    new = _unbroken(reader, number, slot, slot + reach, at_the_end=False)
-    # The side with more samples makes the better forecast, and time may as well run backwards.
-    if np.count_nonzero(~np.isnan(new)) > 2 * np.count_nonzero(~np.isnan(past)):
-        past, new = new[::-1], past[::-1]
-    step = step_in_gap(past, new, gap, JOINING_SIGMA, PRESUME_A_STEP)
-    return step is not None and not step.is_significant
+    reach = joining_reach(slot - before - 1)
+    return runs_on(
+        reader.strip(number, before + 1 - reach, before + 1),
+        reader.strip(number, slot, slot + reach),
+    )

@@ -1,0 +1,1 @@
+"""The report to hand over: one HTML file on a stretch of a channel, or on a recording."""

@@ -1,0 +1,1 @@
+"""Tells people of alerts, with no other server."""
