@@ -5,7 +5,7 @@ export OPENBLAS_NUM_THREADS := 1
 # With no cached bytecode, each daemon that a test starts would compile SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint validate soak bench clean
+.PHONY: demo test test-systemd lint validate soak bench clean
 
 demo: .venv/installed
 	$(BIN)/stabvard demo $(ARGS)
@@ -13,6 +13,10 @@ demo: .venv/installed
 test: .venv/installed-dev
 	scripts/fetch-tools.sh
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+# It needs root, mmdebstrap, e2fsprogs and qemu-system-x86.
+test-systemd: .venv/installed-dev
+	$(BIN)/pytest -x --durations=0 tests/vm/under_systemd.py $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

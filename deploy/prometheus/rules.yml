@@ -62,6 +62,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "stabvard on {{ $labels.instance }} cannot write: a restart now would lose samples"
+      - alert: StabvardNotificationsWaiting
+        expr: stabvard_notifications_waiting > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "stabvard on {{ $labels.instance }} cannot reach {{ $labels.receiver }}"
       - alert: StabvardReloadRefused
         expr: stabvard_config_reload_successful == 0
         for: 10m

@@ -93,3 +93,14 @@ tests:
           - {labels: '{alertname="StabvardSourceDown"}', value: 1}
           - {labels: '{alertname="StabvardStoreFailing"}', value: 1}
           - {labels: '{alertname="StabvardReloadRefused"}', value: 1}
+
+  - interval: 1m
+    input_series:
+      - {series: 'stabvard_notifications_waiting{instance="a:1",receiver="down"}', values: 1x30}
+      - {series: 'stabvard_notifications_waiting{instance="a:1",receiver="up"}', values: 1 0x30}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: StabvardNotificationsWaiting
+        exp_alerts:
+          - exp_labels: {instance: "a:1", receiver: down, severity: warning}
+            exp_annotations: {summary: "stabvard on a:1 cannot reach down"}

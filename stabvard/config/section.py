@@ -26,11 +26,9 @@ def is_name(name: str) -> bool:
 def located_file(name: str, folder: Path) -> Path:
     """A file that is named in a configuration. A bare name may be one of systemd's credentials."""
     credentials = os.environ.get("CREDENTIALS_DIRECTORY")
-    return (
-        Path(credentials, name)
-        if credentials and Path(credentials, name).exists()
-        else folder / name
-    )
+    # A command that root runs has no credentials, but can read where they come from.
+    places = [*([Path(credentials)] if credentials else []), folder, folder / "secrets"]
+    return next((place / name for place in places if os.path.exists(place / name)), folder / name)
 
 
 def listed(given: object) -> object:

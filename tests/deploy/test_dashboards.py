@@ -4,6 +4,7 @@ import json
 import os
 import re
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,10 @@ def test_every_query_has_data_and_the_curves_come_out_right(lab):
         values = variables_of(dashboard, prometheus)
         if dashboard["uid"] == "stabvard-channel":
             values["channel"] = ["simulated-caesium"]
+        for annotation in dashboard["annotations"]["list"]:  # Grafana takes the value for ms
+            events = prometheus.query(filled_in(annotation["expr"], values))
+            start = next(event for event in events if event["type"] == "start")
+            assert start["Value"] == pytest.approx(1000 * time.time(), abs=3600e3)
         for panel in dashboard["panels"]:
             channel = OTHER_CHANNELS.get(panel["title"].partition(":")[0])
             variables = values | {"channel": [channel]} if channel else values
