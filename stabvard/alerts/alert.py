@@ -150,16 +150,14 @@ class Alert:
     def reconsider(self, runs: Sequence[ExcludedRun], head: int) -> bool:
         """Look again at once, without these slots. Returns whether it has had to stop firing."""
         rule, state = self.rule, replace(self.state, due=0)
-        if not runs:
-            self.state = state
-            return False
-        memory = rule.without(state.memory, runs, head, float(self._options.tau0))
+        memory = rule.without(state.memory, runs, head, self._options)
         if memory is None:
             self.state = replace(state, memory=rule.remembers())
             return self.stand_down()
         last = state.spell.last if state.spell else head
         reach = rule.lengths[0] if rule.lengths else _EVIDENCE
         is_excluded = state.firing and any(run.overlaps(last - reach, last) for run in runs)
+        is_excluded &= not rule.remembers_a_fault(memory, head - rule.holds(self._options)[1])
         self.state = replace(state, memory=memory, lost_its_evidence=is_excluded)
         return False
 

@@ -1,7 +1,7 @@
 """The base of every alert rule: what a rule may see, when it looks, and the verdict it gives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from stabvard.alerts.spell import USUAL_SPELL_FROM
@@ -215,9 +215,22 @@ class Rule:
         """Judge the channel as it is now. Returns the verdict and the new memory."""
         raise NotImplementedError
 
-    def without(self, memory: Any, runs: Sequence[ExcludedRun], head: int, tau0: float) -> Any:
-        """The memory less what it has learned from these slots. None if nothing of use is left."""
+    def without(
+        self, memory: Any, runs: Sequence[ExcludedRun], head: int, options: AnalysisOptions
+    ) -> Any:
+        """The memory after a change of the exclusions, of which `runs` are new.
+
+        None if nothing of use is left. A rule that goes through every reading goes again through
+        those that would keep it firing.
+        """
+        if isinstance(memory, Progress) and memory.checked_to is not None:
+            since = head - self.holds(options)[1]
+            return replace(memory, checked_to=min(memory.checked_to, since))
         return memory
+
+    def remembers_a_fault(self, memory: Any, since: int) -> bool:
+        """Whether the memory has a fault from this slot on, which no look will find again."""
+        return False
 
     def accepting(self, memory: Any, head: int) -> Any:
         """The memory with which the present is normal."""

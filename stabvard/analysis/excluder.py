@@ -13,7 +13,7 @@ from stabvard.series.alignment import FAR
 from stabvard.series.exclusions import ExcludedRun, Exclusion, excluded_runs, without_runs
 from stabvard.series.strip import Strip
 from stabvard.series.time_map import TimeMap
-from stabvard.stats.events.step_in_gap import SIDE, joining_reach, runs_on
+from stabvard.stats.events.step_in_gap import SIDE, joining_reach, phase_continues
 
 _NEAR = 256
 """Slots about the first sample after a run, in which its break may lie and its evidence must come.
@@ -69,7 +69,11 @@ class Excluder:
     def _judged(
         self, analysis: Analysis, piece: Strip, run: ExcludedRun
     ) -> tuple[Strip, ExcludedRun]:
-        """The run with its verdict if there can be one, and the piece from the run's break on."""
+        """Judge the phase across a run, once `SIDE` samples have come after it.
+
+        `piece` has the newest samples, which the analysis has yet to get. It is returned with the
+        earlier slots added if the run's break has to be placed among them, or taken back.
+        """
         if analysis.options.kind != "phase":
             return piece, run._replace(is_joined=True)
         if run.stop not in self._first_samples:
@@ -77,10 +81,10 @@ class Excluder:
             if not len(present := np.flatnonzero(~np.isnan(after.values))):
                 return piece, run
             first = self._first_samples[run.stop] = after.first + int(present[0])
-            # Late readings may yet fill the slots before that. A break that was read must stay.
+            # The break goes before the first sample, since late readings may yet fill those slots.
             slot = max(run.stop, first - _NEAR, analysis.head - _NEAR)
             piece = _reaching_back(analysis, piece, slot)
-            if any(slot <= at <= first for at in piece.breaks):
+            if any(slot <= at <= first for at in piece.breaks):  # the readings have one themselves
                 return piece, run._replace(is_joined=False)
             self._breaks[run.stop] = slot
         first = self._first_samples[run.stop]
@@ -93,7 +97,7 @@ class Excluder:
         )
         start = min(start, run.start)
         before = Strip.of_strips([analysis.stretch(start, run.start), piece], start, run.start)
-        if not runs_on(before, after.part(first, first + int(present[-1]) + 1)):
+        if not phase_continues(before, after.part(first, first + int(present[-1]) + 1)):
             return piece, run._replace(is_joined=False)
         slot = self._breaks.pop(run.stop)
         piece = _reaching_back(analysis, piece, slot)
@@ -123,9 +127,11 @@ class DatedExcluder(Excluder):
         super().__init__(known)
         self._exclusions, self._times, self._first = exclusions, times, first
         self._placed_by: object = None
+        """The state of the time map for which the runs were last found."""
 
     @property
     def runs(self) -> list[ExcludedRun]:
+        """The runs, found again if the time map has changed."""
         anchors = self._times.anchors
         if self._exclusions and anchors and self._placed_by != (len(anchors), anchors[-1]):
             self._placed_by = len(anchors), anchors[-1]

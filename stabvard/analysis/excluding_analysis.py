@@ -7,7 +7,7 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.screened_analysis import ScreenedAnalysis
 from stabvard.analysis.screening import Screening
 from stabvard.running.thinning.digest import Digest, Thinning
-from stabvard.running.thinning.excluded_eras import with_its_whole
+from stabvard.running.thinning.excluded_eras import as_stored
 from stabvard.series.alignment import FAR
 from stabvard.series.strip import Strip
 
@@ -32,6 +32,7 @@ class ExcludingAnalysis(ScreenedAnalysis):
         super().__init__(options, longest, screening, first_slot, thinning, digests)
         self.excluder, self._thinning = excluder or Excluder(), thinning
         self._whole: ScreenedAnalysis | None = None
+        """Makes each digest's `whole`, with nothing excluded."""
         if thinning and excluder:
             digests_only = thinning._replace(exact=thinning.context, longest=0)
             wholes = [digest.whole or digest for digest in digests[-1:]]
@@ -53,7 +54,7 @@ class ExcludingAnalysis(ScreenedAnalysis):
             self._whole.unsaved_digests.clear()
             start = self.head - self._thinning.era - 2 * self._thinning.context
             if digests and not self.excluder.touches(start, FAR):
-                self._whole = None
+                self._whole = None  # no later era has an exclusion, so the work can be saved
         return digests
 
     def changed_digests(self) -> list[Digest]:
@@ -63,6 +64,6 @@ class ExcludingAnalysis(ScreenedAnalysis):
             analysis.fold()
         wholes, runs = self._whole.unsaved_digests, self.excluder.runs
         return [
-            with_its_whole(digest, wholes.get(era, digest.whole), runs, self._thinning)
+            as_stored(digest, wholes.get(era, digest.whole), runs, self._thinning)
             for era, digest in self.unsaved_digests.items()
         ]

@@ -33,7 +33,7 @@ class ChannelSet:
         for name, spec in specs.items():
             old = self.members.get(name)
             is_same = old is not None and (old.spec is spec or old.spec == spec)
-            if not is_same or any(parent in found for parent in spec.parents):
+            if not is_same or any(other in found for other in (*spec.parents, *spec.sensors)):
                 found[name] = spec
         return list(found.values())
 

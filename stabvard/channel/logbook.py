@@ -57,7 +57,7 @@ class Decisions:
 
     exclusions: tuple[Exclusion, ...] = ()
     last_number: int = 0
-    """Of any exclusion, so that the number of one that was undone is not used again."""
+    """The highest number that an exclusion has had, so that none is used twice."""
     accepted: dict[str, dict[str, float]] = field(default_factory=dict)
     """By channel and alert, when the present was last taken as the new normal."""
 
@@ -76,6 +76,7 @@ class Decisions:
             exclusions = [replace(each, channel=name) for each in spec.exclusions]
             exclusions += by_channel.get(name, ())
             for index, parent in enumerate(spec.parents):
+                # Only a difference has a shift, which is that of its second channel.
                 tau0, shift = float(spec.options.tau0), index * spec.shift
                 exclusions += (each.inherited(tau0, shift) for each in applied[parent].exclusions)
             applied[name] = spec

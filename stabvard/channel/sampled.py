@@ -122,6 +122,10 @@ class Channel(Watched):
         )
         if saved.provenance is not None:
             self._break_if_moved(saved.provenance)
+        if spec.exclusions and self.timeline.cycle:
+            self.timeline.is_excluded = lambda slot: self._excluder.touches(slot, slot + 1)
+            if saved.known_exclusions != self._dates_of_exclusions:
+                self._break_if_slipped(strips, history.excluded)
         self._resumed = ChannelState()  # all that is of use has been taken from it
 
     def _forget_the_times_of_lost_slots(self) -> None:
@@ -135,6 +139,15 @@ class Channel(Watched):
             self.intake.take([Break(f"the readings came from {old.origin}, and now {new.origin}")])
         elif old.wrap not in (None, new.wrap):
             self.intake.take([Break("wrap, or the delay of a wrapped phase, has changed")])
+
+    def _break_if_slipped(self, strips: Sequence[Strip], runs: Sequence[ExcludedRun]) -> None:
+        """Take wrapped phase back to its own cycle, if a past exclusion has left it in another."""
+        for run in runs:
+            earlier = Strip.of_strips(strips, run.start - RECENT_SLOTS, run.start).values
+            earlier = earlier[~np.isnan(earlier)]
+            is_suspect = run.is_joined is False and self.timeline.origin < run.stop and len(earlier)
+            if is_suspect and self.timeline.has_slipped_since(float(earlier[-1])):
+                self.intake.take([Break("the phase slipped by whole cycles in an exclusion")])
 
     # Input
 
@@ -315,7 +328,8 @@ class Channel(Watched):
         if not self.spec.exclusions:
             return None
         stale_after = self.spec.intake.stale_after
-        if self._now.unix and self._now.steady - self.staleness.heard(self._now) > stale_after:
+        heard = self.timeline.last_arrival  # of any reading, locked or not
+        if self._now.unix and (heard is None or self._now.steady - heard > stale_after):
             return self._exclusion_at(self._now.unix, stale_after)
         return self._exclusion_at(self.time_of(self.analysis.head - 1))
 

@@ -85,7 +85,7 @@ def _list_exclusions(folder: StateFolder, channels: Sequence[str], output: str) 
     exclusions = [
         replace(each, channel=name) for name, spec in configured for each in spec.exclusions
     ]
-    if (folder.path / FILE_NAME).exists() or not folder.is_named:
+    if (folder.path / FILE_NAME).exists() or not folder.is_explicit:
         with reading(folder.database()) as reader:
             exclusions += reader.decisions().exclusions
     exclusions = [each for each in exclusions if not channels or each.channel in channels]

@@ -28,14 +28,14 @@ class StateFolder:
     path: Path
     specs: Mapping[str, ChannelSpec]
     """The configured channels."""
-    is_named: bool = True
-    """False if it is only the default, which for root is not the service's."""
+    is_explicit: bool = True
+    """False if the path is only the default, which for root is not the service's folder."""
 
     @classmethod
     def of(cls, config: Path, state_dir: Path | None) -> "StateFolder":
         settings = load_config(config)
-        is_named = state_dir is not None or settings.document.data.get("state_dir") is not None
-        return cls(state_dir or settings.state_dir, settings.channels, is_named)
+        is_explicit = state_dir is not None or settings.document.data.get("state_dir") is not None
+        return cls(state_dir or settings.state_dir, settings.channels, is_explicit)
 
     def database(self) -> Path:
         """The path of the store's database, which must exist."""
@@ -74,7 +74,7 @@ class StateFolder:
         yield Holder(self, None)
 
     def ask(self, order: Order) -> Answer:
-        if not self.is_named:
+        if not self.is_explicit:  # refuse to begin a second store in the wrong folder
             self.database()
         with self.opened() as holder:
             return holder.ask(order)

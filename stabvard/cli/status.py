@@ -21,6 +21,9 @@ Document = dict[str, Any]
 def _row(channel: Document) -> list[str]:
     point, phase, offset = channel["first_point"], channel["phase"], channel["frequency_offset"]
     stability = point and f"{point['estimator']}({plain(point['tau'])} s) {point['value']:.2e}"
+    if channel["input"] == "environment":
+        offset, reading = None, channel["reading"]
+        stability = reading is not None and f"reads {reading:.6g} {channel['unit'] or ''}"
     return [
         channel["name"],
         channel["health"],

@@ -41,6 +41,8 @@ def _outside_world(config: Config) -> tuple[WebConfig, list[Receiver]]:
     access = load_web_config(config.web_config)
     if warning := config.exposure(access):
         log.warning("%s", warning)
+    elif config.web_config and not (access.tls or access.users):
+        log.warning("%s has neither TLS nor users, so the port has neither", config.web_config)
     return access, receivers_of(config)
 
 

@@ -1,7 +1,7 @@
 """A channel's newest slots, while they can still change, and the strips they leave in."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import isclose, isnan, nan
 
@@ -51,6 +51,7 @@ class TimelineState:
     unwrapping: Unwrapping | None = None
     wanted_from: int | None = None
     before_a_glitch: Unwrapping | None = None
+    before_an_exclusion: float | None = None
 
 
 class Timeline:
@@ -95,6 +96,9 @@ class Timeline:
         self._before_a_glitch: Unwrapping | None = None
         self.expected = 0.0
         """Wrapped phase that has a new origin is taken in the cycle that is nearest to this."""
+        self.is_excluded: Callable[[int], bool] | None = None
+        """Whether a slot is excluded, if any may be."""
+        self._before_an_exclusion: float | None = None
 
     @property
     def position(self) -> Position:
@@ -113,6 +117,8 @@ class Timeline:
             return
         present = not isnan(value)
         if self.cycle and present:
+            if self.is_excluded:
+                self._follow_the_exclusions(self.is_excluded(slot))
             value = self._unwrapped(slot, value, self.cycle)
         if self.broken:
             self._mark_break(slot)
@@ -120,6 +126,21 @@ class Timeline:
         self.head = slot + 1
         self.last_arrival = arrival
         self.accepted += present
+
+    def _follow_the_exclusions(self, is_excluded: bool) -> None:
+        """Break after an exclusion in which wrapped phase has slipped, to wrap it anew."""
+        before = self._before_an_exclusion
+        if is_excluded and before is None and self._last:
+            self._before_an_exclusion = self._last[1]
+        elif not is_excluded and before is not None:
+            self.broken |= self.has_slipped_since(before)
+            self._before_an_exclusion = None
+
+    def has_slipped_since(self, value: float) -> bool:
+        """Whether wrapped phase that had this value, in its first cycle, is now in another."""
+        if not (self.cycle and self._last):
+            return False
+        return abs(value - self.expected) <= self.cycle / 2 < abs(self._last[1] - value)
 
     def _put_unlocked(self, slot: int, reading: float, arrival: float | None) -> None:
         """The clock may be stepped or slewed before it locks again, so the next sample breaks."""
@@ -281,7 +302,7 @@ class Timeline:
         unwrapping = Unwrapping(*self._last, self._slope) if self._last else None
         return TimelineState(
             *(self.head, self.last_arrival, self.broken, self._corrections, self.origin),
-            *(unwrapping, self.wanted_from, self._before_a_glitch),
+            *(unwrapping, self.wanted_from, self._before_a_glitch, self._before_an_exclusion),
         )
 
     def resume(self, strips: Iterable[Strip], state: TimelineState | None) -> bool:
@@ -300,6 +321,7 @@ class Timeline:
         if (saved := state.unwrapping) is not None:
             self._last, self._slope = (saved.slot, saved.value), saved.slope
         self._before_a_glitch = state.before_a_glitch
+        self._before_an_exclusion = state.before_an_exclusion
         return True
 
     def take_over(self, strip: Strip) -> None:

@@ -25,20 +25,20 @@ class Exclusion:
     number: int | None = None
     """By which it is undone. None if it comes from the configuration or from an option."""
     made_at: float | None = None
-    date_of_a_slot: float | None = None
-    """Of any of the channel's slots near that time, which shows where the others lie."""
+    grid_date: float | None = None
+    """The date of one of the channel's slots near that time. The others are whole tau0 from it."""
 
     def inherited(self, tau0: float, shift: int = 0) -> "Exclusion":
         """The exclusion for a channel that takes this one's samples `shift` slots later.
 
         Their dates may differ by part of a slot, so it covers the slots that are nearest to those.
         """
-        start, stop, grid = self.start, self.stop, self.date_of_a_slot
-        if grid is not None:
+        start, stop, grid = self.start, self.stop, self.grid_date
+        if grid is not None:  # the dates of its first and last slot, and SLACK more each way
             start = grid + (ceil((start - grid) / tau0 - SLACK) - SLACK) * tau0
             stop = grid + (floor((stop - grid) / tau0 + SLACK) + SLACK) * tau0
         later = shift * tau0
-        return replace(self, start=start + later, stop=stop + later, date_of_a_slot=None)
+        return replace(self, start=start + later, stop=stop + later, grid_date=None)
 
     def title(self) -> str:
         """How a message names it, as in `exclusion 3 (cable swap)`."""
@@ -54,7 +54,7 @@ class Exclusion:
 
 
 class ExcludedRun(NamedTuple):
-    """Consecutive slots that are left out."""
+    """Consecutive slots that are left out, from `start` to before `stop`."""
 
     start: int
     stop: int

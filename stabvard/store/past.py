@@ -11,13 +11,13 @@ from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.stretch import Stretch
 from stabvard.errors import DataError
 from stabvard.running.thinning.digest import Digest, Thinning
-from stabvard.running.thinning.excluded_eras import as_excluded, bearing_on
+from stabvard.running.thinning.excluded_eras import as_excluded, excluded_slots_of
 from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip
 from stabvard.series.time_map import Span
 from stabvard.store import opening
 from stabvard.store.reader import Reader
-from stabvard.store.stored_digests import missing_digests, runs_bearing_on, stored_thinning
+from stabvard.store.stored_digests import missing_digests, runs_near, stored_thinning
 from stabvard.store.stored_exclusions import stored_runs
 
 
@@ -64,7 +64,7 @@ class Past:
         """Whether the digests are all that is left of any of these slots."""
         return max(slots.start, self.extent.start) < self._full_rate.start
 
-    def resolved(self, slots: range) -> range:
+    def widened(self, slots: range) -> range:
         """The slots that must be left out of the digests so that these are."""
         if not self.thinning:
             return slots
@@ -93,13 +93,11 @@ class Past:
     def _as_excluded(self, digests: list[Digest], thinning: Thinning) -> list[Digest]:
         """The digests without the excluded runs, even those that no daemon has yet seen."""
         reader, number, spec = self._reader, self._number, self._as_stored
-        runs = runs_bearing_on(
-            reader, number, spec, thinning, range(digests[0].first, digests[-1].end)
-        )
+        runs = runs_near(reader, number, spec, thinning, range(digests[0].first, digests[-1].end))
         renewed = [
             made
             for digest in digests
-            if digest.excluded != bearing_on(digest, runs, thinning)
+            if digest.excluded != excluded_slots_of(digest, runs, thinning)
             for made in missing_digests(
                 reader, number, spec, range(digest.first, digest.end), [digest]
             )

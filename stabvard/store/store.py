@@ -35,7 +35,7 @@ from stabvard.store.schema import (
 from stabvard.store.stored_digests import (
     is_outdated,
     missing_digests,
-    runs_bearing_on,
+    runs_near,
     stored_thinning,
 )
 from stabvard.store.stored_exclusions import stored_runs
@@ -351,7 +351,7 @@ class Store:
         if not (known or reader.has_samples(number, start, read.start - CHUNK)):
             return []
         self._thin_older_exclusions(reader, number, spec, thinning, start)
-        runs = runs_bearing_on(reader, number, spec, thinning, range(start, read.stop))
+        runs = runs_near(reader, number, spec, thinning, range(start, read.stop))
         before = range(start, min(read.start + thinning.lookback, read.stop))
         made = list(missing_digests(reader, number, spec, before, known))
         self.update([Update(series, {}, digests=made, kept_thinned=spec.retained_thinned_slots)])

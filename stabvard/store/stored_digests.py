@@ -12,7 +12,7 @@ from stabvard.analysis.excluding_analysis import ExcludingAnalysis
 from stabvard.analysis.variances import thinned_layout
 from stabvard.channel.spec import ChannelSpec
 from stabvard.running.thinning.digest import Digest, Thinning
-from stabvard.running.thinning.excluded_eras import bearing_on
+from stabvard.running.thinning.excluded_eras import excluded_slots_of
 from stabvard.running.thinning.thinned_accumulator import totals_keys
 from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip, in_pieces
@@ -38,7 +38,7 @@ def is_outdated(
     digest: Digest, spec: ChannelSpec, thinning: Thinning, runs: Sequence[ExcludedRun]
 ) -> bool:
     """Whether a digest lacks anything that is wanted now, or has other samples left out."""
-    if digest.excluded != bearing_on(digest, runs, thinning):
+    if digest.excluded != excluded_slots_of(digest, runs, thinning):
         return True
     wanted = totals_keys(thinned_layout(spec.options, thinning), thinning)
     made_with = inf if digest.outlier_sigma is None else digest.outlier_sigma
@@ -47,7 +47,7 @@ def is_outdated(
     return made_with != spec.screening.drops_beyond or not set(wanted) <= set(digest.keys)
 
 
-def runs_bearing_on(
+def runs_near(
     reader: Reader, number: int, spec: ChannelSpec, thinning: Thinning, slots: range
 ) -> list[ExcludedRun]:
     """The excluded runs that the digests of these slots depend on."""
@@ -63,7 +63,7 @@ def missing_digests(
     assert thinning is not None
     size = thinning.era
     digests = {digest.era: digest for digest in known}
-    runs = runs_bearing_on(reader, number, spec, thinning, slots)
+    runs = runs_near(reader, number, spec, thinning, slots)
 
     def is_lacking(era: int) -> bool:
         if (digest := digests.get(era)) is None:

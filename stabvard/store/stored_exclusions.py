@@ -8,7 +8,7 @@ from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState
 from stabvard.series.alignment import FAR
 from stabvard.series.exclusions import ExcludedRun, excluded_runs, without_runs
-from stabvard.stats.events.step_in_gap import SIDE, joining_reach, runs_on
+from stabvard.stats.events.step_in_gap import SIDE, joining_reach, phase_continues
 from stabvard.store.reader import Reader
 from stabvard.store.schema import owner_of
 
@@ -51,4 +51,6 @@ def _ran_on(
     after = reader.strip(number, first, stop)
     if stop == end and np.count_nonzero(~np.isnan(after.values)) < SIDE:
         return None
-    return runs_on(without_runs(reader.strip(number, run.start - reach, run.start), runs), after)
+    return phase_continues(
+        without_runs(reader.strip(number, run.start - reach, run.start), runs), after
+    )

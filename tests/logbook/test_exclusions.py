@@ -1,6 +1,7 @@
 """An exclusion gives the numbers of the record with that stretch missing, and can be undone."""
 
 import json
+import time
 from dataclasses import astuple
 
 import numpy as np
@@ -191,8 +192,8 @@ def test_alerts_are_silenced_meanwhile_and_fire_again_if_the_fault_has_stayed(tm
 def test_a_counter_that_is_unplugged_as_planned_is_stale_only_afterwards(tmp_path):
     run = one_clock(tmp_path, stale_after=60).exclude("c", T0 + 100, T0 + 1000)
     run.send(lines(clock(90)), at=T0 + 90)
-    for time, changes in ((90, []), (500, []), (1050, []), (1070, [("stale", "firing")])):
-        run.tick(T0 + time)
+    for second, changes in ((90, []), (500, []), (1050, []), (1070, [("stale", "firing")])):
+        run.tick(T0 + second)
         run.catch_up()["c"].look_for_silence()
         assert run.changes() == changes
 
@@ -216,6 +217,45 @@ def test_excluding_something_else_does_not_resolve_a_real_fault(tmp_path):
     run = one_clock(tmp_path, "frequency", alerts={"worse": WORSE})
     run.send(lines(values, slice(4500))).catch_up().exclude("c", T0 + 500, T0 + 600).tick(T0)
     assert run.send(lines(values, slice(4500, None))).changes() == [("worse", "firing")]
+
+
+@pytest.mark.parametrize("alert", ["steps", "far"])
+def test_excluding_one_fault_does_not_resolve_a_later_one(tmp_path, alert):
+    values = spoilt(spoilt(clock(2000), slice(1880, 1890)), slice(1940, 1950))
+    run = one_clock(tmp_path, alerts={alert: ALERTS[alert]}).send(lines(values)).catch_up()
+    assert run.exclude("c", T0 + 1875, T0 + 1895).catch_up()["c"].statuses()[0].firing
+    assert not run.exclude("c", T0 + 1935, T0 + 1955).catch_up()["c"].statuses()[0].firing
+    if alert == "far":
+        assert run.undo(2).catch_up()["c"].statuses()[0].firing
+
+
+@pytest.mark.parametrize("is_planned", [True, False])
+def test_cycles_that_slip_in_an_exclusion_do_not_stay_in_the_time_error(tmp_path, is_planned):
+    slipped = 3e-7 * np.clip((np.arange(3000) - 1010) / 80, 0, 1)
+    values = (2e-8 + clock(3000) + slipped) % 1e-7
+    run = one_clock(tmp_path, wrap="100ns")
+    run.send(lines(values, slice(500 if is_planned else 2000))).exclude("c", T0 + 1000, T0 + 1099)
+    if is_planned:
+        run.send(lines(values, slice(500, 1050))).restart().send(lines(values, slice(1050, 2000)))
+    phase = run.send(lines(values, slice(2000, None))).report("c").phase
+    assert phase.last == close(values[-1])
+    assert (phase.max < 5e-8) == is_planned
+
+
+def test_a_clock_that_is_still_unlocked_afterwards_fires_once(tmp_path):
+    status = {"column": 2, "locked": ["ok"]}
+    run = one_clock(tmp_path, status=status, stale_after=60, alerts={"lost": {"kind": "lock"}})
+    run.exclude("c", T0 + 100, T0 + 300)
+    for second, line in enumerate(lines(clock(350))):
+        run.send([f"{line} {'ok' if second < 150 else 'no'}"], at=T0 + second).tick(T0 + second)
+        run.catch_up()["c"].look_for_silence()
+    assert [state for alert, state in run.changes() if alert == "lost"] == ["firing"]
+
+
+def test_a_planned_exclusion_warns_of_tags_that_are_not_the_hosts_time(tmp_path):
+    now, run = time.time(), one_clock(tmp_path, stale_after="1h")
+    run.send([f"{now + 37 - k} {k % 3}e-9" for k in range(50, -1, -1)], at=now).tick(now)
+    assert "+37 s from this host's clock" in run.exclude("c", now, now + 3600).answer.remarks[0]
 
 
 def test_accept_takes_the_present_as_normal_and_still_sees_worse(tmp_path):
@@ -249,7 +289,12 @@ def test_a_file_and_an_array(cli, stretch):
 
 @pytest.mark.parametrize(
     ("stretch", "problem"),
-    [("10s", "FROM/TO"), ("20s/10s", "ends before"), ("2026-01-01/2026-01-02", "no dates")],
+    [
+        ("10s", "FROM/TO"),
+        ("20s/10s", "ends before"),
+        ("2026-01-01/2026-01-02", "no dates"),
+        ("0s/1d", "leaves no sample"),
+    ],
 )
 def test_a_bad_stretch(cli, stretch, problem):
     options = "--input", "phase", "--exclude", stretch

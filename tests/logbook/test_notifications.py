@@ -190,7 +190,7 @@ def outbox():
 )
 def test_a_members_alert_waits_for_the_groups_verdict(blames, is_told):
     box = outbox()
-    box.add(Message("a", "worse", True, 0, "why"), 0, is_a_members=True)
+    box.add(Message("a", "worse", True, 0, "why"), 0, may_be_held_back=True)
     for now, blame in blames.items():
         box.release(now, lambda _, blame=blame: blame)
     assert bool(box.next_letter("x")) == is_told
@@ -203,7 +203,7 @@ def test_a_flood_is_one_summary_that_keeps_what_still_fires():
         if k == 200:
             box.add(Message("broken", "far", True, k, "why"), k)
     letter = box.next_letter("x")
-    assert letter.title == "601 alert changes, and 1 still firing"
+    assert letter.title == "601 alert changes; 1 of these alerts still fire"
     assert "broken: far is firing" in letter.body and len(letter.body.splitlines()) == 41
     box.add(Message("later", "far", True, 0, "why"), 0)
     box.sent("x", letter)

@@ -131,9 +131,15 @@ class DegradationRule(Rule):
         return Verdict("the reading is stuck"), memory
 
     def without(
-        self, memory: DegradationMemory, runs: Sequence[ExcludedRun], head: int, tau0: float
+        self,
+        memory: DegradationMemory,
+        runs: Sequence[ExcludedRun],
+        head: int,
+        options: AnalysisOptions,
     ) -> DegradationMemory | None:
-        baseline = memory.baseline.without(runs, self.window * tau0)
+        if not runs:
+            return memory
+        baseline = memory.baseline.without(runs, options.tau(self.window))
         return (
             replace(memory, baseline=baseline, failing_taus=()) if _known_taus(baseline) else None
         )

@@ -121,7 +121,7 @@ class JumpRule(Rule):
         return self.look(subject, replace(memory, freezes=freezes, search=search), firing=firing)
 
     def without(
-        self, memory: JumpMemory, runs: Sequence[ExcludedRun], head: int, tau0: float
+        self, memory: JumpMemory, runs: Sequence[ExcludedRun], head: int, options: AnalysisOptions
     ) -> JumpMemory:
         def others(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
             return tuple(each for each in findings if not is_in_a_run(each.slot, runs))
@@ -131,6 +131,9 @@ class JumpRule(Rule):
             search = Search(search.scanned_to, large_to=search.large_to, large=search.large)
         findings, steps, habits = map(others, (memory.findings, memory.steps, memory.habits))
         return replace(memory, findings=findings, steps=steps, habits=habits, search=search)
+
+    def remembers_a_fault(self, memory: JumpMemory, since: int) -> bool:
+        return any(each.kind != "outlier" and each.slot >= since for each in memory.findings)
 
     def quiet_to(self, ahead: Ahead, due: int, memory: JumpMemory) -> int:
         if memory.freezes and due < memory.freezes[-1][1] + HISTORY:

@@ -69,10 +69,11 @@ def exclusions_asked_for(channel: Channel, given: Given) -> list[Exclusion]:
             text, first_date or 0.0, is_dated=first_date is not None, zone=zone
         )
         times = times_for_exclusions(channel.times, channel.timeline.first)
-        if not excluded_runs(
-            [exclusion], times, range(channel.timeline.first, channel.timeline.head)
-        ):
+        extent = range(channel.timeline.first, channel.timeline.head)
+        if not (runs := excluded_runs([exclusion], times, extent)):
             note(f"warning: --exclude {text} has no effect: no sample lies in that time")
+        elif runs[0].stop - runs[0].start == len(extent):
+            raise OptionError("exclude", f"{text} leaves no sample")
         exclusions.append(replace(exclusion, reason=f"--exclude {text}"))
     return exclusions
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from stabvard.channel.logbook import Decisions, Entry
 from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.state import ChannelState
 from stabvard.channel.topics import instance_named
 from stabvard.daemon.control.requests import (
     Accept,
@@ -23,11 +24,13 @@ from stabvard.store.importing.logs import Import
 from stabvard.store.past import Past
 from stabvard.store.schema import OPERATOR
 from stabvard.store.store import Store
+from stabvard.units import readable
 
 Specs = Mapping[str, ChannelSpec]
 
 MOST_EXCLUSIONS = 1000  # of one channel; each start looks at them all. A round number
 _LISTED_NAMES = 20
+_CLOCKS_AGREE = 10.0  # seconds; more than a reading's delay, and less than GPS time is ahead of UTC
 
 
 def channel_named(specs: Specs, name: str) -> ChannelSpec:
@@ -49,7 +52,7 @@ def channel_with_samples(specs: Specs, name: str) -> ChannelSpec:
 
 
 class Orders:
-    """The orders of one moment, `now`. `specs` are as configured, with no decision applied."""
+    """Carries out orders at the time `now`. `specs` are as configured."""
 
     def __init__(self, store: Store, specs: Specs, now: float) -> None:
         self._store, self._specs, self._now = store, specs, now
@@ -111,8 +114,30 @@ class Orders:
             return exclusion, []
         runs = past.times.slots_in([(exclusion.start, exclusion.stop)], past.extent)
         slot = runs[0].start if runs else past.extent.stop
-        exclusion = replace(exclusion, date_of_a_slot=past.times.date_of(slot))
-        return exclusion, list(self._remarks_on(exclusion, past, runs))
+        exclusion = replace(exclusion, grid_date=past.times.date_of(slot))
+        remarks = (
+            *self._remarks_on(exclusion, past, runs),
+            *self._cautions(exclusion, spec, past, runs),
+        )
+        return exclusion, list(remarks)
+
+    def _cautions(
+        self, exclusion: Exclusion, spec: ChannelSpec, past: Past, runs: list[range]
+    ) -> Iterator[str]:
+        heard = ChannelState.from_parts(self._store.state(spec.series))[0].stale.last_sample
+        newest = past.times.date_of(past.extent.stop - 1)
+        is_live = heard is not None and self._now - heard < spec.intake.stale_after
+        ahead = newest - heard if is_live and heard and newest else 0.0
+        if exclusion.stop >= self._now and abs(ahead) > max(_CLOCKS_AGREE, 2 * past.times.tau0):
+            yield (
+                f"warning: an exclusion goes by the dates of {spec.name}, which are "
+                f"{readable(ahead, signed=True)} from this host's clock"
+            )
+        if runs and spec.intake.conversion.wrap:
+            yield (
+                f"if the phase of {spec.name} slipped by whole cycles in that time, its time error "
+                "stays off by those from then until now"
+            )
 
     def _remarks_on(self, exclusion: Exclusion, past: Past, runs: list[range]) -> Iterator[str]:
         if not runs and exclusion.stop < self._now:
@@ -120,7 +145,7 @@ class Orders:
             stored = " to ".join("no date" if date is None else iso(date) for date in dates)
             yield f"warning: {exclusion.channel} has no sample in that time; there is {stored}"
         for run in runs:
-            if (slots := past.resolved(run)) != run:
+            if (slots := past.widened(run)) != run:
                 start, stop = (iso(past.times.date_of(at) or 0) for at in (slots[0], slots[-1]))
                 yield (
                     f"only the thinned record of {exclusion.channel} is left of that time, so the "
@@ -162,7 +187,7 @@ class Orders:
     def _import(self, order: ImportLogs) -> Answer:
         spec = channel_with_samples(self._specs, order.series.channel)
         if spec.series != order.series:
-            raise OptionError("config", f"the daemon reads {spec.name} otherwise; reload it first")
+            raise OptionError("config", f"the daemon has other settings for {spec.name}; reload it")
         specs = self.decisions.applied_to({**self._specs, spec.name: spec})
         work = Import(self._store, specs, specs[spec.name], order.start)
         work.run(order.logs)

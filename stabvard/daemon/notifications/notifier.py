@@ -26,7 +26,7 @@ _BURST, _THEN_EVERY = (
     120.0,
 )  # after so many in quick succession, one summary each so many seconds
 _TROUBLE_FOR = 120.0  # seconds, as in the Prometheus rule for a failing store
-_NEVER_THE_REFERENCES = "stale", "lock", "stuck"
+_NEVER_HELD_BACK = "stale", "lock", "stuck"
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ def _troubles(snapshot: Snapshot) -> Iterator[tuple[tuple[str, str], str]]:
 
 
 class Notifier:
-    """`save_soon` asks for a commit, so that a crash neither loses a message nor repeats one."""
+    """Sends each receiver its messages, each on a thread of its own.
+
+    `save_soon` asks for a commit, so that a crash neither loses a message nor repeats one.
+    """
 
     def __init__(
         self,
@@ -108,9 +111,9 @@ class Notifier:
         if is_firing and spec.role and spec.role[1] == "reference":
             why += f". This is the reference of {spec.role[0]}, whose members' alerts are held back"
         since = change.get("at", change["time"]) if is_firing else change["time"]
-        is_a_members = is_in_a_watched_group and change["kind"] not in _NEVER_THE_REFERENCES
+        may_be_held_back = is_in_a_watched_group and change["kind"] not in _NEVER_HELD_BACK
         message = Message(spec.name, change["alert"], is_firing, since, why)
-        self._outbox.add(message, time.time(), is_a_members=is_a_members)
+        self._outbox.add(message, time.time(), may_be_held_back=may_be_held_back)
 
     async def run(self) -> None:
         while True:
@@ -138,7 +141,7 @@ class Notifier:
         now = time.monotonic()
         if now < delivery.next_try or (delivery.task and not delivery.task.done()):
             return
-        if letter := self._outbox.next_letter(key, in_one=delivery.is_flooded(now)):
+        if letter := self._outbox.next_letter(key, as_a_summary=delivery.is_flooded(now)):
             delivery.task = asyncio.create_task(self._send(key, delivery, letter))
 
     async def _send(self, key: str, delivery: _Delivery, letter: Letter) -> None:

@@ -12,7 +12,8 @@ MOST_WAITING = 500
 """For each receiver. Beyond that the oldest are dropped, and the next message says how many."""
 HELD_FOR = 180.0
 """Seconds by which a group's own verdict may come after its members' alerts: some three looks."""
-_MOST_SENT_ALONE, _MOST_LISTED = 5, 40  # more go as one summary, of so many lines. Round numbers
+_MOST_SENT_ALONE = 5  # messages that wait; more go as one summary. A round number
+_MOST_LISTED = 40  # lines of a summary
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,17 @@ class Outbox:
         inherited = max(gone, key=lambda queue: len(queue.messages), default=Queue())
         self.state = replace(self.state, queues={key: queues.get(key, inherited) for key in keys})
 
-    def add(self, message: Message, now: float, *, is_a_members: bool = False) -> None:
-        """A member's alert that resolves while its reference explains it is never told."""
+    def add(self, message: Message, now: float, *, may_be_held_back: bool = False) -> None:
+        """Queue a message, or hold it back if it is about a group's member.
+
+        An alert that resolves while the reference explains it is never told.
+        """
         name = message.subject, message.alert
         earlier = [
             each for each in self.state.held if (each.message.subject, each.message.alert) == name
         ]
         held = tuple(each for each in self.state.held if each not in earlier)
-        if is_a_members and message.is_firing:
+        if may_be_held_back and message.is_firing:
             held += (Held(message, now + HELD_FOR),)
         elif not any(each.was_explained for each in earlier):
             self._queue([*(each.message for each in earlier), message])
@@ -115,12 +119,12 @@ class Outbox:
             queues[key] = Queue(waiting[excess:], queue.dropped + excess)
         self.state = replace(self.state, queues=queues)
 
-    def next_letter(self, key: str, *, in_one: bool = False) -> Letter | None:
-        """The oldest message, or a summary of all if they are many or wanted `in_one`."""
+    def next_letter(self, key: str, *, as_a_summary: bool = False) -> Letter | None:
+        """The oldest message, or a summary of all if they are many or wanted `as_a_summary`."""
         queue = self.state.queues[key]
         if not (messages := queue.messages):
             return None
-        if len(messages) <= (1 if in_one else _MOST_SENT_ALONE) and not queue.dropped:
+        if len(messages) <= (1 if as_a_summary else _MOST_SENT_ALONE) and not queue.dropped:
             first = messages[0]
             return Letter(first.title(), first.body(), first.is_firing, Queue((first,)))
         latest = {(each.subject, each.alert): each for each in messages}
@@ -136,7 +140,8 @@ class Outbox:
         ]
         if others := len(messages) + queue.dropped - len(lines):
             lines.append(f"{others} more are in `stabvard events`.")
-        title = f"{len(messages) + queue.dropped} alert changes, and {len(firing)} still firing"
+        count = len(messages) + queue.dropped
+        title = f"{count} alert changes; {len(firing)} of these alerts still fire"
         return Letter(title, "\n".join(lines), bool(firing), queue)
 
     def sent(self, key: str, letter: Letter) -> None:

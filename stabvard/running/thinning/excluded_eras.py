@@ -15,13 +15,13 @@ from stabvard.running.thinning.digest import CELLS_IN_AN_ERA, Digest, Thinning
 from stabvard.running.time_error import PhaseSums
 from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Strip
-from stabvard.stats.events.step_in_gap import joining_reach, runs_on
+from stabvard.stats.events.step_in_gap import joining_reach, phase_continues
 
 
-def bearing_on(
+def excluded_slots_of(
     digest: Digest, runs: Sequence[ExcludedRun], thinning: Thinning
 ) -> tuple[tuple[int, int], ...]:
-    """What `Digest.excluded` must be, for an era that is thinned without these runs."""
+    """The parts of these runs that an era's terms reach, as `Digest.excluded` has them."""
     start = digest.first - thinning.lookback
     return tuple(
         (max(run.start, start), min(run.stop, digest.end))
@@ -30,21 +30,24 @@ def bearing_on(
     )
 
 
-def with_its_whole(
+def as_stored(
     digest: Digest, whole: Digest | None, runs: Sequence[ExcludedRun], thinning: Thinning
 ) -> Digest:
-    """A digest that was made without these runs, as it is stored."""
-    excluded = bearing_on(digest, runs, thinning)
+    """A digest from which these runs were left out, with `whole`, from which nothing was."""
+    excluded = excluded_slots_of(digest, runs, thinning)
     return digest._replace(excluded=excluded, whole=whole if excluded else None)
 
 
 def as_excluded(
     digests: Sequence[Digest], runs: Sequence[ExcludedRun], thinning: Thinning
 ) -> list[Digest]:
-    """The digests, by era, made to fit these runs without their samples."""
+    """The digests in order, with just these runs left out, for eras whose samples have gone.
+
+    An era that needs another exclusion than it has is left out altogether.
+    """
     fitted = []
     for digest in sorted({each.era: each for each in digests}.values(), key=lambda each: each.era):
-        wanted, whole = bearing_on(digest, runs, thinning), digest.whole or digest
+        wanted, whole = excluded_slots_of(digest, runs, thinning), digest.whole or digest
         if digest.excluded == wanted:
             fitted.append(digest)
         else:
@@ -73,7 +76,7 @@ def _ran_on(before: Sequence[Digest], after: Sequence[Digest]) -> bool:
         return False
     end, start = before[-1].end // before[-1].stride, after[0].era * CELLS_IN_AN_ERA
     reach = joining_reach(start - end)
-    return runs_on(_cells(before, end - reach, end), _cells(after, start, start + reach))
+    return phase_continues(_cells(before, end - reach, end), _cells(after, start, start + reach))
 
 
 def _cells(digests: Sequence[Digest], start: int, stop: int) -> Strip:

@@ -158,11 +158,11 @@ def step_in_gap(
 
 
 def joining_reach(gap: int) -> int:
-    """How many slots on each side of a gap `runs_on` has a use for."""
+    """How many slots on each side of a gap `phase_continues` has a use for."""
     return min(max(_REACH_IN_GAPS * gap, _LEAST_REACH), _MOST_REACH)
 
 
-def runs_on(before: Strip, after: Strip) -> bool:
+def phase_continues(before: Strip, after: Strip) -> bool:
     """Whether the phase after a gap is where the phase before it leads. In doubt, it is not."""
     past = before.part(max(before.breaks, default=before.first), before.end).values
     later_breaks = (slot for slot in after.breaks if slot > after.first)

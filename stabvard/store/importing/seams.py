@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from stabvard.stats.events.step_in_gap import joining_reach, runs_on
+from stabvard.stats.events.step_in_gap import joining_reach, phase_continues
 from stabvard.store.reader import Reader
 
 
@@ -22,7 +22,7 @@ def ran_on(reader: Reader, number: int, slot: int) -> bool:
     if (before := reader.sample_before(number, slot)) is None:
         return False
     reach = joining_reach(slot - before - 1)
-    return runs_on(
+    return phase_continues(
         reader.strip(number, before + 1 - reach, before + 1),
         reader.strip(number, slot, slot + reach),
     )
