@@ -319,6 +319,10 @@ def _check_topic(topic: str | None) -> None:
     """Refuse an MQTT topic that is missing, or has a wildcard in the wrong place."""
     if topic is None:
         raise OptionError("topic", "it is missing; an MQTT channel needs one, as in clocks/cs1")
+    if topic.startswith(("$share/", "$queue/")):
+        raise OptionError(
+            "topic", "a shared subscription gets only some readings; give the topic itself"
+        )
     *inner, last = topic.split("/")
     stray = any(set(level) & set("+#") and len(level) > 1 for level in (*inner, last))
     if stray or "#" in inner or not is_name(topic):

@@ -39,7 +39,10 @@ class Feed:
     def view(self) -> SourceView:
         source, rejected = self.source, dict(self.router.troubles.rejected)
         kind = self.config.kind
-        return SourceView(self.name, kind, source.up, source.problem, source.failures, rejected)
+        refused = source.refused_alerts if isinstance(source, MqttSource) else None
+        return SourceView(
+            self.name, kind, source.up, source.problem, source.failures, rejected, refused
+        )
 
     def state(self) -> dict[str, Any]:
         return {self.config.kind: self.source.state(), "waiting": self.router.state() or None}

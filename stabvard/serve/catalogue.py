@@ -75,6 +75,7 @@ FAMILIES = {
     "source_up": "1 while the source is connected.",
     "source_failures_total": "Connections that failed or were lost.",
     "source_rejected_messages_total": "Messages for which no channel could be made.",
+    "source_refused_alerts_total": "Alert changes that the broker would not publish.",
     "store_up": "0 while samples cannot be written to disk.",
     "store_errors_total": "Commits that failed.",
     "store_unsaved_samples": "Slots that wait in memory for the disk to work again.",

@@ -212,6 +212,7 @@ class Exporter:
             labels = _labels(source=source.name)
             lines.add("source_up", labels, source.up)
             lines.add("source_failures_total", labels, source.failures)
+            lines.add("source_refused_alerts_total", labels, source.refused_alerts)
             for reason, count in source.rejected.items():
                 lines.add("source_rejected_messages_total", f'{labels},reason="{reason}"', count)
         for receiver in snapshot.receivers:

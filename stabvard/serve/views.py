@@ -96,6 +96,8 @@ class SourceView:
     problem: str | None
     failures: int
     rejected: Mapping[str, int]
+    refused_alerts: int | None = None
+    """None unless it is a broker."""
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 With MQTT 5 a message is acknowledged only once it is committed, so a crash loses nothing. An MQTT
 3.1.1 broker would stop after some twenty messages, so there each is acknowledged as it is handled.
+So too with a newer broker that proves to allow hardly more.
 """
 
 import asyncio
@@ -34,6 +35,8 @@ from stabvard.sources.source import Outlet, Source, SourceError
 
 log = logging.getLogger(__name__)
 MAX_QUEUED_ALERTS = 1000
+_STALL_LOOK = 0.25  # seconds. A round number
+_TOPICS_AT_ONCE = 8  # in one SUBSCRIBE, which is said to be the most that AWS IoT takes
 _TRIES_TO_PUBLISH = 3  # one lost connection may be the network's fault, but hardly three in a row
 _RETAINED = Rejected("retained", "a retained message is an old reading")
 _DUPLICATE = Rejected("duplicate", "the broker sent a message again")
@@ -41,6 +44,10 @@ _TOO_LARGE = Rejected("too_large", f"a payload is over {MAX_PAYLOAD_BYTES >> 20}
 _QOS_0 = (
     "the broker grants only QoS 0, so what is published while stabvard is away or behind is lost; "
     "in Mosquitto, raise max_qos"
+)
+_TOO_FEW_IN_FLIGHT = (
+    "the broker allows only {} messages in flight, so they are acknowledged at once, and a crash "
+    "loses those since the last commit; in EMQX, raise max_inflight"
 )
 _NOTHING_CAME = (
     "if something does publish to its topic, check the broker's access rules (ACL), "
@@ -55,6 +62,8 @@ class MqttState:
     subscribed: tuple[str, ...]
     received: tuple[int, ...]
     last: LastMessage = field(default_factory=LastMessage)
+    cap: int | None = None
+    """On the messages in flight, where the broker has one."""
 
 
 class MqttSource(Source):
@@ -72,6 +81,8 @@ class MqttSource(Source):
         self._client: DirectClient | None = None
         self._receipts: Receipts | None = None
         self._store_works = True
+        self._cap: int | None = None
+        self.refused_alerts = 0
         self._outbox: deque[str] = deque(maxlen=MAX_QUEUED_ALERTS)
         self._failed_publications = 0
         self._work = asyncio.Event()
@@ -79,11 +90,11 @@ class MqttSource(Source):
 
     def state(self) -> MqttState:
         subscribed = tuple(sorted(self._subscribed))
-        return MqttState(subscribed, self._received.state(), self._copies.last)
+        return MqttState(subscribed, self._received.state(), self._copies.last, self._cap)
 
     def resume(self, loaded: object) -> None:
         state = checked(MqttState, loaded)
-        self._subscribed = set(state.subscribed)
+        self._subscribed, self._cap = set(state.subscribed), state.cap
         self._received, self._copies = Received(state.received), Copies(state.last)
 
     def subscribe(self, topics: Iterable[str], patience: float) -> None:
@@ -121,7 +132,7 @@ class MqttSource(Source):
         return self._receipts is not None
 
     async def session(self) -> None:
-        self._delivered, self._received.resending = False, True
+        self._delivered = False
         try:
             async with contextlib.AsyncExitStack() as stack:
                 stack.callback(self._forget_the_connection)
@@ -151,7 +162,10 @@ class MqttSource(Source):
                 identifier=self._identifier,
                 **settings,
             )
-            self._receipts = Receipts(client.acknowledge) if version_5 and self.backlog else None
+            self._receipts = None
+            if version_5 and self.backlog:
+                self._receipts = Receipts(client.acknowledge, self._cap)
+            client.on_greeted = self._greeted
             client.handle = partial(self._handle, client)
             try:
                 await stack.enter_async_context(client)
@@ -168,10 +182,14 @@ class MqttSource(Source):
         self._told_of_old_version = not version_5
         return client
 
+    def _greeted(self, has_the_session: bool) -> None:
+        self._received.reconnected(has_the_session=has_the_session)
+        self.outlet.notice(Notice("in_flight", None))
+
     async def _unstall(self) -> None:
         """Ask for a commit whenever the broker may be waiting for our acknowledgements."""
         while True:
-            await asyncio.sleep(min(self._patience / 2, 1))
+            await asyncio.sleep(min(self._patience / 2, _STALL_LOOK))
             if self._receipts and self._receipts.may_be_stalled(time.monotonic(), self._patience):
                 self.outlet.save_soon()
 
@@ -207,7 +225,12 @@ class MqttSource(Source):
         self._subscribed |= wanted
         self._copies.subscriptions_changed()
         # All are sent at once, so that the old and the new filters overlap for only an instant.
-        requests = [self._subscribe(client, *group) for group in by_identifier.items()]
+        requests = [
+            self._subscribe(client, identifier, topics[start : start + _TOPICS_AT_ONCE])
+            for identifier, topics in by_identifier.items()
+            for start in range(0, len(topics), _TOPICS_AT_ONCE)
+        ]
+        client.pending_calls_threshold = len(requests) + 10  # or aiomqtt would warn of them
         await asyncio.gather(*requests, *([client.unsubscribe(old, timeout=inf)] if old else []))
         self._subscribed.difference_update(old)
         present.difference_update(old)
@@ -239,6 +262,7 @@ class MqttSource(Source):
                 "are dropped; check its access rules",
                 *(self.name, topic, len(self._outbox)),
             )
+            self.refused_alerts += len(self._outbox)
             self._outbox.clear()
             self._failed_publications = 0
         while self._outbox:
@@ -246,6 +270,10 @@ class MqttSource(Source):
             alert = self._outbox[0]
             await client.publish(topic, alert, qos=client.highest_qos, timeout=inf)
             self._failed_publications = 0
+            if client.refusal:
+                self.refused_alerts += 1
+                problem = f"the broker refuses an alert on {topic} ({client.refusal})"
+                log.error("source %s: %s; check its access rules", self.name, problem)
             if self._outbox[0] is alert:  # or a full outbox has dropped it meanwhile
                 self._outbox.popleft()
 
@@ -256,7 +284,7 @@ class MqttSource(Source):
         identifiers = tuple(getattr(message.properties, "SubscriptionIdentifier", ()))
         if topic == self._config.alert_topic:
             pass
-        elif message.qos and self._received.is_known(checksum, resent=message.dup):
+        elif message.qos and self._received.is_known(message.mid, checksum, resent=message.dup):
             self.outlet.refuse(topic, _DUPLICATE)
         elif message.retain:
             self.outlet.refuse(topic, _RETAINED)
@@ -275,5 +303,12 @@ class MqttSource(Source):
         if self._receipts is None or not self._store_works:
             client.acknowledge(message_id)
             self._received.forget_old(now, acknowledged=1, held=0)
-        elif self._receipts.hold(message_id, now):
+            return
+        receipts = self._receipts
+        is_full, self._cap = receipts.hold(message_id, now), receipts.certain_cap
+        if receipts.is_too_tight:
+            self._release(receipts, receipts.taken)
+            self._receipts = None
+            self.outlet.notice(Notice("in_flight", _TOO_FEW_IN_FLIGHT.format(self._cap)))
+        elif is_full:
             self.outlet.save_soon()

@@ -62,12 +62,16 @@ class DirectClient(aiomqtt.Client):
         self.highest_qos = 1
         self.hung_up = False
         """Whether the broker closed the connection without answering our greeting."""
+        self.on_greeted: Callable[[bool], None] = lambda has_the_session: None
+        self.refusal: str | None = None
+        """Why the broker refused the last publication, if it did."""
         self._answer: ReasonCode | None = None
         self._paho = self._client
         self._paho.disable_logger()
         self._paho.manual_ack_set(True)
         self._paho.on_message = lambda _, __, message: self.handle and self.handle(message)
         self._listen_to_the_answer()
+        self._listen_for_refusals()
         self._read_in_bounded_pieces()
 
     def _listen_to_the_answer(self) -> None:
@@ -79,6 +83,7 @@ class DirectClient(aiomqtt.Client):
             self.highest_qos = min(getattr(offer, "MaximumQoS", 1), 1)
             offered = getattr(offer, "SubscriptionIdentifierAvailable", 1)
             self.has_identifiers = self.version_5 and bool(offered)
+            self.on_greeted(bool(flags.session_present))
             connected(paho, data, flags, answer, offer)
 
         def on_disconnect(paho: Any, data: Any, *details: Any) -> None:
@@ -88,6 +93,16 @@ class DirectClient(aiomqtt.Client):
             disconnected(paho, data, *details)
 
         self._paho.on_connect, self._paho.on_disconnect = on_connect, on_disconnect
+
+    def _listen_for_refusals(self) -> None:
+        """aiomqtt discards the reason code with which a broker answers a publication."""
+        published: Any = self._paho.on_publish
+
+        def on_publish(paho: Any, data: Any, number: int, answer: ReasonCode, more: Any) -> None:
+            self.refusal = str(answer) if answer.is_failure else None
+            published(paho, data, number, answer, more)
+
+        self._paho.on_publish = on_publish
 
     def _read_in_bounded_pieces(self) -> None:
         """Make paho read ahead, and keep only the start of an oversized message.

@@ -1,13 +1,20 @@
 """When a message may be acknowledged, and whether one that comes again is known."""
 
+from array import array
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
 from hashlib import blake2b
+from math import inf
 
 RECEIVE_MAXIMUM = 16384
 """How many messages the broker may send ahead of our acknowledgements: 1000 channels for 16 s."""
 _FEWEST_IN_FLIGHT = 10  # the least that brokers are known to allow, whatever we ask for
 _AT_ONCE = 0.25  # seconds; a round trip to a distant broker
+_SUSPICIOUS_SILENCE = 1.25  # seconds; a little longer than between the readings of a pulse a second
+_LAST_ID = 65535
+_REFILLS = 3  # in a row, which publishers hardly time so by chance
+_SMALL_CAP = 256  # messages; with more, a fleet needs at most a few commits a second
+_RESTORABLE = 1 << 19  # messages; 200 a second for the 30 minutes between Mosquitto's saves
 _ALWAYS_REMEMBERED = 128  # messages; more than an MQTT 3.1.1 broker has in flight by default
 _ACKNOWLEDGED_FOR_SURE = 5.0  # seconds after which the broker must have read an acknowledgement
 
@@ -28,6 +35,10 @@ class Received:
 
     def __init__(self, checksums: Iterable[int] = ()) -> None:
         self._checksums = OrderedDict.fromkeys(checksums)
+        self._older = array("Q")
+        """Those of acknowledged messages, which a broker restored from a snapshot sends again."""
+        self._restorable: set[int] = set()
+        self._last_id: int | None = None
         self._acknowledged: deque[float] = deque(maxlen=RECEIVE_MAXIMUM)
         """When each of the latest messages was acknowledged."""
         self.resending = True
@@ -36,12 +47,24 @@ class Received:
     def state(self) -> tuple[int, ...]:
         return tuple(self._checksums)
 
-    def is_known(self, checksum: int, *, resent: bool) -> bool:
+    def reconnected(self, *, has_the_session: bool) -> None:
+        self.resending = True
+        self._restorable = {*self._older, *self._checksums} if has_the_session else set()
+
+    def is_known(self, message_id: int, checksum: int, *, resent: bool) -> bool:
         """Remember a message, and say whether it is a second delivery of one already taken."""
+        # A snapshot's messages come first, with the ids that they had. New ones go on counting.
+        goes_on = self._last_id is None or message_id == self._last_id % _LAST_ID + 1
+        if checksum in self._restorable and (resent or not goes_on):
+            self._checksums[checksum] = None
+            return True
         known = checksum in self._checksums
         self._checksums[checksum] = None
         self._checksums.move_to_end(checksum)
         self.resending &= resent
+        self._last_id = message_id
+        if not resent:
+            self._restorable = set()
         return known and resent
 
     def forget_old(self, now: float, *, acknowledged: int, held: int) -> None:
@@ -51,24 +74,31 @@ class Received:
         while recent and recent[0] < now - _ACKNOWLEDGED_FOR_SURE:
             recent.popleft()
         while not self.resending and len(self._checksums) > held + len(recent) + _ALWAYS_REMEMBERED:
-            self._checksums.popitem(last=False)
+            self._older.append(self._checksums.popitem(last=False)[0])
+        if len(self._older) > _RESTORABLE:
+            del self._older[: _RESTORABLE // 8]
 
 
 class Receipts:
     """The acknowledgements of one connection, held back in order until a commit.
 
     Some brokers allow fewer messages in flight than we ask for, and do not say so. It shows as a
-    silence that ends as soon as we acknowledge, and commits must then come sooner.
+    silence that ends as soon as we acknowledge. A commit must then come whenever that many are
+    held. The cap is certain once the broker has filled it at once, several times in a row.
     """
 
-    def __init__(self, send: Callable[[int], object]) -> None:
-        self._send = send
+    def __init__(self, send: Callable[[int], object], cap: int | None = None) -> None:
+        """`cap` is what an earlier connection found."""
+        self._send, self.cap = send, cap
         self._held: deque[int] = deque()
-        self._sent = 0
+        self._sent = self._refills = 0
         self._last_message = 0.0
-        self._brokers_limit: int | None = None
-        self._just_released: tuple[float, int] | None = None
-        """The time and size of the last release, if the broker may have been waiting for it."""
+        self._is_known_cap = cap is not None
+        self._no_cap_up_to = 0
+        """The most that were held in a silence which turned out to be the publishers'."""
+        self._released_at = -inf
+        self._suspected: int | None = None
+        """How many were held at the last release, if the broker may have been waiting for it."""
 
     @property
     def held(self) -> int:
@@ -79,19 +109,35 @@ class Receipts:
         """How many messages this connection has brought, acknowledged or not."""
         return self._sent + len(self._held)
 
+    @property
+    def certain_cap(self) -> int | None:
+        return self.cap if self._is_known_cap else None
+
+    @property
+    def is_too_tight(self) -> bool:
+        """Whether the cap is so small, and so often met, that commits could not keep up."""
+        return self._refills >= _REFILLS and (self.cap or 0) <= _SMALL_CAP
+
     def hold(self, message_id: int, now: float) -> bool:
         """Hold back an acknowledgement. True if the broker can send no more, or soon cannot."""
-        if self._just_released is not None:
-            (at, count), self._just_released = self._just_released, None
-            self._brokers_limit = count if now - at < _AT_ONCE else None
+        is_at_once = now - self._released_at < _AT_ONCE
+        if self._suspected is not None and not self._is_known_cap:
+            self.cap = self._suspected if is_at_once else None
+            if not is_at_once:
+                self._no_cap_up_to = max(self._no_cap_up_to, self._suspected)
+        self._suspected, self._last_message = None, now
         self._held.append(message_id)
-        self._last_message = now
-        if len(self._held) > (self._brokers_limit or 0):
-            self._brokers_limit = None
-        return len(self._held) == self._brokers_limit or len(self._held) == RECEIVE_MAXIMUM // 2
+        if len(self._held) > (self.cap or 0):
+            self.cap, self._is_known_cap, self._refills = None, False, 0
+        elif len(self._held) == self.cap:
+            self._refills = self._refills + 1 if is_at_once else 0
+            self._is_known_cap |= self._refills >= _REFILLS
+        return len(self._held) in (self.cap, RECEIVE_MAXIMUM // 2)
 
     def may_be_stalled(self, now: float, patience: float) -> bool:
         """Whether a silence of over `patience` seconds may be the broker waiting for us."""
+        if len(self._held) > self._no_cap_up_to:  # a broker's queue may overflow within seconds
+            patience = min(patience, _SUSPICIOUS_SILENCE)
         return len(self._held) >= _FEWEST_IN_FLIGHT and now - self._last_message > patience
 
     def release(self, taken: int, now: float) -> int:
@@ -99,8 +145,8 @@ class Receipts:
         count = max(taken - self._sent, 0)
         if not count:
             return 0
-        if len(self._held) == self._brokers_limit or self.may_be_stalled(now, _AT_ONCE):
-            self._just_released = now, max(len(self._held), self._brokers_limit or 0)
+        if len(self._held) == self.cap or self.may_be_stalled(now, _AT_ONCE):
+            self._suspected, self._released_at = max(len(self._held), self.cap or 0), now
         for _ in range(count):
             self._send(self._held.popleft())
         self._sent += count

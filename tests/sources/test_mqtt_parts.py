@@ -46,3 +46,21 @@ def test_messages_that_differ_in_a_few_digits_are_told_apart():
         checksum_of(number, b"%d" % value) for number in range(300) for value in range(300)
     }
     assert len(checksums) == 300 * 300
+
+
+def test_bursts_are_no_cap_and_soon_ask_for_no_early_commit():
+    receipts, early = Receipts(lambda _: None), 0
+    for now in range(0, 600, 10):
+        assert not any(receipts.hold(number, now) for number in range(40))
+        is_early = receipts.may_be_stalled(now + 2, patience=60)
+        early += is_early
+        if is_early or now % 60 == 50:
+            receipts.release(receipts.taken, now + 2)
+    assert (receipts.certain_cap, receipts.is_too_tight) == (None, False)
+    assert early <= 6
+
+
+def test_a_cap_that_has_been_lifted_is_forgotten():
+    receipts = Receipts(lambda _: None, cap=32)
+    assert [receipts.hold(number, 0.0) for number in range(40)].count(True) == 1
+    assert receipts.certain_cap is None

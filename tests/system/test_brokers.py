@@ -2,12 +2,16 @@
 
 import resource
 import signal
+import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import paho.mqtt.client as paho
 import pytest
 
+from tests.support import marks
+from tests.support.capped_broker import CappedBroker
 from tests.support.channels import close, curve
 from tests.support.daemons import PHASE, T0, exported, one_channel, tagged
 from tests.support.old_broker import OldBroker
@@ -142,3 +146,68 @@ def test_monitoring_goes_on_while_the_disk_is_full(lab, cli):
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, unlimited)
     daemon.until("store_up", 1).stop(signal.SIGKILL)
     assert np.loadtxt(exported(cli, daemon).splitlines()).tolist() == PHASE[:1000].tolist()
+
+
+@pytest.mark.parametrize("commit_interval", [marks.slow("1s"), "1m"])
+def test_a_broker_that_caps_the_messages_in_flight_loses_none(lab, commit_interval):
+    broker, names = lab.enter_context(closing(CappedBroker())), list(map(str, range(200)))
+    daemon = lab.daemon(
+        sources={"lab": broker.source},
+        defaults={"source": "lab", "input": "phase", "windows": ["10m"], "estimators": "oadev"},
+        channels={name: {"topic": name} for name in names},
+        commit_interval=commit_interval,
+        refresh="5s",
+    ).until("source_up", 1)
+    assert sorted(broker.topics) == sorted(names)
+    start = time.monotonic()
+    for second, line in enumerate(tagged(range(15))):
+        for place, name in enumerate(names):
+            time.sleep(max(start + second + place / 200 - time.monotonic(), 0))
+            broker.publish(name, line)
+    assert broker.dropped == 0
+    daemon.until("samples_total", 3000).logged("allows only 32 messages in flight")
+
+
+def test_an_alert_that_the_broker_refuses_is_logged_and_counted(lab):
+    broker = lab.enter_context(closing(CappedBroker()))
+    config = one_channel(broker, tau0=0.1, stale_after=0.5)
+    config["sources"]["lab"] = broker.source | {"alert_topic": "alerts"}
+    daemon = lab.daemon(**config).until("source_refused_alerts_total", 1)
+    daemon.logged("refuses an alert on alerts (Not authorized)")
+
+
+@pytest.mark.parametrize("was_connected", [True, False])
+def test_a_broker_that_comes_back_from_a_snapshot_repeats_no_reading(lab, cli, was_connected):
+    broker = lab.broker(OPEN + f"persistence true\npersistence_location {lab.folder}/\n")
+    daemon = lab.daemon(**one_channel(broker, **NO_SILENCE), commit_interval="1h")
+    daemon.until("source_up", 1)
+    if not was_connected:
+        assert daemon.stop() == 0
+    broker.publish("t", PHASE[:9].tolist())
+    if was_connected:
+        daemon.report("c", 9)
+    broker.process.send_signal(signal.SIGUSR1)
+    eventually((lab.folder / "mosquitto.db").exists)
+    if not was_connected:
+        daemon.start().until("source_up", 1)
+    for slots in (slice(9, 300), slice(300, 310)):
+        broker.publish("t", PHASE[slots].tolist())
+        daemon.report("c", slots.stop)
+        exported(cli, daemon)  # which commits
+        time.sleep(5.5 * (slots.start == 9))  # until the acknowledgements count as read
+    broker.stop(signal.SIGKILL)
+    daemon.until("source_up", 0)
+    broker.start()
+    daemon.until("source_up", 1)
+    broker.publish("t", [*PHASE[310:320].tolist(), "end"])
+    daemon.until("rejected_samples_total", 1, reason="unreadable")
+    readings = np.loadtxt(exported(cli, daemon).splitlines())
+    assert readings[readings != 0].tolist() == PHASE[:320].tolist()
+
+
+def test_a_shared_subscription_is_refused(lab, cli):
+    config = one_channel(
+        SimpleNamespace(source={"kind": "mqtt", "port": 1}), topic="$share/g/clock"
+    )
+    assert cli("check", "--config", lab.configure(**config)) == 78
+    assert "a shared subscription" in cli.err
