@@ -4,6 +4,7 @@ import json
 import re
 import stat
 import urllib.parse
+from dataclasses import replace
 from fractions import Fraction
 from itertools import count
 from pathlib import Path
@@ -30,8 +31,10 @@ from stabvard.config.sources import MqttConfig, SerialConfig
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Reading, quoted
+from stabvard.formats.generic.table_layout import with_numbered_columns
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import parser_class
+from stabvard.formats.sniff import first_lines
 from stabvard.formats.text.tag_intervals import round_interval
 from stabvard.units import DURATION_UNITS, plain, readable, seconds
 
@@ -47,6 +50,7 @@ _REMARKS = {
     "tau0": "the time between readings",
     "select": "one of the series that take turns in the lines",
     "column": "time tags are not counted",
+    "scale": "multiplies each sample",
     "unit": "of the readings",
     "nominal": "the signal's frequency",
     "windows": "the curves are of the newest samples, over each of these",
@@ -120,6 +124,9 @@ def _reading_keys(part: Interpretation, given: Given) -> Keys:
         keys.pop("unit", None)
     keys["tau0"] = _duration(part.intake.conversion.tau0)
     usual = {"scale": "1", "timing": "auto", "correction_shift": 0}
+    given = given | {
+        "scale": "-1" if parser.has_the_other_sign and part.scale == "1" else part.scale
+    }
     for key in ("nominal", "beat", "wrap", "gate", *usual):
         if given[key] != usual.get(key):
             keys[key] = given[key]
@@ -151,6 +158,15 @@ def _limit_for(part: Interpretation, recording: Recording) -> str | None:
     return readable(next(limit for limit in rounded if limit >= 0.999 * wanted)).replace(" ", "")
 
 
+def _with_no_need_of_a_heading(part: Interpretation, recording: Recording) -> Interpretation:
+    """The interpretation with its columns numbered, since a device may name them only at boot."""
+    if part.intake.selection.format != "columns":
+        return part
+    lines, tau0 = first_lines(recording.head), part.intake.conversion.tau0
+    selection = with_numbered_columns(lines, part.intake.selection, tau0)
+    return part._replace(intake=replace(part.intake, selection=selection))
+
+
 def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, _Found]:
     """Each channel to configure, by name."""
 
@@ -168,6 +184,8 @@ def _channels(recording: Recording, capture: Capture | None, given: Given) -> di
     final = parts(given)
     for remark in final[0].remarks:
         note(remark)
+    if capture:
+        final = [_with_no_need_of_a_heading(part, recording) for part in final]
     keys, labels = _reading_keys(final[0], given), final[0].found.labels
     if given["difference"]:
         by_label = final[0].intake.selection.select != final[1].intake.selection.select
@@ -175,7 +193,8 @@ def _channels(recording: Recording, capture: Capture | None, given: Given) -> di
         if way == "select" and keys.get("format") is None:
             keys.setdefault("column", 1)
         del keys[way]
-        return {"clock": _Found(keys | {"difference": given["difference"]})}
+        names = ",".join(str(getattr(part.intake.selection, way)) for part in final)
+        return {"clock": _Found(keys | {"difference": names})}
     if given["select"] is not None or len(labels) < 2:
         return {"clock": _Found(keys, _limit_for(final[0], recording))}
     if len(labels) > _MOST_CHANNELS:

@@ -142,7 +142,7 @@ class Decoder:
         parse, numbered = self.parser.line, enumerate(lines, self.lines_read + 1)
         needle = self.parser.needle()
         for line_number, line in (
-            [pair for pair in numbered if needle in pair[1]] if needle else numbered
+            [pair for pair in numbered if needle.search(pair[1])] if needle else numbered
         ):
             text = line.strip(_NOISE)
             if not text or text.isspace():

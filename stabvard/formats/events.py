@@ -1,11 +1,13 @@
 """What a parser makes of a line."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 GAP = "nan"
+_SHOWN_NAMES, _LONGEST_NAME = 12, 40  # to fill a few lines at most
 
 
 class Reading(NamedTuple):
@@ -57,6 +59,12 @@ Event = Reading | Run | Break | Rejected | Notice
 def quoted(text: str) -> str:
     """Outside text, made short and safe for a log line."""
     return repr(text[:100]) + ("..." if len(text) > 100 else "")
+
+
+def some_of(names: Sequence[str]) -> str:
+    """Outside names as a list that is short and safe for a message."""
+    shown = ", ".join(quoted(name[:_LONGEST_NAME])[1:-1] for name in names[:_SHOWN_NAMES])
+    return f"{shown} and {len(names) - _SHOWN_NAMES:,} more" if names[_SHOWN_NAMES:] else shown
 
 
 def unreadable(line: str, problem: str = "not a reading") -> Rejected:

@@ -1,5 +1,6 @@
 """What every format's parser has in common."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -137,6 +138,10 @@ class Parser:
     """Whether it is usual for most of its lines to give no reading."""
     is_a_servos_offset: ClassVar[bool] = False
     """Whether its phase is what a servo holds near zero."""
+    is_a_difference: ClassVar[bool] = False
+    """Whether its readings in Hz have had the nominal frequency taken off."""
+    has_the_other_sign: ClassVar[bool] = False
+    """Whether its phase is the reference less the local clock."""
     remembers: ClassVar[type[Memory]] = Memory
 
     def __init__(self, selection: Selection) -> None:
@@ -183,7 +188,7 @@ class Parser:
         """Whether its lines say if the clock is locked."""
         return bool(selection.locked)
 
-    def needle(self) -> str | None:
+    def needle(self) -> re.Pattern[str] | None:
         """Text without which a line is of no interest just now, to pass over it quickly."""
         return None
 
@@ -203,6 +208,8 @@ class Parser:
 
     def silence_hint(self) -> str | None:
         """The likely cause when lines come but readings do not."""
+        if self.memory.followed is not None and self.labels.keys() - {self.memory.followed}:
+            return f"the series {quoted(self.memory.followed)} has stopped, while others go on"
         if self.selection.select is not None and self.labels:
             return f"select is {self.selection.select!r}, and the lines are {self.shown_labels()}"
         return None

@@ -7,17 +7,21 @@ from fractions import Fraction
 import numpy as np
 
 from stabvard.errors import OptionError
-from stabvard.formats.decoder import Decoder
+from stabvard.formats.decoder import MAX_LINE_LENGTH, Decoder
 from stabvard.formats.events import GAP, Break, Reading, Rejected
 from stabvard.formats.files.stable32 import EXPORT_MARK
+from stabvard.formats.generic.json_layout import json_layout
 from stabvard.formats.generic.table_layout import table_layout
+from stabvard.formats.generic.tag_columns import order_of_days
 from stabvard.formats.parser import Header, Selection
 from stabvard.formats.registry import FORMATS, make_parser
+from stabvard.formats.text.dates import take_moment
 from stabvard.formats.text.numbers import number
-from stabvard.formats.text.rows import has_a_plain_unit, split_cells, unit_in
+from stabvard.formats.text.rows import COMMENT_MARKS, has_a_plain_unit, split_cells, unit_in
 from stabvard.formats.text.tag_intervals import CLOCK_ERROR, guessed_interval
 
 _LINES = 1000  # that are looked at; more are surer and slower. A round number
+_COMMENTS = 100  # that are looked at, from each end of a longer run of them. A round number
 _PIECE = 16384  # characters
 _SELDOM = 3600  # seconds; such a record is short, and its spacing may change over the years
 _ENOUGH_TAGS = 24  # readings of one series, to judge its interval by. A round number
@@ -42,6 +46,8 @@ class Sniffed:
     """Whether too few readings were seen to be sure, so that more of the file should be read."""
     has_fields: bool = False
     """Whether the lines name their fields, as JSON does. A plain table passes over `field`."""
+    unsettled_date: str | None = None
+    """Its only date so far, if the order of day, month and year is in doubt."""
     before_lock: tuple[Reading, ...] = ()
     """If it begins with unlocked readings: those, and the first that is locked."""
 
@@ -55,10 +61,20 @@ class Sniffed:
 
 
 def first_lines(head: str) -> list[str]:
-    """The first lines of a file that are not blank, stripped of padding."""
-    lines = re.split("[\r\n]", head, maxsplit=4 * _LINES)[: 4 * _LINES]
-    stripped = (line.strip(" \ufeff\0\x1a") for line in lines)
-    return [line for line in stripped if line and not line.isspace()][:_LINES]
+    """The first lines of a file that are not blank or too long, stripped of padding."""
+    lines: list[str] = []
+    comments = 0
+    for match in re.finditer(r"[^\r\n]+", head):
+        line = match[0].strip(" \ufeff\0\x1a")
+        if not line or line.isspace() or len(line) > MAX_LINE_LENGTH:
+            continue
+        comments = comments + 1 if line[0] in COMMENT_MARKS else 0
+        if comments > 2 * _COMMENTS:
+            del lines[-_COMMENTS]
+        lines.append(line)
+        if len(lines) == _LINES:
+            break
+    return lines
 
 
 def _recognised(lines: list[str]) -> str:
@@ -107,16 +123,22 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
         selection = with_its_format(head, selection)
     if selection.format == "columns":
         selection, heading = table_layout(lines, selection, tau0)
+    elif selection.format == "json":
+        selection, heading = json_layout(lines, selection, tau0)
     decoder = Decoder(selection)
     parser = decoder.parser
     first_reading, count, runs = _first_readings(head, decoder)
+    calendar = parser.memory.calendar
+    date = calendar.date if len(calendar.orders) > 1 else None
+    if date and (order := order_of_days([date, *_next_dates(head, date)])):
+        return sniff(head, replace(selection, date_order=order), find_format=False, tau0=tau0)
     tags = max(runs, key=len)
     input = selection.input or parser.header.input or parser.default_input
     tolerance = _PULSE_ERROR if input == "timestamp" else CLOCK_ERROR
     interval = guessed_interval(np.array(tags), tolerance) if len(tags) > 1 else None
     header, (unit, unknown) = parser.header, unit_in(heading)
     if header.unit in (None, unit) and (unit or unknown):
-        is_plain = has_a_plain_unit(heading)
+        is_plain = has_a_plain_unit(heading) and selection.format != "json"
         header = replace(header, unit=unit, unknown_unit=unknown, unit_is_plain=is_plain)
     return Sniffed(
         selection,
@@ -126,10 +148,20 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
         exported,
         first_tag=next((run[0] for run in runs if run), None),
         labels=tuple(parser.labels),
-        wants_more=count < _ENOUGH_TAGS and bool(parser.labels),
+        wants_more=bool(date) or (count < _ENOUGH_TAGS and bool(parser.labels)),
+        unsettled_date=date,
         has_fields="field" in parser.used,
         before_lock=_before_lock(head, selection) if parser.tells_of_lock(selection) else (),
     )
+
+
+def _next_dates(head: str, date: str) -> list[str]:
+    """The date on the rows after the last that has this one, if there are any."""
+    for line in head[head.rfind(date) :].splitlines()[1:_ENOUGH_TAGS]:
+        moment = take_moment(line)[1]
+        if moment and moment.date and line[0] not in COMMENT_MARKS:
+            return [moment.date]
+    return []
 
 
 def _before_lock(head: str, selection: Selection) -> tuple[Reading, ...]:

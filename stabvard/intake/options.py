@@ -105,6 +105,8 @@ def make_intake_options(
     conversion = make_conversion(
         input, tau0, unit=native or unit, nominal=nominal, scale=scale, wrap=wrap, beat=beat
     )
+    if parser.is_a_difference and conversion.nominal:
+        conversion = replace(conversion, unit=conversion.unit / conversion.nominal, nominal=None)
     if abs(correction_shift) > MAX_SHIFT:
         raise OptionError("correction_shift", f"make it from -{MAX_SHIFT} to {MAX_SHIFT}")
     return IntakeOptions(

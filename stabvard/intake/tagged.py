@@ -11,13 +11,15 @@ from stabvard.intake.fingerprints import Match
 from stabvard.intake.leaps import is_at_a_leap
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
-from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between
+from stabvard.series.dates import UNIX_TIME, WEEK_ROLLOVER, rollovers_between
 from stabvard.series.strip import Unlocked, Value, less, reading_of
 
 CONFIRMATIONS = 3
 """Tags that must agree on a jump. One may be garbled, and two may be one garbled message."""
 _MOST_UNCONFIRMED = 10_000  # bounds the memory that a backfill takes
 _WILD_FIRST_TAG = 100_000  # slots; a lone first tag this far behind is from a clock not yet set
+# So are all the tags before a jump of this many slots and so many times their own. Round numbers.
+_WILD_JUMP, _WILD_RATIO = 10_000_000, 100
 _ROUNDING = 1e-6  # seconds; tags that lie just between two slots must all go the same way
 _LEAP_APART = 10  # seconds
 
@@ -277,8 +279,8 @@ class TaggedPlacer:
             return
         jump = first.time - newest
         slots = round(jump / self._tau0)
-        wild_start = timeline.head - timeline.first == 1 and slots > _WILD_FIRST_TAG
-        if slots > 0 and not wild_start and not self._clock_stepped(slots, first.arrival):
+        was_unset = self._clock_was_unset(slots, newest, first.time)
+        if slots > 0 and not was_unset and not self._clock_stepped(slots, first.arrival):
             self._put(timeline.head - 1 + slots, *first)
         else:
             self._troubles.broke(
@@ -287,6 +289,14 @@ class TaggedPlacer:
             self._start_time_base(first)
         for reading in others:
             self._place(*reading)
+
+    def _clock_was_unset(self, slots: int, before: float, after: float) -> bool:
+        """Whether a jump of the tags is too long to be an outage, as from 1970 to the present."""
+        timeline = self._timeline
+        if timeline.head - timeline.first == 1 and slots > _WILD_FIRST_TAG:
+            return True
+        is_wild = slots > max(_WILD_JUMP, _WILD_RATIO * (timeline.head - self._origin_slot))
+        return is_wild or (before < UNIX_TIME / 10 and after > UNIX_TIME)
 
     def _roll_over(self, count: int, readings: list[Tagged]) -> None:
         """Carry on with the later of the two dates, which is the true one. The phase runs on."""

@@ -7,7 +7,7 @@ import numpy as np
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import quoted
 from stabvard.intake.options import IntakeOptions
-from stabvard.series.arrays import Floats
+from stabvard.series.arrays import Floats, count_present
 from stabvard.units import plain
 
 Caution = tuple[str, str]
@@ -43,6 +43,16 @@ def _typical(values: Floats) -> float:
     return float(sizes[len(sizes) // 2]) if len(sizes) else 0.0
 
 
+def _take_turns(samples: Floats, count: int, scatter: float) -> bool:
+    """Whether each of `count` interleaved series would scatter far less than they do together."""
+    within = [np.diff(samples[start::count], 2) for start in range(count)]
+    if any(count_present(changes) < _FEW_SAMPLES - 1 for changes in within):
+        return False
+    # A coarse counter repeats a pattern exactly, but for rounding.
+    rounding = 16 * float(np.spacing(np.nanmax(np.abs(samples))))
+    return rounding < max(map(_typical, within)) < scatter / _APART
+
+
 def about_the_samples(
     options: IntakeOptions, newest: Floats, unit_is_known: bool
 ) -> Iterator[Caution]:
@@ -61,8 +71,7 @@ def about_the_samples(
         return
     scatter = _typical(np.diff(newest, 2))
     for count in range(2, _MOST_SERIES + 1):
-        within_a_series = _typical(np.diff(newest[-1::-count], 2))
-        if len(newest) >= 6 * count and 0 < _APART * within_a_series < scatter:
+        if len(newest) >= 6 * count and _take_turns(newest, count, scatter):
             text = f"each reading is far more like the one {count} before than like the last, as if"
             yield (
                 "interleaved",

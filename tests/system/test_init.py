@@ -48,6 +48,23 @@ def test_a_serial_device_gets_a_channel_for_each_input_and_is_not_written_to(cli
         assert daemon.report("chB", 10)["missing"] == 0
 
 
+def test_a_heading_that_comes_only_at_boot_gives_a_columns_number(cli, lab):
+    def row(count):
+        port.send(
+            ["volts,phase (ns)"] * (count == 15) + [f"3.3,{1e9 * PHASE[count]}"] * (count > 14)
+        )
+
+    with contextlib.closing(Port(lab.folder / "tty")) as port:
+        with paced(row, 0.1):
+            config = printed(cli, port.path, "--input", "phase", "--column", "phase")
+        daemon = lab.daemon(**config).until("source_up", 1)
+        for count in range(100, 120):
+            row(count)
+        assert curve(daemon.report("clock", 20))[0.1] == close(
+            oracle.naive(PHASE[100:120], "phase", "oadev", 1, tau0=0.1)[0]
+        )
+
+
 def test_an_mqtt_topic(cli, lab):
     broker = lab.broker()
     with broker.client() as client, paced(lambda k: client.publish("t", tagged([k])[0]), 0.1):

@@ -21,7 +21,9 @@ from stabvard.cli.reading.interpretation import (
 from stabvard.cli.reading.player import Player, finish_a_difference, in_step, note
 from stabvard.cli.reading.recording import Recording
 from stabvard.cli.reading.stretches import is_asked_for
-from stabvard.errors import OptionError
+from stabvard.config.groups import MOST_MEMBERS
+from stabvard.errors import DataError, OptionError
+from stabvard.formats.events import some_of
 from stabvard.formats.sniff import Sniffed
 from stabvard.intake.options import difference_intake
 from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
@@ -30,6 +32,8 @@ ANALYSIS_KEYS = (
     *("estimators", "taus", "fft_detrend", "confidence", "noise", "remove_drift"),
     *("holdover", "holdover_limit", "project", "delay", "standard"),
 )
+MAX_READINGS = 40_000_000
+"""Of each series, which is held in memory whole. It is fifteen months at 1 Hz."""
 _PARTS = {"difference": 2, "hat": 3, "group": None}  # the series that each needs; None is any
 _CLOSE_ENOUGH = 0.005  # of the beat, which makes the deviations right to a per cent
 
@@ -61,8 +65,10 @@ def _names(recording: Recording, given: Given, key: str) -> list[str]:
         patterns, known = ["*"] if names == ["all"] else names, series_in(recording, given)
         names = [name for name in known if any(fnmatchcase(name, pattern) for pattern in patterns)]
     if len(names) < 2:
-        listed = ", ".join(series_in(recording, given)[:20])
+        listed = some_of(series_in(recording, given))
         raise OptionError(key, f"it needs two columns or labels; there are {listed}")
+    if len(names) > MOST_MEMBERS:
+        raise OptionError(key, f"that is {len(names):,} series, and the most is {MOST_MEMBERS}")
     if "reference" in names:
         raise OptionError(key, "`reference` is the common clock's name; give that column's number")
     return names
@@ -90,6 +96,14 @@ def _beside(
         if len(rest) == 1:
             return parts_of(recording, given | {"environment": rest[0]}, "environment", 1)[0]
     return interpreted(recording, given)
+
+
+def _check_the_size(recording: Recording, player: Player) -> None:
+    if player.readings > MAX_READINGS:
+        raise DataError(
+            f"{recording.name}: it has over {MAX_READINGS:,} readings, which is the most that are "
+            "analysed at once; split it, or import it into a channel with a thinned window"
+        )
 
 
 def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> list[Channel]:
@@ -124,7 +138,7 @@ def played(files: Sequence[str], given: Given, *, may_refine: bool = True) -> li
             assert isinstance(difference, Channel)
             wanted = [difference]
         for _ in in_step({recording: players + sensor_players}, by_line=key == "difference"):
-            pass
+            _check_the_size(recording, players[0])
     beat = wanted[0].intake.beat
     is_far_off = beat is not None and abs((beat.ratio or 1) - 1) > _CLOSE_ENOUGH
     if beat and is_far_off and may_refine and recording.can_be_read_again:

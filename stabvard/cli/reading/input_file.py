@@ -12,10 +12,14 @@ from collections.abc import Iterator
 from typing import BinaryIO, cast
 
 from stabvard.errors import DataError
+from stabvard.formats.decoder import MAX_LINE_LENGTH
 from stabvard.formats.generic.json_lines import as_json_lines
 from stabvard.formats.text.encoding import LENIENT, decode, encoding_of
 
 READ_BYTES = 1 << 18
+LONGEST_HEAD = 16 << 20  # bytes; a file of some hundred clocks has a few epochs in each megabyte
+MAX_JSON_BYTES = 64 << 20  # of one document, whose records take some twenty times that in memory
+_FEW_ROWS = 100  # too few to judge a file by. A round number
 _PROGRESS_FROM = 8 << 20  # bytes from which a file gets a progress bar
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
@@ -52,11 +56,29 @@ class File(contextlib.ExitStack):
             data = self._file.read(READ_BYTES)
             _check_that_it_is_text(data)
             if _JSON_ARRAY.match(decode(data[:200])):  # one document, which must be read whole
-                data += self._file.read()
-                data = lines.encode() if (lines := as_json_lines(decode(data))) else data
+                data = self._as_json_lines(data)
+            elif len(data) > MAX_LINE_LENGTH and not re.search(rb"[\r\n\0]", data):
+                raise DataError(
+                    f"its first line has over {MAX_LINE_LENGTH:,} characters; put each reading on "
+                    "a line of its own"
+                )
             self._encoding = encoding_of(data)
             self._start = data
             on_failure.pop_all()
+
+    def _as_json_lines(self, start: bytes) -> bytes:
+        """A file that is one JSON array, with a record on each line. Another stays as it is."""
+        if re.match(r"\s*\[.*\]\s*\n\s*\[", decode(start)):  # an array on each line
+            return start
+        data = start + self._file.read(MAX_JSON_BYTES)
+        if len(data) <= MAX_JSON_BYTES:
+            return lines.encode() if (lines := as_json_lines(decode(data))) else data
+        if re.match(r"\s*\[[^][{\n]*\].", decode(start)):  # a log's lines may begin with a bracket
+            return data
+        raise DataError(
+            f"it is one JSON array of over {MAX_JSON_BYTES >> 20} MiB; put each record on a line "
+            "of its own, as `jq -c '.[]'` does"
+        )
 
     def _opened(self) -> BinaryIO:
         name = self.name
@@ -73,9 +95,14 @@ class File(contextlib.ExitStack):
         return cast(BinaryIO, gzip.GzipFile(fileobj=file)) if packed else file
 
     def head(self, size: int = READ_BYTES) -> tuple[str, bool]:
-        """The whole lines in the file's first `size` bytes, and whether it may have more."""
+        """The whole lines in the file's first `size` bytes, and whether it may have more.
+
+        It reads on if they are hardly more than comments.
+        """
         self._start += self._file.read(max(size - len(self._start), 0))
         text = self._start[:size].decode(self._encoding, LENIENT)
+        if size <= len(self._start) and size < LONGEST_HEAD and _is_all_comments(text):
+            return self.head(4 * size)
         whole = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
         # A cut last line is dropped, unless the lines are so long or few that it is needed.
         has_several_lines = len(whole[:4096].splitlines()) > 3
@@ -92,6 +119,10 @@ class File(contextlib.ExitStack):
                 else:
                     yield text.decode(data).encode(errors="replace")
                 data = self._file.read(READ_BYTES)
+
+
+def _is_all_comments(text: str) -> bool:
+    return text[:1] in "#%" and text.count("\n") - text.count(f"\n{text[:1]}") < _FEW_ROWS
 
 
 def _check_that_it_is_text(data: bytes) -> None:

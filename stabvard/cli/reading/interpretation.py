@@ -6,8 +6,11 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from stabvard.cli.reading.input_file import naming_the_file
+from stabvard.cli.reading.link_constants import link_scale
 from stabvard.cli.reading.recording import Recording
 from stabvard.errors import DataError, OptionError
+from stabvard.formats.events import some_of
+from stabvard.formats.files.optical_link import comparator_named_in
 from stabvard.formats.generic.table_layout import series_of_a_table
 from stabvard.formats.parser import COLUMN_KEYS, Selection, column_of
 from stabvard.formats.registry import make_parser, parser_class
@@ -16,6 +19,7 @@ from stabvard.intake.options import IntakeOptions, make_intake_options
 from stabvard.series.strip import INPUT_CHOICE
 from stabvard.units import TIME_UNITS, hertz, plain, seconds
 
+_NO_SCALE = 1e-15  # from 1: a link's sB is only a float
 Given = dict[str, Any]
 """The command line's options, by name."""
 
@@ -28,6 +32,8 @@ class Interpretation(NamedTuple):
     remarks: list[str]
     """What was assumed, for the user to know."""
     knows_the_input: bool = True
+    scale: str = "1"
+    """The one that was given, or else what a file beside the recording says."""
 
     def check_the_input(self) -> None:
         """Raise OptionError if nothing says whether the readings are phase or frequency.
@@ -94,6 +100,8 @@ def interpreted(recording: Recording, given: Given) -> Interpretation:
         )
     if input is None and sniffed.first_reading:
         raise OptionError("input", INPUT_CHOICE)
+    if selection.format == "optical_link":
+        given = _for_a_link(recording, given, remarks)
     intake = make_intake_options(
         replace(selection, input=input or parser.inputs[0], unit=unit),
         tau0 or header.tau0 or implied_tau0 or Fraction(1),
@@ -103,7 +111,24 @@ def interpreted(recording: Recording, given: Given) -> Interpretation:
             for key in ("nominal", "scale", "wrap", "beat", "timing", "correction_shift")
         },
     )
-    return Interpretation(sniffed, intake, remarks, input is not None)
+    return Interpretation(sniffed, intake, remarks, input is not None, given["scale"])
+
+
+def _for_a_link(recording: Recording, given: Given, remarks: list[str]) -> Given:
+    """The options with the scale of an optical link's output, unless they have their own."""
+    first_line = recording.head.lstrip("\ufeff").partition("\n")[0]
+    if not given["format"] and comparator_named_in(first_line) is None:
+        remarks.append(
+            "it is read as an optical link's frequency, with flag 0 as a gap; if it is none, give "
+            "--format columns"
+        )
+    if given["scale"] != "1" or given["unit"]:
+        return given
+    scale = link_scale(recording.first_name, first_line, given["nominal"])
+    if scale is None or abs(scale - 1) < _NO_SCALE:
+        return given
+    remarks.append(f"the scale is {float(scale):.12g}, as the .yml file says")
+    return given | {"scale": repr(float(scale))}
 
 
 def _whole_cycles(interval: Fraction, nominal: str | None) -> Fraction:
@@ -139,9 +164,8 @@ def parts_of(recording: Recording, given: Given, key: str, count: int) -> list[I
                 tau0 = parts[0].intake.conversion.tau0
                 chosen = given | {"format": format, "tau0": tau0}
                 return [interpreted(recording, chosen | {way: name}) for name in names]
-    raise DataError(
-        f"{recording.name}: read as {format}, it has no readings of {' and '.join(names)}"
-    )
+    wanted = " and ".join(names) if count < 4 else some_of(names)
+    raise DataError(f"{recording.name}: read as {format}, it has no readings of {wanted}")
 
 
 def sensor_in(recording: Recording, given: Given, name: str) -> Interpretation:

@@ -91,10 +91,18 @@ class Player:
         first = sniffed.header.first_slot - sniffed.slots_before_lock(spec.options.tau0)
         history = History(first) if keeps else None
         self.channel = Channel(spec, history, decoder=self._decoder, first_slot=first)
-        self._title = 0
+        self._title = self._lines_of_earlier_files = 0
+
+    @property
+    def readings(self) -> int:
+        """About how many readings it has taken, gaps among them."""
+        timeline, lines = self.channel.timeline, self._decoder.lines_read
+        rows = min(timeline.head - timeline.first, self._lines_of_earlier_files + lines)
+        return max(timeline.accepted, rows)
 
     def feed(self, piece: bytes | NextFile) -> None:
         if isinstance(piece, NextFile):
+            self._lines_of_earlier_files += self._decoder.lines_read
             self.channel.take(self._decoder.end_of_file())
             self._title = piece.first_reading if piece.first_reading <= _LONGEST_TITLE else 0
             return

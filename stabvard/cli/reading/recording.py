@@ -7,14 +7,13 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from stabvard.cli.reading.input_file import READ_BYTES, File, naming_the_file
+from stabvard.cli.reading.input_file import LONGEST_HEAD, READ_BYTES, File, naming_the_file
 from stabvard.errors import DataError
 from stabvard.formats.files.stable32 import EXPORT_MARK
+from stabvard.formats.generic.tag_columns import order_of_days
 from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed, sniff, with_its_format
 from stabvard.series.dates import WEEK_ROLLOVER, rollovers_between
-
-_LONGEST_HEAD = 16 << 20  # bytes; a file of some hundred clocks has a few epochs in each megabyte
 
 
 class NextFile(NamedTuple):
@@ -30,7 +29,7 @@ class Recording(contextlib.ExitStack):
 
     def __init__(self, names: Sequence[str], content: bytes | None = None) -> None:
         super().__init__()
-        self._names = list(names)
+        self._names, self.first_name = list(names), names[0]
         self._starts: dict[str, NextFile] = {}
         self._kept = {names[0]: self.enter_context(File(names[0], content))}
         self.name = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
@@ -62,7 +61,7 @@ class Recording(contextlib.ExitStack):
             while True:
                 head, has_more = file.head(size)
                 sniffed = sniff(head, selection, find_format=find_format, tau0=tau0)
-                if not (sniffed.wants_more and has_more and size < _LONGEST_HEAD):
+                if not (sniffed.wants_more and has_more and size < LONGEST_HEAD):
                     return sniffed
                 size *= 4
 
@@ -75,6 +74,10 @@ class Recording(contextlib.ExitStack):
         orders = {head.selection.date_order for head in heads.values()}
         if len(orders) == 2 and None in orders:  # some files' dates show the order for all
             selection = replace(selection, date_order=next(filter(None, orders)))
+            return self.sniffed(selection, find_format=find_format, tau0=tau0)
+        dates = [head.unsettled_date for head in heads.values() if head.unsettled_date]
+        if orders == {None} and (order := order_of_days(dates)):  # a file for each day
+            selection = replace(selection, date_order=order)
             return self.sniffed(selection, find_format=find_format, tau0=tau0)
         self._starts = {
             name: NextFile(head.first_reading, head.first_tag) for name, head in heads.items()

@@ -86,7 +86,7 @@ def _span(times: TimeMap, extent: range, given: Given) -> Span:
         if (text := given[option]) is None:
             continue
         if (elapsed := elapsed_time(text, key)) is None:
-            if times.date_of(extent.start) is None:
+            if times.date_of(extent.stop - 1) is None:
                 raise OptionError(key, "the readings have no dates; give a duration from the start")
             dates[key] = unix_time(text, key, zone)
         elif key == "from":

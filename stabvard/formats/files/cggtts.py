@@ -5,16 +5,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from stabvard.formats.events import Event, Reading, unreadable
+from stabvard.formats.events import Event, Notice, Reading, Rejected, quoted, unreadable
 from stabvard.formats.parser import Memory, Parser
 from stabvard.formats.text.numbers import unix_time_of_mjd
 
 _TRACK = re.compile(
-    r"[A-Z]? ?\d{1,3}\s+[0-9A-F]{2}\s+(?P<day>\d{5})\s+(?P<start>\d{6})(?:\s+\S+){5}"
-    r"\s+(?P<offset>\S+)(?:\s+\S+){6,}?\s+(?:(?P<signal>[A-Z]\w{1,2})\s+)?[0-9A-Fa-f]{2}",
+    r"[A-Z]? ?\d{1,3}\s+(?P<class>[0-9A-F]{2})\s+(?P<day>\d{5})\s+(?P<start>\d{6})(?:\s+\S+){5}"
+    r"\s+(?P<offset>\S+)\s+(?P<slope>\S+)(?:\s+\S+){5,}?\s+(?:(?P<signal>[A-Z]\w{1,2})\s+)?"
+    r"(?P<checksum>[0-9A-Fa-f]{2})",
     re.ASCII,
 )
 _SECOND = 10**10  # in the format's unit of 0.1 ns
+_CLASS_COLUMN, _SLOPE_WIDTH = 4, 6
+_ROWS_TO_JUDGE = 16  # a reformatted row keeps its checksum one time in eight, by losing 8 spaces
+_REFORMATTED = Notice(
+    "format",
+    "most rows fail their checksums, as if the file had been reformatted, so a damaged row would "
+    "pass unseen; use the receiver's own file",
+)
+
+
+def _has_its_checksum(track: re.Match[str]) -> bool:
+    """The checksum is the sum of the row's bytes before it, modulo 256."""
+    indent = " " * (_CLASS_COLUMN - track.start("class"))
+    row = indent + track.string[: track.start("checksum")]
+    return sum(row.encode()) % 256 == int(track["checksum"], 16)
 
 
 @dataclass
@@ -22,6 +37,11 @@ class _Memory(Memory):
     epoch: float | None = None
     total: int = 0
     tracks: int = 0
+    passed: int = 0
+    """How many rows of this file had their checksum, before any failed."""
+    held: tuple[str, ...] = ()
+    """The rows from the first that failed, until it is clear whether they all do."""
+    is_reformatted: bool | None = None
 
 
 class CggttsParser(Parser):
@@ -40,8 +60,37 @@ class CggttsParser(Parser):
         return "GGTTS" in lines[0] and "VERSION" in lines[0]
 
     def line(self, text: str) -> Sequence[Event]:
+        memory = self.memory
+        if "GGTTS" in text:
+            events = self._judge_the_held_rows()
+            memory.passed, memory.is_reformatted = 0, None
+            return events
         if (track := _TRACK.fullmatch(text)) is None:
             return (unreadable(text),) if re.match(r"\w+\s+\w\w\s+\d{5}\s", text) else ()
+        if memory.is_reformatted is None:
+            if memory.held or not _has_its_checksum(track):
+                memory.held += (text,)
+                return self._judge_the_held_rows() if len(memory.held) >= _ROWS_TO_JUDGE else ()
+            memory.passed += 1
+            if memory.passed >= _ROWS_TO_JUDGE:
+                memory.is_reformatted = False
+        return self._take(track)
+
+    def _judge_the_held_rows(self) -> Sequence[Event]:
+        memory = self.memory
+        if not memory.held:
+            return ()
+        tracks, memory.held = [track for row in memory.held if (track := _TRACK.fullmatch(row))], ()
+        failed = sum(not _has_its_checksum(track) for track in tracks)
+        memory.is_reformatted = 2 * failed > len(tracks) + memory.passed
+        events = [event for track in tracks for event in self._take(track)]
+        return [*events, _REFORMATTED] if memory.is_reformatted else events
+
+    def _take(self, track: re.Match[str]) -> Sequence[Event]:
+        if not (self.memory.is_reformatted or _has_its_checksum(track)):
+            return (Rejected("checksum", f"the row is damaged: {quoted(track.string)}"),)
+        if len(track["slope"]) > _SLOPE_WIDTH:
+            return (unreadable(track.string, "a field has overflowed"),)
         if track["signal"] and (others := self.unless_followed(track["signal"])) is not None:
             return others
         if not re.fullmatch(r"[+-]?\d{1,11}", track["offset"]) or "9" * 10 in track["offset"]:
@@ -49,12 +98,15 @@ class CggttsParser(Parser):
         hour, minute, second = (int(track["start"][at : at + 2]) for at in (0, 2, 4))
         epoch = unix_time_of_mjd(int(track["day"])) + hour * 3600 + minute * 60 + second
         memory = self.memory
-        events = self.finish() if epoch != memory.epoch else ()
+        events = self._end_the_epoch() if epoch != memory.epoch else ()
         memory.epoch, memory.tracks = epoch, memory.tracks + 1
         memory.total += (int(track["offset"]) + _SECOND // 2) % _SECOND - _SECOND // 2
         return events
 
     def finish(self) -> Sequence[Event]:
+        return *self._judge_the_held_rows(), *self._end_the_epoch()
+
+    def _end_the_epoch(self) -> Sequence[Event]:
         """The reading of the epoch in hand, in ns: the mean of its tracks."""
         memory = self.memory
         total, tracks, memory.total, memory.tracks = memory.total, memory.tracks, 0, 0

@@ -3,12 +3,20 @@
 import re
 from collections.abc import Sequence
 
+from stabvard.errors import OptionError
 from stabvard.formats.events import GAP, Event, Reading, unreadable
-from stabvard.formats.parser import Parser
+from stabvard.formats.parser import Parser, Selection
 from stabvard.formats.text.numbers import number, seconds_of
 from stabvard.formats.text.rows import split_cells
 
 _INVALID = 0
+_FLAG = re.compile(r"[012](\.0*)?")
+_MJD = re.compile(r"[4-7]\d{4}\.\d{5,}")
+_TITLE = re.compile(r'"?#\W*Data\W+for\W+([\w.+-]*)')
+
+
+def comparator_named_in(first_line: str) -> str | None:
+    return title[1] if (title := _TITLE.match(first_line)) else None
 
 
 def _cells(line: str) -> list[str]:
@@ -19,15 +27,25 @@ def _cells(line: str) -> list[str]:
 class OpticalLinkParser(Parser):
     default_input = "frequency"
     inputs = ("frequency",)
+    options = ("column",)
     is_a_table = True
+    is_a_difference = True
+
+    def __init__(self, selection: Selection) -> None:
+        super().__init__(selection)
+        if selection.column not in (None, 1):
+            raise OptionError("column", "the optical_link format has one value column; remove it")
 
     @classmethod
     def recognises_the_start(cls, lines: list[str]) -> bool:
-        if not re.match(r'"?#\W*Data\W+for\W', lines[0]):
-            return False
         rows = list(filter(None, map(_cells, lines)))
-        flagged = sum(len(row) > 2 and bool(re.fullmatch(r"[012](\.0*)?", row[2])) for row in rows)
-        return flagged > len(rows) / 2
+        flagged = [row for row in rows if len(row) > 2 and _FLAG.fullmatch(row[2])]
+        if comparator_named_in(lines[0]) is not None:
+            return len(flagged) > len(rows) / 2
+        # The header is optional. Other tables have 0 for a good row, or a row for each series.
+        days = [row[0] for row in flagged if _MJD.fullmatch(row[0])]
+        valid = sum(float(row[2]) != _INVALID for row in flagged)
+        return len(set(days)) > 0.9 * len(rows) and valid > len(rows) / 2
 
     def line(self, text: str) -> Sequence[Event]:
         if not (cells := _cells(text)):

@@ -16,6 +16,7 @@ from stabvard.formats.text.dates import MARK, Moment, take_moment
 from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import (
     COMMENT_MARKS,
+    MOST_COLUMNS,
     aligned,
     heading_names,
     looks_like_a_heading,
@@ -32,7 +33,6 @@ _VALUE_ALONE = re.compile(r"[-+.0-9eE]+")
 _KINDS = {"phase": "phase", "freq": "frequency", "frequency": "frequency"}
 _KINDS |= {"period": "period", "timestamp": "timestamp"}
 _ROWS_TO_CHANGE_SHAPE = 3
-_MOST_NAMES = 1000
 
 
 @dataclass
@@ -293,7 +293,7 @@ class ColumnsParser(Parser):
             elif value.lower() in _KINDS:
                 self.header.input = cast(Input, _KINDS[value.lower()])
             return True
-        selection, names = self.selection, heading_names(text)[:_MOST_NAMES]
+        selection, names = self.selection, heading_names(text)[:MOST_COLUMNS]
         wanted = [getattr(selection, key) for key in COLUMN_KEYS]
         has_ours = any(isinstance(key, str) and place_of(key, names) is not None for key in wanted)
         is_plain = not is_a_comment and not any(isinstance(key, str) for key in wanted)

@@ -35,13 +35,17 @@ def _lookup(record: dict[str, Any], path: str) -> Any:
     return _lookup(record[head], rest) if isinstance(record.get(head), dict) else ABSENT
 
 
-def as_json_lines(text: str) -> str | None:
-    """A file that is one JSON array, rewritten with a record on each line; None for other text."""
+def decoded(text: str) -> Any:
+    """A JSON document with its numbers left as text; None if it is invalid or too deep."""
     try:
-        records = None if _too_deep(text) else _DECODER.decode(text.strip())
+        return None if _too_deep(text) else _DECODER.decode(text.strip())
     except ValueError:
         return None
-    if not isinstance(records, list):
+
+
+def as_json_lines(text: str) -> str | None:
+    """A file that is one JSON array, rewritten with a record on each line; None for other text."""
+    if not isinstance(records := decoded(text), list):
         return None
     return "".join(json.dumps(r if isinstance(r, dict | list) else [r]) + "\n" for r in records)
 

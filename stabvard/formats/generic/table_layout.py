@@ -4,18 +4,19 @@ import re
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stabvard.errors import DataError
-from stabvard.formats.events import GAP, quoted
+from stabvard.formats.events import GAP, quoted, some_of
 from stabvard.formats.generic.tag_columns import counts_up, date_order_of, kind_of_tags
-from stabvard.formats.parser import Selection
+from stabvard.formats.parser import COLUMN_KEYS, Selection
 from stabvard.formats.text.dates import MARK, take_moment
 from stabvard.formats.text.numbers import number, seconds_of
 from stabvard.formats.text.rows import (
     COMMENT_MARKS,
+    MOST_COLUMNS,
     TIME_NAME,
     aligned,
     heading_names,
@@ -101,10 +102,22 @@ def _heading(lines: list[str], row: list[str], selection: Selection) -> list[str
     return last_fitting
 
 
+def _check_the_width(lines: list[str]) -> None:
+    """Raise DataError if the rows have too many cells to look at each column."""
+    rows = [line for line in lines if line[0] not in f"{COMMENT_MARKS}[{{"][-3:]
+    if (width := min((len(split_cells(row)) for row in rows), default=0)) > MOST_COLUMNS:
+        raise DataError(
+            f"its rows have {width:,} cells, and over {MOST_COLUMNS:,} one must be chosen by its "
+            "number with --column; if a row is a series, put each reading on a line of its own"
+        )
+
+
 def table_layout(
     lines: list[str], selection: Selection, tau0: Fraction | None
 ) -> tuple[Selection, str]:
     """The selection with what the rows show filled in, and the heading of its value column."""
+    if selection.column is None:
+        _check_the_width(lines)
     selection, table, tags = _parse_table(lines, selection, tau0)
     if table is None:
         return selection, ""
@@ -114,6 +127,7 @@ def table_layout(
 
 def series_of_a_table(lines: list[str], selection: Selection, tau0: Fraction | None) -> list[str]:
     """The series in a table: its rows' labels, or else each value column's heading or number."""
+    _check_the_width(lines)
     _, table, tags = _parse_table(lines, replace(selection, column=selection.column or 1), tau0)
     if table is None:
         return []
@@ -125,6 +139,29 @@ def series_of_a_table(lines: list[str], selection: Selection, tau0: Fraction | N
             return labels
     numbered = enumerate(columns, 1)
     return [without_its_unit(name) or str(k) for k, (cells, name) in numbered if _is_numeric(cells)]
+
+
+def with_numbered_columns(
+    lines: list[str], selection: Selection, tau0: Fraction | None
+) -> Selection:
+    """The selection with a number for each column that it names, for rows with no heading."""
+    _, table, tags = _parse_table(lines, selection, tau0)
+    if table is None:
+        return selection
+    numbers: dict[str, Any] = {}
+    for key in COLUMN_KEYS:
+        name = getattr(selection, key)
+        places = _value_places(table, selection, tags)
+        counted = list(range(len(table.columns))) if key == "time_column" else places
+        if isinstance(name, str) and (place := place_of(name, table.names)) in counted:
+            numbers[key] = counted.index(place or 0) + 1
+    return replace(selection, **numbers)
+
+
+def _value_places(table: _Table, selection: Selection, tags: list[int]) -> list[int]:
+    """The places of the columns that count as value columns."""
+    columns = enumerate(table.columns)
+    return [place for place, cells in columns if place not in tags and cells[0] != selection.select]
 
 
 def _parse_table(
@@ -166,7 +203,7 @@ def _place_of(column: int | str, names: list[str], places: list[int]) -> int | N
     if isinstance(column, int):
         return places[column - 1] if column <= len(places) else None
     if (place := place_of(column, names)) is None:
-        raise DataError(f"no column is headed {column!r}; the headings are {names}")
+        raise DataError(f"no column is headed {column!r}; the headings are {some_of(names)}")
     return place
 
 
@@ -248,11 +285,7 @@ def _with_value_column(
 ) -> tuple[Selection, str]:
     """The selection with its value column settled, and that column's heading."""
     columns, names = table
-    places = [
-        place
-        for place, cells in enumerate(columns)
-        if place not in tags and cells[0] != selection.select
-    ]
+    places = _value_places(table, selection, tags)
     if selection.correction is not None:
         correction_place = _place_of(selection.correction, names, places)
         unit = None if correction_place is None else unit_in(names[correction_place])[0]
@@ -291,7 +324,7 @@ def _check_no_tags(table: _Table, selection: Selection) -> None:
 def _check_one_series(numbers: dict[int, str], texts: list[set[str]]) -> None:
     """Raise DataError if the table has several value columns, or rows with several labels."""
     if len(numbers) > 1:
-        listed = ", ".join(f"{column} {name}".strip() for column, name in numbers.items())
+        listed = some_of([f"{column} {name}".strip() for column, name in numbers.items()])
         raise DataError(f"there are {len(numbers)} value columns ({listed}); choose with --column")
     for labels in (cells - {"", MARK} for cells in texts):
         if len(labels) > 1:

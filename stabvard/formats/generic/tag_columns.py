@@ -85,3 +85,8 @@ def date_order_of(moments: Sequence[Moment]) -> DateOrder | None:
     for date in ambiguous:
         calendar = calendar.on(date, None)
     return cast(DateOrder, calendar.orders[0])
+
+
+def order_of_days(dates: Sequence[str]) -> DateOrder | None:
+    """The same for dates that are known to lie close together, as those of one record do."""
+    return date_order_of([Moment(date, k, None, False) for k, date in enumerate(dates)])

@@ -49,7 +49,7 @@ class MokuParser(Parser):
 
     @classmethod
     def recognises_the_start(cls, lines: list[str]) -> bool:
-        return bool(re.match(r"\"?[%#] *Moku\S* +Phasemeter", lines[0]))
+        return bool(re.match(r"\"?[%#] *Moku\S*[: ] *Phasemeter", lines[0]))
 
     def line(self, text: str) -> Sequence[Event]:
         if text.lstrip('"')[:1] in "%#" or "set frequency" in text.lower():

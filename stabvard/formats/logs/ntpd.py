@@ -22,6 +22,7 @@ class NtpdParser(Parser):
     unit = "s"
     is_a_table = True
     is_a_servos_offset = True
+    has_the_other_sign = True
     options = ("select",)
 
     @classmethod

@@ -71,7 +71,7 @@ class Calendar(NamedTuple):
             if timezone and len(calendar.orders) > 1 and moment.utc_offset is None:
                 events.append(_ZONE_NEEDS_THE_ORDER)
             elif len(self.orders) > 1 and self.date is not None:
-                events.append(Notice(_ZONE_NEEDS_THE_ORDER.topic, None))
+                events.append(Notice(_ZONE_NEEDS_THE_ORDER.topic, calendar._about_the_guess(self)))
         time, shift = moment.second, calendar.shift
         if moment.date is None:
             if calendar.newest and time + shift < calendar.newest[0] - SECONDS_PER_DAY / 2:
@@ -88,6 +88,16 @@ class Calendar(NamedTuple):
         step = calendar.newest and (newest[0] - calendar.newest[0], newest[1] - calendar.newest[1])
         events.append(Reading(value, newest[0], is_leap_second=moment.is_leap_second))
         return Calendar(calendar.date, calendar.orders, shift, newest, step), events
+
+    def _about_the_guess(self, before: "Calendar") -> str | None:
+        """A warning if the order that was in use has proved wrong, and has left wrong dates."""
+        if not self.shift or self.orders[0] == before.orders[0]:
+            return None
+        days = abs(self.shift) / SECONDS_PER_DAY
+        return (
+            f"the dates have turned out to be {self.orders[0]}, and those of the samples stay "
+            f"{days:.0f} days off so that they run on; give date_order {self.orders[0]}"
+        )
 
     def _in_utc(self, local: float, zone: ZoneInfo) -> float:
         """A local time as Unix time.

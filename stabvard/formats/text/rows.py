@@ -8,6 +8,8 @@ from stabvard.formats.text.dates import MARK
 from stabvard.units import ANGLE_UNITS, FREQUENCY_UNITS, RATIO_UNITS, TIME_UNITS
 
 COMMENT_MARKS = "#%"
+MOST_COLUMNS = 1000
+"""Of a table, for finding columns by their names or their contents. A round number."""
 TIME_NAME = re.compile(
     r"(t|(unix.?|date.?|local.?|utc.?|elapsed.?)?time.?(stamp|tag)?|unix|epoch|elapsed|seconds|utc"
     r"|date|mjd|datum|zeit|uhrzeit|heure|temps|millis|micros|uptime)"

@@ -1,0 +1,76 @@
+"""Works out which fields of JSON records are the time tag and the value."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+from stabvard.errors import DataError
+from stabvard.formats.events import some_of
+from stabvard.formats.generic.json_lines import decoded
+from stabvard.formats.generic.tag_columns import counts_up, kind_of_tags
+from stabvard.formats.parser import Selection
+from stabvard.formats.text.dates import moment_of
+from stabvard.formats.text.numbers import number, seconds_of
+from stabvard.formats.text.rows import TIME_NAME
+from stabvard.series.dates import UNIX_TIME
+
+_RECORDS = 100  # that are looked at. A round number
+_LATEST_TAG = 4e9  # Unix time, in 2096
+
+
+def _leaves(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        elif isinstance(value, str):
+            yield prefix + key, value
+
+
+def _fields(lines: list[str], select: str | None) -> dict[str, list[str]]:
+    """By its dotted path, each field's values in the records that `select` lets through."""
+    conditions = [word.partition("=") for word in (select or "").replace(",", " ").split()]
+    fields: dict[str, list[str]] = {}
+    for document in map(decoded, lines[:_RECORDS]):
+        for record in document[:_RECORDS] if isinstance(document, list) else [document]:
+            if not isinstance(record, dict) or record.keys() & {"fields", "metrics"}:
+                continue  # Telegraf's records name their own parts
+            leaves = dict(_leaves(record))
+            if all(leaves.pop(key, None) == value for key, _, value in conditions):
+                for key, value in leaves.items():
+                    fields.setdefault(key, []).append(value)
+    return fields
+
+
+def _are_tags(name: str, cells: list[str]) -> bool:
+    if number(cells[0]) is None:
+        return len(set(cells)) > 1 and all(map(moment_of, cells))
+    is_named = bool(TIME_NAME.fullmatch(name)) or name.lower() == "ts"
+    return (is_named or UNIX_TIME < (seconds_of(cells[0]) or 0) < _LATEST_TAG) and counts_up(cells)
+
+
+def json_layout(
+    lines: list[str], selection: Selection, tau0: Fraction | None
+) -> tuple[Selection, str]:
+    """The selection with its fields filled in, and the value's name, which may give its unit."""
+    if not (fields := _fields(lines, selection.select)):
+        return selection, ""
+    tag = selection.time_field or next(
+        (key for key in ("time", "timestamp") if key in fields), None
+    )
+    if tag is None and selection.time != "none" and selection.input != "timestamp":
+        others = (key for key in fields if key not in (selection.field, "value"))
+        tag = next((key for key in others if _are_tags(key, fields[key])), None)
+        selection = replace(selection, time_field=tag)
+        if tag and selection.time == "auto" and TIME_NAME.fullmatch(tag):
+            kind = kind_of_tags(fields[tag], tag, tau0)
+            selection = replace(selection, time="auto" if kind in ("none", "index") else kind)
+    if selection.field is None and "value" not in fields:
+        taken = tag, selection.status, selection.correction
+        numeric = [key for key, cells in fields.items() if key not in taken and number(cells[0])]
+        if len(numeric) > 1:
+            raise DataError(
+                f"several fields have numbers ({some_of(numeric)}); choose with --field"
+            )
+        selection = replace(selection, field=next(iter(numeric), None))
+    return selection, selection.field or ""
