@@ -1,9 +1,11 @@
-# A GNSS receiver's pulse, less the quantisation error that the receiver announces for it.
+# A GNSS receiver's pulse, corrected by the quantisation error that the receiver announces for it.
+# `stabvard init` finds the sign and the shift, and the daemon warns if they are wrong.
 
 sources:
   log: {kind: file, path: /var/log/gnss/pps.csv}   # rows of: time, interval in ns, qErr in ps
-  counter: {kind: serial, device: /dev/ttyUSB0}    # or the two come separately, each with tags
-  gpsd: {kind: file, path: /var/log/gnss/pps.json} # from `gpspipe -w -P`
+  counter: {kind: serial, device: /dev/ticc}       # or the two come on ports of their own
+  receiver: {kind: serial, device: /dev/ttyACM1, baud: 9600}
+  gpsd: {kind: gpsd}                               # or gpsd has the receiver
 
 channels:
   gnss:
@@ -13,12 +15,13 @@ channels:
     unit: ns
     correction: 2
     correction_unit: ps
-    correction_shift: 1      # each row's qErr is for the next pulse; the right shift gives least noise
+    correction_shift: 1      # each row's qErr is for the next pulse
     windows: [10m, 1d]
     alerts:
       worse: {kind: degradation, window: 10m, baseline: 1d}
       steps: {kind: jump}
 
-  pulse: {source: counter, input: phase}
-  qerr: {source: gpsd, format: json, select: class=PPS, field: qErr, time_field: real_sec, input: phase, unit: ps}
-  corrected: {difference: [pulse, qerr], shift: 0}
+  qerr: {source: receiver, format: ubx, select: qerr}   # or {source: gpsd, select: qerr}
+  corrected: {source: counter, format: ticc, select: chA, correction_channel: qerr, correction_sign: -1}
+
+  system-clock: {source: gpsd, select: pps}

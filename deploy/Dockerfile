@@ -2,7 +2,7 @@
 FROM python:3.12-slim
 COPY pyproject.toml README.md LICENSE /source/
 COPY stabvard /source/stabvard
-RUN pip install --no-cache-dir '/source[notify,plot]' \
+RUN pip install --no-cache-dir '/source[notify,plot,ubx]' \
     && useradd --system --groups dialout stabvard \
     && install -d -o stabvard /var/lib/stabvard
 USER stabvard

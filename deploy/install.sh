@@ -18,7 +18,7 @@ config=$root/etc/stabvard/stabvard.yaml
 umask 022
 
 [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
-"$venv/bin/pip" install --quiet --disable-pip-version-check "${project}[notify,plot]"
+"$venv/bin/pip" install --quiet --disable-pip-version-check "${project}[notify,plot,ubx]"
 if ! "$venv/bin/stabvard" --version; then
     echo "The installed program does not start." >&2 && exit 1
 fi

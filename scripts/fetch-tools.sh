@@ -10,7 +10,8 @@ fetch_debian() {
     local missing=() pair
     for pair in mosquitto:mosquitto mosquitto_pub:mosquitto-clients \
         prometheus:prometheus promtool:prometheus chronyd:chrony ptp4l:linuxptp ip:iproute2 \
-        prometheus-alertmanager:prometheus-alertmanager chromium:chromium systemd-analyze:systemd; do
+        prometheus-alertmanager:prometheus-alertmanager chromium:chromium systemd-analyze:systemd \
+        gpsd:gpsd; do
         PATH=$PATH:/usr/sbin command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
     done
     [ ${#missing[@]} -eq 0 ] && return

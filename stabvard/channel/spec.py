@@ -176,6 +176,7 @@ class ChannelSpec:
             "correction": selection.correction,
             "correction_unit": selection.correction_unit,
             "shift": self.shift or self.intake.correction_shift or None,
+            "correction_sign": -1 if self.intake.correction_sign < 0 else None,
         }
         meaning: dict[str, Any] = {
             key: str(fact) for key, fact in facts.items() if fact is not None

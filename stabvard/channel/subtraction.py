@@ -3,14 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import isnan, nan, remainder
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from stabvard.formats.events import Break
 from stabvard.intake.convert import Conversion
 from stabvard.intake.intake import Intake
+from stabvard.intake.options import IntakeOptions
 from stabvard.intake.timeline import Timeline
 from stabvard.series.alignment import Link, LinkCache, slot_in_the_grid
-from stabvard.series.strip import Unlocked, Value, less, reading_of
+from stabvard.series.strip import Unlocked, Value, less, reading_of, sample_of
 from stabvard.series.time_map import KEPT_ANCHORS, Anchor, TimeMap
 
 
@@ -31,10 +32,22 @@ class SubtractionState:
     """The grid's slots less the difference's own. The next pair sets it if it is None."""
 
 
+class PairingKeys(TypedDict):
+    tags_agree: bool
+    by_arrival: bool
+
+
+def pairing_for(difference: IntakeOptions) -> PairingKeys:
+    """The arguments for `links`. A correction has tags of its own, and may come before its time."""
+    is_plain = not difference.has_a_correction_channel
+    return {"tags_agree": is_plain, "by_arrival": is_plain}
+
+
 class Subtraction:
     """Feeds an intake with the first series less the second, wherever both have a sample.
 
-    The difference has the first series' times, and a break wherever either series has one.
+    The difference has the first series' times, and a break wherever either series has one. A
+    correction has no origin to lose, and so brings no break.
     """
 
     def __init__(
@@ -60,7 +73,8 @@ class Subtraction:
         self._gain = (
             float(of_the_target.scale / abs(conversion.scale)) if of_the_target.beat else 1.0
         )
-        self._cache = LinkCache(tags_agree=True, newest=2 * KEPT_ANCHORS)
+        self._corrects = target.options.has_a_correction_channel
+        self._cache = LinkCache(**pairing_for(target.options), newest=2 * KEPT_ANCHORS)
         self._copied_anchor: Anchor | None = None
 
     def state(self) -> SubtractionState:
@@ -107,11 +121,20 @@ class Subtraction:
     def _differences(self, slots: range, offset: int) -> list[Value]:
         ours = self._first.timeline.values(slots.start, slots.stop)
         theirs = self._second.timeline.values(slots.start + offset, slots.stop + offset)
+        if self._corrects:
+            theirs = self._as_corrections(slots, ours, theirs)
         differences = list(map(less, ours, theirs))
         if self._cycle:
             pairs = zip(slots, differences, strict=True)
             return [self._within_the_cycle(value, slot, offset) for slot, value in pairs]
         return differences
+
+    def _as_corrections(self, slots: range, ours: list[Value], theirs: list[Value]) -> list[Value]:
+        """The second series' samples with their sign, once the check has seen them."""
+        corrections = list(map(sample_of, theirs))
+        for slot, value, correction in zip(slots, ours, corrections, strict=True):
+            self._target.correction_check.add(slot, reading_of(value), correction)
+        return [self._target.options.correction_sign * each for each in corrections]
 
     def _within_the_cycle(self, difference: Value, slot: int, offset: int) -> Value:
         # A mixer's interval must run on past half a cycle, until other timestamps are paired.
@@ -151,6 +174,8 @@ class Subtraction:
         """The slots of the grid since the difference's newest that have a break, latest first."""
         start, offset = self._target.timeline.head + (self._shift or 0), link.offset
         breaks = set(self._first.timeline.breaks_in(start, stop))
+        if self._corrects:
+            return sorted(breaks, reverse=True)
         if link.slots.start >= start and not self._target.beat:  # to a beat, that is a wrap
             breaks.add(link.slots.start)
             start = link.slots.start

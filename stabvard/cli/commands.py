@@ -122,7 +122,11 @@ def analyze(**options: Any) -> None:
 @click.option("--username", help="For --mqtt.")
 @click.option("--password-file", type=click.Path(path_type=Path), help="For --mqtt.")
 @click.option("--baud", type=click.IntRange(50, 12_000_000), default=115200, help="For a device.")
-@click.option("--duration", default="30s", help="The longest that it listens.")
+@click.option("--receiver", metavar="DEVICE", help="A u-blox receiver, whose qErr corrects SOURCE.")
+@click.option("--receiver-baud", type=click.IntRange(50, 12_000_000), default=9600)
+@click.option(
+    "--duration", help="The longest that it listens.  [default: 30s; 2m for a correction]"
+)
 @reading_options
 def init(**options: Any) -> None:
     """Print a configuration for a capture file, a serial device or an MQTT topic.

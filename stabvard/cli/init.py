@@ -1,6 +1,5 @@
 """The `init` command: looks at a file, a serial port or a topic, and prints a configuration."""
 
-import json
 import re
 import stat
 import urllib.parse
@@ -8,13 +7,14 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 import numpy as np
 
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
+from stabvard.cli.configuration_text import RECEIVER, Found, Keys, configuration_text, duration_text
 from stabvard.cli.reading.interpretation import (
     Given,
     Interpretation,
@@ -28,6 +28,7 @@ from stabvard.cli.reading.recording import Recording
 from stabvard.config.document import parse_document
 from stabvard.config.load import config_from, listen_address
 from stabvard.config.sources import MqttConfig, SerialConfig
+from stabvard.daemon import clock
 from stabvard.errors import DataError, OptionError
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Reading, quoted
@@ -35,38 +36,15 @@ from stabvard.formats.generic.table_layout import with_numbered_columns
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import parser_class
 from stabvard.formats.sniff import first_lines
+from stabvard.formats.text.encoding import as_bytes
 from stabvard.formats.text.tag_intervals import round_interval
-from stabvard.units import DURATION_UNITS, plain, readable, seconds
+from stabvard.intake.correction_check import FIRST_CHECK
+from stabvard.units import readable, seconds
 
-Keys = dict[str, Any]
 _MOST_CHANNELS = 16  # of interleaved series; with more, the user must choose. A round number
 _ARRIVAL_JITTER = 0.05  # seconds
-_SHORT_WINDOW, _LONG_WINDOW = 600, 86400  # seconds
-_FEWEST_SLOTS, _MOST_SLOTS = 100, 4_000_000  # of the short window, and of the long one
 _LEAST_LIMIT = 100e-9  # seconds: a primary reference's own (ITU-T G.8272)
 _LIMIT_OVER_THE_SCATTER = 20  # times its 90 % quantile, for offsets have heavy tails
-_REMARKS = {
-    "input": "what the numbers are: phase, frequency, period or timestamp",
-    "tau0": "the time between readings",
-    "select": "one of the series that take turns in the lines",
-    "column": "time tags are not counted",
-    "scale": "multiplies each sample",
-    "unit": "of the readings",
-    "nominal": "the signal's frequency",
-    "windows": "the curves are of the newest samples, over each of these",
-}
-
-
-def _scalar(value: object) -> str:
-    text = str(value).lower() if isinstance(value, bool) else str(value)
-    return text if re.fullmatch(r"[\w/.][\w/.+-]*", text) and text != "null" else json.dumps(text)
-
-
-def _duration(value: Fraction) -> str:
-    for unit in ("d", "h", "m"):
-        if value % DURATION_UNITS[unit] == 0:
-            return f"{value // DURATION_UNITS[unit]}{unit}"
-    return f"{plain(value)}s" if Fraction(plain(value)) == value else f"{value}s"
 
 
 def _source(source: str | None, given: Given) -> tuple[Keys, str | None]:
@@ -122,8 +100,8 @@ def _reading_keys(part: Interpretation, given: Given) -> Keys:
         del keys["time"]
     if parser.unit is not None:
         keys.pop("unit", None)
-    keys["tau0"] = _duration(part.intake.conversion.tau0)
-    usual = {"scale": "1", "timing": "auto", "correction_shift": 0}
+    keys["tau0"] = duration_text(part.intake.conversion.tau0)
+    usual = {"scale": "1", "timing": "auto", "correction_shift": 0, "correction_sign": 1}
     given = given | {
         "scale": "-1" if parser.has_the_other_sign and part.scale == "1" else part.scale
     }
@@ -135,19 +113,11 @@ def _reading_keys(part: Interpretation, given: Given) -> Keys:
     return keys
 
 
-class _Found(NamedTuple):
-    """One channel to configure."""
-
-    keys: Keys
-    limit: str | None = None
-    """For a servo's offset, a limit that the noise of its readings leaves room for."""
-
-
 def _limit_for(part: Interpretation, recording: Recording) -> str | None:
     """A round limit that is well above the scatter of a servo's offsets, whatever their mean."""
     if not part.intake.is_a_servos_offset or part.intake.selection.free_running:
         return None
-    events = Decoder(part.intake.selection).feed(recording.head.encode())
+    events = Decoder(part.intake.selection).feed(as_bytes(recording.head))
     texts = (event.value for event in events if type(event) is Reading and event.is_locked)
     offsets = np.array([part.intake.conversion.sample(text) for text in texts], dtype=float)
     offsets, wanted = offsets[~np.isnan(offsets)], _LEAST_LIMIT
@@ -167,7 +137,7 @@ def _with_no_need_of_a_heading(part: Interpretation, recording: Recording) -> In
     return part._replace(intake=replace(part.intake, selection=selection))
 
 
-def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, _Found]:
+def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, Found]:
     """Each channel to configure, by name."""
 
     def parts(chosen: Given) -> list[Interpretation]:
@@ -194,101 +164,101 @@ def _channels(recording: Recording, capture: Capture | None, given: Given) -> di
             keys.setdefault("column", 1)
         del keys[way]
         names = ",".join(str(getattr(part.intake.selection, way)) for part in final)
-        return {"clock": _Found(keys | {"difference": names})}
+        return {"clock": Found(keys | {"difference": names})}
     if given["select"] is not None or len(labels) < 2:
-        return {"clock": _Found(keys, _limit_for(final[0], recording))}
+        return {"clock": Found(keys, _limit_for(final[0], recording))}
     if len(labels) > _MOST_CHANNELS:
         raise OptionError(
             "select", f"there are {len(labels)} series, from {labels[0]} on; name one"
         )
     each = {label: interpreted(recording, given | {"select": label}) for label in labels}
     return {
-        label: _Found(_reading_keys(part, given), _limit_for(part, recording))
+        label: Found(_reading_keys(part, given), _limit_for(part, recording))
         for label, part in each.items()
         if part.found.first_reading
     }
 
 
-def _channel_text(name: str, keys: Keys, limit: str | None) -> str:
-    """One channel as YAML, with windows and alerts that suit its tau0."""
-    tau0 = seconds(keys["tau0"])
-    short = max(Fraction(_SHORT_WINDOW), _FEWEST_SLOTS * tau0)
-    long = max(Fraction(_LONG_WINDOW), 12 * short)
-    if long > _MOST_SLOTS * tau0:
-        long = Fraction(3600 if _MOST_SLOTS * tau0 >= 3600 else max(int(_MOST_SLOTS * tau0), 12))
-        short = long / 12
-    first, second = _duration(short), _duration(long)
-    lines = [
-        (key, _scalar(value)) for key, value in keys.items() if key not in ("status", "locked")
-    ]
-    if "locked" in keys:
-        way = "field" if keys.get("format") in ("json", "telegraf", "influx") else "column"
-        place = f"{way}: {_scalar(keys['status'])}, " if "status" in keys else ""
-        lines.append(("status", f"{{{place}locked: [{', '.join(map(_scalar, keys['locked']))}]}}"))
-    lines.append(("windows", f"[{first}, {second}]"))
-    text = "".join(
-        f"    {f'{key}: {value}':<28} # {_REMARKS[key]}\n"
-        if key in _REMARKS
-        else f"    {key}: {value}\n"
-        for key, value in lines
-    )
-    more_alerts = ""
-    if limit:
-        more_alerts += "      # The time error itself. Put in what your application needs.\n"
-        more_alerts += f"      far-off: {{kind: limit, max_abs: {limit}}}\n"
-    if "locked" in keys or (keys.get("format") == "linuxptp" and not keys.get("free_running")):
-        more_alerts += "      unlocked: {kind: lock}\n"
-    return (
-        f"  {_scalar(name)}:\n{text}    alerts:\n"
-        f"      # The last {first} against this clock's own past.\n"
-        f"      worse: {{kind: degradation, window: {first}, baseline: {second}}}\n"
-        "      # Steps in phase or frequency, and glitches.\n      steps: {kind: jump}\n"
-        f"{more_alerts}"
-        "      # For limits of your own, and the ITU-T standards, see docs/alerts.md.\n"
-    )
-
-
-def _try_it(text: str, recording: Recording) -> None:
-    """Raise DataError unless the recording gives samples under the configuration in `text`."""
+def _played(text: str, captures: dict[str, Capture]) -> list[Channel]:
+    """The channels of the configuration in `text`, after what each source sent, as it came."""
     specs = config_from(parse_document(text, Path("stabvard.yaml"))).channels.values()
-    channels = ChannelSet()
-    members = [channels.add(spec) for spec in specs]
-    for member in members:
-        if isinstance(member, Channel) and not member.parents:
-            member.feed(recording.head.encode())
-    for member in members:
-        if not isinstance(member, Channel):
-            continue
-        member.finish()
-        warnings = list(member.intake.warnings().values())
-        if not member.intake.timeline.accepted:
-            raise DataError("; ".join([f"channel {member.spec.name} gets no sample", *warnings]))
+    channel_set = ChannelSet()
+    channels = [each for each in map(channel_set.add, specs) if isinstance(each, Channel)]
+    pieces = [(*piece, name) for name, capture in captures.items() for piece in capture.pieces]
+    for channel in channels:
+        channel.set_host_clock(clock.moment())
+    for arrival, data, name in sorted(pieces, key=lambda piece: piece[0]):
+        for channel in channels:
+            if channel.spec.source == name:
+                channel.feed(data, arrival if RECEIVER in captures else None)
+    for channel in channels:
+        channel.finish()
+    return channels
+
+
+def _check_the_channels(channels: list[Channel]) -> None:
+    """Raise DataError unless each has samples, and tell of their warnings."""
+    for channel in channels:
+        warnings = list(channel.intake.warnings().values())
+        if not channel.intake.timeline.accepted:
+            warnings = warnings or [*filter(None, [channel.intake.decoder.parser.silence_hint()])]
+            raise DataError("; ".join([f"channel {channel.spec.name} gets no sample", *warnings]))
         for warning in warnings:
-            note(f"warning: channel {member.spec.name}: {warning}")
+            note(f"warning: channel {channel.spec.name}: {warning}")
 
 
-def print_configuration(source: str | None, duration: str, **given: Any) -> None:
-    (keys, topic), capture = _source(source, given), None
-    if keys["kind"] != "file":
-        patience = float(seconds(duration, "duration"))
-        note(f"listening for up to {patience:g} s")
-        config = (SerialConfig if topic is None else MqttConfig).model_validate(keys)
-        capture = listen(config, topic or "", patience)
-    with Recording([source or topic or ""], capture.content if capture else None) as recording:
-        channels = _channels(recording, capture, given)
-        origin = {"source": "input"} | ({"topic": topic} if topic else {})
-        pairs = ", ".join(f"{key}: {_scalar(value)}" for key, value in keys.items())
-        follows = "  # The daemon follows this file as it grows. For a live port, see kind: serial."
-        text = (
-            "# Check it with `stabvard check --config FILE`, and start it with `stabvard run`.\n"
-            "# docs/configuration.md has every key.\n\nsources:\n"
-            + (f"{follows}\n" if capture is None else "")
-            + f"  input: {{{pairs}}}\n"
-            + "\nchannels:\n"
-            + "".join(
-                _channel_text(name, origin | each.keys, each.limit)
-                for name, each in channels.items()
+def _pair_the_corrections(found: dict[str, Found], channels: list[Channel]) -> None:
+    """Give each corrected channel the sign and the shift that its readings show."""
+    checks = {channel.spec.name: channel.intake.correction_check for channel in channels}
+    for name, (keys, _) in found.items():
+        if not keys.keys() & {"correction", "correction_channel"}:
+            continue
+        if (best := checks[name].best) and best.sign:
+            keys |= {"correction_sign": best.sign, "correction_shift": best.shift}
+        elif "correction_channel" in keys and len(found) > 1:
+            del keys["correction_channel"]
+            note(f"{name} does not show the receiver's sawtooth, and is left uncorrected")
+        elif best is None:
+            note(f"warning: the readings of {name} do not show the correction's sign and shift")
+
+
+def _heard(sources: dict[str, Keys], topic: str | None, given: Given) -> dict[str, Capture]:
+    """What each source sends in a short while. A correction needs more readings to be judged."""
+    is_corrected = RECEIVER in sources or given["correction"]
+    patience = float(seconds(given["duration"] or ("2m" if is_corrected else "30s"), "duration"))
+    note(f"listening for up to {patience:g} s")
+    captures = {"input": Capture(3 * FIRST_CHECK) if is_corrected else Capture()}
+    receiver = None
+    if RECEIVER in sources:
+        captures[RECEIVER] = Capture()
+        receiver = SerialConfig.model_validate(sources[RECEIVER]), captures[RECEIVER]
+    config = (SerialConfig if topic is None else MqttConfig).model_validate(sources["input"])
+    listen(config, topic or "", patience, captures["input"], receiver)
+    return captures
+
+
+def print_configuration(source: str | None, **given: Any) -> None:
+    keys, topic = _source(source, given)
+    sources, added = {"input": keys}, {"source": "input"} | ({"topic": topic} if topic else {})
+    if given["receiver"]:
+        if keys["kind"] == "file":
+            raise OptionError(
+                "receiver", "the counter must be heard at the same time, and not a file"
             )
-        )
-        _try_it(text, recording)
+        port = {"device": given["receiver"], "baud": given["receiver_baud"]}
+        sources[RECEIVER] = {"kind": "serial", **port}
+    captures = {} if keys["kind"] == "file" else _heard(sources, topic, given)
+    capture = captures.get("input")
+    with Recording([source or topic or ""], capture.content if capture else None) as recording:
+        corrected = {"correction_channel": "qerr"} if given["receiver"] else {}
+        found = {
+            name: each._replace(keys=added | each.keys | corrected)
+            for name, each in _channels(recording, capture, given).items()
+        }
+        if not given["receiver"]:
+            captures = {"input": Capture(pieces=[(0.0, as_bytes(recording.head))])}
+    if given["receiver"] or given["correction"]:
+        _pair_the_corrections(found, _played(configuration_text(sources, found), captures))
+    text = configuration_text(sources, found)
+    _check_the_channels(_played(text, captures))
     click.echo(text, nl=False)

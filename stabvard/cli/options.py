@@ -41,8 +41,9 @@ _READING = (
     click.option(
         "--format",
         metavar="NAME",
-        help="columns, json, telegraf, influx, ticc, hp53131, kk, stable32, linuxptp, chrony, "
-        "ppstest, ntpd, timelab, moku, rinex, cggtts, tempo2, optical_link or regex.  "
+        help="columns, json, telegraf, influx, ticc, hp53131, kk, ubx, stable32, linuxptp, "
+        "chrony, ppstest, ntpd, gpsd, timelab, moku, rinex, cggtts, tempo2, optical_link or "
+        "regex.  "
         "[default: recognised]",
     ),
     click.option("--column", metavar="N|NAME", help="Value column, from 1; time tags not counted."),
@@ -55,6 +56,12 @@ _READING = (
         type=int,
         default=0,
         help="With 1, each row's correction belongs to the next reading.",
+    ),
+    click.option(
+        "--correction-sign",
+        type=int,
+        default=1,
+        help="With -1, the correction is added and not taken off.",
     ),
     click.option("--field", help="The field that holds the value, in JSON or line protocol."),
     click.option("--time-field", help="The field that holds the time, in JSON."),

@@ -58,6 +58,8 @@ class ReadingKeys(FormatKeys):
     correction: Text | None = None
     correction_unit: Text | None = None
     correction_shift: int = 0
+    correction_sign: int = 1
+    correction_channel: Text | None = None
     status: StatusKeys | None = None
     timing: Timing = "auto"
     gate: Seconds | None = None
@@ -153,6 +155,7 @@ class ChannelKeys(ReadingKeys):
             beat=self.beat,
             timing=self.timing,
             correction_shift=self.correction_shift,
+            correction_sign=self.correction_sign,
             gate=self.gate,
         )
         return replace(intake, averaging=self.averaging)

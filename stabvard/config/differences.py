@@ -1,4 +1,4 @@
-"""Expands a difference of two columns or labels of one source into a channel for each part."""
+"""Expands one section of `channels` into the several channels that it stands for."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +10,45 @@ from stabvard.config.sources import SourceConfig
 
 # The keys that a difference passes on to its two parts.
 _OF_THE_PARTS = {*ReadingKeys.model_fields, "tau0", "stale_after", "horizon", "windows"}
+PAIRING_KEYS = {"correction_channel", "correction_sign", "correction_shift"}
+"""The keys that a corrected channel keeps, of those that are otherwise for readings."""
+
+
+def _alerts_of_a_part(defaults: dict[str, Any], whole: ChannelKeys) -> dict[str, Any]:
+    """None of the default alerts. It is the part that is measured, so it has `stuck`."""
+    alerts: dict[str, Any] = dict.fromkeys(defaults.get("alerts", ()))
+    stuck = (defaults.get("alerts", {}) | whole.alerts).get(STUCK_ALERT, {"kind": "stuck"})
+    is_the_usual = isinstance(stuck, dict) and stuck.get("kind") == "stuck"
+    return alerts | {STUCK_ALERT: stuck if is_the_usual else None}
+
+
+def with_their_raw_readings(
+    channels: dict[str, Any], defaults: dict[str, Any], document: Document
+) -> dict[str, Any]:
+    """The `channels` section with `name.raw` added for each that has a `correction_channel`.
+
+    The channel itself becomes the difference of those two.
+    """
+    result: dict[str, Any] = {}
+    for name, data in channels.items():
+        keys, raw = ChannelKeys.read(data or {}, document, ("channels", name)), f"{name}.raw"
+        if keys.correction_channel is None:
+            result[name] = data
+            continue
+        key = "channels", name, "correction_channel"
+        if keys.correction_channel == name or keys.correction_channel not in channels:
+            raise document.error(key, "name another channel, which has the corrections")
+        if keys.hat or keys.correction or raw in channels or set(keys.topic or "") & set("+#"):
+            problem = f"it needs no hat, correction or wildcard, and the name {raw} for itself"
+            raise document.error(key, problem)
+        of_the_raw = {*_OF_THE_PARTS, "difference", "shift", "delay"} - PAIRING_KEYS
+        result[raw] = {key: value for key, value in data.items() if key in of_the_raw}
+        result[raw]["alerts"] = _alerts_of_a_part(defaults, keys)
+        document.lines["channels", raw] = document.lines["channels", name]
+        dropped = {*ReadingKeys.model_fields, "shift"} - PAIRING_KEYS
+        result[name] = {key: value for key, value in data.items() if key not in dropped}
+        result[name]["difference"] = [raw, keys.correction_channel]
+    return result
 
 
 def with_their_parts(
@@ -18,7 +57,7 @@ def with_their_parts(
     sources: Mapping[str, SourceConfig],
     document: Document,
 ) -> dict[str, Any]:
-    """The `channels` section with the parts of each such difference added, as `name.part`.
+    """The `channels` section with `name.part` added for a difference of a source's two series.
 
     A difference between channels that are configured already is left as it is.
     """
@@ -40,11 +79,7 @@ def with_their_parts(
                 problem = f"it needs a topic with no wildcard, and the name {part} for itself"
                 raise document.error(("channels", name, "difference"), problem)
             result[part] = reading | {"column" if is_a_table else "select": label}
-            result[part]["alerts"] = dict.fromkeys(defaults.get("alerts", ()))
-            # It is the two parts that are measured, so they have the `stuck` alert.
-            stuck = (defaults.get("alerts", {}) | keys.alerts).get(STUCK_ALERT, {"kind": "stuck"})
-            is_the_usual = isinstance(stuck, dict) and stuck.get("kind") == "stuck"
-            result[part]["alerts"][STUCK_ALERT] = stuck if is_the_usual else None
+            result[part]["alerts"] = _alerts_of_a_part(defaults, keys)
             document.lines["channels", part] = document.lines["channels", name]
         kept = {k: v for k, v in data.items() if k not in ReadingKeys.model_fields}
         result[name] = kept | {"difference": parts}

@@ -11,18 +11,18 @@ from stabvard.analysis.screening import Screening
 from stabvard.channel.spec import ChannelSpec
 from stabvard.config.alerts import Watchable
 from stabvard.config.channels import ChannelKeys, ReadingKeys
-from stabvard.config.differences import with_their_parts
+from stabvard.config.differences import PAIRING_KEYS, with_their_parts, with_their_raw_readings
 from stabvard.config.document import Document
 from stabvard.config.groups import GroupKeys, add_ensemble, group_options, join_sensors, members_of
 from stabvard.config.rules import GROUP_ALERTS, HAT_ALERTS, read_rules
 from stabvard.config.section import MAX_NAME_LENGTH, is_name
-from stabvard.config.sources import MqttConfig, ScpiConfig, SourceConfig
+from stabvard.config.sources import MqttConfig, ScpiConfig, SerialConfig, SourceConfig, TcpConfig
 from stabvard.diagnostics.ensemble.solver import Method
 from stabvard.errors import OptionError
 from stabvard.formats.events import Notice
 from stabvard.formats.registry import parser_class
 from stabvard.intake.convert import mixer_gain
-from stabvard.intake.options import IntakeOptions, difference_intake
+from stabvard.intake.options import IntakeOptions, check_the_pairing, difference_intake
 from stabvard.running.thinning.digest import ThinningLimits
 from stabvard.series.exclusions import parsed_exclusion
 from stabvard.stats.standards.limits import Interface
@@ -53,13 +53,15 @@ class Resolver:
     ) -> None:
         self._document, self._sources, self._limits = document, sources, limits
         self._defaults = {key: value for key, value in defaults.items() if value is not None}
-        ChannelKeys.read(defaults, document, ("defaults",))
+        if ChannelKeys.read(defaults, document, ("defaults",)).correction_channel:
+            raise document.error(("defaults", "correction_channel"), "give it for each channel")
         self._default_alerts: dict[str, Any] = self._defaults.get("alerts", {})
         self._done: dict[str, ChannelSpec] = {}
         self._names: set[str] = set()
 
     def resolve(self, channels: dict[str, Any], groups: dict[str, Any]) -> dict[str, ChannelSpec]:
         """Each channel's spec, after those of the channels that it is made from."""
+        channels = with_their_raw_readings(channels, self._defaults, self._document)
         channels = with_their_parts(channels, self._defaults, self._sources, self._document)
         self._names = set(channels)
         written = {
@@ -145,7 +147,8 @@ class Resolver:
         )
         has_a_true_zero = intake.is_a_servos_offset or intake.tells_of_lock
         if parents:
-            has_a_true_zero = all(parent.has_a_true_zero for parent in parents)
+            clocks = parents[:1] if written.correction_channel else parents
+            has_a_true_zero = all(parent.has_a_true_zero for parent in clocks)
         watchable = Watchable(
             options,
             list(windows.values()),
@@ -180,7 +183,7 @@ class Resolver:
             else keys.source,
             max_channels=keys.max_channels,
             difference=tuple(self._done[name].series for name in keys.difference or ()),
-            shift=written.shift,
+            shift=intake.correction_shift if written.correction_channel else written.shift,
             hat=tuple(self._done[name].series for name in keys.hat or ()),
             retention=ceil((keys.retention or 0) / keys.tau0),
             thin=keys.thin,
@@ -215,6 +218,7 @@ class Resolver:
         if written.difference:
             first, second = (self._done[name].options for name in written.difference)
             delay = first.delay - second.delay + (options.delay if written.delay else 0.0)
+            delay = first.delay if written.correction_channel else delay
             return replace(options, nominal=options.nominal or first.nominal, delay=delay)
         return options
 
@@ -245,10 +249,12 @@ class Resolver:
             keys = keys.model_copy(update={"topic": None})
         intake = keys.intake()
         if isinstance(source, ScpiConfig):
-            if intake.selection.format == "ticc":
-                raise OptionError("format", "a TICC must never be written to; use kind: serial")
-            if source.query and intake.kind == "frequency" and keys.gate is None:
-                intake = replace(intake, notices=(_POLLED,))
+            intake = _polled(source, keys, intake)
+        is_direct = isinstance(source, SerialConfig | TcpConfig)
+        if is_direct and parser_class(intake.selection.format).tells_of_the_next_pulse(
+            intake.selection
+        ):
+            intake = replace(intake, announces=True)
         return keys, intake
 
     def _derived(
@@ -267,9 +273,12 @@ class Resolver:
             }
         if written.difference and written.beat:
             unused -= {"beat", "nominal"}
+        if written.correction_channel:
+            unused -= PAIRING_KEYS
         for key in sorted(unused & written.model_fields_set):
             raise OptionError(key, f"a {how} has no use for it; remove it")
         names = written.hat or written.difference or ()
+        how = "correction_channel" if written.correction_channel else how
         for name in names:
             parent = self._done.get(name)
             if (
@@ -293,6 +302,14 @@ class Resolver:
             ]
         merged |= data | {"tau0": first.options.tau0}
         keys = ChannelKeys.read(merged, self._document, ())
+        if written.correction_channel:
+            check_the_pairing(keys.correction_sign, keys.correction_shift)
+            return keys, replace(
+                difference_intake(first.intake),
+                has_a_correction_channel=True,
+                correction_sign=keys.correction_sign,
+                correction_shift=keys.correction_shift,
+            )
         if written.beat is None or first.intake.conversion.beat:
             return keys, difference_intake(first.intake)
         if first.intake.conversion.input != "timestamp":
@@ -313,6 +330,22 @@ class Resolver:
                         f"a hat takes time-domain estimators that {name} has, not {estimator.name}"
                     )
                     raise OptionError("estimators", problem)
+
+
+def _polled(source: ScpiConfig, keys: ChannelKeys, intake: IntakeOptions) -> IntakeOptions:
+    """The intake of a channel that an instrument is asked for, checked against its source."""
+    selection = intake.selection
+    if selection.format == "ticc":
+        raise OptionError("format", "a TICC must never be written to; use kind: serial")
+    if source.queries:
+        columns = {"column": selection.column or "", "status": selection.status}
+        for key, column in (columns | {"correction": selection.correction}).items():
+            if column is not None and str(column).partition(".")[0] not in source.queries:
+                raise OptionError(key, f"name one of the queries: {', '.join(source.queries)}")
+    is_a_frequency = intake.conversion.input in ("frequency", "period")
+    if is_a_frequency and not source.preset and keys.gate is None:
+        return replace(intake, notices=(_POLLED,))
+    return intake
 
 
 def _check_topic(topic: str | None) -> None:

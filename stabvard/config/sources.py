@@ -1,5 +1,6 @@
 """The keys of each kind of source in the `sources` section."""
 
+import re
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -104,6 +105,18 @@ class TcpConfig(SourceConfig):
     port: Port
 
 
+class GpsdConfig(SourceConfig):
+    host: Text = "127.0.0.1"
+    port: Port = 2947
+    device: Text | None = None
+
+    def channel_defaults(self) -> dict[str, Any]:
+        return {"format": "gpsd"} | super().channel_defaults()
+
+    def instrument(self) -> str:
+        return f"{self.host}:{self.port}{self.device or ''}"
+
+
 class ScpiConfig(SourceConfig, SerialKeys):
     host: Text | None = None
     port: Port = 5025
@@ -114,6 +127,9 @@ class ScpiConfig(SourceConfig, SerialKeys):
     run_length: Annotated[int, Field(ge=2, le=1_000_000)] = 1_000_000
     setup: tuple[Text, ...] = ()
     query: tuple[Text, ...] = ()
+    queries: dict[Text, tuple[Text, ...]] = Field(default_factory=dict)
+    prompt: Text | None = None
+    echo: bool = False
     interval: SecondsOrZero = Fraction(0)
     timeout: Seconds = Fraction(10)
     timestamps: bool = False
@@ -123,19 +139,38 @@ class ScpiConfig(SourceConfig, SerialKeys):
     def _listed(cls, given: object) -> object:
         return [given] if isinstance(given, str) else given
 
+    @field_validator("queries", mode="before")
+    @classmethod
+    def _each_listed(cls, given: object) -> object:
+        if not isinstance(given, dict):
+            return given
+        return {name: [each] if isinstance(each, str) else each for name, each in given.items()}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.host is None) == (self.device is None):
             raise OptionError("host", "give either host or device")
-        if bool(self.query) == bool(self.preset):
-            raise OptionError("query", "give either a query, such as READ?, or a preset")
-        unused = {"gate", "mode", "run_length"} if self.query else {"interval", "timestamps"}
+        if bool(self.query) + bool(self.queries) + bool(self.preset) != 1:
+            raise OptionError(
+                "query", "give either a query, such as READ?, or queries, or a preset"
+            )
+        unused = {"interval", "timestamps"} if self.preset else {"gate", "mode", "run_length"}
         for key in unused & self.model_fields_set:
-            raise OptionError(key, f"it has no use {'without' if self.query else 'with'} a preset")
+            raise OptionError(key, f"it has no use {'with' if self.preset else 'without'} a preset")
+        if self.queries and self.timestamps:
+            raise OptionError("timestamps", "it has no use with queries")
+        for name, commands in self.queries.items():
+            if not (commands and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
+                raise OptionError("queries", f"{name!r} needs a command, and a name such as efc")
+        if self.prompt is not None and not self.prompt.strip():
+            raise OptionError("prompt", "write it as the console does, as 'scpi >'")
         return self
 
     def channel_defaults(self) -> dict[str, Any]:
         defaults = super().channel_defaults()
+        if self.queries:
+            defaults |= {"format": "columns", "time": "none"}
+            defaults |= {"tau0": self.interval} if self.interval else {}
         if self.preset:
             averaging = "lambda" if self.mode == "CONT" else "none"
             defaults |= {"input": "frequency", "tau0": self.gate, "averaging": averaging}
@@ -183,6 +218,7 @@ SOURCE_KINDS = {
     "mqtt": MqttConfig,
     "serial": SerialConfig,
     "tcp": TcpConfig,
+    "gpsd": GpsdConfig,
     "scpi": ScpiConfig,
     "file": FileConfig,
     "simulated": SimulatedConfig,

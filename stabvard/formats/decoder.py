@@ -59,12 +59,14 @@ class Decoder:
 
     def heading(self, data: bytes) -> None:
         """Learn from the start of a stream that is joined further on, and take no reading."""
-        if not self.parser.memory.has_begun:
+        if not (self.parser.memory.has_begun or self.parser.is_binary):
             self._one_by_one(_lines(decode(data)))
             self.parser.finish()
 
     def message(self, payload: bytes) -> Sequence[Event]:
         """The events of one whole message, such as an MQTT payload."""
+        if self.parser.is_binary:
+            return self.feed(payload)
         text = decode(payload)
         if len(text) > MAX_MESSAGE_LINES and _crowded(text):
             return (
@@ -77,6 +79,8 @@ class Decoder:
 
     def feed(self, data: bytes) -> list[Event]:
         """The events of the lines that these bytes complete. An unfinished line is kept."""
+        if self.parser.is_binary:
+            return self._one_by_one(self.parser.frames(data))
         text = self._text.decode(data)
         if not text:
             return []

@@ -142,6 +142,8 @@ class Parser:
     """Whether its readings in Hz have had the nominal frequency taken off."""
     has_the_other_sign: ClassVar[bool] = False
     """Whether its phase is the reference less the local clock."""
+    is_binary: ClassVar[bool] = False
+    """Whether `frames` cuts the stream, in the place of line ends."""
     remembers: ClassVar[type[Memory]] = Memory
 
     def __init__(self, selection: Selection) -> None:
@@ -187,6 +189,15 @@ class Parser:
     def tells_of_lock(cls, selection: Selection) -> bool:
         """Whether its lines say if the clock is locked."""
         return bool(selection.locked)
+
+    @classmethod
+    def tells_of_the_next_pulse(cls, selection: Selection) -> bool:
+        """Whether each reading comes during the interval before the time in its tag."""
+        return False
+
+    def frames(self, data: bytes) -> list[str]:
+        """For a binary format: a line for each message that these bytes complete."""
+        raise NotImplementedError
 
     def needle(self) -> re.Pattern[str] | None:
         """Text without which a line is of no interest just now, to pass over it quickly."""

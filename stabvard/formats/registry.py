@@ -17,7 +17,9 @@ from stabvard.formats.instruments.hp53131 import Hp53131Parser
 from stabvard.formats.instruments.kk import KkParser
 from stabvard.formats.instruments.moku import MokuParser
 from stabvard.formats.instruments.ticc import TiccParser
+from stabvard.formats.instruments.ubx import UbxParser
 from stabvard.formats.logs.chrony import ChronyParser
+from stabvard.formats.logs.gpsd import GpsdParser
 from stabvard.formats.logs.linuxptp import LinuxptpParser
 from stabvard.formats.logs.ntpd import NtpdParser
 from stabvard.formats.logs.ppstest import PpstestParser
@@ -32,11 +34,13 @@ FORMATS: dict[str, type[Parser]] = {
     "ticc": TiccParser,
     "hp53131": Hp53131Parser,
     "kk": KkParser,
+    "ubx": UbxParser,
     "stable32": Stable32Parser,
     "linuxptp": LinuxptpParser,
     "chrony": ChronyParser,
     "ppstest": PpstestParser,
     "ntpd": NtpdParser,
+    "gpsd": GpsdParser,
     "timelab": TimeLabParser,
     "moku": MokuParser,
     "rinex": RinexParser,

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from stabvard.formats.files.stable32 import EXPORT_MARK
 from stabvard.formats.generic.json_layout import json_layout
 from stabvard.formats.generic.table_layout import table_layout
 from stabvard.formats.generic.tag_columns import order_of_days
-from stabvard.formats.parser import Header, Selection
+from stabvard.formats.parser import DateOrder, Header, Selection
 from stabvard.formats.registry import FORMATS, make_parser
 from stabvard.formats.text.dates import take_moment
+from stabvard.formats.text.encoding import as_bytes
 from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import COMMENT_MARKS, has_a_plain_unit, split_cells, unit_in
 from stabvard.formats.text.tag_intervals import CLOCK_ERROR, guessed_interval
@@ -130,7 +132,10 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
     first_reading, count, runs = _first_readings(head, decoder)
     calendar = parser.memory.calendar
     date = calendar.date if len(calendar.orders) > 1 else None
-    if date and (order := order_of_days([date, *_next_dates(head, date)])):
+    order = order_of_days([date, *_next_dates(head, date)]) if date else None
+    if calendar.shift and not date and "date_order" in parser.used:  # it began with a wrong guess
+        order = cast(DateOrder, calendar.orders[0])
+    if order and selection.date_order is None and "date_order" in parser.options:
         return sniff(head, replace(selection, date_order=order), find_format=False, tau0=tau0)
     tags = max(runs, key=len)
     input = selection.input or parser.header.input or parser.default_input
@@ -167,7 +172,7 @@ def _next_dates(head: str, date: str) -> list[str]:
 def _before_lock(head: str, selection: Selection) -> tuple[Reading, ...]:
     decoder, readings = Decoder(selection), []
     for line in head.splitlines(keepends=True):
-        for event in decoder.feed(line.encode()):
+        for event in decoder.feed(as_bytes(line)):
             if isinstance(event, Reading):
                 readings.append(event)
                 if event.is_locked:
@@ -180,7 +185,7 @@ def _first_readings(head: str, decoder: Decoder) -> tuple[int, int, list[list[fl
     parser, first_reading, title_ends, count = decoder.parser, 0, 0, 0
     runs: list[list[float]] = [[]]
     for start in range(0, len(head), _PIECE):
-        for event in decoder.feed(head[start : start + _PIECE].encode()):
+        for event in decoder.feed(as_bytes(head[start : start + _PIECE])):
             if isinstance(event, Reading):
                 first_reading, count = first_reading or title_ends + 1, count + 1
                 input = parser.selection.input or parser.header.input or parser.default_input

@@ -3,7 +3,10 @@
 from math import nan
 from typing import NamedTuple
 
-from stabvard.series.strip import Value, less
+from stabvard.intake.correction_check import CorrectionCheck
+from stabvard.series.strip import Value, less, reading_of
+
+_LONGEST_GAP = 1e6  # slots; a longer one is a wild tag
 
 
 class Row(NamedTuple):
@@ -18,8 +21,10 @@ class Corrector:
     A row's correction belongs to the reading `shift` slots later. A reading with none is a gap.
     """
 
-    def __init__(self, shift: int, tau0: float) -> None:
-        self._shift, self._tau0 = shift, tau0
+    def __init__(self, check: CorrectionCheck, tau0: float) -> None:
+        self._check, self._tau0 = check, tau0
+        self._sign, self._shift = check.in_use
+        self._slot, self._time = 0, nan
         self.rows: tuple[Row, ...] = ()
 
     def add(self, row: Row) -> tuple[float | None, Value] | None:
@@ -35,4 +40,9 @@ class Corrector:
         else:
             wanted = time - shift * self._tau0
             givers = [kept for kept in rows if abs((kept.time or 0.0) - wanted) < self._tau0 / 2]
-        return time, less(value, givers[-1].correction) if givers else nan
+        correction = givers[-1].correction if givers else nan
+        elapsed = nan if time is None else (time - self._time) / self._tau0
+        self._slot += round(elapsed) if 0.5 < elapsed < _LONGEST_GAP else 1
+        self._time = nan if time is None else time
+        self._check.add(self._slot, reading_of(value), correction)
+        return time, less(value, self._sign * correction)

@@ -11,6 +11,8 @@ _ARRIVAL_SLACK, _LEAST_SLACK = 0.15, 0.03  # slots, and seconds: a quiet host's 
 _MOST_SLACK = 2.0  # slots, and seconds
 _CHECK_EVERY = 60.0  # seconds of arrivals, of which the least delayed one shows the true time
 _FEWEST_CHECKED = 16  # slots, for a channel that has fewer in that time
+_LEAD = 0.6  # slots; u-blox receivers announce a pulse early in the interval before it
+_AGREEMENT = 0.7  # slots; a little more than an announcement can be from that
 _BURST = 10.0  # seconds for which a backlog may keep moving the date of one anchor back
 
 
@@ -36,7 +38,9 @@ class Dating:
     at once, and late ones do so only if they stay late.
     """
 
-    def __init__(self, times: TimeMap, *, tags_are_arrivals: bool) -> None:
+    def __init__(self, times: TimeMap, *, tags_are_arrivals: bool, announces: bool = False) -> None:
+        """With `announces`, each reading comes during the interval before its slot."""
+        self._lead = _LEAD * times.tau0 if announces else 0.0
         self.times, self._tau0 = times, times.tau0
         self._tags_are_arrivals = tags_are_arrivals
         self.unsaved: dict[int, Anchor] = {}
@@ -54,6 +58,7 @@ class Dating:
         self._state = replace(state)
 
     def set_host_offset(self, offset: float) -> None:
+        offset += self._lead
         if abs(offset - self._state.host_offset) > _LEAST_SLACK / 10:
             self._state.host_offset = offset
 
@@ -64,7 +69,7 @@ class Dating:
     def start_time_base(self, slot: int, tag: float | None, arrival: float | None) -> None:
         """The times from this slot on say nothing about those before."""
         state, date = self._state, self.times.date_of(slot) or self.first_date
-        if tag is not None and tag > UNIX_TIME and not self._tags_are_arrivals:
+        if tag is not None and tag > UNIX_TIME and self._trusts(tag, arrival):
             date = tag
         elif arrival is not None:
             date = arrival + state.host_offset
@@ -72,6 +77,16 @@ class Dating:
         self.is_interrupted = False
         slack = max(_ARRIVAL_SLACK * self._tau0, _LEAST_SLACK)
         self._state = DatingState(state.host_offset, slack, anchored_at=arrival or 0.0)
+
+    def _trusts(self, tag: float, arrival: float | None) -> bool:
+        """Whether a tag that looks like a date is to date its slot.
+
+        A receiver's pulses must pair with a counter's, which the host's clock dates. So where that
+        clock disagrees with the receiver, they too are dated by it.
+        """
+        if self._lead and arrival is not None:
+            return abs(arrival + self._state.host_offset - tag) < _AGREEMENT * self._tau0
+        return not self._tags_are_arrivals
 
     def follow(self, slot: int, tag: float | None, arrival: float | None) -> None:
         """Take note of the newest slot. `tag` is its place on the grid of tags."""

@@ -13,6 +13,7 @@ from stabvard.intake import warning_signs
 from stabvard.intake.beat import Beat, BeatState
 from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
 from stabvard.intake.correction import Corrector, Row
+from stabvard.intake.correction_check import CorrectionCheck, Pairing
 from stabvard.intake.dating import Dating, DatingState
 from stabvard.intake.options import IntakeOptions
 from stabvard.intake.tagged import TaggedPlacer, TaggedState, rollover_warning
@@ -82,14 +83,19 @@ class Intake:
         self._modulus = float(conversion.wrap) if self._stamps and conversion.wrap else None
         self.timeline = Timeline(options.horizon, conversion.cycle, first_slot, memory)
         self.times = times
-        self.dating = Dating(times, tags_are_arrivals=options.by_arrival)
+        self.dating = Dating(
+            times, tags_are_arrivals=options.by_arrival, announces=options.announces
+        )
         placing = self.timeline, self.dating, self.troubles
         self._tagged = TaggedPlacer(*placing, slack=stale_after, gain=_grid_gain(options))
         joins = options.kind == "phase" and not conversion.beat
         self._untagged = UntaggedPlacer(*placing, stale_after=stale_after, joins=joins)
         self._tag_cadence, self._arrivals = TagCadence(tau0), ArrivalCadence(tau0, stale_after)
         self.beat = Beat(conversion.beat_cycle, tau0) if conversion.beat_cycle else None
-        self._corrector = Corrector(options.correction_shift, tau0)
+        self.correction_check = CorrectionCheck(
+            Pairing(options.correction_sign, options.correction_shift)
+        )
+        self._corrector = Corrector(self.correction_check, tau0)
         self._wrap = float(conversion.wrap / conversion.unit) if conversion.wrap else None
         self._last_wrapped, self._wild_readings = 0.0, 0
         self._passed_over, self._silence = 0, 0.0
@@ -235,6 +241,7 @@ class Intake:
         self._tagged.finish()
         self._untagged.release()
         self._tag_cadence.finish()
+        self.correction_check.check()
 
     def newest_tag(self) -> float | None:
         """The time tag of the newest slot, if readings have tags."""
@@ -250,12 +257,14 @@ class Intake:
             found.update(warning_signs.about_the_heading(options, decoder))
             unit_is_known = bool(decoder.parser.unit)
             found.update(warning_signs.about_the_samples(options, timeline.newest(), unit_is_known))
-        if timeline.accepted:
+        if timeline.accepted and not options.has_a_correction_channel:
             found.update(warning_signs.about_idle_options(options, decoder.parser.used))
         if not timeline.accepted or self._silence > options.stale_after:
             found.update(
                 warning_signs.about_the_lines(decoder, decoder.passed_over - self._passed_over)
             )
+        if text := self.correction_check.warning():
+            found["correction"] = text
         if self._wild_readings >= _WILD_READINGS:
             found["wrap"] = (
                 "the readings lie far outside wrap, and move by more than it; check it and unit, "

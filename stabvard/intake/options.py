@@ -34,6 +34,11 @@ class IntakeOptions:
     """Slots by which a tagged reading may be late or early."""
     timing: Timing = "auto"
     correction_shift: int = 0
+    correction_sign: int = 1
+    has_a_correction_channel: bool = False
+    """Whether it is a difference whose second channel is a correction for its first."""
+    announces: bool = False
+    """Whether each reading comes straight from a receiver, before the pulse that it is for."""
     gate: Fraction | None = None
     averaging: Averaging = "none"
     notices: tuple[Notice, ...] = ()
@@ -78,6 +83,15 @@ class IntakeOptions:
         return kind_of(self.conversion.input)
 
 
+def check_the_pairing(sign: int, shift: int) -> None:
+    if sign not in (1, -1):
+        raise OptionError(
+            "correction_sign", "make it 1 to take the correction off, or -1 to add it"
+        )
+    if abs(shift) > MAX_SHIFT:
+        raise OptionError("correction_shift", f"make it from -{MAX_SHIFT} to {MAX_SHIFT}")
+
+
 def make_intake_options(
     selection: Selection,
     tau0: Fraction,
@@ -88,11 +102,12 @@ def make_intake_options(
     beat: str | None = None,
     timing: Timing = "auto",
     correction_shift: int = 0,
+    correction_sign: int = 1,
     gate: Fraction | None = None,
 ) -> IntakeOptions:
     """A channel's intake options, checked, with the input and the unit that its format implies."""
     parser, unit = parser_class(selection.format), selection.unit
-    input = selection.input or parser.default_input
+    input = selection.input or make_parser(selection).header.input or parser.default_input
     if input is None:
         raise OptionError("input", INPUT_CHOICE)
     selection = replace(selection, input=input)
@@ -107,14 +122,14 @@ def make_intake_options(
     )
     if parser.is_a_difference and conversion.nominal:
         conversion = replace(conversion, unit=conversion.unit / conversion.nominal, nominal=None)
-    if abs(correction_shift) > MAX_SHIFT:
-        raise OptionError("correction_shift", f"make it from -{MAX_SHIFT} to {MAX_SHIFT}")
+    check_the_pairing(correction_sign, correction_shift)
     return IntakeOptions(
         selection,
         conversion,
         default_stale_after(tau0),
         timing="exact" if timing == "auto" and parser.has_exact_tags else timing,
         correction_shift=correction_shift,
+        correction_sign=correction_sign,
         gate=gate,
     )
 

@@ -130,6 +130,8 @@ def about_idle_options(options: IntakeOptions, used: set[str]) -> Iterator[Cauti
         idle["timing"] = "it needs phase with tags"
     if options.correction_shift and "correction" not in used:
         idle["correction_shift"] = "no correction is given"
+    if options.correction_sign < 0 and "correction" not in used:
+        idle["correction_sign"] = "no correction is given"
     if selection.correction_unit and "correction" not in used:
         idle["correction_unit"] = "no correction is given"
     if idle:

@@ -242,14 +242,17 @@ class _Taken:
             yield range(start, slots.stop)
 
 
-def links(grid: TimeMap, other: TimeMap, *, tags_agree: bool = False) -> list[Link]:
+def links(
+    grid: TimeMap, other: TimeMap, *, tags_agree: bool = False, by_arrival: bool = True
+) -> list[Link]:
     """How two series of one tau0 pair off, in the order of the grid. No slot has two partners.
 
-    With `tags_agree`, elapsed tags are compared even if they come from different sources.
+    With `tags_agree`, elapsed tags are compared even if they come from different sources. Without
+    `by_arrival`, dates are compared even if both come from arrivals.
     """
     found: list[Link] = []
     in_the_grid, in_the_other = _Taken(), _Taken()
-    for pair in _pairs(grid, other, tags_agree=tags_agree, by_arrival=True):
+    for pair in _pairs(grid, other, tags_agree=tags_agree, by_arrival=by_arrival):
         for slots, offset in _links_of(pair):
             for part in list(in_the_grid.free(slots)):
                 for partners in list(in_the_other.free(Link(part, offset).other_slots)):
@@ -275,9 +278,11 @@ def _joined(ordered: Iterable[Link]) -> list[Link]:
 class LinkCache:
     """The links of two series that are still growing, found again only when an anchor changes."""
 
-    def __init__(self, *, tags_agree: bool = False, newest: int = FAR) -> None:
+    def __init__(
+        self, *, tags_agree: bool = False, by_arrival: bool = True, newest: int = FAR
+    ) -> None:
         """Only the `newest` anchors of each series count."""
-        self._tags_agree, self._newest = tags_agree, newest
+        self._tags_agree, self._by_arrival, self._newest = tags_agree, by_arrival, newest
         self._made_from: object = None
         self._links: list[Link] = []
 
@@ -295,7 +300,8 @@ class LinkCache:
                 times.with_anchors(times.anchors[max(count - self._newest, 0) : count])
                 for times, count in ((grid, ours), (other, theirs))
             )
-            self._made_from, self._links = made_from, links(*known, tags_agree=self._tags_agree)
+            self._links = links(*known, tags_agree=self._tags_agree, by_arrival=self._by_arrival)
+            self._made_from = made_from
         return self._links
 
 

@@ -87,6 +87,8 @@ def _whole_lines(file: BinaryIO, offset: int, size: int) -> tuple[bytes, int]:
     end = max((at + width for at in ends if at >= 0 and at % width == 0), default=0)
     if not end and len(data) == size:
         end = size  # no line is this long, as the channel will say
+    if encoding == "utf-8":  # which may be binary
+        return data[:end], end
     return data[:end].decode(encoding, LENIENT).encode(errors="replace"), end
 
 

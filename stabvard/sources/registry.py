@@ -6,6 +6,7 @@ from pathlib import Path
 
 from stabvard.config import sources as kinds
 from stabvard.sources.follow import FileSource
+from stabvard.sources.gpsd import GpsdSource
 from stabvard.sources.mqtt import MqttSource
 from stabvard.sources.scpi import ScpiSource
 from stabvard.sources.simulated import SimulatedSource
@@ -22,6 +23,8 @@ def make_source(name: str, config: kinds.SourceConfig, outlet: Outlet, state_dir
             return MqttSource(name, config, outlet, "stabvard" + digest[:15])
         case kinds.SerialConfig() | kinds.TcpConfig():
             return StreamSource(name, config, outlet)
+        case kinds.GpsdConfig():
+            return GpsdSource(name, config, outlet)
         case kinds.ScpiConfig():
             return ScpiSource(name, config, outlet)
         case kinds.FileConfig():

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 from stabvard.config.sources import ScpiConfig
 from stabvard.errors import DataError
 from stabvard.formats.events import Rejected, quoted
-from stabvard.formats.instruments.scpi import MAX_REPLY_BYTES, reply_readings, split_reply
+from stabvard.formats.instruments.scpi import (
+    as_a_table,
+    reply_readings,
+)
 from stabvard.formats.text.numbers import number
 from stabvard.saved import checked
-from stabvard.sources.links import Link, serial_link, tcp_link
+from stabvard.sources.links import serial_link, tcp_link
+from stabvard.sources.scpi_dialogue import Console, Instrument
 from stabvard.sources.source import Outlet, Source, SourceError
 from stabvard.units import plain
 
@@ -26,56 +30,6 @@ _UNASKED = Rejected("stale_reply", "the instrument answered a query that had tim
 class ScpiState:
     own_time_out: str | None = None
     """The 53230A's original `SYST:TIM`, for as long as ours stands in its place."""
-
-
-class _Instrument:
-    def __init__(self, link: Link, timeout: float) -> None:
-        (self._reader, self._writer), self._timeout = link, timeout
-        self._received = b""
-
-    async def send(self, *commands: str) -> None:
-        self._writer.write("".join(f"{command}\n" for command in commands).encode())
-        async with asyncio.timeout(self._timeout):
-            await self._writer.drain()
-
-    async def ask(self, *commands: str) -> bytes:
-        """Send commands and return the one reply.
-
-        A time-out ends the connection, since the reply could still come and pass for the next.
-        """
-        await self.send(*commands)
-        return await self.reply(commands[0])
-
-    async def reply(self, to: str) -> bytes:
-        try:
-            async with asyncio.timeout(self._timeout):
-                while (split := split_reply(self._received)) is None:
-                    await self._receive()
-        except TimeoutError:
-            raise SourceError(f"no reply to {to} in {self._timeout:g} s") from None
-        reply, self._received = split
-        return reply
-
-    async def _receive(self) -> None:
-        if not (data := await self._reader.read(65536)):
-            raise EOFError
-        self._received += data
-
-    async def drain(self, seconds: float) -> int:
-        """Wait, and drop the replies that come unasked meanwhile. Returns their number.
-
-        Some instruments queue commands, and hanging up does not clear them. Each later query would
-        get the answer to an earlier one.
-        """
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                while len(self._received) <= MAX_REPLY_BYTES:
-                    await self._receive()
-        dropped = 0
-        while self._received.strip():
-            await self.reply("an earlier query")
-            dropped += 1
-        return dropped
 
 
 class ScpiSource(Source):
@@ -97,7 +51,10 @@ class ScpiSource(Source):
         else:
             link = tcp_link(config.host or "", config.port)
         async with link as streams:
-            instrument = _Instrument(streams, float(config.timeout))
+            if config.prompt is None:
+                instrument = Instrument(streams, float(config.timeout), echo=config.echo)
+            else:
+                instrument = Console(streams, float(config.timeout), config.prompt)
             try:
                 await (self._run_53230a if config.preset else self._poll)(instrument)
             except DataError as error:
@@ -108,27 +65,39 @@ class ScpiSource(Source):
             self.connected()
         self.outlet.message(None, b"\n".join(readings))
 
-    async def _set_up(self, instrument: _Instrument) -> None:
+    async def _set_up(self, instrument: Instrument) -> None:
         for command in self._config.setup:
             if "?" in command:  # its reply must not pass for a reading
                 await instrument.ask(command)
             else:
                 await instrument.send(command)
 
-    async def _poll(self, instrument: _Instrument) -> None:
-        config, interval = self._config, float(self._config.interval)
+    async def _poll(self, instrument: Instrument) -> None:
+        interval = float(self._config.interval)
         await instrument.drain(_AT_CONNECTION)
         await self._set_up(instrument)
         due = time.monotonic()
         while True:
-            reply = await instrument.ask(*config.query)
-            self._deliver(reply_readings(reply, timestamps=config.timestamps))
+            self._deliver(await self._one_round(instrument))
             due = max(due + interval, time.monotonic() - interval)
             # With no interval a reply is read as soon as it is made, and so is never stale.
             for _ in range(await instrument.drain(due - time.monotonic()) if interval else 0):
                 self.outlet.refuse(None, _UNASKED)
 
-    async def _run_53230a(self, instrument: _Instrument) -> None:
+    async def _one_round(self, instrument: Instrument) -> list[bytes]:
+        """The lines that the query, or each of the queries in turn, gives."""
+        config = self._config
+        queries = config.queries or {"": config.query}
+        replies = {name: await instrument.ask(*commands) for name, commands in queries.items()}
+        for name, reply in replies.items():
+            if config.prompt is not None and not reply:
+                problem = f"the console shows an error for {queries[name][-1]}"
+                self.outlet.refuse(None, Rejected("unreadable", problem))
+        if config.queries:
+            return as_a_table(replies)
+        return reply_readings(replies[""], timestamps=config.timestamps)
+
+    async def _run_53230a(self, instrument: Instrument) -> None:
         """Measure with a 53230A, whose measurement time-out is made longer than the gate.
 
         The factory's time-out of 1 s ends a 1 s gate early. The setting outlasts `*RST` and
@@ -147,7 +116,7 @@ class ScpiSource(Source):
         finally:
             await self._put_time_out_back(instrument)
 
-    async def _put_time_out_back(self, instrument: _Instrument) -> None:
+    async def _put_time_out_back(self, instrument: Instrument) -> None:
         """Restore the counter's time-out. If the link has failed, the next connection does."""
         if (original := self._state.own_time_out) is None:
             return
@@ -160,7 +129,7 @@ class ScpiSource(Source):
                     reply = await instrument.reply("SYST:TIM?")
                 self._state = ScpiState()
 
-    async def _measure_53230a(self, instrument: _Instrument) -> None:
+    async def _measure_53230a(self, instrument: Instrument) -> None:
         """Set the counter up, and take one run of readings after another.
 
         One continuous run, read from the counter's memory as it goes, has no dead time.
@@ -183,7 +152,7 @@ class ScpiSource(Source):
             self.outlet.message(None, b"nan")  # for the reading that the next run will drop
             self.outlet.interrupted(backlog=False)
 
-    async def _one_run(self, instrument: _Instrument, gate: float) -> None:
+    async def _one_run(self, instrument: Instrument, gate: float) -> None:
         taken, last_reading = 0, time.monotonic()
         while taken < self._config.run_length:
             # R? with nothing stored may never be answered, so ask how many there are.

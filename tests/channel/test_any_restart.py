@@ -50,6 +50,7 @@ CHANNELS = {
     "ab": {"difference": ["a", "b"], "alerts": EVERY_KIND},
     "ac": {"difference": ["a", "c"]},
     "bc": {"difference": ["b", "c"]},
+    "cb": {"select": "c", "input": "phase", "correction_channel": "b", "correction_sign": -1},
     "a-alone": {"hat": ["ab", "ac", "bc"], "alerts": {"worse": WORSE, "spec": EVERY_KIND["spec"]}},
     "b-alone": {
         "hat": ["ab", "bc", "ac"],

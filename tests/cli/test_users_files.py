@@ -70,7 +70,7 @@ def test_an_optical_link_in_hertz(cli):
     assert first_value(report) == close(oadev(hertz / 194.4e12, "frequency"))
     entry = {"name": "B-A", "numrhoBA": "194.4e12", "denrhoBA": "400e12", "sB": -2.0}
     cli.file(yaml.dump([{"name": "C-A", "sB": 1}, entry]), "links.yml")
-    assert "--nominal" in cli.refusal(path, code=2)
+    assert (cli("analyze", path), "--nominal" in cli.err) == (2, True)
     cli.file(yaml.dump([entry | {"nu0A": "400e12"}]), "links.yml")
     for options in ([], ["--nominal", "194.4THz"]):
         assert first_value(cli.analyze(path, *options)) == close(2 * first_value(report))
@@ -103,7 +103,7 @@ def test_a_host_whose_clock_is_set_late(cli, early):
     terms = np.concatenate([np.diff(part, 2) for part in (rows[:30, 1], rows[30:, 1])])
     assert first_value(report) == close(np.sqrt(np.mean(terms**2) / 2))
     assert "the time tags stepped" in cli.err
-    rest = cli.analyze(path, "--input", "phase", "--from", "2026-01-01")
+    rest = cli.analyze(path, "--input", "phase", "--from", "2026-03-04T04:53:50Z")
     assert first_value(rest) == close(9.794e-12, 1e-4)
 
 
@@ -219,9 +219,9 @@ WIDE = " ".join(["1"] * 30_000) + "\n"
         pytest.param("", "1\n" * 10**6, 150, [], "split it", marks=pytest.mark.slow, id="rows"),
         pytest.param("[", "1," * 10**6, 150, [], "jq -c", id="one array"),
         pytest.param("", "1.5" * 10**6, 5, [], "a line of its own", id="no line end"),
-        pytest.param("", WIDE, 20, [], "30,000 cells", id="columns"),
-        pytest.param("", WIDE, 20, ["--group", "all"], "30,000 cells", id="group"),
-        pytest.param("", WIDE.replace("1", "1.25e-9"), 20, [], "characters", id="long rows"),
+        pytest.param("", WIDE, 20, [], "over 1,000 cells", id="columns"),
+        pytest.param("", WIDE, 20, ["--group", "all"], "over 1,000 cells", id="group"),
+        pytest.param("", WIDE.replace("1", "1.25e-9"), 20, [], "a line of its own", id="long rows"),
     ],
 )
 def test_limits(tmp_path, start, piece, count, options, remedy):

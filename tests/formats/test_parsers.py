@@ -9,6 +9,11 @@ from stabvard.formats.instruments.scpi import reply_readings, split_reply
 from stabvard.formats.registry import FORMATS
 from tests.support.channels import Driven, channel_config, close
 
+
+def with_checksum(row):
+    return f"{row}{sum(row.encode()) % 256:02X}"
+
+
 TEN_MHZ = {"input": "frequency", "nominal": "10e6"}
 PHASE = {"input": "phase"}
 PULSE = "source 0 - assert {}, sequence: {} - clear  0.000000000, sequence: 0"
@@ -91,7 +96,7 @@ STREAMS = {
         "    0.100000000000E-11  0.100000000000E-13",
     ], [-0.123456789012e-3, None, -0.123456789014e-3]),
     "cggtts": ("cggtts", {"select": "L1C"}, ["CGGTTS     GENERIC DATA FORMAT VERSION = 2E", "CKSUM = 0A", "", *(
-        f"G{satellite} FF 61103 {start}  780 245 2954    +1513042    +28 {offset:>11}     +2    3 042  192  -49   99  -14   57  -29   5  0  0 {signal} 1F"
+        with_checksum(f"G{satellite} FF 61103 {start}  780 245 2954    +1513042    +28 {offset:>11}     +2    3 042  192  -49   99  -14   57  -29   5  0  0 {signal} ")
         for satellite, start, offset, signal in [("08", "001000", "-280", "L1C"), ("08", "001000", "+50", "L2P"),
             ("10", "001000", "-300", "L1C"), ("10", "002600", "+9999999990", "L1C"), ("11", "002600", "+9999999999", "L1C"), ("10", "004200", "0", "L1C")]
     )], [-29e-9, -1e-9]),
@@ -99,6 +104,10 @@ STREAMS = {
         "% Time (s), " + ", ".join(f"Input {k} {name}" for k in (1, 2) for name in ("Set Frequency (Hz)", "Frequency (Hz)", "Phase (cyc)", "I (V)", "Q (V)")),
         "0.0, 1e7, 1e7, 0.5, 1, 0, 2e7, 2e7, 0.5, 1, 0", "0.5, 1e7, 1e7, 0.7, 1, 0, 2e7, 2e7, 0.7, 1, 0"], [2.5e-8, 3.5e-8]),
     "tempo2": ("tempo2", {"tau0": "1d"}, ["# UTC(here) UTC(GPS)", "61103.5 1e-7 new maser 2", "#61104.5 9e-7", "61105.5 3e-7 # 4", "99999 0"], [1e-7, None, 3e-7]),
+    "gpsd": ("gpsd", {}, ['{"class":"TPV","mode":3}', *(
+        f'{{"class":"PPS","device":"/dev/pps0","real_sec":{real},"real_nsec":0,"clock_sec":{second},"clock_nsec":{nanoseconds},"precision":-20}}'
+        for real, second, nanoseconds in [(1772619307, 1772619307, 412), (1772619308, 1772619307, 999999873)]
+    )], [412e-9, -127e-9]),
     "optical link": ("optical_link", {}, ["# Data for A-B", "61103.000000 2e-15 2", "61103.000012 9e-9 0", "61103.000023 3e-15 1 1e-17"], [2e-15, None, 3e-15]),
     "picpet": ("regex", {"input": "timestamp", "wrap": 100, "pattern": r"^(?P<value>\d+\.\d+) [0-9A-F]{2}$"},
         ["98.1234564 FE", "99.1234568 FF", "00.1234568 00"], [0.1234564, 0.1234568, 0.1234568]),
@@ -115,8 +124,9 @@ each_stream = pytest.mark.parametrize(
 )
 
 
-def test_every_format_has_a_stream():
-    assert {stream[0] for stream in STREAMS.values()} == set(FORMATS)
+def test_every_text_format_has_a_stream():
+    of_text = {name for name, kind in FORMATS.items() if not kind.is_binary}
+    assert {stream[0] for stream in STREAMS.values()} == of_text
 
 
 @each_stream

@@ -1,10 +1,12 @@
 """Instruments that behave as their documentation says, quirks included."""
 
 import contextlib
+import itertools
 import os
 import pty
 import select
 import socket
+import struct
 import threading
 import time
 import tty
@@ -56,7 +58,7 @@ class Port:
             os.close(self._far_end)
 
     def write(self, text):
-        data = text.encode()
+        data = text if isinstance(text, bytes) else text.encode()
         while data:
             data = data[os.write(self.fd, data) :]
 
@@ -204,3 +206,28 @@ class Prologix:
         elif self._settings.get("addr") == self._address:
             self._reply = self._instrument.hear(line)
         return None
+
+
+def tim_tp(unix_time, picoseconds, flags=0):
+    """A u-blox receiver's announcement of the pulse at this time, in GPS time."""
+    week, milliseconds = divmod(round(1000 * (unix_time - 315_964_800 + 18)), 604_800_000)
+    body = b"\x0d\x01\x10\0" + struct.pack("<IIiHBB", milliseconds, 0, picoseconds, week, flags, 0)
+    sums = list(itertools.accumulate(body))
+    return b"\xb5b" + body + bytes([sums[-1] % 256, sum(sums) % 256])
+
+
+class Z3801a:
+    """It ends each reply with a prompt, which shows an error until that is cleared."""
+
+    def __init__(self, readings, *, echo=True):
+        self._readings, self._echo, self._prompt = iter(readings), echo, "E-113> "
+        self.state = "LOCK"
+
+    def hear(self, line):
+        replies = {":ROSC:STAT?": self.state, ":DIAG:ROSC:EFC:REL?": "+1.25E+001", "H?": "0x54,1"}
+        reply = replies.get(line)
+        if line == ":PTIM:TINT?":
+            reply = f"{next(self._readings):+.9E}"
+        elif reply is None:
+            self._prompt = "scpi > " if line == "*CLS" else "E-113> "
+        return f"{line}\r\n" * self._echo + (f"{reply}\r\n" if reply else "") + self._prompt

@@ -63,6 +63,24 @@ def test_chronyd(lab):
     assert chronyd.process.poll() is None
 
 
+def test_chronyds_measurements_and_statistics(lab, cli):
+    common = "cmdport 0\nbindcmdaddress /\n"
+    (lab.folder / "server.conf").write_text(f"{common}pidfile s.pid\nlocal stratum 1\nallow\n")
+    (lab.folder / "client.conf").write_text(
+        f"{common}pidfile c.pid\nport 0\nlogdir .\nlog measurements statistics\n"
+        # The server then seems 50 ms ahead, so the local clock is that much behind.
+        "server 127.0.0.1 minpoll 0 maxpoll 0 noselect offset 0.05\n"
+    )
+    chronyd = f"{shlex.quote(tool('chronyd'))} -x -d -u root -f"
+    up = f"{shlex.quote(tool('ip'))} link set lo up"
+    isolated(lab, f"{up}\n{chronyd} server.conf &\n{chronyd} client.conf")
+    logs = [lab.folder / f"{name}.log" for name in ("statistics", "measurements")]
+    eventually(lambda: logs[0].exists() and logs[0].read_text().count("127.0.0.1") >= 8)
+    for log in logs:
+        report = cli.analyze(log.read_text(), "--tau0", 1)
+        assert report["phase"]["mean"] == pytest.approx(-0.05, abs=0.02)
+
+
 def test_ptp4l(lab):
     ip, program = shlex.quote(tool("ip")), shlex.quote(tool("ptp4l"))
     ptp4l = f"{program} -S -2 -m -q --free_running 1 --logAnnounceInterval -1"

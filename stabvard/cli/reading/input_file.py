@@ -14,7 +14,7 @@ from typing import BinaryIO, cast
 from stabvard.errors import DataError
 from stabvard.formats.decoder import MAX_LINE_LENGTH
 from stabvard.formats.generic.json_lines import as_json_lines
-from stabvard.formats.text.encoding import LENIENT, decode, encoding_of
+from stabvard.formats.text.encoding import BINARY, LENIENT, UBX_FRAME, decode, encoding_of
 
 READ_BYTES = 1 << 18
 LONGEST_HEAD = 16 << 20  # bytes; a file of some hundred clocks has a few epochs in each megabyte
@@ -63,6 +63,7 @@ class File(contextlib.ExitStack):
                     "a line of its own"
                 )
             self._encoding = encoding_of(data)
+            self._errors = BINARY if UBX_FRAME.search(data) else LENIENT
             self._start = data
             on_failure.pop_all()
 
@@ -100,7 +101,7 @@ class File(contextlib.ExitStack):
         It reads on if they are hardly more than comments.
         """
         self._start += self._file.read(max(size - len(self._start), 0))
-        text = self._start[:size].decode(self._encoding, LENIENT)
+        text = self._start[:size].decode(self._encoding, self._errors)
         if size <= len(self._start) and size < LONGEST_HEAD and _is_all_comments(text):
             return self.head(4 * size)
         whole = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]

@@ -106,10 +106,9 @@ def interpreted(recording: Recording, given: Given) -> Interpretation:
         replace(selection, input=input or parser.inputs[0], unit=unit),
         tau0 or header.tau0 or implied_tau0 or Fraction(1),
         gate=given["gate"] and seconds(given["gate"], "gate"),
-        **{
-            key: given[key]
-            for key in ("nominal", "scale", "wrap", "beat", "timing", "correction_shift")
-        },
+        **{key: given[key] for key in ("nominal", "scale", "wrap", "beat", "timing")},
+        correction_shift=given["correction_shift"],
+        correction_sign=given["correction_sign"],
     )
     return Interpretation(sniffed, intake, remarks, input is not None, given["scale"])
 
@@ -175,7 +174,7 @@ def sensor_in(recording: Recording, given: Given, name: str) -> Interpretation:
     """
     of_the_clock = "unit", "nominal", "wrap", "beat", "gate", "correction", "correction_unit"
     of_the_sensor = given | dict.fromkeys((*of_the_clock, "column", "select", "field"))
-    of_the_sensor |= {"status": None, "locked": None}
+    of_the_sensor |= {"status": None, "locked": None, "correction_sign": 1}
     of_the_sensor |= {"input": "environment", "scale": "1", "timing": "auto", "correction_shift": 0}
     return parts_of(recording, of_the_sensor | {"environment": name}, "environment", 1)[0]
 

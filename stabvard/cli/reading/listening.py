@@ -1,7 +1,6 @@
 """Listens to a serial device or an MQTT topic for a short while, and sends no data to either."""
 
 import asyncio
-import contextlib
 import time
 from dataclasses import dataclass, field
 
@@ -21,6 +20,7 @@ _MOST_BYTES = 1 << 20
 class Capture:
     """What has been heard so far."""
 
+    wanted_lines: int = _ENOUGH_LINES
     pieces: list[tuple[float, bytes]] = field(default_factory=list)
     """The data as it came, each piece with its time of arrival."""
     _readings: int = 0
@@ -32,7 +32,7 @@ class Capture:
         self._readings += sum(line[:1] != b"#" for line in data.split(b"\n")[:-1] if line.strip())
         self._bytes += len(data)
         elapsed = self.pieces[-1][0] - self.pieces[0][0]
-        is_enough = self._readings >= _ENOUGH_LINES and elapsed >= _ENOUGH_SECONDS
+        is_enough = self._readings >= self.wanted_lines and elapsed >= _ENOUGH_SECONDS
         return is_enough or self._bytes > _MOST_BYTES
 
     @property
@@ -47,6 +47,13 @@ async def _from_a_device(config: SerialConfig, capture: Capture) -> None:
             capture.add(line)
         while (line := await reader.readline()) and not capture.add(line):
             pass
+
+
+async def _from_a_receiver(config: SerialConfig, capture: Capture) -> None:
+    """Capture a binary stream until cancelled."""
+    async with serial_link(config.device, config) as (reader, _):
+        while data := await reader.read(_MOST_BYTES):
+            capture.add(data)
 
 
 async def _from_a_broker(config: MqttConfig, topic: str, capture: Capture) -> None:
@@ -66,17 +73,29 @@ async def _from_a_broker(config: MqttConfig, topic: str, capture: Capture) -> No
                 return
 
 
-def listen(config: SerialConfig | MqttConfig, topic: str, seconds: float) -> Capture:
-    """What the device or the topic sends, until there is enough or `seconds` have passed."""
-    capture, is_a_device = Capture(), isinstance(config, SerialConfig)
+def listen(
+    config: SerialConfig | MqttConfig,
+    topic: str,
+    seconds: float,
+    capture: Capture,
+    receiver: tuple[SerialConfig, Capture] | None = None,
+) -> None:
+    """Capture what the device or the topic sends, until there is enough or `seconds` have passed.
+
+    A receiver is listened to for just as long.
+    """
+    is_a_device = isinstance(config, SerialConfig)
 
     async def for_a_while() -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                if isinstance(config, SerialConfig):
-                    await _from_a_device(config, capture)
-                else:
-                    await _from_a_broker(config, topic, capture)
+        if isinstance(config, SerialConfig):
+            listeners = [_from_a_device(config, capture)]
+        else:
+            listeners = [_from_a_broker(config, topic, capture)]
+        listeners += [_from_a_receiver(*receiver)] if receiver else []
+        tasks = map(asyncio.create_task, listeners)
+        done, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+        for task in done:
+            task.result()
 
     try:
         asyncio.run(for_a_while())
@@ -91,4 +110,3 @@ def listen(config: SerialConfig | MqttConfig, topic: str, seconds: float) -> Cap
         raise DataError(
             f"nothing came in {seconds:g} s; check {remedy}, or give a longer --duration"
         )
-    return capture

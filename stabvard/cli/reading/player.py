@@ -39,6 +39,7 @@ def note(text: str) -> None:
 
 def as_options(text: str) -> str:
     """Spell the configuration keys in a message of the core as command-line options."""
+    text = re.sub(r"\bcorrection_(?=(sign|shift) -?\d)", "--correction-", text)
     return _KEYS.sub(lambda key: f"give --{key[1].replace('_', '-')}", text)
 
 
@@ -63,6 +64,8 @@ def reading_from(sniffed: Sniffed, spec: ChannelSpec) -> ChannelSpec:
             conversion=Conversion(kind, tau0),
             timing="auto",
             correction_shift=0,
+            correction_sign=1,
+            has_a_correction_channel=False,
         )
     return replace(spec, intake=intake, difference=())
 

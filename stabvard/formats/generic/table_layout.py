@@ -105,10 +105,11 @@ def _heading(lines: list[str], row: list[str], selection: Selection) -> list[str
 def _check_the_width(lines: list[str]) -> None:
     """Raise DataError if the rows have too many cells to look at each column."""
     rows = [line for line in lines if line[0] not in f"{COMMENT_MARKS}[{{"][-3:]
-    if (width := min((len(split_cells(row)) for row in rows), default=0)) > MOST_COLUMNS:
+    rows = rows[:-1] or rows  # the last may be cut short
+    if min((len(split_cells(row)) for row in rows), default=0) > MOST_COLUMNS:
         raise DataError(
-            f"its rows have {width:,} cells, and over {MOST_COLUMNS:,} one must be chosen by its "
-            "number with --column; if a row is a series, put each reading on a line of its own"
+            f"its rows have over {MOST_COLUMNS:,} cells; choose one by its number with --column, "
+            "or if a row is a series, put each reading on a line of its own"
         )
 
 

@@ -1,11 +1,13 @@
 """Replies of SCPI instruments: lists of numbers, bare or in a counted block."""
 
 import re
+from collections.abc import Mapping
 
 from stabvard.errors import DataError
 
 MAX_REPLY_BYTES = 2 << 20
 _BLOCK = re.compile(rb"#([1-9])(\d*)")
+_HEXADECIMAL = re.compile(rb"(?:0x|#H)([0-9a-f]{1,16})", re.I)
 
 
 def split_reply(received: bytes) -> tuple[bytes, bytes] | None:
@@ -33,3 +35,17 @@ def reply_readings(reply: bytes, *, timestamps: bool = False) -> list[bytes]:
     if len(cells) % 2:
         raise DataError("a reply has an odd count of numbers; is timestamps set on the counter?")
     return [time + b" " + value for value, time in zip(cells[::2], cells[1::2], strict=True)]
+
+
+def as_a_table(replies: Mapping[str, bytes]) -> list[bytes]:
+    """A heading and a row, with a column for each query's reply.
+
+    The further values of a reply are the columns `name.2`, `name.3` and so on.
+    """
+    cells: dict[bytes, bytes] = {}
+    for name, reply in replies.items():
+        for place, cell in enumerate(reply_readings(reply) or [b""], 1):
+            hexadecimal = _HEXADECIMAL.fullmatch(cell)
+            plain = b"%d" % int(hexadecimal[1], 16) if hexadecimal else cell.translate(None, b'"#%')
+            cells[(name if place == 1 else f"{name}.{place}").encode()] = plain
+    return [b"# %b;" % b";".join(cells), b"%b;" % b";".join(cells.values())]

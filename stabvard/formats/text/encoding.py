@@ -22,6 +22,15 @@ def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
 # Numbers are ASCII in every code page, so this guess can only misspell a comment or a heading.
 LENIENT = "stabvard.windows"
 codecs.register_error(LENIENT, _as_windows_text)
+BINARY = "surrogateescape"
+"""In the place of LENIENT, for text that must give its bytes back."""
+UBX_FRAME = re.compile(rb"(?=(\xb5b(?:\x0d\x01\x10\0.{18}|\x01\x22\x14\0.{22})))", re.S)
+"""A u-blox receiver's TIM-TP or NAV-CLOCK: sync, class, id, length, payload and checksum."""
+
+
+def as_bytes(text: str) -> bytes:
+    """The start of a file, as a decoder takes it."""
+    return text.encode(errors=BINARY)
 
 
 def encoding_of(head: bytes) -> str:

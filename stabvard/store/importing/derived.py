@@ -5,7 +5,13 @@ from dataclasses import replace
 
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState
-from stabvard.channel.subtraction import Operand, Subtraction, SubtractionState, inferred_state
+from stabvard.channel.subtraction import (
+    Operand,
+    Subtraction,
+    SubtractionState,
+    inferred_state,
+    pairing_for,
+)
 from stabvard.intake.intake import Intake
 from stabvard.intake.timeline import Timeline
 from stabvard.series.alignment import Link, extent_in_the_grid, links
@@ -49,7 +55,8 @@ class _Derivation:
         self._parents = [specs[name] for name in spec.parents]
         self._numbers = [store.number_of(parent.series) for parent in self._parents]
         self._times = list(map(self._reader.times, self._numbers, self._parents))
-        self._links = [link.delayed(spec.shift) for link in links(*self._times, tags_agree=True)]
+        paired = links(*self._times, **pairing_for(spec.intake))
+        self._links = [link.delayed(spec.shift) for link in paired]
 
     def _slots(self, changed: Mapping[str, range]) -> range:
         """The slots of the first parent that both parents cover, and that may have changed."""

@@ -1,0 +1,137 @@
+"""Commands and their replies, with an SCPI instrument or with a console that has a prompt."""
+
+import asyncio
+import contextlib
+import re
+from collections import deque
+
+from stabvard.errors import DataError
+from stabvard.formats.instruments.scpi import MAX_REPLY_BYTES, split_reply
+from stabvard.sources.links import Link
+from stabvard.sources.source import SourceError
+
+_KNOWN_ECHOES = 64  # commands; more than any set-up sends before it reads
+_ERROR_PROMPT = rb"(?<!\S)E[-+]\d+ ?>"
+"""HP's and Symmetricom's consoles put the newest error's code in the prompt's place."""
+
+
+class Instrument:
+    """It ends each reply with a line end. With `echo`, it first repeats each command."""
+
+    def __init__(self, link: Link, timeout: float, *, echo: bool) -> None:
+        (self._reader, self._writer), self._timeout = link, timeout
+        self._received = b""
+        self._echoes: deque[bytes] = deque(maxlen=_KNOWN_ECHOES if echo else 0)
+
+    async def _write(self, *commands: str) -> None:
+        self._echoes += (command.strip().encode() for command in commands)
+        self._writer.write("".join(f"{command}\n" for command in commands).encode())
+        async with asyncio.timeout(self._timeout):
+            await self._writer.drain()
+
+    async def send(self, *commands: str) -> None:
+        """Send commands that have no reply."""
+        await self._write(*commands)
+
+    async def ask(self, *commands: str) -> bytes:
+        """Send commands and return the one reply.
+
+        A time-out ends the connection, since the reply could still come and pass for the next.
+        """
+        await self._write(*commands)
+        return await self.reply(commands[0])
+
+    async def reply(self, to: str) -> bytes:
+        try:
+            async with asyncio.timeout(self._timeout):
+                while (reply := self._next_reply()) is None:
+                    await self._receive()
+        except TimeoutError:
+            raise SourceError(self._silence(to)) from None
+        return reply
+
+    def _silence(self, to: str) -> str:
+        return f"no reply to {to} in {self._timeout:g} s"
+
+    def _next_reply(self) -> bytes | None:
+        while (split := split_reply(self._received)) is not None:
+            reply, self._received = split
+            if reply.strip() not in self._echoes:
+                return reply
+        return None
+
+    async def _receive(self) -> None:
+        if not (data := await self._reader.read(65536)):
+            raise EOFError
+        self._received += data
+
+    async def _listen(self, seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while len(self._received) <= MAX_REPLY_BYTES:
+                    await self._receive()
+
+    async def drain(self, seconds: float) -> int:
+        """Wait, and drop the replies that come unasked meanwhile. Returns their number.
+
+        Some instruments queue commands, and hanging up does not clear them. Each later query would
+        get the answer to an earlier one.
+        """
+        await self._listen(seconds)
+        dropped = 0
+        while self._received.strip():
+            await self.reply("an earlier query")
+            dropped += 1
+        return dropped
+
+
+class Console(Instrument):
+    """It ends each reply with a prompt, and takes one command at a time.
+
+    An echo is dropped whether or not it was expected, since no reading looks like a command.
+    """
+
+    def __init__(self, link: Link, timeout: float, prompt: str) -> None:
+        super().__init__(link, timeout, echo=True)
+        self._prompt = prompt
+        usual = b" *".join(re.escape(word.encode()) for word in prompt.split())
+        self._prompts = re.compile(b"(?P<error>%b)|%b" % (_ERROR_PROMPT, usual))
+        self._awaits_text = False
+
+    async def send(self, *commands: str) -> None:
+        for command in commands:
+            await self._exchange(command, awaits_text=False)
+
+    async def ask(self, *commands: str) -> bytes:
+        """The reply to the last command. It is empty if the console shows an error instead."""
+        await self.send(*commands[:-1])
+        return await self._exchange(commands[-1], awaits_text=True)
+
+    async def _exchange(self, command: str, *, awaits_text: bool) -> bytes:
+        self._awaits_text = awaits_text
+        await self._write(command)
+        return await self.reply(command)
+
+    def _silence(self, to: str) -> str:
+        ending = self._received.strip()[-40:].decode(errors="replace")
+        hint = f"; it ends with {ending!r}, and prompt is {self._prompt!r}" if ending else ""
+        return super()._silence(to) + hint
+
+    def _next_reply(self) -> bytes | None:
+        while prompt := self._prompts.search(self._received):
+            lines = map(bytes.strip, self._received[: prompt.start()].splitlines())
+            reply = b",".join(line for line in lines if line and line not in self._echoes)
+            self._received = self._received[prompt.end() :]
+            # A bare prompt is left from a greeting, and must not put each reply one query late.
+            if reply or prompt["error"] or not self._awaits_text:
+                return reply
+        if len(self._received) > MAX_REPLY_BYTES:
+            raise DataError(f"a reply is longer than {MAX_REPLY_BYTES >> 20} MiB")
+        return None
+
+    async def drain(self, seconds: float) -> int:
+        await self._listen(seconds)
+        self._awaits_text = True
+        dropped = sum(map(bool, iter(self._next_reply, None)))
+        self._received = b""
+        return dropped
