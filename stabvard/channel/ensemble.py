@@ -10,7 +10,7 @@ from stabvard.channel.ensemble_planner import EnsemblePlanner
 from stabvard.channel.ensemble_view import ClockView, EnsembleLook
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec
-from stabvard.channel.state import ChannelState, History, PlannedLook
+from stabvard.channel.state import ChannelState, History, Pivot, PlannedLook
 from stabvard.channel.watched import Watched
 from stabvard.diagnostics.ensemble.ensemble_analysis import EnsembleAnalysis, Member
 from stabvard.series.alignment import FAR, without
@@ -27,6 +27,12 @@ class Ensemble(Watched):
         self.clocks: list[EnsembleClock] = []
         self._planner = EnsemblePlanner(spec, parents, self._resumed.ensemble)
         self._analysis = EnsembleAnalysis(spec.options, spec.method, is_live=True)
+        self._pivot_of_the_look: Pivot | None = None
+        """While a look is made. The plan may have gone on to a channel with other dates."""
+
+    @property
+    def _pivot(self) -> Pivot | None:
+        return self._pivot_of_the_look or self._planner.plan.pivot
 
     @property
     def first(self) -> int:
@@ -59,8 +65,10 @@ class Ensemble(Watched):
         self._planner.plan, self._is_saved = replace(plan, looks=plan.looks[1:]), False
         self._update_the_analysis(plan.looks[0])
         look = EnsembleLook(self._analysis, self._planner.first(plan.looks[0]), plan.looks[0].head)
+        self._pivot_of_the_look = plan.looks[0].pivot
         for clock in self.clocks:
             clock.look_at(look)
+        self._pivot_of_the_look = None
         return True
 
     def _update_the_analysis(self, look: PlannedLook | None) -> None:
@@ -92,7 +100,7 @@ class Ensemble(Watched):
 
     def slots_of(self, exclusions: Sequence[Exclusion], head: int) -> list[ExcludedRun]:
         """The ensemble's slots before `head` that these exclusions cover."""
-        if not exclusions or (pivot := self._planner.plan.pivot) is None:
+        if not exclusions or (pivot := self._pivot) is None:
             return []
         slots = range(head - 2 * max(self.spec.lengths) + pivot.shift, head + pivot.shift)
         runs = excluded_runs(exclusions, self.parents[pivot.channel].times, slots)
@@ -118,7 +126,7 @@ class Ensemble(Watched):
         return EnsembleLook(self._analysis, planner.first(), head)
 
     def time_of(self, slot: int) -> float:
-        pivot = self._planner.plan.pivot
+        pivot = self._pivot
         return self.parents[pivot.channel].time_of(slot + pivot.shift) if pivot else self._now.unix
 
     def look_for_silence(self, hint: str | None = None) -> None:

@@ -302,9 +302,10 @@ class Channel(Watched):
             cause = self.intake.troubles.cause_of_the_break_at(slot)
             text = "the phase has a new origin" + (f": {cause}" if cause else "")
             self._log("break", text, self.time_of(slot))
+        since = self.analysis.head  # an exclusion may lie in a gap, which need have no piece
         for run in self._excluder.runs:
-            if run.overlaps(piece.first, piece.end):
-                date = self.time_of(max(run.start, piece.first))
+            if run.overlaps(since, piece.end):
+                date = self.time_of(max(run.start, since))
                 if exclusion := self._exclusion_at(date):
                     self._silence(exclusion, date)
         if self.spec.tells_of_lock:

@@ -99,6 +99,11 @@ class Lab:
         excluded = np.any([self._excluded[each] for each in name], axis=0)
         return series._replace(values=np.where(excluded, np.nan, series.values))
 
+    def stretch(self, name, wanted):
+        """The wanted seconds. One that ends in an exclusion ends as a record without it would."""
+        excluded = np.any([self._excluded[each] for each in name], axis=0)
+        return wanted & ~excluded if excluded[wanted][-1] else wanted
+
     def _a_quiet_moment(self):
         """A live second that is far from any other mishap."""
         return int(self._free.pop())

@@ -173,7 +173,7 @@ def test_a_random_mixture_gives_the_plain_numbers(tmp_path, seed):
         return
     past = {name: run.past(name, start, stop) for name in [*channels, *ENSEMBLES]}
     for name in channels:
-        series = lab.analysed(name).only(wanted).since_the_first_sample()
+        series = lab.analysed(name).only(lab.stretch(name, wanted)).since_the_first_sample()
         check_a_channel(features, series, past[name], is_thinned=False, where=f"past {name}")
         check_the_time_error(lab.time_error(name).only(wanted), past[name], f"past {name}")
     for name, members in ENSEMBLES.items():

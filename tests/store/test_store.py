@@ -18,7 +18,7 @@ SERIES = Series("c", "{}")
 
 
 def needing(slots):
-    return SimpleNamespace(series=SERIES, needed_slots=slots, thinning=lambda: None)
+    return SimpleNamespace(series=SERIES, needed_slots=slots, exclusions=(), thinning=lambda: None)
 
 
 def flattened(strips):
