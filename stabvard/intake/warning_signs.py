@@ -48,6 +48,9 @@ def _take_turns(samples: Floats, count: int, scatter: float) -> bool:
     within = [np.diff(samples[start::count], 2) for start in range(count)]
     if any(count_present(changes) < _FEW_SAMPLES - 1 for changes in within):
         return False
+    steps = np.diff(samples)
+    if (steps == 0).any() and not ((steps > 0).any() and (steps < 0).any()):
+        return False  # a coarse counter's staircase
     # A coarse counter repeats a pattern exactly, but for rounding.
     rounding = 16 * float(np.spacing(np.nanmax(np.abs(samples))))
     return rounding < max(map(_typical, within)) < scatter / _APART

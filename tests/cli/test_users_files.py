@@ -154,7 +154,8 @@ def test_days_of_rinex_clocks(cli):
 def test_single_series_are_not_taken_for_several():
     coarse = 1e-9 * (np.arange(64) % 4 == 0) + 1e-10 * np.arange(64) + 1e-6
     one_is_steady = np.where(np.arange(64) % 3 == 0, 1e-14, 1e-9) * NOISE[:64]
-    for phase in (coarse, one_is_steady):
+    staircase = np.round(np.arange(64) // 2 * 30.52) * 1e-9
+    for phase in (coarse, one_is_steady, staircase):
         driven = Driven(input="phase")
         driven.send(*map(str, phase))
         assert "interleaved" not in driven.channel.intake.warnings()

@@ -88,7 +88,8 @@ def test_a_correction_for_other_readings():
 
 
 @pytest.mark.parametrize(
-    ("host_error", "announced_after"), [(0, 0.05), (0.3, 0.95), (-400.5, 0.05), (7e6, 0.7)]
+    ("host_error", "announced_after"),
+    [(0, 0.05), (0, 0.95), (0.3, 0.2), (-400.5, 0.05), (7e6, 0.7)],
 )
 def test_qerr_stays_with_its_pulse(tmp_path, host_error, announced_after):
     """Through lost messages, a restart of each of the three, and a counter that is 10 ppm off."""
@@ -113,6 +114,7 @@ def test_qerr_stays_with_its_pulse(tmp_path, host_error, announced_after):
         now = T0 + k + host_error + rng.uniform(0, 0.02)
         if k == 620:
             run.restart()
+        run.tick(now)
         if k == 905:
             run["c.raw"].feed((TICC_BOOT + TICC_START).encode(), now)
         if is_stamped[k]:
