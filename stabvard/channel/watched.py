@@ -151,7 +151,7 @@ class Watched:
         """Judge `stale` as of the last tick. `hint` is what the source knows about the cause."""
         if exclusion := self.exclusion_now():
             self._silence(exclusion, self._now.unix)
-        if self.staleness.look(self._now, self._silence_hint() or hint, is_excused=bool(exclusion)):
+        if self.staleness.look(self._now, hint or self._silence_hint(), is_excused=bool(exclusion)):
             status = self.staleness.status
             state = "firing" if status.firing else "resolved"
             text = f"it is silenced by {exclusion.title()}" if exclusion else status.text

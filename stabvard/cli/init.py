@@ -215,7 +215,7 @@ def _pair_the_corrections(found: dict[str, Found], channels: list[Channel]) -> N
             continue
         if (best := checks[name].best) and best.sign:
             keys |= {"correction_sign": best.sign, "correction_shift": best.shift}
-        elif "correction_channel" in keys and len(found) > 1:
+        elif "correction_channel" in keys and (best or len(found) > 1):
             del keys["correction_channel"]
             note(f"{name} does not show the receiver's sawtooth, and is left uncorrected")
         elif best is None:

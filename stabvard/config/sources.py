@@ -151,9 +151,7 @@ class ScpiConfig(SourceConfig, SerialKeys):
         if (self.host is None) == (self.device is None):
             raise OptionError("host", "give either host or device")
         if bool(self.query) + bool(self.queries) + bool(self.preset) != 1:
-            raise OptionError(
-                "query", "give either a query, such as READ?, or queries, or a preset"
-            )
+            raise OptionError("query", "give a query, such as READ?, or a preset, or else queries")
         unused = {"interval", "timestamps"} if self.preset else {"gate", "mode", "run_length"}
         for key in unused & self.model_fields_set:
             raise OptionError(key, f"it has no use {'with' if self.preset else 'without'} a preset")

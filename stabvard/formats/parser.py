@@ -10,7 +10,7 @@ from stabvard.errors import OptionError
 from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted
 from stabvard.formats.text.calendar import Calendar
 from stabvard.formats.text.dates import Moment, moment_of
-from stabvard.formats.text.numbers import number, seconds_of
+from stabvard.formats.text.numbers import from_hexadecimal, number, seconds_of
 from stabvard.saved import checked
 from stabvard.units import RATIO_UNITS, TIME_UNITS
 
@@ -62,7 +62,7 @@ def column_of(text: str, key: str = "column") -> int | str:
 
 def _is_the_same(status: str, other: str) -> bool:
     """Whether two statuses are one word in any case, or one number however it is written."""
-    first, second = number(status), number(other)
+    first, second = number(from_hexadecimal(status)), number(from_hexadecimal(other))
     if first not in (None, GAP) and second is not None:
         return float(first or 0) == float(second)
     return status.casefold() == other.casefold()

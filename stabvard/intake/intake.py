@@ -255,8 +255,9 @@ class Intake:
         if options.conversion.input != "environment":
             found.update(warning_signs.about_the_counter(options))
             found.update(warning_signs.about_the_heading(options, decoder))
-            unit_is_known = bool(decoder.parser.unit)
-            found.update(warning_signs.about_the_samples(options, timeline.newest(), unit_is_known))
+            found.update(
+                warning_signs.about_the_samples(options, timeline.newest(), decoder.parser)
+            )
         if timeline.accepted and not options.has_a_correction_channel:
             found.update(warning_signs.about_idle_options(options, decoder.parser.used))
         if not timeline.accepted or self._silence > options.stale_after:

@@ -6,6 +6,7 @@ import numpy as np
 
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import quoted
+from stabvard.formats.parser import Parser
 from stabvard.intake.options import IntakeOptions
 from stabvard.series.arrays import Floats, count_present
 from stabvard.units import plain
@@ -56,9 +57,7 @@ def _take_turns(samples: Floats, count: int, scatter: float) -> bool:
     return rounding < max(map(_typical, within)) < scatter / _APART
 
 
-def about_the_samples(
-    options: IntakeOptions, newest: Floats, unit_is_known: bool
-) -> Iterator[Caution]:
+def about_the_samples(options: IntakeOptions, newest: Floats, parser: Parser) -> Iterator[Caution]:
     """Warnings that the newest samples are too large, too noisy, or several series in turn."""
     conversion, is_frequency = options.conversion, options.kind == "frequency"
     # The least of the last few, so that one wild sample does not count.
@@ -73,7 +72,9 @@ def about_the_samples(
     if len(newest) < _ENOUGH_SAMPLES:
         return
     scatter = _typical(np.diff(newest, 2))
-    for count in range(2, _MOST_SERIES + 1):
+    # A receiver's sawtooth can look like several series, so lines that name theirs are believed.
+    is_one_series = parser.labels or parser.is_binary or options.has_a_correction_channel
+    for count in () if is_one_series else range(2, _MOST_SERIES + 1):
         if len(newest) >= 6 * count and _take_turns(newest, count, scatter):
             text = f"each reading is far more like the one {count} before than like the last, as if"
             yield (
@@ -82,7 +83,7 @@ def about_the_samples(
             )
             return
     deviation = _typical(np.diff(newest)) if is_frequency else scatter / float(conversion.tau0)
-    if deviation > _NO_CLOCK_IS_THAT_BAD and not unit_is_known:
+    if deviation > _NO_CLOCK_IS_THAT_BAD and not parser.unit:
         text = f"the fractional deviation is about {deviation:.1g}, which no clock has"
         yield "implausible", f"{text}; check unit, input, nominal and column"
 

@@ -51,7 +51,10 @@ class Instrument:
         return reply
 
     def _silence(self, to: str) -> str:
-        return f"no reply to {to} in {self._timeout:g} s"
+        """Why there is no reply, as far as what came instead shows."""
+        ending = self._received.strip()[-40:].decode(errors="replace")
+        hint = f"; it ends with {ending!r}, so check prompt and echo" if ending else ""
+        return f"no reply to {to} in {self._timeout:g} s{hint}"
 
     def _next_reply(self) -> bytes | None:
         while (split := split_reply(self._received)) is not None:
@@ -93,7 +96,6 @@ class Console(Instrument):
 
     def __init__(self, link: Link, timeout: float, prompt: str) -> None:
         super().__init__(link, timeout, echo=True)
-        self._prompt = prompt
         usual = b" *".join(re.escape(word.encode()) for word in prompt.split())
         self._prompts = re.compile(b"(?P<error>%b)|%b" % (_ERROR_PROMPT, usual))
         self._awaits_text = False
@@ -111,11 +113,6 @@ class Console(Instrument):
         self._awaits_text = awaits_text
         await self._write(command)
         return await self.reply(command)
-
-    def _silence(self, to: str) -> str:
-        ending = self._received.strip()[-40:].decode(errors="replace")
-        hint = f"; it ends with {ending!r}, and prompt is {self._prompt!r}" if ending else ""
-        return super()._silence(to) + hint
 
     def _next_reply(self) -> bytes | None:
         while prompt := self._prompts.search(self._received):

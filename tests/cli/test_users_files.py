@@ -62,6 +62,19 @@ def test_a_table_whose_good_rows_have_flag_0_is_no_optical_link(cli):
     assert cli.analyze(rows, "--input", "frequency", "--column", "1")["samples"] == 100
 
 
+def test_an_optical_link_that_numpy_has_saved_again(cli):
+    np.savetxt(path := cli.folder / "link", np.loadtxt(recordings.case("link-no-header.dat")))
+    assert first_value(cli.analyze(path)) == close(6.887e-14, 1e-4)
+
+
+def test_a_sawtooth_is_one_series_and_a_status_may_be_hexadecimal():
+    driven = Driven(format="ticc")
+    driven.send(*(f"{k + 2e-8 * (0.333 * k % 1) + PHASE[k] / 10:.12f} chA" for k in range(64)))
+    assert driven.channel.intake.warnings() == {}
+    driven = Driven(input="phase", time="none", column=1, status={"column": 2, "locked": "0x54"})
+    assert driven.send("1e-9 84", "2e-9 0x54", "3e-9 54").samples() == [1e-9, 2e-9, None]
+
+
 def test_an_optical_link_in_hertz(cli):
     hertz = 3 + NOISE[:200]
     (cli.folder / "B-A").mkdir()

@@ -167,8 +167,11 @@ class Lab:
 
     def _line(self, name, second):
         value = self.temperature[second] if name == "t" else self.as_read[name].values[second]
-        status = (" lost" if self._unlocked[name][second] else " ok") if name == "a" else ""
-        return f"{f'{self.dates[second]} ' * self.features.tagged}{name} {float(value)!r}{status}"
+        more = (" lost" if self._unlocked[name][second] else " ok") if name == "a" else ""
+        if name == "b":  # it has a sawtooth, and says what to add to be rid of it
+            correction = 1e-8 * (0.37 * second % 1)
+            value, more = value - correction, f" {correction!r}"
+        return f"{f'{self.dates[second]} ' * self.features.tagged}{name} {float(value)!r}{more}"
 
     def log(self, name):
         """The date of a channel's first old line, and the lines."""

@@ -42,6 +42,7 @@ def configuration(features, short_window=None):
     clock = {"estimators": list(plain.FILTERS), "remove_drift": features.remove_drift}
     channels = {name: {"select": name, "input": features.kind, **clock} for name in CLOCKS}
     channels["a"]["status"] = {"column": 2, "locked": ["ok"]}
+    channels["b"] |= {"column": 1, "correction": 2, "correction_sign": -1}
     for name in CLOCKS if features.kind == "phase" else ():
         channels[name]["delay"] = DELAYS[name]
     channels["t"] = {"select": "t", "input": "environment"}

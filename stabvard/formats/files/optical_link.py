@@ -10,9 +10,13 @@ from stabvard.formats.text.numbers import number, seconds_of
 from stabvard.formats.text.rows import split_cells
 
 _INVALID = 0
-_FLAG = re.compile(r"[012](\.0*)?")
-_MJD = re.compile(r"[4-7]\d{4}\.\d{5,}")
+_LONGEST_INTERVAL = 0.005  # days; a link is read each second or so, and other tags may be seconds
+_FLAGS, _MJDS = (0, 1, 2), (40_000, 80_000)
 _TITLE = re.compile(r'"?#\W*Data\W+for\W+([\w.+-]*)')
+
+
+def _value(cell: str) -> float:
+    return float(number(cell) or GAP)
 
 
 def comparator_named_in(first_line: str) -> str | None:
@@ -39,12 +43,14 @@ class OpticalLinkParser(Parser):
     @classmethod
     def recognises_the_start(cls, lines: list[str]) -> bool:
         rows = list(filter(None, map(_cells, lines)))
-        flagged = [row for row in rows if len(row) > 2 and _FLAG.fullmatch(row[2])]
+        flagged = [row for row in rows if len(row) > 2 and _value(row[2]) in _FLAGS]
         if comparator_named_in(lines[0]) is not None:
             return len(flagged) > len(rows) / 2
         # The header is optional. Other tables have 0 for a good row, or a row for each series.
-        days = [row[0] for row in flagged if _MJD.fullmatch(row[0])]
-        valid = sum(float(row[2]) != _INVALID for row in flagged)
+        days = [day for row in flagged if _MJDS[0] < (day := _value(row[0])) < _MJDS[1]]
+        valid = sum(_value(row[2]) != _INVALID for row in flagged)
+        if not days or max(days) - min(days) > len(days) * _LONGEST_INTERVAL:
+            return False
         return len(set(days)) > 0.9 * len(rows) and valid > len(rows) / 2
 
     def line(self, text: str) -> Sequence[Event]:

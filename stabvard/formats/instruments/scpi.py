@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping
 
 from stabvard.errors import DataError
+from stabvard.formats.text.numbers import from_hexadecimal
 
 MAX_REPLY_BYTES = 2 << 20
 _BLOCK = re.compile(rb"#([1-9])(\d*)")
-_HEXADECIMAL = re.compile(rb"(?:0x|#H)([0-9a-f]{1,16})", re.I)
 
 
 def split_reply(received: bytes) -> tuple[bytes, bytes] | None:
@@ -45,7 +45,8 @@ def as_a_table(replies: Mapping[str, bytes]) -> list[bytes]:
     cells: dict[bytes, bytes] = {}
     for name, reply in replies.items():
         for place, cell in enumerate(reply_readings(reply) or [b""], 1):
-            hexadecimal = _HEXADECIMAL.fullmatch(cell)
-            plain = b"%d" % int(hexadecimal[1], 16) if hexadecimal else cell.translate(None, b'"#%')
-            cells[(name if place == 1 else f"{name}.{place}").encode()] = plain
+            plain = from_hexadecimal(cell.decode("latin-1")).encode("latin-1")
+            cells[(name if place == 1 else f"{name}.{place}").encode()] = plain.translate(
+                None, b'"#%'
+            )
     return [b"# %b;" % b";".join(cells), b"%b;" % b";".join(cells.values())]

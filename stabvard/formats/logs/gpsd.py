@@ -1,5 +1,6 @@
 """gpsd's PPS reports: the system clock's error at each pulse, or the receiver's qErr for it."""
 
+import re
 from collections.abc import Sequence
 
 from stabvard.errors import OptionError
@@ -37,7 +38,7 @@ class GpsdParser(Parser):
 
     @classmethod
     def recognises_the_start(cls, lines: list[str]) -> bool:
-        return any(line.startswith('{"class":"PPS"') for line in lines)
+        return any(re.search(r'"class": ?"PPS"', line) and "real_sec" in line for line in lines)
 
     def line(self, text: str) -> Sequence[Event]:
         if '"PPS"' not in text:

@@ -1,5 +1,6 @@
 """Numbers and times as instruments, loggers and spreadsheets write them."""
 
+import re
 from datetime import UTC, datetime
 from math import isfinite, log10
 
@@ -24,6 +25,12 @@ def number(cell: str) -> str | None:
         except ValueError:
             return None
     return cell if cell.isascii() and "_" not in cell else None
+
+
+def from_hexadecimal(cell: str) -> str:
+    """A cell such as 0x54 or #H54 in decimal. Any other stays as it is."""
+    digits = re.fullmatch(r"(?:0x|#H)([0-9a-f]{1,16})", cell, re.I)
+    return str(int(digits[1], 16)) if digits else cell
 
 
 def seconds_of(cell: str, unit: str = "auto") -> float | None:
