@@ -55,5 +55,10 @@ class Difference(Channel):
                 return doubt._replace(frozen_from=doubt.frozen_from + head - 1 - slot)
         return super().doubt_at(head)
 
+    def _silence_hint(self) -> str | None:
+        silent = [parent.spec.name for parent in self.parents if not parent.staleness.up]
+        named = f"none comes from {' or '.join(silent)}" if silent else None
+        return super()._silence_hint() or named
+
     def state(self) -> ChannelState:
         return replace(super().state(), subtraction=self._subtraction.state())

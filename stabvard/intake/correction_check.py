@@ -35,6 +35,8 @@ def _variance_ratios(readings: Floats, corrections: Floats, sign: int) -> dict[P
     if np.count_nonzero(~np.isnan(raw - steps)) < _FEWEST_TERMS:
         return {}
     raw -= np.nanmedian(raw)
+    if not np.nanmax(np.abs(raw)):  # a reading that is stuck says nothing of its correction
+        return {}
     raw[np.abs(raw) > _WILD * np.nanmedian(np.abs(raw)) + 2 * np.nanmax(np.abs(steps))] = np.nan
     shifted = sliding_window_view(np.pad(steps, _REACH, constant_values=np.nan), len(steps))[::-1]
     shifts = range(-_REACH, _REACH + 1)

@@ -14,7 +14,7 @@ from tests.support import oracle, recordings
 from tests.support.channels import close, curve
 from tests.support.daemons import T0
 from tests.support.instruments import TICC_BOOT, TICC_START, tim_tp
-from tests.support.runs import Run
+from tests.support.runs import Run, document
 
 COLUMNS = "--input", "phase", "--column", "1", "--correction", "2"
 
@@ -85,6 +85,7 @@ def test_a_right_correction_is_never_blamed(size):
 def test_a_correction_for_other_readings():
     readings, corrections = np.random.default_rng(0).standard_normal((2, 600))
     assert verdicts(readings, 10 * corrections) == {Pairing(0, 0)}
+    assert verdicts(np.ones(600), corrections) == set()
 
 
 @pytest.mark.parametrize(
@@ -126,3 +127,14 @@ def test_qerr_stays_with_its_pulse(tmp_path, host_error, announced_after):
     beneath = np.where((is_stamped & is_announced)[:-1], noise, np.nan)
     assert run.curve("c")[1] == close(oracle.naive(beneath, "phase", "oadev", 1)[0], 1e-3)
     assert run["c"].intake.warnings() == {}
+
+
+def test_a_corrected_channel_names_the_part_that_is_silent(tmp_path):
+    channels = {"c": {"select": "c", "correction_channel": "q"}, "q": {"select": "q"}}
+    run = Run(tmp_path, document(channels, input="phase"))
+    for k in range(40):
+        run.send([f"{T0 + k} {name} {k % 3}e-9" for name in ("cq" if k < 5 else "c")], at=T0 + k)
+        run.tick(T0 + k)
+        for channel in run.channels.members.values():
+            channel.look_for_silence()
+    assert run["c"].staleness.status.text.endswith("none comes from q")
