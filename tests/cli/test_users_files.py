@@ -47,6 +47,13 @@ def test_a_damaged_first_cggtts_row_does_not_pass_for_a_reformatted_file(cli):
     assert first_value(report) == close(1.27e-12, 0.03)
 
 
+def test_nor_do_many_damaged_first_rows(cli):
+    lines = recordings.path("cggtts/GZGTR560.258").read_text().splitlines()
+    lines[19:49] = [f"{row[:53]}     +12345{row[64:]}" for row in lines[19:49]]
+    assert first_value(cli.analyze(lines, "--select", "L1C")) == close(1.43e-12, 0.03)
+    assert "skipped 30 (checksum)" in cli.err
+
+
 @pytest.mark.parametrize("options", [[], ["--input", "frequency", "--column", "1"]])
 def test_an_optical_link_with_no_header(cli, options):
     report = cli.analyze(recordings.case("link-no-header.dat"), *options)
@@ -85,10 +92,12 @@ def test_an_optical_link_in_hertz(cli):
     cli.file(yaml.dump([{"name": "C-A", "sB": 1}, entry]), "links.yml")
     assert (cli("analyze", path), "--nominal" in cli.err) == (2, True)
     cli.file(yaml.dump([entry | {"nu0A": "400e12"}]), "links.yml")
-    for options in ([], ["--nominal", "194.4THz"]):
+    for options in ([], ["--nominal", "194.4THz"], ["--scale", "-1"]):
         assert first_value(cli.analyze(path, *options)) == close(2 * first_value(report))
     assert cli("init", path) == 0
     assert float(yaml.safe_load(cli.out)["channels"]["clock"]["scale"]) == close(-2 / 194.4e12)
+    cli.file("- name: [", "links.yml")
+    assert (cli("analyze", path), "not valid YAML" in cli.err) == (65, True)
 
 
 @pytest.mark.parametrize("a_file_a_day", [False, True])

@@ -121,13 +121,13 @@ def _for_a_link(recording: Recording, given: Given, remarks: list[str]) -> Given
             "it is read as an optical link's frequency, with flag 0 as a gap; if it is none, give "
             "--format columns"
         )
-    if given["scale"] != "1" or given["unit"]:
+    if given["scale"] not in ("1", "-1") or given["unit"]:
         return given
     scale = link_scale(recording.first_name, first_line, given["nominal"])
     if scale is None or abs(scale - 1) < _NO_SCALE:
         return given
     remarks.append(f"the scale is {float(scale):.12g}, as the .yml file says")
-    return given | {"scale": repr(float(scale))}
+    return given | {"scale": repr(float(scale) * int(given["scale"]))}
 
 
 def _whole_cycles(interval: Fraction, nominal: str | None) -> Fraction:

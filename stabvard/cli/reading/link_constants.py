@@ -1,6 +1,5 @@
 """The scale of an optical link's output, from the YAML file that its format puts beside it."""
 
-import contextlib
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -17,12 +16,19 @@ _LEAST_CARRIER = 1e6  # Hz; a smaller sB scales a beat note, and does not make i
 
 def _entries(folder: Path) -> list[dict[str, Any]]:
     entries: list[dict[str, Any]] = []
-    for path in sorted(folder.glob("*.yml")):
-        with contextlib.suppress(OSError, yaml.YAMLError, RecursionError), path.open("rb") as file:
-            listed = yaml.load(file.read(_LARGEST_FILE), yaml.BaseLoader)  # numbers stay text
-            for entry in listed if isinstance(listed, list) else [listed]:
-                if isinstance(entry, dict) and "sB" in entry:
-                    entries.append(entry)
+    for path in sorted([*folder.glob("*.yml"), *folder.glob("*.yaml")]):
+        text = b""
+        try:
+            with path.open("rb") as file:
+                text = file.read(_LARGEST_FILE)
+            listed = yaml.load(text, yaml.BaseLoader)  # numbers stay text
+        except (OSError, yaml.YAMLError, RecursionError):
+            if b"sB" in text or text.lstrip().startswith(b"- name"):  # or it is for something else
+                raise DataError(f"{path} is not valid YAML; mend it, or give --scale") from None
+            continue
+        for entry in listed if isinstance(listed, list) else [listed]:
+            if isinstance(entry, dict) and "sB" in entry:
+                entries.append(entry)
     return entries
 
 

@@ -16,8 +16,9 @@ _TRACK = re.compile(
     re.ASCII,
 )
 _SECOND = 10**10  # in the format's unit of 0.1 ns
-_CLASS_COLUMN, _SLOPE_WIDTH = 4, 6
+_CLASS_COLUMN, _OFFSET_END, _SLOPE_WIDTH = 4, 64, 6
 _ROWS_TO_JUDGE = 16  # a reformatted row keeps its checksum one time in eight, by losing 8 spaces
+_MOST_HELD_ROWS = 256  # if they are still in their columns, and so more likely damaged
 _REFORMATTED = Notice(
     "format",
     "most rows fail their checksums, as if the file had been reformatted, so a damaged row would "
@@ -30,6 +31,16 @@ def _has_its_checksum(track: re.Match[str]) -> bool:
     indent = " " * (_CLASS_COLUMN - track.start("class"))
     row = indent + track.string[: track.start("checksum")]
     return sum(row.encode()) % 256 == int(track["checksum"], 16)
+
+
+def _are_enough(held: Sequence[str], newest: re.Match[str]) -> bool:
+    """Whether these rows can show if their file is damaged in part, or reformatted throughout."""
+    if len(held) < _ROWS_TO_JUDGE:
+        return False
+    if newest.end("offset") - newest.start("class") != _OFFSET_END - _CLASS_COLUMN:
+        return True
+    passed = sum(_has_its_checksum(track) for row in held if (track := _TRACK.fullmatch(row)))
+    return 2 * passed >= len(held) or len(held) >= _MOST_HELD_ROWS
 
 
 @dataclass
@@ -70,7 +81,7 @@ class CggttsParser(Parser):
         if memory.is_reformatted is None:
             if memory.held or not _has_its_checksum(track):
                 memory.held += (text,)
-                return self._judge_the_held_rows() if len(memory.held) >= _ROWS_TO_JUDGE else ()
+                return self._judge_the_held_rows() if _are_enough(memory.held, track) else ()
             memory.passed += 1
             if memory.passed >= _ROWS_TO_JUDGE:
                 memory.is_reformatted = False
