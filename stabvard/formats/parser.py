@@ -155,6 +155,8 @@ class Parser:
         self.memory = self.remembers()
         self.is_tagged = False
         """Whether its newest reading had a time tag."""
+        self._lines_of_others = 0
+        """How many lines other series have had since the one that it follows."""
         self._reads = " ".join(
             f"{key}={value}"
             for key, value in vars(selection).items()
@@ -219,8 +221,10 @@ class Parser:
 
     def silence_hint(self) -> str | None:
         """The likely cause when lines come but readings do not."""
-        if self.memory.followed is not None and self.labels.keys() - {self.memory.followed}:
-            return f"the series {quoted(self.memory.followed)} has stopped, while others go on"
+        if (followed := self.memory.followed) is not None:
+            others_go_on = self._lines_of_others > 2 * len(self.labels)
+            stopped = f"the series {quoted(followed)} has stopped, while others go on"
+            return stopped if others_go_on else None
         if self.selection.select is not None and self.labels:
             return f"select is {self.selection.select!r}, and the lines are {self.shown_labels()}"
         return None
@@ -305,7 +309,9 @@ class Parser:
         if len(self.labels) < MAX_LABELS:
             self.labels[label] = None
         if label == self.memory.followed:
+            self._lines_of_others = 0
             return None
+        self._lines_of_others += 1
         if self.selection.select is not None and not self.is_selected(self.selection.select, names):
             self.count_a_line_of(label)
             return ()

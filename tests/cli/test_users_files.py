@@ -204,6 +204,8 @@ def test_a_series_that_has_stopped_is_not_blamed_on_select():
     driven = Driven(format="chrony", select="PPS")
     driven.send(row(0, "PPS"), *(row(second, "NMEA") for second in range(30)))
     assert "'PPS' has stopped" in driven.channel.intake.decoder.parser.silence_hint()
+    driven.send(row(30, "PPS"), row(30, "NMEA"))
+    assert driven.channel.intake.decoder.parser.silence_hint() is None
 
 
 def test_chronys_measurements_and_statistics(cli):

@@ -152,10 +152,12 @@ class Daemon(Process):
         eventually(lambda: self.metric(name, **labels) == value)
         return self
 
-    def report(self, channel, samples):
+    def report(self, channel, samples, timeout=60):
         """Once it holds this many samples."""
         path = f"channels/{urllib.parse.quote(channel, safe='')}"
-        return eventually(lambda: (report := self.api(path))["samples"] == samples and report)
+        return eventually(
+            lambda: (report := self.api(path))["samples"] == samples and report, timeout
+        )
 
     def cpu_seconds(self):
         fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()

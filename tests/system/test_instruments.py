@@ -80,7 +80,7 @@ def test_three_clocks_on_a_tcp_server(lab):
     )
     daemon = lab.daemon(**example("three-cornered-hat", **server.address))
     for name, level in levels.items():
-        found = curve(daemon.report(f"clock-{name}", 40_000))
+        found = curve(daemon.report(f"clock-{name}", 40_000, timeout=240))
         assert [found[1], found[2]] == close([level, level / 2**0.5], 0.1)
 
 
