@@ -15,7 +15,7 @@ PAIRING_KEYS = {"correction_channel", "correction_sign", "correction_shift"}
 
 
 def _alerts_of_a_part(defaults: dict[str, Any], whole: ChannelKeys) -> dict[str, Any]:
-    """None of the default alerts. It is the part that is measured, so it has `stuck`."""
+    """The alerts of a measured part: `stuck`, and None for each default, which turns it off."""
     alerts: dict[str, Any] = dict.fromkeys(defaults.get("alerts", ()))
     stuck = (defaults.get("alerts", {}) | whole.alerts).get(STUCK_ALERT, {"kind": "stuck"})
     is_the_usual = isinstance(stuck, dict) and stuck.get("kind") == "stuck"
@@ -42,11 +42,11 @@ def with_their_raw_readings(
             problem = f"it needs no hat, correction or wildcard, and the name {raw} for itself"
             raise document.error(key, problem)
         of_the_raw = {*_OF_THE_PARTS, "difference", "shift", "delay"} - PAIRING_KEYS
-        result[raw] = {key: value for key, value in data.items() if key in of_the_raw}
+        result[raw] = {k: v for k, v in data.items() if k in of_the_raw}
         result[raw]["alerts"] = _alerts_of_a_part(defaults, keys)
         document.lines["channels", raw] = document.lines["channels", name]
         dropped = {*ReadingKeys.model_fields, "shift"} - PAIRING_KEYS
-        result[name] = {key: value for key, value in data.items() if key not in dropped}
+        result[name] = {k: v for k, v in data.items() if k not in dropped}
         result[name]["difference"] = [raw, keys.correction_channel]
     return result
 

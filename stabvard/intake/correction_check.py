@@ -31,17 +31,27 @@ def _variance_ratios(readings: Floats, corrections: Floats, sign: int) -> dict[P
 
     The variances are of second differences, as Allan's is. Shifts count from the present one.
     """
-    raw, steps = np.diff(readings, 2), np.diff(corrections, 2)
-    if np.count_nonzero(~np.isnan(raw - steps)) < _FEWEST_TERMS:
+    terms_as_read, correction_terms = np.diff(readings, 2), np.diff(corrections, 2)
+    if np.count_nonzero(~np.isnan(terms_as_read - correction_terms)) < _FEWEST_TERMS:
         return {}
-    raw -= np.nanmedian(raw)
-    if not np.nanmax(np.abs(raw)):  # a reading that is stuck says nothing of its correction
+    terms_as_read -= np.nanmedian(terms_as_read)
+    if not np.nanmax(
+        np.abs(terms_as_read)
+    ):  # a reading that is stuck says nothing of its correction
         return {}
-    raw[np.abs(raw) > _WILD * np.nanmedian(np.abs(raw)) + 2 * np.nanmax(np.abs(steps))] = np.nan
-    shifted = sliding_window_view(np.pad(steps, _REACH, constant_values=np.nan), len(steps))[::-1]
+    terms_as_read[
+        np.abs(terms_as_read)
+        > _WILD * np.nanmedian(np.abs(terms_as_read)) + 2 * np.nanmax(np.abs(correction_terms))
+    ] = np.nan
+    shifted = sliding_window_view(
+        np.pad(correction_terms, _REACH, constant_values=np.nan), len(correction_terms)
+    )[::-1]
     shifts = range(-_REACH, _REACH + 1)
     pairings = [Pairing(0, 0), *(Pairing(way, shift) for way in (1, -1) for shift in shifts)]
-    others, present = np.vstack([raw, raw - shifted, raw + shifted]) ** 2, (raw - sign * steps) ** 2
+    others, present = (
+        np.vstack([terms_as_read, terms_as_read - shifted, terms_as_read + shifted]) ** 2,
+        (terms_as_read - sign * correction_terms) ** 2,
+    )
     is_shared = ~np.isnan(others + present)
     sums = (np.where(is_shared, squares, 0).sum(axis=1).tolist() for squares in (others, present))
     ratios = {}
@@ -49,8 +59,8 @@ def _variance_ratios(readings: Floats, corrections: Floats, sign: int) -> dict[P
         pairings, is_shared.sum(axis=1).tolist(), *sums, strict=True
     ):
         if terms >= _FEWEST_TERMS and own:
-            least = min(_CLEARLY_LOWER, exp(-_CHANCE / terms))
-            if not least <= other / own <= 1 / least:
+            threshold = min(_CLEARLY_LOWER, exp(-_CHANCE / terms))
+            if not threshold <= other / own <= 1 / threshold:
                 ratios[pairing] = other / own
     return ratios
 
@@ -67,7 +77,7 @@ class CorrectionCheck:
         self._due = FIRST_CHECK
 
     def add(self, slot: int, reading: float, correction: float) -> None:
-        """Take an uncorrected reading, and the correction that it was paired with, unsigned."""
+        """Take an uncorrected reading and its correction, before the sign is applied."""
         if self._rows and not 0 < slot - self._rows[0][0] < 4 * _LATER_CHECKS:
             self._rows = []
         self._rows.append((slot, reading, correction))
@@ -78,7 +88,7 @@ class CorrectionCheck:
                 self._rows = []
 
     def check(self) -> None:
-        """Judge the readings in hand. If they show nothing, as a flat sawtooth does, all stays."""
+        """Judge the readings in hand. If they show nothing, `best` stays as it was."""
         if len(self._rows) < _FEWEST_TERMS:
             return
         slots, *columns = np.transpose(self._rows)
@@ -92,7 +102,7 @@ class CorrectionCheck:
             best = min(as_good, key=lambda key: (abs(key.shift), ratios[key]))
             self.best = best._replace(shift=self.in_use.shift + best.shift)
             self._gain = max(ratios[best], 1e-12) ** -0.5
-        elif Pairing(0, 0) in ratios:
+        elif Pairing(0, 0) in ratios:  # the pairing in use clearly beats leaving it uncorrected
             self.best = self.in_use
 
     def warning(self) -> str | None:

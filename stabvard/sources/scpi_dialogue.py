@@ -16,7 +16,7 @@ _ERROR_PROMPT = rb"(?<!\S)E[-+]\d+ ?>"
 
 
 class Instrument:
-    """It ends each reply with a line end. With `echo`, it first repeats each command."""
+    """An instrument that ends each reply with a line end, and with `echo` repeats each command."""
 
     def __init__(self, link: Link, timeout: float, *, echo: bool) -> None:
         (self._reader, self._writer), self._timeout = link, timeout
@@ -89,7 +89,7 @@ class Instrument:
 
 
 class Console(Instrument):
-    """It ends each reply with a prompt, and takes one command at a time.
+    """An instrument that ends each reply with a prompt, and takes one command at a time.
 
     An echo is dropped whether or not it was expected, since no reading looks like a command.
     """

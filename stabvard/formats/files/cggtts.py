@@ -11,13 +11,14 @@ from stabvard.formats.text.numbers import unix_time_of_mjd
 
 _TRACK = re.compile(
     r"[A-Z]? ?\d{1,3}\s+(?P<class>[0-9A-F]{2})\s+(?P<day>\d{5})\s+(?P<start>\d{6})(?:\s+\S+){5}"
-    r"\s+(?P<offset>\S+)\s+(?P<slope>\S+)(?:\s+\S+){5,}?\s+(?:(?P<signal>[A-Z]\w{1,2})\s+)?"
+    r"\s+(?P<refsys>\S+)\s+(?P<srsys>\S+)(?:\s+\S+){5,}?\s+(?:(?P<signal>[A-Z]\w{1,2})\s+)?"
     r"(?P<checksum>[0-9A-Fa-f]{2})",
     re.ASCII,
 )
 _SECOND = 10**10  # in the format's unit of 0.1 ns
-_CLASS_COLUMN, _OFFSET_END, _SLOPE_WIDTH = 4, 64, 6
-_ROWS_TO_JUDGE = 16  # a reformatted row keeps its checksum one time in eight, by losing 8 spaces
+_CLASS_COLUMN, _REFSYS_END, _SRSYS_WIDTH = 4, 64, 6
+# Eight spaces sum to 256, so one row in eight passes its checksum though spaces were taken out.
+_ROWS_TO_JUDGE = 16
 _MOST_HELD_ROWS = 256  # if they are still in their columns, and so more likely damaged
 _REFORMATTED = Notice(
     "format",
@@ -28,16 +29,17 @@ _REFORMATTED = Notice(
 
 def _has_its_checksum(track: re.Match[str]) -> bool:
     """The checksum is the sum of the row's bytes before it, modulo 256."""
+    # The decoder has stripped any leading spaces, which count too.
     indent = " " * (_CLASS_COLUMN - track.start("class"))
     row = indent + track.string[: track.start("checksum")]
     return sum(row.encode()) % 256 == int(track["checksum"], 16)
 
 
-def _are_enough(held: Sequence[str], newest: re.Match[str]) -> bool:
+def _show_if_reformatted(held: Sequence[str], newest: re.Match[str]) -> bool:
     """Whether these rows can show if their file is damaged in part, or reformatted throughout."""
     if len(held) < _ROWS_TO_JUDGE:
         return False
-    if newest.end("offset") - newest.start("class") != _OFFSET_END - _CLASS_COLUMN:
+    if newest.end("refsys") - newest.start("class") != _REFSYS_END - _CLASS_COLUMN:
         return True
     passed = sum(_has_its_checksum(track) for row in held if (track := _TRACK.fullmatch(row)))
     return 2 * passed >= len(held) or len(held) >= _MOST_HELD_ROWS
@@ -81,7 +83,9 @@ class CggttsParser(Parser):
         if memory.is_reformatted is None:
             if memory.held or not _has_its_checksum(track):
                 memory.held += (text,)
-                return self._judge_the_held_rows() if _are_enough(memory.held, track) else ()
+                return (
+                    self._judge_the_held_rows() if _show_if_reformatted(memory.held, track) else ()
+                )
             memory.passed += 1
             if memory.passed >= _ROWS_TO_JUDGE:
                 memory.is_reformatted = False
@@ -100,18 +104,18 @@ class CggttsParser(Parser):
     def _take(self, track: re.Match[str]) -> Sequence[Event]:
         if not (self.memory.is_reformatted or _has_its_checksum(track)):
             return (Rejected("checksum", f"the row is damaged: {quoted(track.string)}"),)
-        if len(track["slope"]) > _SLOPE_WIDTH:
+        if len(track["srsys"]) > _SRSYS_WIDTH:
             return (unreadable(track.string, "a field has overflowed"),)
         if track["signal"] and (others := self.unless_followed(track["signal"])) is not None:
             return others
-        if not re.fullmatch(r"[+-]?\d{1,11}", track["offset"]) or "9" * 10 in track["offset"]:
+        if not re.fullmatch(r"[+-]?\d{1,11}", track["refsys"]) or "9" * 10 in track["refsys"]:
             return ()  # the receiver did not know it
         hour, minute, second = (int(track["start"][at : at + 2]) for at in (0, 2, 4))
         epoch = unix_time_of_mjd(int(track["day"])) + hour * 3600 + minute * 60 + second
         memory = self.memory
         events = self._end_the_epoch() if epoch != memory.epoch else ()
         memory.epoch, memory.tracks = epoch, memory.tracks + 1
-        memory.total += (int(track["offset"]) + _SECOND // 2) % _SECOND - _SECOND // 2
+        memory.total += (int(track["refsys"]) + _SECOND // 2) % _SECOND - _SECOND // 2
         return events
 
     def finish(self) -> Sequence[Event]:

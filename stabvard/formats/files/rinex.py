@@ -23,7 +23,7 @@ _MIDNIGHT = Notice(
 class _Memory(Memory):
     in_the_header: bool = False
     first_day: float | None = None
-    """That of this file's first reading, counted from 1970."""
+    """The day of this file's first reading, counted from 1970."""
 
 
 class RinexParser(Parser):

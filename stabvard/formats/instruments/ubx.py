@@ -11,10 +11,11 @@ from stabvard.formats.text.encoding import BINARY, UBX_FRAME
 
 _SYNC = b"\xb5b".decode(errors=BINARY)
 _WEEK = 604_800  # seconds
-_LONGEST_FRAME = 28  # bytes, of the two kinds
+_LONGEST_FRAME = 28  # bytes: NAV-CLOCK's, for TIM-TP is shorter
 _INPUTS: dict[str, Input] = {"qerr": "phase", "clock_bias": "phase", "clock_drift": "frequency"}
 _GPS_EPOCH, _GALILEO_EPOCH, _BEIDOU_EPOCH = 315_964_800, 935_280_000, 1_136_073_600
-_WEEK_ZERO = {0: _GPS_EPOCH - 18, 2: _BEIDOU_EPOCH - 4, 3: _GALILEO_EPOCH - 18}
+_GPS, _BEIDOU, _GALILEO = 0, 2, 3
+_WEEK_ZERO = {_GPS: _GPS_EPOCH - 18, _BEIDOU: _BEIDOU_EPOCH - 4, _GALILEO: _GALILEO_EPOCH - 18}
 """By `timeRefGnss`, the Unix time from which its weeks count, with the leap seconds up to 2017."""
 
 
@@ -23,7 +24,7 @@ def _quantity(selection: Selection) -> str:
 
 
 class UbxParser(Parser):
-    """Its lines are whole frames, in hexadecimal."""
+    """Parses UBX. Each line that it is given is one whole frame, in hexadecimal."""
 
     default_input = "phase"
     inputs = ("phase", "frequency")
@@ -54,13 +55,15 @@ class UbxParser(Parser):
         return _quantity(selection) == "qerr"
 
     def frames(self, data: bytes) -> list[str]:
-        """The frames of the two kinds that these bytes complete, among NMEA and other messages.
+        """The TIM-TP and NAV-CLOCK frames that these bytes complete, among other messages.
 
         A frame that was cut short must not hide the next, so they are allowed to overlap.
         """
-        known, data = len(self._unframed), self._unframed + data
+        searched_bytes, data = len(self._unframed), self._unframed + data
         self._unframed = data[1 - _LONGEST_FRAME :]
-        return [frame[1].hex() for frame in UBX_FRAME.finditer(data) if frame.end(1) > known]
+        return [
+            frame[1].hex() for frame in UBX_FRAME.finditer(data) if frame.end(1) > searched_bytes
+        ]
 
     def line(self, text: str) -> Sequence[Event]:
         import pyubx2  # it is an extra
