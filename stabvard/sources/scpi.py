@@ -3,19 +3,18 @@
 import asyncio
 import contextlib
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from stabvard.config.sources import ScpiConfig
 from stabvard.errors import DataError
 from stabvard.formats.events import Rejected, quoted
-from stabvard.formats.instruments.scpi import (
-    as_a_table,
-    reply_readings,
-)
+from stabvard.formats.instruments.scpi import ReplyTable, reply_readings
 from stabvard.formats.text.numbers import number
 from stabvard.saved import checked
 from stabvard.sources.links import serial_link, tcp_link
 from stabvard.sources.scpi_dialogue import Console, Instrument
+from stabvard.sources.scpi_rounds import Rounds
 from stabvard.sources.source import Outlet, Source, SourceError
 from stabvard.units import plain
 
@@ -23,7 +22,9 @@ _MOST_READINGS = 5000  # fetched by one query, to bound a reply's size. A round 
 _AT_CONNECTION = 0.1  # seconds in which an adapter hands over the replies that it has kept
 _TIME_OUT_MARGIN = 3  # seconds beyond the gate; enough for a pulse each second to open and close it
 _GOODBYE = 1.0  # seconds allowed for putting the counter's time-out back as we leave
-_UNASKED = Rejected("stale_reply", "the instrument answered a query that had timed out")
+_UNASKED = Rejected("stale_reply", "the instrument sent a line that no query had asked for")
+_MIXED_UP = Rejected("stale_reply", "more replies came than queries, so the round is a gap")
+_TOO_LATE = Rejected("late", "a reply came too late for its slot, so the round is a gap")
 
 
 @dataclass(frozen=True)
@@ -73,29 +74,50 @@ class ScpiSource(Source):
                 await instrument.send(command)
 
     async def _poll(self, instrument: Instrument) -> None:
-        interval = float(self._config.interval)
-        await instrument.drain(_AT_CONNECTION)
+        config, table = self._config, ReplyTable()
+        await instrument.drop_unasked(_AT_CONNECTION)
         await self._set_up(instrument)
-        due = time.monotonic()
+        rounds = Rounds(float(config.interval), time.monotonic())
         while True:
-            self._deliver(await self._one_round(instrument))
-            due = max(due + interval, time.monotonic() - interval)
-            # With no interval a reply is read as soon as it is made, and so is never stale.
-            for _ in range(await instrument.drain(due - time.monotonic()) if interval else 0):
-                self.outlet.refuse(None, _UNASKED)
+            if config.queries:
+                lines = table.lines(await self._replies(instrument, config.queries))
+            else:
+                [reply] = (await self._replies(instrument, {"query": config.query})).values()
+                lines = reply_readings(reply, timestamps=config.timestamps)
+            # Readings that have tags, or come from the instrument's memory, keep their own time.
+            are_of_this_moment = bool(config.queries) or (len(lines) < 2 and not config.timestamps)
+            fault = await self._fault_of_the_round(instrument, rounds)
+            if fault and are_of_this_moment:
+                self.outlet.refuse(None, fault)
+            else:
+                self._deliver(lines)
+            if (rounds.advance(time.monotonic()) or fault) and are_of_this_moment:
+                self.outlet.interrupted(backlog=False)  # so the channels measure the gap
+            if config.interval:
+                for _ in range(await instrument.drop_unasked(rounds.due - time.monotonic())):
+                    self.outlet.refuse(None, _UNASKED)
 
-    async def _one_round(self, instrument: Instrument) -> list[bytes]:
-        """The lines that the query, or each of the queries in turn, gives."""
-        config = self._config
-        queries = config.queries or {"": config.query}
+    async def _replies(
+        self, instrument: Instrument, queries: Mapping[str, Sequence[str]]
+    ) -> dict[str, bytes]:
+        """The reply to each of the queries, by name."""
         replies = {name: await instrument.ask(*commands) for name, commands in queries.items()}
         for name, reply in replies.items():
-            if config.prompt is not None and not reply:
-                problem = f"the console shows an error for {queries[name][-1]}"
-                self.outlet.refuse(None, Rejected("unreadable", problem))
-        if config.queries:
-            return as_a_table(replies)
-        return reply_readings(replies[""], timestamps=config.timestamps)
+            if self._config.prompt is not None and not reply:
+                problem = f"the console shows an error, or no reply, for {queries[name][-1]}"
+                self.outlet.refuse(name, Rejected("unreadable", problem))
+        return replies
+
+    async def _fault_of_the_round(self, instrument: Instrument, rounds: Rounds) -> Rejected | None:
+        """Why the replies that have just come cannot be taken for this round's, if they cannot."""
+        config, now = self._config, time.monotonic()
+        is_in_time = rounds.answered(now)
+        # One query with no interval is asked as fast as it can be, and has no columns to mix up.
+        if (config.interval or config.queries) and await instrument.drop_unasked(
+            rounds.wait_for_a_surplus(now)
+        ):
+            return _MIXED_UP
+        return None if is_in_time else _TOO_LATE
 
     async def _run_53230a(self, instrument: Instrument) -> None:
         """Measure with a 53230A, whose measurement time-out is made longer than the gate.
@@ -123,9 +145,8 @@ class ScpiSource(Source):
         with contextlib.suppress(OSError, EOFError, SourceError, DataError):
             async with asyncio.timeout(_GOODBYE):
                 reply = await instrument.ask("ABOR", f"SYST:TIM {original}", "SYST:TIM?")
-                while (
-                    reply.strip() != original.encode()
-                ):  # an earlier query may have been under way
+                # An earlier query may have been under way.
+                while reply.strip() != original.encode():
                     reply = await instrument.reply("SYST:TIM?")
                 self._state = ScpiState()
 

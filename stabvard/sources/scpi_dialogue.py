@@ -47,11 +47,11 @@ class Instrument:
                 while (reply := self._next_reply()) is None:
                     await self._receive()
         except TimeoutError:
-            raise SourceError(self._silence(to)) from None
+            raise SourceError(self._why_no_reply(to)) from None
         return reply
 
-    def _silence(self, to: str) -> str:
-        """Why there is no reply, as far as what came instead shows."""
+    def _why_no_reply(self, to: str) -> str:
+        """The error for a command that got no reply, with what came instead."""
         ending = self._received.strip()[-40:].decode(errors="replace")
         hint = f"; it ends with {ending!r}, so check prompt and echo" if ending else ""
         return f"no reply to {to} in {self._timeout:g} s{hint}"
@@ -74,7 +74,7 @@ class Instrument:
                 while len(self._received) <= MAX_REPLY_BYTES:
                     await self._receive()
 
-    async def drain(self, seconds: float) -> int:
+    async def drop_unasked(self, seconds: float) -> int:
         """Wait, and drop the replies that come unasked meanwhile. Returns their number.
 
         Some instruments queue commands, and hanging up does not clear them. Each later query would
@@ -98,37 +98,41 @@ class Console(Instrument):
         super().__init__(link, timeout, echo=True)
         usual = b" *".join(re.escape(word.encode()) for word in prompt.split())
         self._prompts = re.compile(b"(?P<error>%b)|%b" % (_ERROR_PROMPT, usual))
-        self._awaits_text = False
+        self._is_past_the_greeting = False
+        """Whether it has answered a query. Until then a bare prompt may be left from a greeting."""
+        self._has_asked = False
+        """Whether the newest command is a query, and so more than a prompt is to come."""
 
     async def send(self, *commands: str) -> None:
         for command in commands:
-            await self._exchange(command, awaits_text=False)
+            await self._exchange(command, is_a_query=False)
 
     async def ask(self, *commands: str) -> bytes:
-        """The reply to the last command. It is empty if the console shows an error instead."""
+        """The reply to the last command. It is empty if the console gives none, or an error."""
         await self.send(*commands[:-1])
-        return await self._exchange(commands[-1], awaits_text=True)
+        reply = await self._exchange(commands[-1], is_a_query=True)
+        self._is_past_the_greeting = True
+        return reply
 
-    async def _exchange(self, command: str, *, awaits_text: bool) -> bytes:
-        self._awaits_text = awaits_text
+    async def _exchange(self, command: str, *, is_a_query: bool) -> bytes:
+        self._has_asked = is_a_query
         await self._write(command)
         return await self.reply(command)
 
     def _next_reply(self) -> bytes | None:
         while prompt := self._prompts.search(self._received):
-            lines = map(bytes.strip, self._received[: prompt.start()].splitlines())
+            lines = [line.strip() for line in self._received[: prompt.start()].splitlines()]
             reply = b",".join(line for line in lines if line and line not in self._echoes)
             self._received = self._received[prompt.end() :]
-            # A bare prompt is left from a greeting, and must not put each reply one query late.
-            if reply or prompt["error"] or not self._awaits_text:
+            may_be_a_greeting = self._has_asked and not self._is_past_the_greeting
+            if reply or prompt["error"] or not may_be_a_greeting or self._echoes[-1] in lines:
                 return reply
         if len(self._received) > MAX_REPLY_BYTES:
             raise DataError(f"a reply is longer than {MAX_REPLY_BYTES >> 20} MiB")
         return None
 
-    async def drain(self, seconds: float) -> int:
+    async def drop_unasked(self, seconds: float) -> int:
         await self._listen(seconds)
-        self._awaits_text = True
         dropped = sum(map(bool, iter(self._next_reply, None)))
         self._received = b""
         return dropped

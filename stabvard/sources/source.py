@@ -43,7 +43,10 @@ class Outlet(Protocol):
         """Take one whole message. Only MQTT gives a topic."""
 
     def refuse(self, topic: str | None, rejection: Rejected) -> None:
-        """Count a message that the source itself has rejected."""
+        """Count a message that the source itself has rejected.
+
+        It counts for the channels of `topic`, and for the source if no channel has that one.
+        """
 
     def notice(self, notice: Notice) -> None:
         """Something about the source that the users of all its channels should know."""

@@ -226,7 +226,9 @@ class Z3801a:
     def hear(self, line):
         replies = {":ROSC:STAT?": self.state, ":DIAG:ROSC:EFC:REL?": "+1.25E+001", "H?": "0x54,1"}
         reply = replies.get(line)
-        if line == ":PTIM:TINT?":
+        if line == ":PTIM:TINT?" and self.state == "HOLD":
+            self._prompt = "E-230> "
+        elif line == ":PTIM:TINT?":
             reply = f"{next(self._readings):+.9E}"
         elif reply is None:
             self._prompt = "scpi > " if line == "*CLS" else "E-113> "

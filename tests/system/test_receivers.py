@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import yaml
 
+from stabvard.sources.scpi_rounds import Rounds
 from tests.support import oracle
 from tests.support.channels import close, curve
 from tests.support.daemons import PHASE, T0, exported
@@ -146,8 +147,8 @@ def test_a_console_with_several_queries(lab, cli, echo):
     daemon.until("environment_reading", 12.5, channel="efc")
     daemon.until("environment_reading", 0x54, channel="health")
     assert not daemon.metric("channel_warning", warning="dead_time")
-    console.state = "HOLD"
-    daemon.until("alert_firing", 1, alert="unlocked").logged("shows an error for NONE?")
+    console.state = "HOLD"  # the interval then has no valid value
+    daemon.until("alert_firing", 1, alert="unlocked").logged("an error, or no reply, for NONE?")
 
 
 @pytest.mark.parametrize("prompt", ["scpi > ", None])
@@ -165,3 +166,73 @@ def test_a_console_with_one_query(lab, cli, prompt):
     )
     eventually(lambda: (daemon.metric("samples_total") or 0) >= 20)
     assert np.loadtxt(exported(cli, daemon).splitlines())[:20] == close(PHASE[:20])
+
+
+class SteadyGpsdo(Z3801a):
+    """Its clock is 1e-8 off, and it reads the phase as it replies. `mishaps` are by round."""
+
+    def __init__(self, interval, mishaps, *, prompt):
+        super().__init__(self._phases(), echo=False)
+        self._interval, self._mishaps, self._has_a_prompt = interval, mishaps, prompt
+        self.asked_at, self._prompt = [], "scpi > "
+
+    def _phases(self):
+        while True:
+            yield 1e-8 * round((time.monotonic() - self.asked_at[0]) / self._interval) + 1e-6
+
+    def hear(self, line):
+        mishap = None
+        if line == ":PTIM:TINT?":
+            self.asked_at.append(time.monotonic())
+            mishap = self._mishaps.get(len(self.asked_at))
+        if mishap == "slow":
+            time.sleep(3.2 * self._interval)
+        reply = "scpi > " if mishap == "empty" else super().hear(line)
+        reply = "5.0\r\n" * (mishap == "stray") + reply
+        return reply if self._has_a_prompt else reply.removesuffix("scpi > ")
+
+
+@pytest.mark.parametrize(
+    ("mishap", "prompt", "several"),
+    [
+        ("slow", None, False),
+        ("slow", "scpi >", True),
+        ("stray", None, False),
+        ("stray", None, True),
+        ("stray", "scpi >", True),
+        ("empty", "scpi >", True),
+    ],
+)
+def test_a_spoilt_round_is_a_gap(lab, cli, mishap, prompt, several):
+    interval = 0.3
+    gpsdo = SteadyGpsdo(interval, {6: mishap}, prompt=prompt)
+    console = lab.enter_context(closing(on_tcp(gpsdo)))
+    source = {"kind": "scpi", **console.address, "interval": interval, "prompt": prompt}
+    channels = {"c": {"input": "phase"}}
+    if several:
+        source |= {"setup": [], "queries": {"ti": ":PTIM:TINT?", "efc": ":DIAG:ROSC:EFC:REL?"}}
+        channels["c"]["column"] = "ti"
+        channels["efc"] = {"input": "environment", "column": "efc"}
+    else:
+        source["query"] = ":PTIM:TINT?"
+    defaults = {"source": "s", "tau0": interval, "windows": "1m"}
+    daemon = lab.daemon(sources={"s": source}, channels=channels, defaults=defaults)
+    eventually(lambda: (daemon.metric("samples_total", channel="c") or 0) >= 12)
+    samples = np.loadtxt(exported(cli, daemon, channel="c").splitlines())
+    [slots] = np.nonzero(samples)
+    assert samples[slots] == close(samples[0] + 1e-8 * slots, 1e-6)
+    assert len(slots) < len(samples)
+    assert np.diff(gpsdo.asked_at).min() > interval / 3
+    assert daemon.metric("source_failures_total") in (None, 0)
+    if several:
+        assert set(np.loadtxt(exported(cli, daemon, channel="efc").splitlines())) <= {0, 12.5}
+        assert not daemon.metric("rejected_total", channel="efc", reason="unreadable")
+
+
+def test_an_instrument_that_is_slower_than_the_interval_sets_the_pace():
+    rounds, now = Rounds(0.1, 0.0), 0.0
+    for duration in (0.4, 1, 1, 1, 1, 1):
+        now += duration
+        in_time, missed = rounds.answered(now), rounds.advance(now)
+        assert (missed, rounds.due) == (0, now)
+    assert in_time

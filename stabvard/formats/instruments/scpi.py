@@ -37,16 +37,33 @@ def reply_readings(reply: bytes, *, timestamps: bool = False) -> list[bytes]:
     return [time + b" " + value for value, time in zip(cells[::2], cells[1::2], strict=True)]
 
 
-def as_a_table(replies: Mapping[str, bytes]) -> list[bytes]:
-    """A heading and a row, with a column for each query's reply.
+class ReplyTable:
+    """Makes a row of each round of replies, with a column for each query.
 
-    The further values of a reply are the columns `name.2`, `name.3` and so on.
+    The further values of a reply are the columns `name.2`, `name.3` and so on. A first column
+    counts the rounds, so that a row takes its slot even if no reply is a number.
     """
-    cells: dict[bytes, bytes] = {}
-    for name, reply in replies.items():
-        for place, cell in enumerate(reply_readings(reply) or [b""], 1):
-            plain = from_hexadecimal(cell.decode("latin-1")).encode("latin-1")
-            cells[(name if place == 1 else f"{name}.{place}").encode()] = plain.translate(
-                None, b'"#%'
-            )
-    return [b"# %b;" % b";".join(cells), b"%b;" % b";".join(cells.values())]
+
+    def __init__(self) -> None:
+        self._rounds = 0
+        self._widths: dict[str, int] = {}
+        """How many values each query's last reply had."""
+
+    def lines(self, replies: Mapping[str, bytes]) -> list[bytes]:
+        """The heading and the row for one round's replies, by the names of their queries."""
+        self._rounds += 1
+        cells = {"round.number": str(self._rounds)}
+        for name, reply in replies.items():
+            for place, value in enumerate(self._values(name, reply), 1):
+                text = from_hexadecimal(value.decode("latin-1"))
+                cells[name if place == 1 else f"{name}.{place}"] = re.sub('["#%]', "", text)
+        heading, row = ";".join(cells), ";".join(cells.values())
+        return [f"# {heading};".encode(), f"{row};".encode("latin-1")]
+
+    def _values(self, name: str, reply: bytes) -> list[bytes]:
+        """A reply's values. They are gaps if their count has changed, as by an unasked line."""
+        values = reply_readings(reply)
+        usual = self._widths.get(name, len(values) or 1)
+        if values:
+            self._widths[name] = len(values)
+        return values if len(values) == usual else [b""] * usual
