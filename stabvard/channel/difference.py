@@ -56,6 +56,11 @@ class Difference(Channel):
         return super().doubt_at(head)
 
     def _silence_hint(self) -> str | None:
+        if not self.timeline.has_samples and all(each.timeline.accepted for each in self.parents):
+            return (
+                f"no samples of {' and '.join(self.spec.parents)} have the same time; readings "
+                "with no date are dated as they come, so they cannot be paired from old files"
+            )
         silent = [parent.spec.name for parent in self.parents if not parent.staleness.up]
         named = f"none comes from {' or '.join(silent)}" if silent else None
         return super()._silence_hint() or named

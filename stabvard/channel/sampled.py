@@ -206,7 +206,7 @@ class Channel(Watched):
         # Gaps, which a counter with no signal sends, do not keep a channel up.
         if timeline.accepted != self._accepted:
             self._accepted, self._is_saved = timeline.accepted, False
-            arrival = timeline.last_arrival
+            arrival, self.intake.troubles.since_a_sample = timeline.last_arrival, None
             self.staleness.hear(now.steady if arrival is None else arrival, now)
 
     def set_followers(self, followers: list[Follower]) -> None:
@@ -451,7 +451,9 @@ class Channel(Watched):
     def _silence_hint(self) -> str | None:
         if self.lock.state.is_locked is False:
             return "its newest reading says that the clock is not locked"
-        return self.intake.decoder.parser.silence_hint()
+        rejection = self.intake.troubles.since_a_sample
+        hint = self.intake.decoder.parser.silence_hint()
+        return hint or (rejection and f"what comes is rejected ({rejection.detail})")
 
     # Saving
 

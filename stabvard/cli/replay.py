@@ -62,22 +62,35 @@ def _can_be_told_apart(specs: Sequence[ChannelSpec]) -> bool:
     return len({spec.intake.selection for spec in specs}) == len(specs)
 
 
-def _holds_the_difference_itself(recording: Recording, specs: Specs, name: str) -> bool:
-    """Whether a recording is of the difference channel, and not of the channels it is made from."""
+def _has_readings(recording: Recording, spec: ChannelSpec) -> bool:
+    with contextlib.suppress(DataError):
+        return bool(sniffed_for(recording, spec).first_reading)
+    return False
 
-    def has_readings(spec: ChannelSpec) -> bool:
-        with contextlib.suppress(DataError):
-            return bool(sniffed_for(recording, spec).first_reading)
-        return False
 
+def _holds_one_channel(recording: Recording, specs: Specs, name: str) -> bool:
+    """Whether a recording is of a difference alone, and not of all that it is made from."""
     measured = [
         specs[channel] for channel in _lineage(specs, name, ()) if not specs[channel].parents
     ]
     if recording.is_an_export:
         return True
-    if _can_be_told_apart(measured) and all(map(has_readings, measured)):
+    if _can_be_told_apart(measured) and all(_has_readings(recording, spec) for spec in measured):
         return False
-    return has_readings(specs[name])
+    return specs[name].intake.has_a_correction_channel or _has_readings(recording, specs[name])
+
+
+def _with_raw_readings(
+    files: dict[str, Files], recordings: Mapping[Files, Recording], specs: Specs
+) -> dict[str, Files]:
+    """The files, with an instrument's log of a corrected channel taken for its `NAME.raw`."""
+
+    def reader_of(channel: str) -> str:
+        is_corrected = specs[channel].intake.has_a_correction_channel
+        is_raw = is_corrected and not recordings[files[channel]].is_an_export
+        return specs[channel].parents[0] if is_raw else channel
+
+    return {reader_of(channel): path for channel, path in files.items()}
 
 
 def _players(
@@ -86,8 +99,10 @@ def _players(
     """For each recording, a player for each channel or sensor that reads it."""
     paths = dict.fromkeys([*files.values(), *filter(None, [file])])
     recordings = {path: stack.enter_context(Recording(path)) for path in paths}
-    if file and not files and specs[name].difference:
-        files = {name: file} if _holds_the_difference_itself(recordings[file], specs, name) else {}
+    is_a_difference = file and not files and specs[name].difference
+    if is_a_difference and _holds_one_channel(recordings[file], specs, name):
+        files, file = {name: file}, ()
+    files = _with_raw_readings(files, recordings, specs)
     lineage = _lineage(specs, name, list(files))
     unnamed = [
         channel for channel in lineage if channel not in files and not specs[channel].parents

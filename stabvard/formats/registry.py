@@ -73,6 +73,11 @@ def make_parser(selection: Selection) -> Parser:
         raise OptionError("status", "a sensor has no use for it; remove it")
     if selection.input is not None and selection.input not in kind.inputs:
         raise OptionError("input", f"the {name} format holds {' or '.join(kind.inputs)}")
+    if selection.correction is not None and selection.correction in (
+        selection.column,
+        selection.field,
+    ):
+        raise OptionError("correction", "it names the readings themselves; name their correction")
     if selection.timezone is not None:
         zone_of(selection.timezone)
     if selection.correction_unit not in (None, *CORRECTION_UNITS):

@@ -13,7 +13,7 @@ from stabvard.intake import warning_signs
 from stabvard.intake.beat import Beat, BeatState
 from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
 from stabvard.intake.correction import Corrector, Row
-from stabvard.intake.correction_check import CorrectionCheck, Pairing
+from stabvard.intake.correction_check import CorrectionCheck, CorrectionVerdict, Pairing
 from stabvard.intake.dating import Dating, DatingState
 from stabvard.intake.options import IntakeOptions
 from stabvard.intake.tagged import TaggedPlacer, TaggedState, rollover_warning
@@ -55,6 +55,7 @@ class IntakeState:
     beat: BeatState | None = None
     uncorrected: tuple[Row, ...] = ()
     dating: DatingState = field(default_factory=DatingState)
+    correction: CorrectionVerdict | None = None
 
 
 class Intake:
@@ -93,7 +94,7 @@ class Intake:
         self._tag_cadence, self._arrivals = TagCadence(tau0), ArrivalCadence(tau0, stale_after)
         self.beat = Beat(conversion.beat_cycle, tau0) if conversion.beat_cycle else None
         self.correction_check = CorrectionCheck(
-            Pairing(options.correction_sign, options.correction_shift)
+            Pairing(options.correction_sign, options.correction_shift), memory
         )
         self._corrector = Corrector(self.correction_check, tau0)
         self._wrap = float(conversion.wrap / conversion.unit) if conversion.wrap else None
@@ -303,6 +304,7 @@ class Intake:
             self.beat.state if self.beat else None,
             self._corrector.rows,
             self.dating.state(),
+            self.correction_check.state(),
         )
 
     def resume(self, strips: Iterable[Strip], state: IntakeState | None) -> bool:
@@ -315,6 +317,7 @@ class Intake:
         self._tagged.resume(state.tagged)
         self._untagged.resume(state.untagged)
         self._corrector.rows = state.uncorrected
+        self.correction_check.resume(state.correction)
         if self.beat is not None and state.beat is not None:
             self.beat.state = state.beat
         try:

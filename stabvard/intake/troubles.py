@@ -16,6 +16,8 @@ class Troubles:
         """The newest rejection for each reason, until a log takes it. The first may only have been
         a heading, and a lasting fault may follow.
         """
+        self.since_a_sample: Rejected | None = None
+        """The newest rejection, until the channel clears it because a sample has come."""
         self.notices: dict[str, str] = {}
         self.breaks: deque[str] = deque(maxlen=_KEPT_CAUSES)
         """The causes of the latest breaks."""
@@ -27,7 +29,7 @@ class Troubles:
     def reject(self, rejection: Rejected, count: int = 1) -> None:
         self.rejected[rejection.reason] += count
         self.examples.setdefault(rejection.reason, rejection)
-        self.untold[rejection.reason] = rejection
+        self.untold[rejection.reason] = self.since_a_sample = rejection
 
     def broke(self, head: int, why: str) -> None:
         self.breaks.append(why)

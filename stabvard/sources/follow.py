@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from stabvard.config.sources import FileConfig
-from stabvard.formats.text.encoding import LENIENT, encoding_of
+from stabvard.formats.text.encoding import LENIENT, UBX_FRAME, encoding_of
 from stabvard.saved import checked
 from stabvard.sources.source import HEADING_BYTES, Outlet, Source, SourceError
 
@@ -83,6 +83,8 @@ def _whole_lines(file: BinaryIO, offset: int, size: int) -> tuple[bytes, int]:
     """The whole lines in `size` bytes from `offset`, as UTF-8, and their length in the file."""
     encoding = encoding_of(os.pread(file.fileno(), 200, 0))
     data, width = os.pread(file.fileno(), size, offset), len("\n".encode(encoding))
+    if UBX_FRAME.search(data):  # a binary stream, which has no lines to keep whole
+        return data, len(data)
     ends = [data.rfind(ending.encode(encoding)) for ending in "\n\r"]
     end = max((at + width for at in ends if at >= 0 and at % width == 0), default=0)
     if not end and len(data) == size:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import yaml
 
+from stabvard.alerts.stale import Now
 from tests.support import oracle, recordings
 from tests.support.channels import Driven, close, curve
 from tests.support.daemons import PHASE, T0
@@ -253,3 +254,40 @@ def test_limits(tmp_path, start, piece, count, options, remedy):
     path = tmp_path / "large.gz"
     path.write_bytes(gzip.compress(start.encode()) + gzip.compress(piece.encode()) * count)
     assert remedy in refusal_under_caps(path, *options)
+
+
+@pytest.mark.parametrize("per_second", [10**3, 10**6, 10**9])
+@pytest.mark.parametrize(("early", "as_json"), [(30, False), (300, False), (30, True)])
+def test_unix_tags_in_small_units_from_a_host_that_boots_in_1970(cli, per_second, early, as_json):
+    tags = [per_second * (25 + k + int(T0) * (k >= early)) for k in range(500)]
+    row = '{{"time": {}, "value": {}}}' if as_json else "{} {}"
+    report = cli.analyze(list(map(row.format, tags, 1e-9 * NOISE)), "--input", "phase")
+    terms = np.concatenate([np.diff(part, 2) for part in np.split(1e-9 * NOISE[:500], [early])])
+    assert curve(report)[1] == close(np.sqrt(np.mean(terms**2) / 2))
+
+
+def test_a_guess_at_the_order_of_a_date_is_told(cli):
+    rows = [f"03/04/2026 10:00:{k:02} {PHASE[k]}" for k in range(50)]
+    cli.analyze(rows, "--input", "phase")
+    assert "03/04/2026 is taken as 2026-04-03; give --date-order" in cli.err
+    cli.analyze(rows, "--input", "phase", "--date-order", "mdy")
+    assert "taken as" not in cli.err
+
+
+def test_json_with_two_clocks_and_a_field_for_the_unit(cli):
+    records = [
+        json.dumps({"time": T0 + k, "clock": name, "value": size * NOISE[k], "unit": "ns"})
+        for k in range(60)
+        for name, size in (("a", 1), ("b", 5))
+    ]
+    for select in ("b", "clock=b"):
+        report = cli.analyze(records, "--input", "phase", "--select", select)
+        assert first_value(report) == close(oadev(5e-9 * NOISE[:60]))
+
+
+def test_the_stale_message_shows_what_is_rejected():
+    driven = Driven(input="phase", time="none", column=2).send("1;2e-9;")
+    for second in range(20):
+        driven.channel.tick(Now(second, T0 + second))
+        driven.send("1;2.08 ns;", at=second).channel.look_for_silence()
+    assert "rejected (not a reading: '1;2.08 ns;')" in driven.channel.staleness.status.text

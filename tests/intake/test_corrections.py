@@ -1,10 +1,13 @@
 """A receiver's sawtooth comes off the right pulse, and a wrong sign or shift is told."""
 
+import json
 import struct
 
 import numpy as np
 import pytest
 import yaml
+from hypothesis import given
+from hypothesis import strategies as st
 
 from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Reading
@@ -65,10 +68,11 @@ def test_a_correction_that_is_added(cli):
 
 
 def verdicts(readings, corrections):
-    check, found = CorrectionCheck(Pairing(1, 0)), set()
+    check, found = CorrectionCheck(Pairing(1, 0), 10_000), set()
     for row in zip(range(len(readings)), readings, corrections, strict=True):
         check.add(*row)
         found.add(check.best)
+        assert check.best or not check.warning()
     return found - {None}
 
 
@@ -138,3 +142,87 @@ def test_a_corrected_channel_names_the_part_that_is_silent(tmp_path):
         for channel in run.channels.members.values():
             channel.look_for_silence()
     assert run["c"].staleness.status.text.endswith("none comes from q")
+
+
+def sawtooth_rows(corrections_of=lambda errors: errors):
+    rng = np.random.default_rng(0)
+    errors = rng.uniform(-8, 8, 3000)
+    readings = errors + 0.3 * rng.standard_normal(3000)
+    rows = zip(readings, corrections_of(errors.copy()), strict=True)
+    return [f"{T0 + k} {reading} {correction}" for k, (reading, correction) in enumerate(rows)]
+
+
+def test_a_correction_that_slipped_for_a_while_is_told_of_while_it_counts(cli, tmp_path):
+    def slipped(errors):
+        errors[600:1200] = errors[601:1201].copy()
+        return errors
+
+    rows = sawtooth_rows(slipped)
+    cli.analyze(rows, *COLUMNS, "--unit", "ns")
+    assert "fits now, but did not" in cli.err
+    keys = {"input": "phase", "unit": "ns", "column": 1, "correction": 2, "windows": "1h"}
+    run = Run(tmp_path, document({"c": keys})).send(rows).restart()
+    assert "fits now, but did not" in run["c"].intake.warnings()["correction"]
+    for lap in (1, 2):
+        run.send(
+            f"{float(row.split()[0]) + 3000 * lap} {row.split(' ', 1)[1]}"
+            for row in sawtooth_rows()
+        )
+    assert run["c"].intake.warnings() == {}
+
+
+@pytest.mark.parametrize(
+    ("factor", "complaint"), [(1e-3, "1000 times"), (-1e-9, "1e+09 times"), (0, "never changes")]
+)
+def test_a_correction_that_does_nothing(cli, factor, complaint):
+    cli.analyze(sawtooth_rows(lambda errors: factor * errors), *COLUMNS, "--unit", "ns")
+    assert complaint in cli.err
+
+
+def test_the_unit_in_the_name_of_a_correction_and_a_column_that_corrects_itself(cli):
+    rows = np.loadtxt(sawtooth_rows())
+    records = [json.dumps({"time": t, "offsetNs": x, "qerr_ps": 1e3 * q}) for t, x, q in rows]
+    report = cli.analyze(records, "--input", "phase", "--correction", "qerr_ps")
+    beneath = 1e-9 * (rows[:, 1] - rows[:, 2])
+    assert curve(report)[1] == close(oracle.naive(beneath, "phase", "oadev", 1)[0])
+    assert "themselves" in cli.refusal(sawtooth_rows(), *COLUMNS[:-1], "1", code=2)
+
+
+def test_a_log_of_a_corrected_channel_is_replayed_with_its_unit_and_correction(cli):
+    rows = np.loadtxt(sawtooth_rows())
+    rows[2000:, 1] += 50
+    log = cli.file([f"{time} {reading}" for time, reading, _ in rows])
+    qerr = cli.file(b"".join(tim_tp(time, round(1e3 * q)) for time, _, q in rows), "q.ubx")
+    keys = {"input": "phase", "unit": "ns", "correction_channel": "q"}
+    channels = {"c": keys | {"alerts": {"j": {"kind": "jump"}}}, "q": {"format": "ubx"}}
+    command = "replay", "--config", cli.file(yaml.dump(document(channels)), "c.yaml"), "--channel"
+    assert (cli(*command, "c", log), "--file q=FILE" in cli.err) == (2, True)
+    for named in ([log], ["--file", f"c={log}"]):
+        assert cli(*command, "c", *named, "--file", f"q={qerr}") == 0, cli.err
+        assert json.loads(cli.out.splitlines()[0])["size"] == close(50e-9, 0.03)
+
+
+@given(st.lists(st.binary(max_size=30) | st.sampled_from([b"\xb5b\x0d\x01\x10\0", b"\xb5b"])))
+def test_junk_between_messages_hides_none_and_makes_none(junk):
+    data = b"".join(each + tim_tp(T0 + k, k) for k, each in enumerate(junk))
+    readings = [event for event in events(data, 7) if isinstance(event, Reading)]
+    assert readings == [Reading(f"{k}e-12", T0 + k) for k in range(len(junk))]
+
+
+@given(st.binary(min_size=20, max_size=20), st.sampled_from(["qerr", "clock_bias"]))
+def test_any_payload_with_a_true_checksum_is_parsed(payload, select):
+    for body in (b"\x0d\x01\x10\0" + payload[:16], b"\x01\x22\x14\0" + payload):
+        sums = np.cumsum(list(body))
+        frame = b"\xb5b" + body + bytes([sums[-1] % 256, sums.sum() % 256])
+        assert all(isinstance(event, Reading) for event in events(frame, 9, select))
+
+
+def test_captures_as_followed_files(lab):
+    (lab.folder / "q").write_bytes(b"".join(tim_tp(T0 + k, k % 7) for k in range(50)))
+    (lab.folder / "c").write_text("".join(f"{k}.{k % 3:012} chA\n" for k in range(50)))
+    sources = {name: {"kind": "file", "path": str(lab.folder / name)} for name in "cq"}
+    corrected = {"source": "c", "format": "ticc", "correction_channel": "q", "stale_after": 2}
+    daemon = lab.daemon(
+        sources=sources, channels={"c": corrected, "q": {"source": "q", "format": "ubx"}}
+    )
+    daemon.until("samples_total", 50, channel="q").logged("no samples of c.raw and q have the same")

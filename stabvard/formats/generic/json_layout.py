@@ -7,8 +7,8 @@ from typing import Any
 
 from stabvard.errors import DataError
 from stabvard.formats.events import some_of
-from stabvard.formats.generic.json_lines import decoded
-from stabvard.formats.generic.tag_columns import counts_up, kind_of_tags
+from stabvard.formats.generic.json_lines import decoded, is_chosen
+from stabvard.formats.generic.tag_columns import counts_up, kind_of_tags, unit_across_a_boot
 from stabvard.formats.parser import Selection
 from stabvard.formats.text.dates import moment_of
 from stabvard.formats.text.numbers import number, seconds_of
@@ -29,15 +29,14 @@ def _leaves(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str
 
 def _fields(lines: list[str], select: str | None) -> dict[str, list[str]]:
     """By its dotted path, each field's values in the records that `select` lets through."""
-    conditions = [word.partition("=") for word in (select or "").replace(",", " ").split()]
+    named = {word.partition("=")[0] for word in (select or "").replace(",", " ").split()}
     fields: dict[str, list[str]] = {}
     for document in map(decoded, lines[:_RECORDS]):
         for record in document[:_RECORDS] if isinstance(document, list) else [document]:
             if not isinstance(record, dict) or record.keys() & {"fields", "metrics"}:
                 continue  # Telegraf's records name their own parts
-            leaves = dict(_leaves(record))
-            if all(leaves.pop(key, None) == value for key, _, value in conditions):
-                for key, value in leaves.items():
+            for key, value in _leaves(record) if is_chosen(record, select) else ():
+                if key not in named:
                     fields.setdefault(key, []).append(value)
     return fields
 
@@ -65,6 +64,8 @@ def json_layout(
         if tag and selection.time == "auto" and TIME_NAME.fullmatch(tag):
             kind = kind_of_tags(fields[tag], tag, tau0)
             selection = replace(selection, time="auto" if kind in ("none", "index") else kind)
+    if tag in fields and selection.time in ("auto", "seconds"):
+        selection = replace(selection, time=unit_across_a_boot(fields[tag]) or selection.time)
     if selection.field is None and "value" not in fields:
         taken = tag, selection.status, selection.correction
         numeric = [key for key, cells in fields.items() if key not in taken and number(cells[0])]
@@ -73,4 +74,5 @@ def json_layout(
                 f"several fields have numbers ({some_of(numeric)}); choose with --field"
             )
         selection = replace(selection, field=next(iter(numeric), None))
-    return selection, selection.field or ""
+    name, units = selection.field or "value", set(fields.get("unit", ()))
+    return selection, f"{name} ({units.pop()})" if len(units) == 1 else name

@@ -8,6 +8,7 @@ from typing import Any
 from stabvard.formats.events import GAP, Event, Reading, Rejected, unreadable
 from stabvard.formats.parser import Parser
 from stabvard.formats.text.numbers import number
+from stabvard.formats.text.rows import unit_in
 
 MAX_JSON_DEPTH = 16
 _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?')
@@ -33,6 +34,15 @@ def _lookup(record: dict[str, Any], path: str) -> Any:
         return record[path]
     head, _, rest = path.partition(".")
     return _lookup(record[head], rest) if isinstance(record.get(head), dict) else ABSENT
+
+
+def is_chosen(record: dict[str, Any], select: str | None) -> bool:
+    """Whether a record meets each condition in `select`: `name=value`, or a value of any field."""
+    conditions = (word.partition("=") for word in (select or "").replace(",", " ").split())
+    return all(
+        _lookup(record, word) == value if equals else word in record.values()
+        for word, equals, value in conditions
+    )
 
 
 def decoded(text: str) -> Any:
@@ -89,8 +99,9 @@ class MetricParser(Parser):
             events = self.with_status(events, str(status).strip('"') if is_plain else None)
         if self.selection.correction is None:
             return events
-        cell = _lookup(fields, str(self.selection.correction))
-        return self.corrected(events, cell if isinstance(cell, str) else None, None)
+        name = str(self.selection.correction)
+        cell = _lookup(fields, name.removeprefix("fields."))
+        return self.corrected(events, cell if isinstance(cell, str) else None, unit_in(name)[0])
 
 
 class JsonParser(MetricParser):
@@ -132,8 +143,6 @@ class JsonParser(MetricParser):
         if isinstance(record.get("fields"), dict):
             tags = record["tags"] if isinstance(record.get("tags"), dict) else {}
             return self.metric(str(record.get("name", "")), tags, record["fields"], time, text)
-        if (wanted := self.selection.select) is not None:
-            pairs = (condition.partition("=") for condition in wanted.replace(",", " ").split())
-            if any(_lookup(record, key) != value for key, _, value in pairs):
-                return ()
+        if not is_chosen(record, self.selection.select):
+            return ()
         return self.reading(_lookup(record, self.selection.field or "value"), time, record, text)

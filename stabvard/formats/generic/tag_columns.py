@@ -15,12 +15,14 @@ from stabvard.formats.text.dates import ORDERS, Moment, readings_of
 from stabvard.formats.text.numbers import number, seconds_of
 from stabvard.formats.text.rows import TIME_NAME
 from stabvard.formats.text.tag_intervals import round_interval, typical_step
+from stabvard.series.dates import UNIX_TIME
 from stabvard.units import SECONDS_PER_DAY
 
 _MJD_RANGE = 30_000, 100_000
 _UNITS: dict[str, TimeColumn] = {"ms": "ms", "msec": "ms", "millis": "ms", "us": "us", "ns": "ns"}
 _UNITS |= {"\N{MICRO SIGN}s": "us", "micros": "us", "min": "min", "h": "h", "hours": "h"}
 _UNITS |= {"d": "d", "days": "d"}
+_UNITS_IN_A_SECOND: dict[int, TimeColumn] = {10**3: "ms", 10**6: "us", 10**9: "ns"}
 
 
 def counts_up(cells: list[str]) -> bool:
@@ -35,6 +37,20 @@ def counts_up(cells: list[str]) -> bool:
     return bool(np.mean(steps >= 0) > 0.6 and step > 1e-6 and (even > 0.4 or tags[0] > 1e9))
 
 
+def unit_across_a_boot(cells: list[str]) -> TimeColumn | None:
+    """The unit of tags that count ms, us or ns from 1970, and then jump to the present.
+
+    Only the later ones are large enough to show it.
+    """
+    tags = np.array([float(text) for cell in cells if (text := number(cell) or GAP) != GAP])
+    if not len(tags) or not (date := seconds_of(repr(float(tags[-1])))) or date < UNIX_TIME:
+        return None
+    early, late = tags[tags < tags[-1] / 10], tags[tags >= tags[-1] / 10]
+    if min(len(early), len(late)) < 2 or typical_step(early)[0] < typical_step(late)[0] / 2:
+        return None
+    return _UNITS_IN_A_SECOND.get(round(tags[-1] / date))
+
+
 def kind_of_tags(cells: list[str], name: str, tau0: Fraction | None) -> TimeColumn:
     """What kind of time tags a column of numbers headed `name` holds, or `none`."""
     values = np.array(
@@ -47,6 +63,8 @@ def kind_of_tags(cells: list[str], name: str, tau0: Fraction | None) -> TimeColu
     if "mjd" in name.lower():
         return "mjd"
     could_be_mjd = _MJD_RANGE[0] < np.median(values) < _MJD_RANGE[1] and step > 0
+    if unit := unit_across_a_boot(cells):
+        return unit
     if not is_headed and not counts_up(cells) and len(cells) > 1:
         rising = could_be_mjd and np.mean(np.diff(values) >= 0) > 0.9 and step < 1e-6
         return "mjd" if rising else "none"

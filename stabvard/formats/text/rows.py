@@ -21,6 +21,7 @@ _REMARK = re.compile(r"[ \t]+#(?!N/A).*", re.I)
 _BRACKETED = re.compile(r"\[([^][]*)\],?|\(([^()]*)\),?")
 _UNIT_IN_BRACKETS = re.compile(r"[(\[] *([^()\[\]]+?) *[)\]]$")
 _UNIT_AT_THE_END = re.compile(r"(?:[_/] *|\bin |\w )([^\W\d_]+)$")
+_UNIT_IN_CAMEL_CASE = re.compile(r"[a-z]([MUNP]s|Hz|Pp[mbt])$")
 _UNITS = {*TIME_UNITS, *FREQUENCY_UNITS, *RATIO_UNITS, *ANGLE_UNITS}
 _PREFIXES = {"": "", "milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
 _SPELLINGS = {"\N{DEGREE SIGN}": "deg", "cycle": "cyc", "hz": "Hz", "khz": "kHz", "ghz": "GHz"}
@@ -117,8 +118,9 @@ def aligned(names: Sequence[str], cells: Sequence[str]) -> list[str]:
 def unit_in(name: str) -> tuple[str | None, str | None]:
     """The known unit in a column's name, and failing that, any other text it has in brackets."""
     bracketed = _UNIT_IN_BRACKETS.search(name)
-    match = bracketed or _UNIT_AT_THE_END.search(name)
+    match = bracketed or _UNIT_AT_THE_END.search(name) or _UNIT_IN_CAMEL_CASE.search(name)
     word = match[1] if match else name
+    word = word.lower() if match and match.re is _UNIT_IN_CAMEL_CASE else word
     word = _SPELLINGS.get(word.lower(), word)
     if word in _UNITS and (match or len(word) > 1):
         return word, None
