@@ -23,6 +23,10 @@ _MOST_FINGERPRINTS = 1 << 22  # 8 MB, and seven weeks at 1 Hz
 Role = Literal["member", "clock", "reference"]
 
 
+def has_a_wildcard(topic: str | None) -> bool:
+    return bool(set(topic or "") & set("+#"))
+
+
 class Series(NamedTuple):
     """Samples that may be joined: those of one channel while they mean one thing."""
 
@@ -142,7 +146,7 @@ class ChannelSpec:
 
     @property
     def is_template(self) -> bool:
-        return bool(set(self.topic or "") & set("+#"))
+        return has_a_wildcard(self.topic)
 
     def instance(self, topic: str, captured: str) -> "ChannelSpec":
         """The channel that a template makes for one topic."""

@@ -38,9 +38,7 @@ def duration_text(value: Fraction) -> str:
     return f"{plain(value)}s" if Fraction(plain(value)) == value else f"{value}s"
 
 
-class Found(NamedTuple):
-    """One channel to configure."""
-
+class ChannelToConfigure(NamedTuple):
     keys: Keys
     limit: str | None = None
     """For a servo's offset, a limit that the noise of its readings leaves room for."""
@@ -85,7 +83,7 @@ def _channel_text(name: str, keys: Keys, limit: str | None) -> str:
     )
 
 
-def configuration_text(sources: dict[str, Keys], found: dict[str, Found]) -> str:
+def configuration_text(sources: dict[str, Keys], channels: dict[str, ChannelToConfigure]) -> str:
     text = (
         "# Check it with `stabvard check --config FILE`, and start it with `stabvard run`.\n"
         "# docs/configuration.md has every key.\n\nsources:\n"
@@ -99,6 +97,6 @@ def configuration_text(sources: dict[str, Keys], found: dict[str, Found]) -> str
         text += f"  {name}: {{{pairs}}}\n"
     text += "\nchannels:\n"
     if RECEIVER in sources:
-        tau0 = next(iter(found.values())).keys["tau0"]
+        tau0 = next(iter(channels.values())).keys["tau0"]
         text += f"  qerr: {{source: {RECEIVER}, format: ubx, select: qerr, tau0: {tau0}}}\n"
-    return text + "".join(_channel_text(name, *each) for name, each in found.items())
+    return text + "".join(_channel_text(name, *each) for name, each in channels.items())

@@ -129,6 +129,7 @@ def _spool(reader: Reader, choice: _Choice, asked: _Extent, spool: IO[bytes]) ->
     }
     lines = (f"# {key}: {value}\n" for key, value in header.items() if value is not None)
     what = "phase in seconds" if phase else "fractional frequency"
+    what = "a sensor's readings" if meaning["input"] == "environment" else what
     return f"{EXPORT_MARK}: {what}; 0 is a gap, 1e-99 a true zero\n{''.join(lines)}", len(firsts)
 
 

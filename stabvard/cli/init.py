@@ -14,7 +14,13 @@ import numpy as np
 
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
-from stabvard.cli.configuration_text import RECEIVER, Found, Keys, configuration_text, duration_text
+from stabvard.cli.configuration_text import (
+    RECEIVER,
+    ChannelToConfigure,
+    Keys,
+    configuration_text,
+    duration_text,
+)
 from stabvard.cli.reading.interpretation import (
     Given,
     Interpretation,
@@ -74,9 +80,9 @@ def _source(source: str | None, given: Given) -> tuple[Keys, str | None]:
     return {key: value for key, value in keys.items() if value is not None}, topic
 
 
-def _pace(capture: Capture, part: Interpretation) -> Fraction:
+def _pace(capture: Capture, series: Interpretation) -> Fraction:
     """The interval between untagged readings, judged by when they arrived."""
-    decoder = Decoder(part.intake.selection)
+    decoder = Decoder(series.intake.selection)
     counts = [
         (arrival, readings)
         for arrival, data in capture.pieces
@@ -90,9 +96,9 @@ def _pace(capture: Capture, part: Interpretation) -> Fraction:
     return pace
 
 
-def _reading_keys(part: Interpretation, given: Given) -> Keys:
-    """The channel keys that make the daemon read the lines as `part` does."""
-    selection, parser = part.intake.selection, parser_class(part.intake.selection.format)
+def _reading_keys(series: Interpretation, given: Given) -> Keys:
+    """The channel keys that make the daemon read the lines as `series` does."""
+    selection, parser = series.intake.selection, parser_class(series.intake.selection.format)
     keys = {
         key: value for key, value in vars(selection).items() if value != getattr(Selection, key)
     }
@@ -100,26 +106,26 @@ def _reading_keys(part: Interpretation, given: Given) -> Keys:
         del keys["time"]
     if parser.unit is not None:
         keys.pop("unit", None)
-    keys["tau0"] = duration_text(part.intake.conversion.tau0)
+    keys["tau0"] = duration_text(series.intake.conversion.tau0)
     usual = {"scale": "1", "timing": "auto", "correction_shift": 0, "correction_sign": 1}
     given = given | {
-        "scale": "-1" if parser.has_the_other_sign and part.scale == "1" else part.scale
+        "scale": "-1" if parser.has_the_other_sign and series.scale == "1" else series.scale
     }
     for key in ("nominal", "beat", "wrap", "gate", *usual):
         if given[key] != usual.get(key):
             keys[key] = given[key]
-    if "nominal" not in keys and part.found.header.nominal:
-        keys["nominal"] = part.found.header.nominal
+    if "nominal" not in keys and series.found.header.nominal:
+        keys["nominal"] = series.found.header.nominal
     return keys
 
 
-def _limit_for(part: Interpretation, recording: Recording) -> str | None:
+def _limit_for(series: Interpretation, recording: Recording) -> str | None:
     """A round limit that is well above the scatter of a servo's offsets, whatever their mean."""
-    if not part.intake.is_a_servos_offset or part.intake.selection.free_running:
+    if not series.intake.is_a_servos_offset or series.intake.selection.free_running:
         return None
-    events = Decoder(part.intake.selection).feed(as_bytes(recording.head))
+    events = Decoder(series.intake.selection).feed(as_bytes(recording.head))
     texts = (event.value for event in events if type(event) is Reading and event.is_locked)
-    offsets = np.array([part.intake.conversion.sample(text) for text in texts], dtype=float)
+    offsets = np.array([series.intake.conversion.sample(text) for text in texts], dtype=float)
     offsets, wanted = offsets[~np.isnan(offsets)], _LEAST_LIMIT
     if len(offsets):
         scatter = np.quantile(np.abs(offsets - np.median(offsets)), 0.9)
@@ -128,58 +134,62 @@ def _limit_for(part: Interpretation, recording: Recording) -> str | None:
     return readable(next(limit for limit in rounded if limit >= 0.999 * wanted)).replace(" ", "")
 
 
-def _with_no_need_of_a_heading(part: Interpretation, recording: Recording) -> Interpretation:
+def _with_no_need_of_a_heading(series: Interpretation, recording: Recording) -> Interpretation:
     """The interpretation with its columns numbered, since a device may name them only at boot."""
-    if part.intake.selection.format != "columns":
-        return part
-    lines, tau0 = first_lines(recording.head), part.intake.conversion.tau0
-    selection = with_numbered_columns(lines, part.intake.selection, tau0)
-    return part._replace(intake=replace(part.intake, selection=selection))
+    if series.intake.selection.format != "columns":
+        return series
+    lines, tau0 = first_lines(recording.head), series.intake.conversion.tau0
+    selection = with_numbered_columns(lines, series.intake.selection, tau0)
+    return series._replace(intake=replace(series.intake, selection=selection))
 
 
-def _channels(recording: Recording, capture: Capture | None, given: Given) -> dict[str, Found]:
+def _channels_to_configure(
+    recording: Recording, capture: Capture | None, given: Given
+) -> dict[str, ChannelToConfigure]:
     """Each channel to configure, by name."""
 
-    def parts(chosen: Given) -> list[Interpretation]:
-        if chosen["difference"]:
-            return parts_of(recording, chosen, "difference", 2)
-        return [interpreted(recording, chosen)]
+    def series_for(options: Given) -> list[Interpretation]:
+        if options["difference"]:
+            return parts_of(recording, options, "difference", 2)
+        return [interpreted(recording, options)]
 
-    first = parts(given)[0]
+    first = series_for(given)[0]
     if not first.found.first_reading:
         example = quoted(recording.head.strip())
         raise DataError(f"no line is a reading, such as {example}; give --format, or --pattern")
     if capture and not (given_tau0(given) or first.found.header.tau0 or first.found.tau0):
         given = given | {"tau0": _pace(capture, first)}
-    final = parts(given)
-    for remark in final[0].remarks:
+    all_series = series_for(given)
+    for remark in all_series[0].remarks:
         note(remark)
     if capture:
-        final = [_with_no_need_of_a_heading(part, recording) for part in final]
-    keys, labels = _reading_keys(final[0], given), final[0].found.labels
+        all_series = [_with_no_need_of_a_heading(series, recording) for series in all_series]
+    keys, labels = _reading_keys(all_series[0], given), all_series[0].found.labels
     if given["difference"]:
-        by_label = final[0].intake.selection.select != final[1].intake.selection.select
-        way = "select" if by_label else "column"
-        if way == "select" and keys.get("format") is None:
+        by_label = all_series[0].intake.selection.select != all_series[1].intake.selection.select
+        choosing_key = "select" if by_label else "column"
+        if choosing_key == "select" and keys.get("format") is None:
             keys.setdefault("column", 1)
-        del keys[way]
-        names = ",".join(str(getattr(part.intake.selection, way)) for part in final)
-        return {"clock": Found(keys | {"difference": names})}
+        del keys[choosing_key]
+        names = ",".join(
+            str(getattr(series.intake.selection, choosing_key)) for series in all_series
+        )
+        return {"clock": ChannelToConfigure(keys | {"difference": names})}
     if given["select"] is not None or len(labels) < 2:
-        return {"clock": Found(keys, _limit_for(final[0], recording))}
+        return {"clock": ChannelToConfigure(keys, _limit_for(all_series[0], recording))}
     if len(labels) > _MOST_CHANNELS:
         raise OptionError(
             "select", f"there are {len(labels)} series, from {labels[0]} on; name one"
         )
     each = {label: interpreted(recording, given | {"select": label}) for label in labels}
     return {
-        label: Found(_reading_keys(part, given), _limit_for(part, recording))
-        for label, part in each.items()
-        if part.found.first_reading
+        label: ChannelToConfigure(_reading_keys(series, given), _limit_for(series, recording))
+        for label, series in each.items()
+        if series.found.first_reading
     }
 
 
-def _played(text: str, captures: dict[str, Capture]) -> list[Channel]:
+def _channels_after_hearing(text: str, captures: dict[str, Capture]) -> list[Channel]:
     """The channels of the configuration in `text`, after what each source sent, as it came."""
     specs = config_from(parse_document(text, Path("stabvard.yaml"))).channels.values()
     channel_set = ChannelSet()
@@ -207,22 +217,24 @@ def _check_the_channels(channels: list[Channel]) -> None:
             note(f"warning: channel {channel.spec.name}: {warning}")
 
 
-def _pair_the_corrections(found: dict[str, Found], channels: list[Channel]) -> None:
+def _pair_the_corrections(
+    to_configure: dict[str, ChannelToConfigure], channels: list[Channel]
+) -> None:
     """Give each corrected channel the sign and the shift that its readings show."""
     checks = {channel.spec.name: channel.intake.correction_check for channel in channels}
-    for name, (keys, _) in found.items():
+    for name, (keys, _) in to_configure.items():
         if not keys.keys() & {"correction", "correction_channel"}:
             continue
         if (best := checks[name].best) and best.sign:
             keys |= {"correction_sign": best.sign, "correction_shift": best.shift}
-        elif "correction_channel" in keys and (best or len(found) > 1):
+        elif "correction_channel" in keys and (best or len(to_configure) > 1):
             del keys["correction_channel"]
             note(f"{name} does not show the receiver's sawtooth, and is left uncorrected")
         elif best is None:
             note(f"warning: the readings of {name} do not show the correction's sign and shift")
 
 
-def _heard(sources: dict[str, Keys], topic: str | None, given: Given) -> dict[str, Capture]:
+def _captures_of(sources: dict[str, Keys], topic: str | None, given: Given) -> dict[str, Capture]:
     """What each source sends in a short while. A correction needs more readings to be judged."""
     is_corrected = RECEIVER in sources or given["correction"]
     patience = float(seconds(given["duration"] or ("2m" if is_corrected else "30s"), "duration"))
@@ -239,7 +251,10 @@ def _heard(sources: dict[str, Keys], topic: str | None, given: Given) -> dict[st
 
 def print_configuration(source: str | None, **given: Any) -> None:
     keys, topic = _source(source, given)
-    sources, added = {"input": keys}, {"source": "input"} | ({"topic": topic} if topic else {})
+    sources, source_keys = (
+        {"input": keys},
+        {"source": "input"} | ({"topic": topic} if topic else {}),
+    )
     if given["receiver"]:
         if keys["kind"] == "file":
             raise OptionError(
@@ -247,18 +262,21 @@ def print_configuration(source: str | None, **given: Any) -> None:
             )
         port = {"device": given["receiver"], "baud": given["receiver_baud"]}
         sources[RECEIVER] = {"kind": "serial", **port}
-    captures = {} if keys["kind"] == "file" else _heard(sources, topic, given)
+    captures = {} if keys["kind"] == "file" else _captures_of(sources, topic, given)
     capture = captures.get("input")
     with Recording([source or topic or ""], capture.content if capture else None) as recording:
         corrected = {"correction_channel": "qerr"} if given["receiver"] else {}
-        found = {
-            name: each._replace(keys=added | each.keys | corrected)
-            for name, each in _channels(recording, capture, given).items()
+        to_configure = {
+            name: each._replace(keys=source_keys | each.keys | corrected)
+            for name, each in _channels_to_configure(recording, capture, given).items()
         }
         if not given["receiver"]:
             captures = {"input": Capture(pieces=[(0.0, as_bytes(recording.head))])}
     if given["receiver"] or given["correction"]:
-        _pair_the_corrections(found, _played(configuration_text(sources, found), captures))
-    text = configuration_text(sources, found)
-    _check_the_channels(_played(text, captures))
+        _pair_the_corrections(
+            to_configure,
+            _channels_after_hearing(configuration_text(sources, to_configure), captures),
+        )
+    text = configuration_text(sources, to_configure)
+    _check_the_channels(_channels_after_hearing(text, captures))
     click.echo(text, nl=False)

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from stabvard.channel.spec import has_a_wildcard
 from stabvard.errors import OptionError
 from stabvard.series.arrays import Floats
 from stabvard.stats.noise.power_law import alpha_of
@@ -80,7 +81,7 @@ async def _publish(
         host, port = listen_address(given["mqtt"])
     except OptionError:
         raise OptionError("mqtt", "write the broker as HOST:PORT") from None
-    if not given["topic"] or set(given["topic"]) & set("+#"):
+    if not given["topic"] or has_a_wildcard(given["topic"]):
         raise OptionError("topic", "--mqtt needs one, without wildcards")
     pace = tau0 / given["speed"]
     size = min(max(int(0.1 / max(pace, 1e-9)), 1), _MOST_IN_A_MESSAGE)

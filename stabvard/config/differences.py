@@ -4,22 +4,33 @@ from collections.abc import Mapping
 from typing import Any
 
 from stabvard.alerts.rules.stuck import STUCK_ALERT
+from stabvard.channel.spec import has_a_wildcard
 from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.document import Document
 from stabvard.config.sources import SourceConfig
 
-# The keys that a difference passes on to its two parts.
-_OF_THE_PARTS = {*ReadingKeys.model_fields, "tau0", "stale_after", "horizon", "windows"}
+# The keys that a channel passes on to the measured channels that are added for it.
+_PASSED_ON = {*ReadingKeys.model_fields, "tau0", "stale_after", "horizon", "windows"}
 PAIRING_KEYS = {"correction_channel", "correction_sign", "correction_shift"}
 """The keys that a corrected channel keeps, of those that are otherwise for readings."""
 
 
-def _alerts_of_a_part(defaults: dict[str, Any], whole: ChannelKeys) -> dict[str, Any]:
-    """The alerts of a measured part: `stuck`, and None for each default, which turns it off."""
+def _alerts_of_an_added_channel(defaults: dict[str, Any], whole: ChannelKeys) -> dict[str, Any]:
+    """The alerts of a channel that is added for `whole`: `stuck`, with each default set off."""
     alerts: dict[str, Any] = dict.fromkeys(defaults.get("alerts", ()))
     stuck = (defaults.get("alerts", {}) | whole.alerts).get(STUCK_ALERT, {"kind": "stuck"})
-    is_the_usual = isinstance(stuck, dict) and stuck.get("kind") == "stuck"
-    return alerts | {STUCK_ALERT: stuck if is_the_usual else None}
+    is_of_that_kind = isinstance(stuck, dict) and stuck.get("kind") == "stuck"
+    return alerts | {STUCK_ALERT: stuck if is_of_that_kind else None}
+
+
+def _check_that_it_can_be_added(
+    name: str, keys: ChannelKeys, channels: dict[str, Any], document: Document, key: tuple[str, ...]
+) -> None:
+    """Raise an error at `key` unless a channel with these `keys` can bring one called `name`."""
+    if has_a_wildcard(keys.topic):
+        raise document.error(key, "it does not work in a template; give a topic with no wildcard")
+    if name in channels:
+        raise document.error(key, f"it makes a channel called {name}; rename the one that you have")
 
 
 def with_their_raw_readings(
@@ -38,12 +49,13 @@ def with_their_raw_readings(
         key = "channels", name, "correction_channel"
         if keys.correction_channel == name or keys.correction_channel not in channels:
             raise document.error(key, "name another channel, which has the corrections")
-        if keys.hat or keys.correction or raw in channels or set(keys.topic or "") & set("+#"):
-            problem = f"it needs no hat, correction or wildcard, and the name {raw} for itself"
-            raise document.error(key, problem)
-        of_the_raw = {*_OF_THE_PARTS, "difference", "shift", "delay"} - PAIRING_KEYS
+        if keys.hat or keys.correction:
+            other = "hat" if keys.hat else "correction"
+            raise document.error(key, f"give it or {other}, not both")
+        _check_that_it_can_be_added(raw, keys, channels, document, key)
+        of_the_raw = {*_PASSED_ON, "difference", "shift", "delay"} - PAIRING_KEYS
         result[raw] = {k: v for k, v in data.items() if k in of_the_raw}
-        result[raw]["alerts"] = _alerts_of_a_part(defaults, keys)
+        result[raw]["alerts"] = _alerts_of_an_added_channel(defaults, keys)
         document.lines["channels", raw] = document.lines["channels", name]
         dropped = {*ReadingKeys.model_fields, "shift"} - PAIRING_KEYS
         result[name] = {k: v for k, v in data.items() if k not in dropped}
@@ -51,7 +63,7 @@ def with_their_raw_readings(
     return result
 
 
-def with_their_parts(
+def with_the_series_of_differences(
     channels: dict[str, Any],
     defaults: dict[str, Any],
     sources: Mapping[str, SourceConfig],
@@ -72,14 +84,13 @@ def with_their_parts(
         source_format = source.format if source else None
         format = keys.format or source_format or defaults.get("format")
         is_a_table = format in (None, "columns", "stable32", "kk") and keys.column is None
-        reading = {key: value for key, value in data.items() if key in _OF_THE_PARTS}
+        reading = {key: value for key, value in data.items() if key in _PASSED_ON}
         parts = [f"{name}.{part}" for part in keys.difference]
         for part, label in zip(parts, keys.difference, strict=True):
-            if part in channels or set(keys.topic or "") & set("+#"):
-                problem = f"it needs a topic with no wildcard, and the name {part} for itself"
-                raise document.error(("channels", name, "difference"), problem)
+            key = "channels", name, "difference"
+            _check_that_it_can_be_added(part, keys, channels, document, key)
             result[part] = reading | {"column" if is_a_table else "select": label}
-            result[part]["alerts"] = _alerts_of_a_part(defaults, keys)
+            result[part]["alerts"] = _alerts_of_an_added_channel(defaults, keys)
             document.lines["channels", part] = document.lines["channels", name]
         kept = {k: v for k, v in data.items() if k not in ReadingKeys.model_fields}
         result[name] = kept | {"difference": parts}

@@ -8,10 +8,14 @@ from typing import Any
 from stabvard.alerts.rules.stuck import STUCK_ALERT
 from stabvard.analysis.options import AnalysisOptions, sensor_options
 from stabvard.analysis.screening import Screening
-from stabvard.channel.spec import ChannelSpec
+from stabvard.channel.spec import ChannelSpec, has_a_wildcard
 from stabvard.config.alerts import Watchable
 from stabvard.config.channels import ChannelKeys, ReadingKeys
-from stabvard.config.differences import PAIRING_KEYS, with_their_parts, with_their_raw_readings
+from stabvard.config.differences import (
+    PAIRING_KEYS,
+    with_the_series_of_differences,
+    with_their_raw_readings,
+)
 from stabvard.config.document import Document
 from stabvard.config.groups import GroupKeys, add_ensemble, group_options, join_sensors, members_of
 from stabvard.config.rules import GROUP_ALERTS, HAT_ALERTS, read_rules
@@ -62,7 +66,9 @@ class Resolver:
     def resolve(self, channels: dict[str, Any], groups: dict[str, Any]) -> dict[str, ChannelSpec]:
         """Each channel's spec, after those of the channels that it is made from."""
         channels = with_their_raw_readings(channels, self._defaults, self._document)
-        channels = with_their_parts(channels, self._defaults, self._sources, self._document)
+        channels = with_the_series_of_differences(
+            channels, self._defaults, self._sources, self._document
+        )
         self._names = set(channels)
         written = {
             name: ChannelKeys.read(data or {}, self._document, ("channels", name))
@@ -357,6 +363,6 @@ def _check_topic(topic: str | None) -> None:
             "topic", "a shared subscription gets only some readings; give the topic itself"
         )
     *inner, last = topic.split("/")
-    stray = any(set(level) & set("+#") and len(level) > 1 for level in (*inner, last))
+    stray = any(has_a_wildcard(level) and len(level) > 1 for level in (*inner, last))
     if stray or "#" in inner or not is_name(topic):
         raise OptionError("topic", "a wildcard is a whole level: + anywhere, or # at the end")

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
+from stabvard.channel.spec import has_a_wildcard
 from stabvard.config.section import (
     Port,
     Positive,
@@ -76,7 +77,7 @@ class MqttConfig(SourceConfig):
             raise OptionError("cert_file", "a key needs its certificate; add it")
         if (self.ca_file or self.cert_file) and not self.tls:
             raise OptionError("tls", "certificates are only used with it; add tls: true")
-        if set(self.alert_topic or "") & set("+#"):
+        if has_a_wildcard(self.alert_topic):
             raise OptionError("alert_topic", "one cannot publish to a wildcard; remove + and #")
         return self
 

@@ -171,7 +171,13 @@ class Fleet:
         """Make a channel's runner. `old` is the one that it replaces on a reload."""
         spec = channel.spec
         runner = self.runners[spec.name] = Runner(channel, self._shared)
-        if old is not None and old.spec.series == spec.series:
+        if old is not None and old.spec.series != spec.series:
+            log.warning(
+                "channel %s: its samples now mean something else, so it goes on in another series; "
+                "`stabvard series` lists the old one",
+                spec.name,
+            )
+        elif old is not None:
             runner.keep_showing(old.view)
             if (old.spec.source, old.spec.topic) == (spec.source, spec.topic):
                 return runner

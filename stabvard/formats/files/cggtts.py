@@ -37,7 +37,7 @@ def _has_its_checksum(track: re.Match[str]) -> bool:
 
 def _show_if_reformatted(held: Sequence[str], newest: re.Match[str]) -> bool:
     """Whether these rows can show if their file is damaged in part, or reformatted throughout."""
-    if len(held) < _ROWS_TO_JUDGE:
+    if len(held) % _ROWS_TO_JUDGE:
         return False
     if newest.end("refsys") - newest.start("class") != _REFSYS_END - _CLASS_COLUMN:
         return True
@@ -115,6 +115,7 @@ class CggttsParser(Parser):
         memory = self.memory
         events = self._end_the_epoch() if epoch != memory.epoch else ()
         memory.epoch, memory.tracks = epoch, memory.tracks + 1
+        # REFSYS is given modulo 1 s, so a small negative one may be written as nearly a second.
         memory.total += (int(track["refsys"]) + _SECOND // 2) % _SECOND - _SECOND // 2
         return events
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from stabvard.errors import OptionError
 from stabvard.formats.events import GAP, Event, Reading, unreadable
@@ -12,6 +13,7 @@ from stabvard.formats.text.rows import split_cells
 _INVALID = 0
 _LONGEST_INTERVAL = 0.005  # days; a link is read each second or so, and other tags may be seconds
 _FLAGS, _MJDS = (0, 1, 2), (40_000, 80_000)
+_ROWS_TO_JUDGE = 200  # a round number
 _TITLE = re.compile(r'"?#\W*Data\W+for\W+([\w.+-]*)')
 
 
@@ -42,7 +44,7 @@ class OpticalLinkParser(Parser):
 
     @classmethod
     def recognises_the_start(cls, lines: list[str]) -> bool:
-        rows = list(filter(None, map(_cells, lines)))
+        rows = list(islice(filter(None, map(_cells, lines)), _ROWS_TO_JUDGE))
         flagged = [row for row in rows if len(row) > 2 and _value(row[2]) in _FLAGS]
         if comparator_named_in(lines[0]) is not None:
             return len(flagged) > len(rows) / 2

@@ -1,6 +1,7 @@
 """A u-blox receiver's binary messages: the sawtooth in TIM-TP, and its own clock in NAV-CLOCK."""
 
 from collections.abc import Sequence
+from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
@@ -19,6 +20,11 @@ _WEEK_ZERO = {_GPS: _GPS_EPOCH - 18, _BEIDOU: _BEIDOU_EPOCH - 4, _GALILEO: _GALI
 """By `timeRefGnss`, the Unix time from which its weeks count, with the leap seconds up to 2017."""
 
 
+@cache
+def _has_pyubx2() -> bool:
+    return find_spec("pyubx2") is not None
+
+
 def _quantity(selection: Selection) -> str:
     return (selection.select or "qerr").lower()
 
@@ -34,11 +40,12 @@ class UbxParser(Parser):
 
     def __init__(self, selection: Selection) -> None:
         super().__init__(selection)
-        if find_spec("pyubx2") is None:
+        if not _has_pyubx2():
             raise OptionError("format", "ubx needs an extra: pip install 'stabvard[ubx]'")
         self._quantity = _quantity(selection)
         if self._quantity not in _INPUTS:
             raise OptionError("select", f"choose from {', '.join(_INPUTS)}")
+        self._message = "TIM-TP" if self._quantity == "qerr" else "NAV-CLOCK"
         self.header.input = input = _INPUTS[self._quantity]
         if selection.input not in (None, input):
             raise OptionError("input", f"{self._quantity} is {input}")
@@ -72,7 +79,7 @@ class UbxParser(Parser):
             message = pyubx2.UBXReader.parse(bytes.fromhex(text))
         except pyubx2.UBXParseError:
             return (Rejected("checksum", f"a UBX message is damaged: {text}"),)
-        if (message.identity == "TIM-TP") != (self._quantity == "qerr"):
+        if message.identity != self._message:
             return ()
         if self._quantity == "qerr":
             return _quantisation_error(message)
@@ -80,7 +87,7 @@ class UbxParser(Parser):
         return (Reading(f"{value}e-9", message.iTOW / 1000, modulus=_WEEK),)
 
     def silence_hint(self) -> str:
-        name = "UBX-TIM-TP" if self._quantity == "qerr" else "UBX-NAV-CLOCK"
+        name = f"UBX-{self._message}"
         return f"the receiver needs a fix, and {name} turned on for this port, at this baud rate"
 
 
