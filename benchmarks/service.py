@@ -1,10 +1,8 @@
 """The running daemon: its intake from a real broker, and its scrapes."""
 
 import asyncio
-import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +18,7 @@ from benchmarks.numerics import phase
 from stabvard.config.load import load_config
 from stabvard.serve.metrics import Exporter
 from stabvard.serve.views import ChannelView, Snapshot, WindowView
-from stabvard.store.reader import Reader
+from stabvard.store.past import reading
 from tests.support.processes import eventually, temporary_lab
 
 _MESSAGES, _BATCHES = 40_000, 1000
@@ -60,10 +58,15 @@ def _into_the_store(lab: Any, broker: Any, lines: list[str], batch: int) -> floa
     broker.publish(name, ["\n".join(lines[k : k + batch]) for k in range(0, len(lines), batch)])
     assert daemon.start().url
     started = time.perf_counter() - 0.05  # how late the test harness may have seen it start
-    with closing(sqlite3.connect(lab.folder / name / "stabvard.db")) as database:
-        reader = Reader(database)
-        eventually(lambda: reader.extent(1) == (0, len(lines)), 300)
-        seconds = time.perf_counter() - started
+
+    def is_all_stored() -> bool:
+        with reading(path) as reader:
+            return reader.extent(1) == (0, len(lines))
+
+    path = lab.folder / name / "stabvard.db"
+    eventually(is_all_stored, 300)
+    seconds = time.perf_counter() - started
+    with reading(path) as reader:
         stored = np.concatenate([strip.values for strip in reader.strips(1, 0)])
     daemon.stop()
     same(stored, [float(line.split()[1]) for line in lines], 0)

@@ -5,6 +5,8 @@ from dataclasses import is_dataclass
 from functools import cache
 from typing import Any, TypeVar, cast
 
+from pydantic_core import to_json
+
 from stabvard.errors import StateError
 
 T = TypeVar("T")
@@ -14,11 +16,12 @@ def _plain(value: Any) -> Any:
     return vars(value) if is_dataclass(value) else value.item()  # or else it is NumPy's scalar
 
 
-_ENCODER = json.JSONEncoder(default=_plain, separators=(",", ":"))
-
-
 def as_json(state: object) -> str:
-    return _ENCODER.encode(state)
+    """State as JSON. pydantic's encoder takes a third of the standard one's time."""
+    try:
+        return to_json(state, inf_nan_mode="constants", fallback=_plain).decode()
+    except ValueError:  # it refuses half of a surrogate pair, which a JSON reading can bring
+        return json.dumps(state, default=_plain, separators=(",", ":"))
 
 
 @cache

@@ -89,7 +89,7 @@ class Saver:
             self.last_entries = (self.last_entries + new)[-_LAST_ENTRIES:]
             for owner, state in changed.items():
                 store.set_state(owner, state)
-            committed = store.commit()
+            committed = store.commit(may_journal=True)
             size = sum(_size(Path(f"{store.path}{suffix}")) for suffix in ("", "-wal"))
             self._view = StoreView(
                 store.problem, store.errors, store.pending_slots, store.dropped_slots, size

@@ -37,6 +37,9 @@ def to_format_3(connection: sqlite3.Connection) -> None:
         "type TEXT NOT NULL, message TEXT NOT NULL, until REAL, details TEXT NOT NULL)"
     )
     connection.execute("CREATE INDEX events_by_time ON events (channel, time)")
+    connection.execute(
+        f"CREATE {'TEMP' if is_in_memory else ''} TABLE journal (content BLOB NOT NULL)"
+    )
     all_series = connection.execute("SELECT id, channel, meaning FROM series").fetchall()
     names = {channel for _, channel, _ in all_series}
     for number, channel, meaning in all_series:

@@ -9,7 +9,7 @@ import sqlite3
 from collections.abc import Callable
 
 from stabvard.store import format1, format2
-from stabvard.store.schema import APPLICATION_ID
+from stabvard.store.schema import APPLICATION_ID, shadow_table
 
 _SMALL_TABLES = ("series", "state")
 
@@ -56,11 +56,7 @@ def migrate_in_memory(connection: sqlite3.Connection) -> None:
     """
     if not 0 < (version := version_of(connection)) < VERSION:
         return
-    connection.execute("PRAGMA temp_store = MEMORY")
     for table in _SMALL_TABLES:
-        query = "SELECT sql FROM main.sqlite_schema WHERE type = 'table' AND name = ?"
-        definition = connection.execute(query, (table,)).fetchone()[0]
-        connection.execute(definition.replace("CREATE TABLE", "CREATE TEMP TABLE"))
-        connection.execute(f"INSERT INTO temp.{table} SELECT * FROM main.{table}")
+        shadow_table(connection, table)
     for step in STEPS[version:]:
         step(connection)

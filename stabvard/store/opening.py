@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from stabvard.errors import StoreError, StoreInUse
+from stabvard.store import journal
 from stabvard.store.migrations import VERSION, migrate, migrate_in_memory, version_of
 from stabvard.store.ownership import create_for_the_owner
 from stabvard.store.schema import APPLICATION_ID, FILE_NAME, SCRATCH_NAME, is_damage
@@ -82,10 +83,17 @@ def connect(uri: str) -> sqlite3.Connection:
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:
-    """Open the store read-only. An older format reads as the present one, and is not changed."""
+    """Open one moment of the store, read-only.
+
+    An older format reads as the present one and the journal as if it were folded, with no change.
+    """
     with contextlib.ExitStack() as on_failure:
         connection = on_failure.enter_context(contextlib.closing(_connect_to_read(path)))
+        connection.execute("PRAGMA temp_store = MEMORY")
+        connection.execute("BEGIN")
         migrate_in_memory(connection)
+        if version_of(connection):
+            journal.show(connection)
         on_failure.pop_all()
     return connection
 

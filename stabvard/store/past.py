@@ -27,7 +27,6 @@ def reading(path: Path) -> Iterator[Reader]:
     opening.check_header(path)
     try:
         with contextlib.closing(opening.open_to_read(path)) as connection:
-            connection.execute("BEGIN")
             yield Reader(connection)
     except sqlite3.Error as error:
         raise DataError(f"{path} cannot be read: {error}") from None

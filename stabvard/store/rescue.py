@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from stabvard.store import journal
 from stabvard.store.migrations import VERSION, migrate, version_of
 from stabvard.store.opening import connect
 from stabvard.store.ownership import create_for_the_owner
@@ -84,6 +85,8 @@ def _copy(path: Path, new: sqlite3.Connection) -> int:
             _copy_table(old, new, "state")
         if version > 2:
             _copy_table(old, new, "events")
+            _copy_table(old, new, "journal")
+            journal.fold(new, {})
         new.execute("COMMIT")
     return int(new.execute("SELECT count(*) FROM chunks").fetchone()[0])
 

@@ -39,6 +39,14 @@ def source_owner(name: str) -> str:
     return f"source {name}"
 
 
+def shadow_table(connection: sqlite3.Connection, table: str) -> None:
+    """Hide a table behind a temporary copy, which a connection that only reads may change."""
+    query = "SELECT sql FROM main.sqlite_schema WHERE type = 'table' AND name = ?"
+    definition = connection.execute(query, (table,)).fetchone()[0]
+    connection.execute(definition.replace("CREATE TABLE", "CREATE TEMP TABLE"))
+    connection.execute(f"INSERT INTO temp.{table} SELECT * FROM main.{table}")
+
+
 def encoded(chunk: Strip) -> tuple[bytes, bytes, int]:
     samples = chunk.readings.astype("<f8").tobytes()
     breaks = bytes(slot - chunk.first for slot in chunk.breaks)

@@ -20,7 +20,7 @@ from stabvard.running.thinning.excluded_eras import as_excluded
 from stabvard.saved import as_json
 from stabvard.series.strip import Strip
 from stabvard.series.time_map import Anchor
-from stabvard.store import opening, rescue
+from stabvard.store import journal, opening, rescue
 from stabvard.store.entries import MOST_ENTRIES, prune_entries, write_entries
 from stabvard.store.format1 import CLAIMED, UNCLAIMED
 from stabvard.store.migrations import version_of
@@ -39,12 +39,14 @@ from stabvard.store.stored_digests import (
     stored_thinning,
 )
 from stabvard.store.stored_exclusions import stored_runs
-from stabvard.store.writing import write_anchors, write_chunks, write_digests
+from stabvard.store.writing import StateRow, write_anchors, write_chunks, write_digests, write_state
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 _SPARE_CHUNKS = 4
 _PRUNED_EVERY = 1000  # entries of a channel, since pruning counts them all. A round number
+_FOLD_AFTER = 75  # rows of the journal, which is a minute's with the default commit_interval
+_MOST_JOURNALED = CHUNK // 4  # slots for each series in a commit; more fill their pages well enough
 _RESCUE_EFFORT = 0.05
 """The share of the time that tries at a rescue may take: each writes until the disk is full."""
 _LARGEST_IN_MEMORY = 512 << 20
@@ -85,6 +87,7 @@ class Store:
         self._entries: deque[Entry] = deque(maxlen=MOST_ENTRIES)
         self._entries_written = Counter[str | None]()
         self._is_one_transaction = False
+        self._journal_rows = 0
         self._lock = opening.lock(folder)
         opening.remove_scratch(folder)
         try:
@@ -139,15 +142,21 @@ class Store:
     def pending_slots(self) -> int:
         return sum(_slots_in(chunks.values()) for chunks in self._pending.values())
 
-    def commit(self) -> bool:
-        """Write all that waits, or nothing. What fails stays in memory for the next try."""
+    def commit(self, *, may_journal: bool = False) -> bool:
+        """Write all that waits, or nothing. What fails stays in memory for the next try.
+
+        With `may_journal`, a few samples and their state may go to the journal, which is cheaper.
+        """
         if not self._rescue_if_due():
             return False
         try:
             if self._connection is None:
                 self._connection = opening.open_to_write(self.path)
-            if any(self._unwritten()):
-                self._write(self._connection)
+                self._journal_rows = 0 if journal.is_empty(self._connection) else _FOLD_AFTER
+            if any(self._unwritten()) or (self._journal_rows and not may_journal):
+                self._write(
+                    self._connection, to_the_journal=may_journal and self._suits_the_journal
+                )
         except sqlite3.Error as error:
             self._failed(str(error), "cannot be written")
             if is_damage(error):
@@ -160,6 +169,11 @@ class Store:
         for unwritten in self._unwritten():
             unwritten.clear()
         return True
+
+    @property
+    def _suits_the_journal(self) -> bool:
+        are_few = self.pending_slots <= _MOST_JOURNALED * len(self._pending)
+        return are_few and self._journal_rows < _FOLD_AFTER
 
     def _unwritten(self) -> list[dict[Any, Any] | deque[Entry]]:
         return [
@@ -198,15 +212,13 @@ class Store:
             self._connection.close()
         self._connection = None
 
-    def _write(self, connection: sqlite3.Connection) -> None:
+    def _write(self, connection: sqlite3.Connection, *, to_the_journal: bool) -> None:
         if not self._is_one_transaction:
             connection.execute("BEGIN IMMEDIATE")
-        for series, chunks in self._pending.items():
-            kept, ordered = self._kept_chunks[series], sorted(chunks.items())
-            # A backlog goes in by batches, so that the file never grows beyond the retention.
-            for start in range(0, len(ordered), kept):
-                batch = dict(ordered[start : start + kept])
-                write_chunks(connection, self._number_of(connection, series), batch, kept)
+        if to_the_journal:
+            self._append_to_the_journal(connection)
+        else:
+            self._write_in_place(connection)
         for series, digests in self._digests.items():
             number = self._number_of(connection, series)
             write_digests(connection, number, digests.values(), self._kept_thinned[series])
@@ -216,23 +228,40 @@ class Store:
         for series, anchors in self._anchors.items():
             write_anchors(connection, self._number_of(connection, series), anchors)
         self._write_entries(connection)
+        if not self._is_one_transaction:
+            connection.execute("COMMIT")
+
+    def _append_to_the_journal(self, connection: sqlite3.Connection) -> None:
+        strips = [
+            (self._number_of(connection, series), strip)
+            for series, chunks in self._pending.items()
+            for parts in chunks.values()
+            for strip in parts
+        ]
+        journal.append(connection, strips, self._state_rows(connection))
+        self._journal_rows += 1
+
+    def _write_in_place(self, connection: sqlite3.Connection) -> None:
+        """Fold the journal, and write the samples and the state that wait after it."""
+        if self._journal_rows:
+            numbers = self._numbers.items()
+            journal.fold(
+                connection, {number: self._kept_chunks.get(each) for each, number in numbers}
+            )
+            self._journal_rows = 0
+        for series, chunks in self._pending.items():
+            number = self._number_of(connection, series)
+            write_chunks(connection, number, chunks, self._kept_chunks[series])
+        write_state(connection, self._state_rows(connection))
+
+    def _state_rows(self, connection: sqlite3.Connection) -> list[StateRow]:
         rows = []
         for owner, parts in self._states.items():
             if isinstance(owner, Series):
                 self._number_of(connection, owner)
                 owner = owner_of(owner)
             rows += [(owner, name, text) for name, text in parts.items()]
-        connection.executemany(
-            "INSERT INTO state VALUES (?, ?, ?) "
-            "ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value",
-            [row for row in rows if row[2] is not None],
-        )
-        connection.executemany(
-            "DELETE FROM state WHERE owner = ? AND key = ?",
-            [row[:2] for row in rows if row[2] is None],
-        )
-        if not self._is_one_transaction:
-            connection.execute("COMMIT")
+        return rows
 
     def _write_entries(self, connection: sqlite3.Connection) -> None:
         write_entries(connection, self._entries)
@@ -262,6 +291,8 @@ class Store:
         return self._numbers.setdefault(series, found.number)
 
     def _read(self, ask: Callable[[Reader], T], nothing: T) -> T:
+        if self._journal_rows and self._connection is not None:
+            self.commit()  # the connection that writes does not show the journal
         try:
             if self._connection is not None:
                 return ask(Reader(self._connection))
@@ -274,7 +305,9 @@ class Store:
 
     def _open_to_read(self) -> sqlite3.Connection:
         if self._rescue_at is None:
-            return opening.open_to_read(self.path)
+            connection = opening.open_to_read(self.path)
+            connection.execute("COMMIT")  # its lock could keep us from writing again
+            return connection
         if self.path.stat().st_size > _LARGEST_IN_MEMORY:
             raise OSError(f"{self.path} is damaged and too large to hold in memory; {self.problem}")
         return rescue.copy_to_memory(self.path)
@@ -454,6 +487,8 @@ class Store:
                 connection.execute("VACUUM")
 
     def close(self) -> None:
+        if self._journal_rows and not self.problem:
+            self.commit()
         self._stop_reading()
         if self._connection is not None:
             self._connection.close()

@@ -1,7 +1,7 @@
 """Writes a series' rows, and removes those that have left its retention."""
 
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import numpy as np
@@ -16,26 +16,64 @@ _PRUNED_PER_NEW = 2
 """A shortened retention shrinks the history gradually, which leaves time to notice a mistake."""
 
 
-def write_chunks(
-    connection: sqlite3.Connection, series: int, parts: dict[int, list[Strip]], kept: int
-) -> None:
-    """Write at most `kept` chunks. Old rows go first, so that a burst reuses their pages."""
+StateRow = tuple[str, str, str | None]
+"""An owner, the name of a part of its state, and that part as JSON or None if it is no more."""
+_ChunkRow = tuple[int, int, bytes, bytes, int]
+
+
+def chunk_rows(
+    connection: sqlite3.Connection, series: int, parts: dict[int, list[Strip]]
+) -> list[_ChunkRow]:
+    """The rows of these chunks, with their strips laid over what is stored."""
     query = "SELECT number, samples, breaks, crc FROM chunks WHERE series = ? AND number = ?"
-    rows = {number: connection.execute(query, (series, number)).fetchone() for number in parts}
-    if new := sum(row is None for row in rows.values()):
+    rows = []
+    for number, strips in parts.items():
+        stored = connection.execute(query, (series, number)).fetchone()
+        old = (decoded(*stored) if stored else None) or Strip(number * CHUNK, np.empty(0))
+        rows.append((series, number, *encoded(reduce(Strip.overlaid, strips, old))))
+    return rows
+
+
+def write_chunks(
+    connection: sqlite3.Connection, series: int, parts: dict[int, list[Strip]], kept: int | None
+) -> None:
+    """Write chunks, and remove old ones so that `kept` stay; with None, all stay.
+
+    Old rows go first and a backlog goes in by batches, so that it reuses their pages.
+    """
+    ordered, size = sorted(parts.items()), kept or len(parts) or 1
+    for start in range(0, len(ordered), size):
+        rows = chunk_rows(connection, series, dict(ordered[start : start + size]))
+        if kept is not None:
+            _make_room(connection, series, [row[1] for row in rows], kept)
+        connection.executemany(
+            "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
+            "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
+            rows,
+        )
+
+
+def _make_room(connection: sqlite3.Connection, series: int, numbers: list[int], kept: int) -> None:
+    """Remove old rows of a series for those of the chunks `numbers` that it does not have yet."""
+    query = "SELECT 1 FROM chunks WHERE series = ? AND number = ?"
+    if new := sum(not connection.execute(query, (series, each)).fetchone() for each in numbers):
         connection.execute(
             "DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE series = :series "
             "AND number <= (SELECT number FROM chunks WHERE series = :series "
             "ORDER BY number DESC LIMIT 1 OFFSET :staying) ORDER BY number LIMIT :most)",
             {"series": series, "staying": kept - new, "most": _PRUNED_PER_NEW * new},
         )
-    for number, row in rows.items():
-        old = (decoded(*row) if row else None) or Strip(number * CHUNK, np.empty(0))
-        connection.execute(
-            "INSERT INTO chunks VALUES (?, ?, ?, ?, ?) ON CONFLICT (series, number) DO UPDATE "
-            "SET samples = excluded.samples, breaks = excluded.breaks, crc = excluded.crc",
-            (series, number, *encoded(reduce(Strip.overlaid, parts[number], old))),
-        )
+
+
+def write_state(connection: sqlite3.Connection, rows: Sequence[StateRow]) -> None:
+    connection.executemany(
+        "INSERT INTO state VALUES (?, ?, ?) "
+        "ON CONFLICT (owner, key) DO UPDATE SET value = excluded.value",
+        [row for row in rows if row[2] is not None],
+    )
+    connection.executemany(
+        "DELETE FROM state WHERE owner = ? AND key = ?", [row[:2] for row in rows if row[2] is None]
+    )
 
 
 def write_digests(
