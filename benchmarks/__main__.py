@@ -13,6 +13,7 @@ BENCHMARKS = {
         numerics.mtie_and_pdev,
         numerics.totals_and_theo,
         numerics.reading,
+        numerics.real_files,
         numerics.rinex,
         service.mqtt,
         service.scrape,

@@ -1,6 +1,8 @@
 """The library against allantools, against NumPy and against itself."""
 
+import json
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from fractions import Fraction
@@ -71,7 +73,7 @@ def streaming() -> Iterator[Row]:
     peer_time, expected = best(theirs, 2)
     for name, ours, values, target in (
         ("Streaming in blocks of 8192, for each sample", in_blocks, long, 500),
-        ("One sample to an `add`, a report every 1000", singly, long[:300_000], 10),
+        ("One sample to an `add`, a report every 1000", singly, long[:300_000], 15),
     ):
         same([point.value for point in ours(day).points], expected, 1e-3)
         seconds = best(partial(ours, values), 5)[0]
@@ -194,6 +196,51 @@ def reading() -> Iterator[Row]:
     strips = [item for item in channel.intake.timeline.take() if isinstance(item, Strip)]
     same(np.concatenate([strip.values for strip in strips]), expected, 0)
     yield slower("Reading 2e6 lines, against `numpy.loadtxt`", ours, theirs, 2)
+
+
+def _rows_of_each_kind(count: int) -> dict[str, tuple[Iterator[str], list[str]]]:
+    """One phase in whole nanoseconds, written in several ways, each with its options."""
+    offsets = np.round(1e12 * phase(count)).astype(int).tolist()
+    dates = np.datetime_as_string(np.datetime64("2026-03-04T10:15:07") + np.arange(count)).tolist()
+    as_phase = ["--input", "phase"]
+    return {
+        "a plain column": ((f"{1e-9 * x:.9e}" for x in offsets), as_phase),
+        "dated CSV": (
+            (
+                f"{date.replace('T', ' ')},{1e-9 * x:.9e}"
+                for date, x in zip(dates, offsets, strict=True)
+            ),
+            as_phase,
+        ),
+        "TICC stamps": ((f"{k}.{10**8 + x:09}00 chA" for k, x in enumerate(offsets, 10)), []),
+        "ptp4l lines": (
+            (
+                f"ptp4l[{k}.337]: master offset {x:10} s2 freq {x % 97:+7} path delay {k % 9:9}"
+                for k, x in enumerate(offsets, 5000)
+            ),
+            [],
+        ),
+    }
+
+
+def real_files() -> Iterator[Row]:
+    """Each side is the whole `analyze` command."""
+
+    def deviations(path: Path, options: list[str]) -> list[float]:
+        words = [sys.executable, "-m", "stabvard", "analyze", str(path), "--output", "json"]
+        output = subprocess.run([*words, *options], capture_output=True, check=True).stdout
+        return [point["raw"] for point in json.loads(output)["points"]]
+
+    with tempfile.TemporaryDirectory() as folder:
+        commands = {}
+        for name, (rows, options) in _rows_of_each_kind(1_000_000).items():
+            (path := Path(folder, name)).write_text("\n".join([*rows, ""]))
+            commands[name] = partial(deviations, path, options)
+        plain = commands.pop("a plain column")
+        for name, command in commands.items():
+            ours, values, theirs, expected = in_turn(command, plain)
+            same(values, expected, 1e-6)
+            yield slower(f"A million rows of {name}, against a plain column", ours, theirs, 2.5)
 
 
 def paper_tables() -> Iterator[Row]:

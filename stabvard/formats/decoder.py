@@ -3,10 +3,18 @@
 import codecs
 from collections import deque
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from stabvard.formats.events import Event, Reading, Rejected, quoted
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import make_parser
+from stabvard.formats.regular_rows import (
+    END,
+    RowShape,
+    leading_run,
+    pattern_of_another_series,
+    shape_of,
+)
 from stabvard.formats.text.encoding import LENIENT, decode, lost_its_end, lost_its_start
 
 MAX_LINE_LENGTH = 65536
@@ -14,7 +22,9 @@ MAX_MESSAGE_LINES = 100_000
 _TOO_LONG = Rejected("too_long", f"a line is longer than {MAX_LINE_LENGTH} characters")
 # Flow-control bytes, padding after a power cut, DOS's end mark and a byte-order mark are noise.
 _NOISE = " \x00\x11\x13\x1a\ufeff\xa0"
-_FEWEST_IN_BULK = 256  # lines; fewer are parsed one by one. A round number
+FEWEST_REGULAR = 32  # lines; for fewer, finding their shape takes longer than parsing them
+_MOST_EXAMPLES = 24  # lines, in which two of ours must come; enough for eight series in turn
+_LONGEST_PAUSE = 1024  # lines between tries of the quick path, while it fails. A round number
 _LINES_TO_COMPARE = 20  # with a last line that may be cut short. A round number
 
 
@@ -33,8 +43,18 @@ def _crowded(text: str) -> bool:
     return lines > MAX_MESSAGE_LINES
 
 
+class _Examples(NamedTuple):
+    """Lines that have been parsed one by one, and what they show of those to come."""
+
+    events: list[Event]
+    lines: int
+    shape: RowShape | None = None
+    others: tuple[str, ...] = ()
+    """Expressions for the lines of other series."""
+
+
 class Decoder:
-    """Gives a parser whole lines. With `bulk`, runs of plain numbers come out as one event."""
+    """Gives a parser whole lines. With `bulk`, regular rows come out as one event, a `Run`."""
 
     def __init__(self, selection: Selection, *, bulk: bool = False):
         self.parser = make_parser(selection)
@@ -129,17 +149,58 @@ class Decoder:
 
     def _parsed(self, lines: list[str]) -> list[Event]:
         self._recent.extend(lines[-_LINES_TO_COMPARE:])
-        return self._in_bulk(lines) if self._bulk else self._one_by_one(lines)
-
-    def _in_bulk(self, lines: list[str]) -> list[Event]:
-        """Parse runs of plain numbers at once, halving to find the lines that need more care."""
-        if len(lines) < _FEWEST_IN_BULK:
+        may_be_quick = len(lines) >= FEWEST_REGULAR and self.parser.has_regular_rows
+        if not may_be_quick or max(map(len, lines)) > MAX_LINE_LENGTH:
             return self._one_by_one(lines)
-        if (run := self.parser.bulk(lines)) is not None:
-            self.lines_read += len(lines)
-            return [run]
-        half = len(lines) // 2
-        return self._in_bulk(lines[:half]) + self._in_bulk(lines[half:])
+        events: list[Event] = []
+        text, done, offset, pause = "\n".join([*lines, END]), 0, 0, 0
+        while done < len(lines):
+            start = done
+            events += self._one_by_one(lines[done : done + pause])
+            done += pause
+            examples = self._examples(lines[done : done + _MOST_EXAMPLES])
+            events += examples.events
+            done += examples.lines
+            offset += sum(map(len, lines[start:done])) + done - start
+            count = self._read_regular_rows(text, offset, examples, events)
+            if done + count < len(lines):
+                offset += sum(map(len, lines[done : done + count])) + count
+            done += count
+            pause = 0 if count >= FEWEST_REGULAR else min(2 * pause + 8, _LONGEST_PAUSE)
+        return events
+
+    def _examples(self, lines: list[str]) -> _Examples:
+        """Parse lines up to the second of ours, to learn the shape that the two share."""
+        parser, events = self.parser, list[Event]()
+        shapes, others = list[RowShape | None](), list[str]()
+        for count, line in enumerate(lines, 1):
+            unselected = parser.unselected_lines
+            events += (parsed := self._one_by_one([line]))
+            if (syntax := parser.row_syntax()) is None:
+                return _Examples(events, count)
+            if len(parsed) == 1 and type(reading := parsed[0]) is Reading:
+                shapes.append(shape_of(line.strip(" "), reading, syntax, parser))
+            elif not parsed and parser.unselected_lines > unselected:
+                others.append(pattern_of_another_series(line.strip(" "), syntax, parser))
+            else:
+                return _Examples(events, count)
+            if len(shapes) == 2:
+                shape = shapes[0] if shapes[0] == shapes[1] else None
+                return _Examples(events, count, shape, tuple(dict.fromkeys(others)))
+        return _Examples(events, len(lines))
+
+    def _read_regular_rows(
+        self, text: str, offset: int, examples: _Examples, events: list[Event]
+    ) -> int:
+        """Add the events of the rows at `offset` that are like the examples, and count the rows."""
+        if examples.shape is None:
+            return 0
+        run, count = leading_run(text, offset, examples.shape, examples.others, self.parser)
+        if run is not None:
+            events += [run] if self._bulk else run.readings()
+            self.lines_read += count
+            self.passed_over += count - len(run.texts)
+        return count
 
     def _one_by_one(self, lines: list[str]) -> list[Event]:
         events: list[Event] = []

@@ -26,9 +26,17 @@ class Reading(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Many untagged readings, for files whose numbers need no exact arithmetic."""
+    """Many readings of a locked clock, which have no more to them than a value and a time."""
 
+    texts: list[str]
     values: NDArray[np.float64]
+    times: NDArray[np.float64] | None = None
+    modulus: int | None = None
+
+    def readings(self, start: int = 0, stop: int | None = None) -> list[Reading]:
+        texts = self.texts[start:stop]
+        times = [None] * len(texts) if self.times is None else self.times[start:stop].tolist()
+        return [Reading(*pair, self.modulus) for pair in zip(texts, times, strict=True)]
 
 
 class Break(NamedTuple):

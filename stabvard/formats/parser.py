@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 from stabvard.errors import OptionError
 from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted
@@ -112,6 +112,15 @@ class Memory:
     """How many lines each of those has had since this channel's last."""
 
 
+class RowSyntax(NamedTuple):
+    """Regular expressions for the numbers in a format's rows. They have no groups."""
+
+    value: str
+    tag: str
+    other: str
+    """Of the numbers that do not bear on the reading."""
+
+
 @dataclass(frozen=True)
 class ParserState:
     reads: str | None
@@ -144,6 +153,8 @@ class Parser:
     """Whether its phase is the reference less the local clock."""
     is_binary: ClassVar[bool] = False
     """Whether `frames` cuts the stream, in the place of line ends."""
+    has_regular_rows: ClassVar[bool] = False
+    """Whether `row_syntax` ever gives one."""
     remembers: ClassVar[type[Memory]] = Memory
 
     def __init__(self, selection: Selection) -> None:
@@ -155,6 +166,8 @@ class Parser:
         self.memory = self.remembers()
         self.is_tagged = False
         """Whether its newest reading had a time tag."""
+        self.unselected_lines = 0
+        """How many lines `select` has kept out."""
         self._lines_of_others = 0
         """How many lines other series have had since the one that it follows."""
         self._reads = " ".join(
@@ -212,9 +225,16 @@ class Parser:
         """A message that is one document rather than lines, if the format has such."""
         return None
 
-    def bulk(self, lines: list[str]) -> Run | None:
-        """All these lines at once, if each is simply a number."""
+    def row_syntax(self) -> RowSyntax | None:
+        """The numbers of regular rows, if lines that differ only in those are read alike just now.
+
+        Such rows are not given to `line`, so it must have no need to see them.
+        """
         return None
+
+    def unmarked(self, run: Run) -> Run:
+        """The readings of regular rows, with any values that are marks made into what they mean."""
+        return run
 
     def finish(self) -> Sequence[Event]:
         return ()
@@ -282,6 +302,7 @@ class Parser:
 
     def count_a_line_of(self, label: str) -> None:
         """Note a line of another series, by which a lost line of this one can be told."""
+        self.unselected_lines += 1
         if self.is_tagged:
             return
         counts = dict(self.memory.other_lines)

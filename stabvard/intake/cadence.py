@@ -49,6 +49,17 @@ class TagCadence:
     def add(self, time: float, value: float) -> None:
         self._tags.append(time)
         self._values.append(value)
+        self._check_if_due()
+
+    def extend(self, times: Floats, values: Floats) -> None:
+        while len(times):
+            count = self._due - len(self._tags)
+            self._tags += times[:count].tolist()
+            self._values += values[:count].tolist()
+            times, values = times[count:], values[count:]
+            self._check_if_due()
+
+    def _check_if_due(self) -> None:
         if len(self._tags) >= self._due:
             self.check()
             self._tags, self._values, self._due = [], [], _LATER_CHECKS
@@ -60,10 +71,11 @@ class TagCadence:
 
     def check(self) -> None:
         tags = np.array(self._tags)
-        self.moves_with_the_tags = _correlated(np.diff(tags), np.diff(self._values), self._tau0)
-        step, error = typical_step(tags)
-        most_are_right = np.mean(np.abs(np.diff(tags) / self._tau0 - 1) < 1e-3) > 0.6
-        if abs(step - self._tau0) > _TOLERANCE * self._tau0 + 4 * error and not most_are_right:
+        steps = np.diff(tags)
+        self.moves_with_the_tags = _correlated(steps, np.diff(self._values), self._tau0)
+        most_are_right = np.mean(np.abs(steps / self._tau0 - 1) < 1e-3) > 0.6
+        step, error = (self._tau0, 0.0) if most_are_right else typical_step(tags)
+        if abs(step - self._tau0) > _TOLERANCE * self._tau0 + 4 * error:
             self.wrong_step, self._failures = step, self._failures + 1
         elif self._failures > 1:
             self._failures -= 1

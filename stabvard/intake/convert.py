@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from decimal import Context, Decimal
 from fractions import Fraction
 from functools import cached_property
+from itertools import repeat
 from math import isnan, nan
 
 import numpy as np
 
 from stabvard.errors import OptionError
+from stabvard.formats.events import Run
 from stabvard.formats.parser import Input
 from stabvard.series.arrays import Floats
 from stabvard.series.strip import MAX_MAGNITUDE, Kind
@@ -101,14 +103,27 @@ class Conversion:
                 return None
         return value if abs(value) <= MAX_MAGNITUDE else None
 
-    def samples(self, values: Floats) -> Floats:
-        """The samples for many readings of a plain conversion, less any that cannot be readings."""
-        times, over = self._ratio
-        size = np.abs(values)
-        if (size > MAX_MAGNITUDE / max(abs(times / over), 1)).any():
-            kept = (self.sample(repr(value)) for value in values.tolist())
-            return np.array([value for value in kept if value is not None], dtype=float)
-        return values * times / over
+    def samples(self, run: Run) -> Floats | None:
+        """What `sample` gives for each reading of a run. None if any is out of range."""
+        if (np.abs(run.values) > MAX_MAGNITUDE).any():
+            return None
+        if self.plain:
+            times, over = self._ratio
+            samples = run.values * times / over
+        elif self.input in ("phase", "timestamp") and not np.isnan(run.values).any():
+            unit, reference, scale = self._terms
+            exact = map(Decimal, run.texts)
+            exact = exact if unit == 1 else map(_EXACT.multiply, exact, repeat(unit))
+            try:
+                rests = map(float, map(_EXACT.remainder_near, exact, repeat(reference)))
+                samples = np.fromiter(rests, float, len(run.texts)) * scale
+            except ArithmeticError:
+                return None
+        elif None in (each := list(map(self.sample, run.texts))):
+            return None
+        else:
+            samples = np.array(each, dtype=float)
+        return None if (np.abs(samples) > MAX_MAGNITUDE).any() else samples
 
 
 def _unit_factor(input: Input, unit: str | None, nominal: Fraction | None) -> Fraction:

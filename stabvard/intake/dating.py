@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from math import inf
 
+import numpy as np
+
+from stabvard.series.arrays import Floats, leading_count
 from stabvard.series.dates import UNIX_TIME
 from stabvard.series.time_map import Anchor, TimeMap
 
@@ -108,6 +111,14 @@ class Dating:
             self.start_time_base(slot, tag, arrival)
         else:
             self._follow_arrival(anchor, slot, arrival, anchor.date + elapsed)
+
+    def count_on_the_map(self, slot: int, tags: Floats) -> int:
+        """How many of these tags, of the slots from `slot` on, `follow` would do nothing about."""
+        anchor = self.times.anchors[-1]
+        if anchor.tag is None or self.is_interrupted:
+            return 0
+        elapsed = (slot - anchor.slot + np.arange(len(tags))) * self._tau0
+        return leading_count(np.abs(tags - anchor.tag - elapsed) <= _TAG_SLACK * self._tau0)
 
     def _follow_arrival(self, anchor: Anchor, slot: int, arrival: float, mapped: float) -> None:
         state = self._state

@@ -6,9 +6,11 @@ from hashlib import blake2b
 from math import isnan, nan
 from typing import Any
 
+import numpy as np
+
 from stabvard.errors import StateError
-from stabvard.formats.decoder import Decoder
-from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, quoted
+from stabvard.formats.decoder import FEWEST_REGULAR, Decoder
+from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, Run, quoted
 from stabvard.intake import warning_signs
 from stabvard.intake.beat import Beat, BeatState
 from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
@@ -27,6 +29,8 @@ from stabvard.series.time_map import TimeMap
 _REMEMBERED_BATCHES = 256  # messages; a round number
 _FAR_BEYOND_THE_WRAP = 4  # cycles; a round number
 _WILD_READINGS = 16  # more than the tame ones, before that is a warning
+_LATEST_STAMP = 1e12  # seconds
+_MOST_AT_ONCE = 8192  # readings; what follows an odd one among them is worked out in vain
 _NOT_LOCKED = "the clock was not locked"
 _BEAT_ERROR = 0.01  # of the beat, which scales every deviation
 # How much of each tag's residual the grid follows. Timestamps are the measurement itself, and may
@@ -124,11 +128,38 @@ class Intake:
                 self.troubles.notice(event)
             elif isinstance(event, Break):
                 self._break(event)
-            elif not isinstance(event, Reading):
-                samples = self._conversion.samples(event.values)
-                if lost := len(event.values) - len(samples):
-                    self.troubles.reject(Rejected("out_of_range", "a number is too large"), lost)
-                self.extend(samples)
+            elif isinstance(event, Run):
+                self._read_a_run(event, arrival)
+
+    def _read_a_run(self, run: Run, arrival: float | None) -> None:
+        """Take many readings, with the same outcome as one by one. A recording's go faster."""
+        is_quick = arrival is None and self.options.takes_runs
+        samples = self._conversion.samples(run) if is_quick else None
+        times = run.values * float(self._conversion.unit) if self._stamps else run.times
+        if samples is None or (times is not None and not np.abs(times).max() < _LATEST_STAMP):
+            self.take(run.readings(), arrival)
+        elif times is None:
+            self._passed_over, self._silence = self.decoder.passed_over, 0.0
+            self.extend(samples)
+        else:
+            self._place_a_tagged_run(run, times, samples)
+
+    def _place_a_tagged_run(self, run: Run, times: Floats, samples: Floats) -> None:
+        """Place the readings that follow each other by tau0 together, and the others singly."""
+        modulus, done = self._modulus or run.modulus, 0
+        steps = np.diff(times) % modulus if modulus else np.diff(times)
+        irregular = np.flatnonzero(np.abs(steps / self._tau0 - 1) >= 0.5) + 1
+        for stop in [*irregular.tolist(), len(times)]:
+            singly = 1
+            while done < stop:
+                self.take(run.readings(done, min(done + singly, stop)))
+                done = min(done + singly, stop)
+                if stop - done >= FEWEST_REGULAR:
+                    part = slice(done, min(done + _MOST_AT_ONCE, stop))
+                    placed = self._tagged.place_many(times[part], samples[part], modulus)
+                    self._tag_cadence.extend(times[part][:placed], samples[part][:placed])
+                    done += placed
+                    singly = 1 if placed >= FEWEST_REGULAR else 2 * singly
 
     def extend(self, samples: Floats) -> None:
         """Place many samples of a recording, which have no tags and need no conversion."""
@@ -143,7 +174,7 @@ class Intake:
             if isnan(number):
                 return  # the next timestamp will show the gap
             time = float(reading.value) * float(self._conversion.unit)
-            number = number if abs(time) < 1e12 else None
+            number = number if abs(time) < _LATEST_STAMP else None
         if number is None:
             self.troubles.reject(Rejected("out_of_range", f"no reading is {quoted(reading.value)}"))
             return

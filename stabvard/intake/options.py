@@ -54,8 +54,10 @@ class IntakeOptions:
 
     @property
     def takes_runs(self) -> bool:
-        """Whether plain numbers need no more than a factor, and so may come many at once."""
-        return self.conversion.plain and not self.conversion.beat
+        """Whether each reading's sample follows from it alone, so that many may be made at once."""
+        conversion = self.conversion
+        is_a_wrapped_phase = conversion.input == "phase" and conversion.wrap
+        return not (conversion.beat or is_a_wrapped_phase or self.carries_phase)
 
     @property
     def tells_of_lock(self) -> bool:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from math import floor, isnan
 from typing import NamedTuple
 
+import numpy as np
+
 from stabvard.formats.events import Notice, Rejected
 from stabvard.intake.dating import Dating
 from stabvard.intake.exact_timing import Slope
@@ -11,6 +13,7 @@ from stabvard.intake.fingerprints import Match
 from stabvard.intake.leaps import is_at_a_leap
 from stabvard.intake.timeline import Timeline
 from stabvard.intake.troubles import Troubles
+from stabvard.series.arrays import Floats, Ints, leading_count
 from stabvard.series.dates import UNIX_TIME, WEEK_ROLLOVER, rollovers_between
 from stabvard.series.strip import Unlocked, Value, less, reading_of
 
@@ -163,6 +166,38 @@ class TaggedPlacer:
             self._place_behind(slot, Tagged(time, value, arrival))
         else:
             self._troubles.reject(Rejected("surplus", f"a slot has a reading before {time:.12g}"))
+
+    def place_many(self, times: Floats, values: Floats, modulus: float | None) -> int:
+        """Place a recording's readings for as long as each just takes the next slot.
+
+        Returns how many that is. The first that needs anything more is left for `place`.
+        """
+        timeline, tau0, origin = self._timeline, self._tau0, self._origin
+        if origin is None or self._unconfirmed or timeline.broken:
+            return 0
+        times = times + self.rollovers * WEEK_ROLLOVER
+        offsets = timeline.head - self._origin_slot + np.arange(len(times))
+        if modulus:
+            times -= modulus * np.round((times - origin - (offsets + self._shift) * tau0) / modulus)
+        if self._leap is not None and times.min() < self._leap:
+            return 0
+        elapsed = (times - origin) / tau0
+        shifts = self._shifts(elapsed, offsets)
+        is_next = np.floor(elapsed - shifts[:-1] + self._half) == offsets
+        due = origin + (offsets + shifts[1:]) * tau0
+        count = min(leading_count(is_next), self._dating.count_on_the_map(timeline.head, due))
+        count = timeline.extend_while_calm(values[:count])
+        self._shift = float(shifts[count])
+        return count
+
+    def _shifts(self, elapsed: Floats, offsets: Ints) -> Floats:
+        """The grid's shift before each of these readings, and after the last."""
+        shift, gain = self._shift, self._gain
+        if not shift and (elapsed == offsets).all():
+            return np.zeros(len(offsets) + 1)
+        pairs = zip(elapsed.tolist(), offsets.astype(float).tolist(), strict=True)
+        later = [shift := shift + gain * (time - shift - offset) for time, offset in pairs]
+        return np.array([self._shift, *later])
 
     def leaps(self, time: float, value: Value | None = None) -> bool:
         """Give a leap second its slot, once. With a `value`, only if that reading shows one."""

@@ -8,7 +8,7 @@ from math import isclose, isnan, nan
 import numpy as np
 
 from stabvard.intake.fingerprints import Fingerprints, Match
-from stabvard.series.arrays import Floats, count_present
+from stabvard.series.arrays import Floats, count_present, leading_count
 from stabvard.series.strip import (
     Correction,
     Position,
@@ -149,7 +149,7 @@ class Timeline:
         self.head, self.last_arrival, self.broken = slot + 1, arrival, True
 
     def extend(self, values: Floats) -> None:
-        """Place many samples at the head. They have no tags, and are not wrapped."""
+        """Place many samples at the head. They must need no unwrapping."""
         if not len(values):
             return
         self._seal()
@@ -160,6 +160,29 @@ class Timeline:
         self.last_arrival = None
         self._continue_after(strip)
         self._sealed.append(strip)
+
+    def extend_while_calm(self, values: Floats) -> int:
+        """Place samples at the head, up to the first that is hard to unwrap, and count them."""
+        if self.cycle:
+            values = self._unwrapped_while_calm(values, self.cycle)
+        self.extend(values)
+        return len(values)
+
+    def _unwrapped_while_calm(self, values: Floats, cycle: float) -> Floats:
+        """What `_unwrapped` gives for the first samples, which move too little to be wild."""
+        if self._last is None or self._last[0] != self.head - 1 or self._before_a_glitch:
+            return values[:0]
+        if self.is_excluded or abs(self._slope) > _WILD * cycle / 4:
+            return values[:0]
+        turns = np.round(-np.diff(values, prepend=self._last[1]) / cycle).cumsum()
+        values = np.asarray(values + cycle * turns)
+        steps = np.diff(values, prepend=self._last[1])
+        if count := leading_count(np.abs(steps) <= _WILD * cycle / 4):
+            slope = self._slope
+            for step in steps[:count].tolist():
+                slope += (step - slope) / _SLOPE_MEMORY
+            self._last, self._slope = (self.head + count - 1, float(values[count - 1])), slope
+        return values[:count]
 
     def fill(self, slot: int, value: Value, arrival: float | None) -> None:
         """Place a late sample within the horizon."""

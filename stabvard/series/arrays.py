@@ -51,3 +51,8 @@ def means_of_runs(values: Floats, size: int) -> Floats:
     rows = values[: len(values) // size * size].reshape(-1, size)
     counts = np.count_nonzero(~np.isnan(rows), axis=1)
     return np.asarray(np.nansum(rows, axis=1) / np.where(2 * counts < size, np.nan, counts))
+
+
+def leading_count(flags: Bools) -> int:
+    """How many flags are true before the first that is not."""
+    return len(flags) if flags.all() else int(flags.argmin())

@@ -88,7 +88,7 @@ class Player:
         """
         self._recording = recording
         self._decoder: Decoder = (
-            after._decoder if after else Decoder(spec.intake.selection, bulk=spec.intake.takes_runs)
+            after._decoder if after else Decoder(spec.intake.selection, bulk=True)
         )
         # `adev` and `hdev` take every m-th slot from 0, and Stable32 from the first sample.
         first = sniffed.header.first_slot - sniffed.slots_before_lock(spec.options.tau0)

@@ -43,10 +43,10 @@ class Stable32Parser(ColumnsParser):
     def recognises(cls, line: str) -> bool:
         return line.startswith((EXPORT_MARK, "# Header End"))
 
-    def bulk(self, lines: list[str]) -> Run | None:
-        if (run := super().bulk(lines)) is not None:
-            run.values[run.values == 0] = np.nan
-            run.values[run.values == _TRUE_ZERO] = 0
+    def unmarked(self, run: Run) -> Run:
+        for place in np.flatnonzero((run.values == 0) | (run.values == _TRUE_ZERO)).tolist():
+            run.texts[place] = GAP if run.values[place] == 0 else "0"
+            run.values[place] = float(run.texts[place])
         return run
 
     def line(self, text: str) -> Sequence[Event]:

@@ -6,12 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, cast
 
-import numpy as np
-
 from stabvard.errors import OptionError
-from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted, unreadable
+from stabvard.formats.events import GAP, Event, Reading, Rejected, quoted, unreadable
 from stabvard.formats.generic.json_lines import JsonParser
-from stabvard.formats.parser import COLUMN_KEYS, Input, Memory, Parser, Selection
+from stabvard.formats.parser import COLUMN_KEYS, Input, Memory, Parser, RowSyntax, Selection
 from stabvard.formats.text.dates import MARK, Moment, take_moment
 from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import (
@@ -28,8 +26,9 @@ from stabvard.formats.text.rows import (
 from stabvard.units import seconds
 
 _SETTING = re.compile(r"[#%]*\s*(tau0?|input|type|unit)\s*[:=]\s*(\S+(?: [a-z]+)?)", re.I)
-_TAG_AND_VALUE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ([-+.0-9eE]+)")
-_VALUE_ALONE = re.compile(r"[-+.0-9eE]+")
+_LIKE_A_NUMBER = r"[-+.0-9eE]{1,64}"  # quick to match, and then checked as it is converted
+_NUMBER = r"[-+]?[0-9]{1,32}(?:\.[0-9]{0,32})?(?:[eE][-+]?[0-9]{1,3})?"
+_SYNTAX = RowSyntax(_LIKE_A_NUMBER, _LIKE_A_NUMBER, _NUMBER)
 _KINDS = {"phase": "phase", "freq": "frequency", "frequency": "frequency"}
 _KINDS |= {"period": "period", "timestamp": "timestamp"}
 _ROWS_TO_CHANGE_SHAPE = 3
@@ -61,6 +60,7 @@ class ColumnsParser(Parser):
         *("timezone", "date_order", "correction", "correction_unit", "status", "locked"),
     )
     tabular = True
+    has_regular_rows = True
     remembers: ClassVar[type[Memory]] = TableMemory
     memory: TableMemory
 
@@ -70,9 +70,6 @@ class ColumnsParser(Parser):
         self._json.used = self.used
         self._lists_are_rows = selection.column is not None or selection.time_column is not None
         self._places: dict[str, int | None] = {}
-        choices = selection.select, selection.column, selection.time_column, selection.correction
-        self._has_no_choices = choices == (None,) * 4 and selection.status is None
-        self._takes_pairs = self._has_no_choices and selection.time not in ("none", "index")
 
     def document(self, text: str) -> Sequence[Event] | None:
         if self._lists_are_rows and not text.lstrip("[ \n").startswith("{"):
@@ -80,36 +77,12 @@ class ColumnsParser(Parser):
         self._json.memory = self.memory
         return self._json.document(text)
 
-    def bulk(self, lines: list[str]) -> Run | None:
-        selection = self.selection
-        has_a_choice = selection.select or selection.column or selection.status
-        if self.memory.width != 1 or self.memory.odd_rows or has_a_choice:
-            return None
-        try:
-            # As one long row, which NumPy reads faster than many short ones.
-            values = np.loadtxt([",".join(lines)], delimiter=",", comments=None)
-        except ValueError:
-            return None
-        return Run(values) if len(values) == len(lines) else None
-
-    def _plain_row(self, text: str) -> Sequence[Event] | None:
-        """The commonest rows, after others like them: what `_row` would give, in half the time."""
-        memory = self.memory
-        if memory.has_dates or memory.odd_rows or memory.names is None:
-            return None
-        if memory.width == 1 and self._has_no_choices and _VALUE_ALONE.fullmatch(text):
-            value = number(text)
-            return None if value is None else (Reading(value),)
-        if memory.width != 2:
-            return None
-        if not (self._takes_pairs and (pair := _TAG_AND_VALUE.fullmatch(text))):
-            return None
-        value = number(pair[2])
-        return None if value is None else self.timed(value, pair[1])
+    def row_syntax(self) -> RowSyntax | None:
+        selection, memory = self.selection, self.memory
+        is_settled = memory.names is not None and not memory.odd_rows
+        return _SYNTAX if is_settled and selection.status is None else None
 
     def line(self, text: str) -> Sequence[Event]:
-        if (events := self._plain_row(text)) is not None:
-            return events
         text = text.lstrip()
         if text[0] in "{[" and self._is_json(text):
             self._json.memory = self.memory
@@ -123,7 +96,7 @@ class ColumnsParser(Parser):
         if (label := self.selection.select) is not None and label not in cells:
             if self.memory.width is None:
                 self.read_heading(text, is_a_comment=True)
-            elif not self.is_tagged:
+            else:
                 self.count_a_line_of(" ".join(cell for cell in cells if number(cell) is None))
             return ()
         try:

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from stabvard.formats.events import GAP, Event, Reading, Rejected, unreadable
-from stabvard.formats.parser import Parser
+from stabvard.formats.parser import Parser, RowSyntax
 from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import unit_in
 
 MAX_JSON_DEPTH = 16
 _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_NUMBER = r"-?(?:0|[1-9][0-9]{0,31})(?:\.[0-9]{1,32})?(?:[eE][-+]?[0-9]{1,3})?"
+_SYNTAX = RowSyntax(_NUMBER, _NUMBER, _NUMBER)
 ABSENT = object()
 """Stands for a field that a record does not have. JSON's null is None, and means a gap."""
 
@@ -109,10 +111,14 @@ class JsonParser(MetricParser):
         *("select", "field", "time_field", "time", "timezone", "date_order"),
         *("correction", "correction_unit", "status", "locked"),
     )
+    has_regular_rows = True
 
     @classmethod
     def recognises(cls, line: str) -> bool:
         return line.startswith(('{"', '[{"'))
+
+    def row_syntax(self) -> RowSyntax | None:
+        return _SYNTAX if self.selection.status is None else None
 
     def document(self, text: str) -> Sequence[Event] | None:
         body = text.strip()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, quoted, unreadable
-from stabvard.formats.parser import Input, Memory, Parser, Selection
+from stabvard.formats.parser import Input, Memory, Parser, RowSyntax, Selection
 
 # As in "12.00000000345 chA". In Debug mode, seven raw numbers come first.
 _STAMP = re.compile(
@@ -42,6 +42,7 @@ class TiccParser(Parser):
     inputs = ("timestamp", "period", "phase")
     unit = "s"
     options = ("select",)
+    has_regular_rows = True
     remembers = _Memory
     memory: _Memory
 
@@ -60,6 +61,13 @@ class TiccParser(Parser):
             self.memory.hint = None
             return (*self._events(text), Notice("reference", None))  # withdraws the warning
         return self._events(text)
+
+    def row_syntax(self) -> RowSyntax:
+        seconds = "0|[1-9][0-9]{0,20}"
+        if self.memory.modulus:  # any other padding is a new WRAP
+            seconds += f"|[0-9]{{{len(str(self.memory.modulus)) - 1}}}"
+        value = "-?0" if self.selection.input == "phase" else f"(?:{seconds})"
+        return RowSyntax(value + r"\.[0-9]{1,20}", "[0-9]{1,20}", "[0-9]{1,20}")
 
     def _events(self, text: str) -> Sequence[Event]:
         if stamp := _STAMP.fullmatch(text):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stabvard.formats.events import Event, Notice, Reading
-from stabvard.formats.parser import Memory, Parser, Selection, as_unlocked
+from stabvard.formats.parser import Memory, Parser, RowSyntax, Selection, as_unlocked
 
 _PREFIX = r"(?:\b(ptp4l|phc2sys|ts2phc)(?:(?:\[\d+\])?: )?|^)\[(\d+\.\d+)\]:? (.*?)"
 _OFFSET = re.compile(
@@ -18,6 +18,11 @@ _ONLY_SUMMARIES = (
 )
 _SUMMARIES_BEFORE_NOTICE = 2
 _LONGEST_LINE = 400
+_SYNTAX = RowSyntax(
+    value=r"-?[0-9]{1,20}",
+    tag=r"[0-9]{1,11}\.[0-9]{1,9}",
+    other=r"(?<!\[)[-+]?[0-9]{1,20}(?:\.[0-9]{1,9})?",  # a process's id, in brackets, stays
+)
 
 
 @dataclass
@@ -33,6 +38,7 @@ class LinuxptpParser(Parser):
     options = ("select", "free_running")
     passes_over_lines = True
     is_a_servos_offset = True
+    has_regular_rows = True
     remembers = _Memory
     memory: _Memory
 
@@ -43,6 +49,9 @@ class LinuxptpParser(Parser):
     @classmethod
     def tells_of_lock(cls, selection: Selection) -> bool:
         return not selection.free_running
+
+    def row_syntax(self) -> RowSyntax:
+        return _SYNTAX
 
     def line(self, text: str) -> Sequence[Event]:
         text = text[:_LONGEST_LINE]

@@ -6,9 +6,12 @@ from functools import cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import numpy as np
+
 from stabvard.errors import OptionError
 from stabvard.formats.events import Break, Event, Notice, Reading
 from stabvard.formats.text.dates import ORDERS, Moment, readings_of
+from stabvard.series.arrays import Floats
 from stabvard.units import SECONDS_PER_DAY
 
 _HOUR = 3600
@@ -30,6 +33,14 @@ def zone_of(name: str) -> ZoneInfo:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise OptionError("timezone", f"{name!r} is unknown; write it as Europe/Berlin") from None
+
+
+def _utc_offsets(local: float, zone: ZoneInfo) -> list[float]:
+    """A local time's offset from UTC, when it comes for the first time and when for the second."""
+    moment = (_EPOCH + timedelta(seconds=local)).replace(tzinfo=zone)
+    return [
+        (moment.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for fold in (0, 1)
+    ]
 
 
 class Calendar(NamedTuple):
@@ -89,6 +100,33 @@ class Calendar(NamedTuple):
         events.append(Reading(value, newest[0], is_leap_second=moment.is_leap_second))
         return Calendar(calendar.date, calendar.orders, shift, newest, step), events
 
+    def read_many(
+        self, day: Moment, seconds: Floats, values: Floats, timezone: str | None
+    ) -> tuple["Calendar", Floats] | None:
+        """What `read` gives for further values of the newest date, at these seconds of its day.
+
+        None if the tags jump, or summer time changes, so that each must be read by itself.
+        """
+        assert self.newest is not None
+        times = seconds
+        if day.date is not None:
+            times = times + (readings_of(day.date)[self.orders[0]] - _EPOCH).total_seconds()
+        if day.utc_offset is not None:
+            times = times - day.utc_offset
+        elif timezone and day.date:
+            zone, ends = zone_of(timezone), (float(times.min()), float(times.max()))
+            offset, *others = {each for end in ends for each in _utc_offsets(end, zone)}
+            if others:
+                return None
+            times = times - offset
+        times = times + self.shift
+        steps = np.diff(times, prepend=self.newest[0])
+        if np.abs(steps).max() > _HOUR / 2:
+            return None
+        change = float(values[-1]) - (float(values[-2]) if len(values) > 1 else self.newest[1])
+        newest = float(times[-1]), float(values[-1])
+        return self._replace(newest=newest, step=(float(steps[-1]), change)), times
+
     def _about_the_guess(self, before: "Calendar") -> str | None:
         """A warning if the order that was in use has proved wrong, and has left wrong dates."""
         if not self.shift or self.orders[0] == before.orders[0]:
@@ -104,11 +142,7 @@ class Calendar(NamedTuple):
 
         An hour comes twice in autumn, and the tags stay in the first until they step back.
         """
-        moment = (_EPOCH + timedelta(seconds=local)).replace(tzinfo=zone)
-        first, second = (
-            local - (moment.replace(fold=fold).utcoffset() or timedelta()).total_seconds()
-            for fold in (0, 1)
-        )
+        first, second = (local - offset for offset in _utc_offsets(local, zone))
         if second <= first or self.newest is None:
             return first
         steps_back = self.newest[0] - self.shift - first

@@ -127,6 +127,13 @@ def take_moment(text: str) -> tuple[str, Moment | None]:
     return (marked, _moment(date, clock)) if date or clock else (text, None)
 
 
+def find_clock(text: str) -> re.Match[str] | None:
+    """Where the time of day that `take_moment` takes stands in a line, with its zone."""
+    if date := _DATE.search(text):  # a letter may join the two
+        text = f"{text[: date.start()]}{MARK * len(date[0])}{text[date.end() :]}"
+    return _CLOCK.search(text)
+
+
 def moment_of(cell: str) -> Moment | None:
     """The date and time in a cell; None if the cell has neither, or has anything else too."""
     rest, moment = take_moment(cell)

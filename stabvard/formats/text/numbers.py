@@ -2,14 +2,20 @@
 
 import re
 from datetime import UTC, datetime
-from math import isfinite, log10
+from math import log10
+from typing import TypeVar
+
+import numpy as np
 
 from stabvard.formats.events import GAP
+from stabvard.series.arrays import Floats
 from stabvard.units import DURATION_UNITS, FREQUENCY_UNITS, SECONDS_PER_DAY, TIME_UNITS
 
 _GAP_WORDS = {"", "na", "n/a", "#n/a", "null", "none"}
 _RESPELLED = str.maketrans("Dd\N{MINUS SIGN}", "ee-")
 _UNIX_EPOCH_MJD = 40587
+_LATEST_TAG = 1e12  # seconds
+Tags = TypeVar("Tags", float, Floats)
 
 
 def number(cell: str) -> str | None:
@@ -41,16 +47,29 @@ def seconds_of(cell: str, unit: str = "auto") -> float | None:
         if (text := number(cell)) is None:
             return None
         time = float(text)
+    time = _in_seconds(time, unit, time)
+    return time if abs(time) < _LATEST_TAG else None
+
+
+def seconds_of_many(tags: Floats, unit: str) -> Floats | None:
+    """Numbers as time tags in seconds. None if they are not all of one kind, or one is no tag."""
+    least, most = float(tags.min()), float(tags.max())
+    if _in_seconds(1.0, unit, least) != _in_seconds(1.0, unit, most):
+        return None
+    times = _in_seconds(tags, unit, most)
+    return times if np.abs(times).max() < _LATEST_TAG else None
+
+
+def _in_seconds(tag: Tags, unit: str, size: float) -> Tags:
+    """One tag or many in seconds. With no `unit`, that is told by `size`."""
     if unit == "mjd":
-        time = unix_time_of_mjd(time)
-    elif unit in DURATION_UNITS:
-        time = time * DURATION_UNITS[unit].numerator / DURATION_UNITS[unit].denominator
-    elif time > 1e11:
-        time /= 1e9 if time > 1e17 else 1e6 if time > 1e14 else 1e3
-    return time if isfinite(time) and abs(time) < 1e12 else None
+        return unix_time_of_mjd(tag)
+    if unit in DURATION_UNITS:
+        return tag * DURATION_UNITS[unit].numerator / DURATION_UNITS[unit].denominator
+    return tag / (1e9 if size > 1e17 else 1e6 if size > 1e14 else 1e3 if size > 1e11 else 1)
 
 
-def unix_time_of_mjd(day: float) -> float:
+def unix_time_of_mjd(day: Tags) -> Tags:
     return (day - _UNIX_EPOCH_MJD) * SECONDS_PER_DAY
 
 
@@ -66,7 +85,7 @@ def unix_time_of(
         time = midnight + int(hour) * 3600 + int(minute) * 60 + float(second)
     except (ValueError, OverflowError):
         return None
-    return time if abs(time) < 1e12 else None
+    return time if abs(time) < _LATEST_TAG else None
 
 
 def in_base_unit(value: str, unit: str) -> str | None:
