@@ -96,6 +96,10 @@ class ArrivalCadence:
         self._longest_wait = 0.0
         self.wrong_step: float | None = None
 
+    def interrupted(self) -> None:
+        """Readings have been lost, so the span in hand says nothing."""
+        self._last = -np.inf
+
     def add(self, arrival: float) -> None:
         wait, self._last = arrival - self._last, arrival
         self._count += 1

@@ -256,6 +256,7 @@ class Intake:
     def interrupted(self, *, backlog: bool) -> None:
         """The source was away. With `backlog` it may still deliver what was sent meanwhile."""
         self._untagged.interrupted(backlog=backlog)
+        self._arrivals.interrupted()
         if backlog:
             self._tagged.forget_pace()
 

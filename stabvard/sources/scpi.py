@@ -19,9 +19,10 @@ from stabvard.sources.source import Outlet, Source, SourceError
 from stabvard.units import plain
 
 _MOST_READINGS = 5000  # fetched by one query, to bound a reply's size. A round number
-_AT_CONNECTION = 0.1  # seconds in which an adapter hands over the replies that it has kept
+_SECONDS_FOR_OLD_REPLIES = 0.1  # in which an adapter hands over those that it has kept
+_SECONDS_FOR_A_SURPLUS = 0.05, 0.5  # with no interval, and at most. Round numbers
 _TIME_OUT_MARGIN = 3  # seconds beyond the gate; enough for a pulse each second to open and close it
-_GOODBYE = 1.0  # seconds allowed for putting the counter's time-out back as we leave
+_SECONDS_TO_LEAVE = 1.0  # allowed for putting the counter's time-out back as we leave
 _UNASKED = Rejected("stale_reply", "the instrument sent a line that no query had asked for")
 _MIXED_UP = Rejected("stale_reply", "more replies came than queries, so the round is a gap")
 _TOO_LATE = Rejected("late", "a reply came too late for its slot, so the round is a gap")
@@ -30,7 +31,7 @@ _TOO_LATE = Rejected("late", "a reply came too late for its slot, so the round i
 @dataclass(frozen=True)
 class ScpiState:
     own_time_out: str | None = None
-    """The 53230A's original `SYST:TIM`, for as long as ours stands in its place."""
+    """The 53230A's own measurement time-out, `SYST:TIM`, while ours stands in its place."""
 
 
 class ScpiSource(Source):
@@ -75,27 +76,40 @@ class ScpiSource(Source):
 
     async def _poll(self, instrument: Instrument) -> None:
         config, table = self._config, ReplyTable()
-        await instrument.drop_unasked(_AT_CONNECTION)
+        await instrument.drop_unasked(_SECONDS_FOR_OLD_REPLIES)
         await self._set_up(instrument)
-        rounds = Rounds(float(config.interval), time.monotonic())
+        # With queries, the interval is the channels' tau0.
+        is_on_the_grid = bool(config.queries and config.interval)
+        rounds = Rounds(float(config.interval), time.monotonic(), is_on_the_grid=is_on_the_grid)
         while True:
             if config.queries:
                 lines = table.lines(await self._replies(instrument, config.queries))
             else:
                 [reply] = (await self._replies(instrument, {"query": config.query})).values()
                 lines = reply_readings(reply, timestamps=config.timestamps)
-            # Readings that have tags, or come from the instrument's memory, keep their own time.
-            are_of_this_moment = bool(config.queries) or (len(lines) < 2 and not config.timestamps)
-            fault = await self._fault_of_the_round(instrument, rounds)
-            if fault and are_of_this_moment:
+            # Readings that have tags, or come from the instrument's memory, are right at any time.
+            keep_their_time = not config.queries and (len(lines) > 1 or config.timestamps)
+            fault = None if keep_their_time else await self._fault_of_the_round(instrument, rounds)
+            if fault:
                 self.outlet.refuse(None, fault)
+                self._leave_a_gap()
             else:
                 self._deliver(lines)
-            if (rounds.advance(time.monotonic()) or fault) and are_of_this_moment:
-                self.outlet.interrupted(backlog=False)  # so the channels measure the gap
-            if config.interval:
-                for _ in range(await instrument.drop_unasked(rounds.due - time.monotonic())):
-                    self.outlet.refuse(None, _UNASKED)
+            rounds.begin_the_next(time.monotonic())
+            await self._wait_for_the_round(instrument, rounds)
+
+    def _leave_a_gap(self) -> None:
+        """Have the channels measure how many slots pass until their next reading."""
+        self.outlet.interrupted(backlog=False)
+
+    async def _wait_for_the_round(self, instrument: Instrument, rounds: Rounds) -> None:
+        # With no interval a reply is read as soon as it is made, and so is never stale.
+        while self._config.interval:
+            for _ in range(await instrument.drop_unasked(rounds.due - time.monotonic())):
+                self.outlet.refuse(None, _UNASKED)
+            if not rounds.skip_those_missed(time.monotonic()):
+                return
+            self._leave_a_gap()
 
     async def _replies(
         self, instrument: Instrument, queries: Mapping[str, Sequence[str]]
@@ -110,14 +124,18 @@ class ScpiSource(Source):
 
     async def _fault_of_the_round(self, instrument: Instrument, rounds: Rounds) -> Rejected | None:
         """Why the replies that have just come cannot be taken for this round's, if they cannot."""
-        config, now = self._config, time.monotonic()
-        is_in_time = rounds.answered(now)
-        # One query with no interval is asked as fast as it can be, and has no columns to mix up.
-        if (config.interval or config.queries) and await instrument.drop_unasked(
-            rounds.wait_for_a_surplus(now)
-        ):
-            return _MIXED_UP
-        return None if is_in_time else _TOO_LATE
+        now, interval = time.monotonic(), float(self._config.interval)
+        was_late = rounds.is_overdue(now)
+        rounds.note_the_last_reply(now)
+        # If an unasked line has passed for a reply, then the true last reply is still to come.
+        # An instrument that sets the pace for one query must not be kept waiting for that.
+        if rounds.is_on_the_grid or self._config.queries:
+            with_no_interval, longest = _SECONDS_FOR_A_SURPLUS
+            jitter = min(interval / 10, longest) if interval else with_no_interval
+            if await instrument.drop_unasked(max(rounds.usual_end - now, 0) + jitter):
+                return _MIXED_UP
+            was_late |= rounds.is_overdue(time.monotonic() - jitter)  # we may have been paused
+        return _TOO_LATE if was_late else None
 
     async def _run_53230a(self, instrument: Instrument) -> None:
         """Measure with a 53230A, whose measurement time-out is made longer than the gate.
@@ -143,7 +161,7 @@ class ScpiSource(Source):
         if (original := self._state.own_time_out) is None:
             return
         with contextlib.suppress(OSError, EOFError, SourceError, DataError):
-            async with asyncio.timeout(_GOODBYE):
+            async with asyncio.timeout(_SECONDS_TO_LEAVE):
                 reply = await instrument.ask("ABOR", f"SYST:TIM {original}", "SYST:TIM?")
                 # An earlier query may have been under way.
                 while reply.strip() != original.encode():

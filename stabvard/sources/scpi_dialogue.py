@@ -52,7 +52,8 @@ class Instrument:
 
     def _why_no_reply(self, to: str) -> str:
         """The error for a command that got no reply, with what came instead."""
-        ending = self._received.strip()[-40:].decode(errors="replace")
+        lines = [line for line in self._received.splitlines() if line.strip() not in self._echoes]
+        ending = b" ".join(lines).strip()[-40:].decode(errors="replace")
         hint = f"; it ends with {ending!r}, so check prompt and echo" if ending else ""
         return f"no reply to {to} in {self._timeout:g} s{hint}"
 
@@ -100,7 +101,7 @@ class Console(Instrument):
         self._prompts = re.compile(b"(?P<error>%b)|%b" % (_ERROR_PROMPT, usual))
         self._is_past_the_greeting = False
         """Whether it has answered a query. Until then a bare prompt may be left from a greeting."""
-        self._has_asked = False
+        self._expects_a_value = False
         """Whether the newest command is a query, and so more than a prompt is to come."""
 
     async def send(self, *commands: str) -> None:
@@ -115,7 +116,7 @@ class Console(Instrument):
         return reply
 
     async def _exchange(self, command: str, *, is_a_query: bool) -> bytes:
-        self._has_asked = is_a_query
+        self._expects_a_value = is_a_query
         await self._write(command)
         return await self.reply(command)
 
@@ -124,8 +125,9 @@ class Console(Instrument):
             lines = [line.strip() for line in self._received[: prompt.start()].splitlines()]
             reply = b",".join(line for line in lines if line and line not in self._echoes)
             self._received = self._received[prompt.end() :]
-            may_be_a_greeting = self._has_asked and not self._is_past_the_greeting
-            if reply or prompt["error"] or not may_be_a_greeting or self._echoes[-1] in lines:
+            answers_us = reply or prompt["error"] or self._echoes[-1] in lines
+            may_be_a_greeting = self._expects_a_value and not self._is_past_the_greeting
+            if answers_us or not may_be_a_greeting:
                 return reply
         if len(self._received) > MAX_REPLY_BYTES:
             raise DataError(f"a reply is longer than {MAX_REPLY_BYTES >> 20} MiB")
@@ -133,6 +135,8 @@ class Console(Instrument):
 
     async def drop_unasked(self, seconds: float) -> int:
         await self._listen(seconds)
-        dropped = sum(map(bool, iter(self._next_reply, None)))
+        dropped = 0
+        while (reply := self._next_reply()) is not None:
+            dropped += bool(reply)  # a bare prompt is no reply
         self._received = b""
         return dropped

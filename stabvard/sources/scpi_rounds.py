@@ -1,50 +1,58 @@
-"""When each round of queries to an instrument is due, and whether its replies came in time."""
+"""When each round of queries to an instrument is due, and whether it has kept to its time."""
 
 from collections import deque
-from math import floor
+from math import ceil
 from statistics import median_low
 
 _REMEMBERED_ROUNDS = 9  # a round number
-_LATE = 0.5  # intervals; a reading that is later than usual by more belongs to another slot
-_SURPLUS_WAIT = 0.05  # seconds for a reply's jitter, and at most a tenth of the interval
+_LATE_REPLY = 0.5  # intervals; a reading that is later than usual by more belongs to another slot
+_LATE_QUERY = 0.1  # intervals; a frequency offset makes a phase error of any such delay
+_BUSY_HOST = 0.05  # seconds by which any timer may be late
+_QUICK, _QUICK_ROUNDS = 0.9, 3  # so many rounds in this share of the interval show that it is kept
 
 
 class Rounds:
-    """Keeps rounds on a grid of `interval` seconds, unless the instrument is slower than that.
+    """Keeps rounds on a grid of `interval` seconds. Times are seconds on a steady clock.
 
-    Times are seconds on a steady clock.
+    Unless `is_on_the_grid` from the start, it lets the instrument set the pace until that has shown
+    that it can keep up: a short interval may be meant only as a pause.
     """
 
-    def __init__(self, interval: float, now: float) -> None:
-        self._interval = interval
+    def __init__(self, interval: float, now: float, *, is_on_the_grid: bool) -> None:
+        self._interval, self.is_on_the_grid = interval, is_on_the_grid
         self.due = now
         """When the round in hand was to begin."""
-        self._durations: deque[float] = deque(maxlen=_REMEMBERED_ROUNDS)
+        self._delays: deque[float] = deque(maxlen=_REMEMBERED_ROUNDS)
+        """From when each of the latest rounds was due to its last reply."""
 
     @property
-    def _usual_duration(self) -> float:
-        return median_low(self._durations)
+    def usual_end(self) -> float:
+        """When the round in hand gets its last reply, if it goes as usual."""
+        return self.due + (median_low(self._delays) if self._delays else 0.0)
 
-    @property
-    def _instrument_sets_the_pace(self) -> bool:
-        return self._usual_duration >= self._interval
+    def is_overdue(self, now: float) -> bool:
+        """Whether readings that come now are too late for the slot of the round in hand."""
+        slack = max(_LATE_REPLY * self._interval, _BUSY_HOST)
+        latest = self.usual_end + slack if self._delays else self.due + self._interval
+        return self.is_on_the_grid and now > latest
 
-    def answered(self, now: float) -> bool:
-        """Note that the round's last reply has come. False if it is too late for its slot."""
-        self._durations.append(now - self.due)
-        lateness = now - self.due - self._usual_duration
-        return self._instrument_sets_the_pace or lateness <= _LATE * self._interval
+    def note_the_last_reply(self, now: float) -> None:
+        delay = now - self.due
+        if delay < self._interval or not self.is_on_the_grid:  # slowness never becomes the rule
+            self._delays.append(delay)
+        newest = list(self._delays)[-_QUICK_ROUNDS:]
+        if len(newest) == _QUICK_ROUNDS and max(newest) < _QUICK * self._interval:
+            self.is_on_the_grid = True
 
-    def wait_for_a_surplus(self, now: float) -> float:
-        """Seconds until the true last reply would be here, had an unasked line passed for one."""
-        jitter = min(_SURPLUS_WAIT, self._interval / 10) or _SURPLUS_WAIT
-        return max(self.due + self._usual_duration - now, 0) + jitter
+    def begin_the_next(self, now: float) -> None:
+        self.due += self._interval
+        if not self.is_on_the_grid:
+            self.due = max(self.due, now)
 
-    def advance(self, now: float) -> int:
-        """Make the next round due. Returns how many were missed, and so are left out."""
-        if self._instrument_sets_the_pace:
-            self.due = now
-            return 0
-        missed = max(floor((now - self.due) / self._interval - _LATE), 0)
-        self.due += (missed + 1) * self._interval
-        return missed
+    def skip_those_missed(self, now: float) -> bool:
+        """If it is too late to begin the round that is due, move on to one that is to come."""
+        lateness = now - self.due
+        if not self.is_on_the_grid or lateness <= max(_LATE_QUERY * self._interval, _BUSY_HOST):
+            return False
+        self.due += ceil(lateness / self._interval) * self._interval
+        return True

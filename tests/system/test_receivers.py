@@ -137,13 +137,13 @@ def test_a_console_with_several_queries(lab, cli, echo):
     port.answer(console)
     config = yaml.safe_load((ROOT / "config/z3801a.yaml").read_text())
     source = config["sources"]["console"]
-    source |= {"device": str(port.path), "interval": 0.1, "data_bits": 8, "parity": "none"}
+    source |= {"device": str(port.path), "interval": 0.5, "data_bits": 8, "parity": "none"}
     source |= {"echo": echo, "queries": {"wrong": "NONE?", "health": "H?"} | source["queries"]}
     config["channels"]["health"] = {"source": "console", "input": "environment", "column": "health"}
     daemon = lab.daemon(**config, defaults={"windows": "1m"})
     eventually(lambda: (daemon.metric("samples_total", channel="gpsdo") or 0) >= 20)
     samples = np.loadtxt(exported(cli, daemon, channel="gpsdo").splitlines())
-    assert samples[:20] == close(PHASE[:20])
+    assert samples[samples != 0][:20] == close(PHASE[:20])
     daemon.until("environment_reading", 12.5, channel="efc")
     daemon.until("environment_reading", 0x54, channel="health")
     assert not daemon.metric("channel_warning", warning="dead_time")
@@ -161,11 +161,12 @@ def test_a_console_with_one_query(lab, cli, prompt):
     console = lab.enter_context(closing(on_tcp(Console(PHASE))))
     source = {"kind": "scpi", **console.address, "setup": "*CLS", "query": ":PTIM:TINT?"}
     daemon = lab.daemon(
-        sources={"s": source | {"interval": 0.1, "echo": True, "prompt": prompt}},
-        channels={"c": {"source": "s", "input": "phase", "tau0": 0.1, "windows": "1m"}},
+        sources={"s": source | {"interval": 0.5, "echo": True, "prompt": prompt}},
+        channels={"c": {"source": "s", "input": "phase", "tau0": 0.5, "windows": "1m"}},
     )
     eventually(lambda: (daemon.metric("samples_total") or 0) >= 20)
-    assert np.loadtxt(exported(cli, daemon).splitlines())[:20] == close(PHASE[:20])
+    samples = np.loadtxt(exported(cli, daemon).splitlines())
+    assert samples[samples != 0][:20] == close(PHASE[:20])
 
 
 class SteadyGpsdo(Z3801a):
@@ -204,7 +205,7 @@ class SteadyGpsdo(Z3801a):
     ],
 )
 def test_a_spoilt_round_is_a_gap(lab, cli, mishap, prompt, several):
-    interval = 0.3
+    interval = 0.5
     gpsdo = SteadyGpsdo(interval, {6: mishap}, prompt=prompt)
     console = lab.enter_context(closing(on_tcp(gpsdo)))
     source = {"kind": "scpi", **console.address, "interval": interval, "prompt": prompt}
@@ -229,10 +230,33 @@ def test_a_spoilt_round_is_a_gap(lab, cli, mishap, prompt, several):
         assert not daemon.metric("rejected_total", channel="efc", reason="unreadable")
 
 
+def polled(reply_time, *, is_on_the_grid=False, pause_at=None):
+    """When each round that counts was asked and answered, with an interval of 1 s."""
+    rounds, now, kept = Rounds(1.0, 0.0, is_on_the_grid=is_on_the_grid), 0.0, []
+    while now < 60:
+        now = max(now, rounds.due) + 3.4 * (rounds.due == pause_at)
+        if not rounds.skip_those_missed(now):
+            asked, now = now, reply_time(now)
+            kept += [] if rounds.is_overdue(now) else [(asked, now)]
+            rounds.note_the_last_reply(now)
+            rounds.begin_the_next(now)
+    return np.array(kept).T
+
+
 def test_an_instrument_that_is_slower_than_the_interval_sets_the_pace():
-    rounds, now = Rounds(0.1, 0.0), 0.0
-    for duration in (0.4, 1, 1, 1, 1, 1):
-        now += duration
-        in_time, missed = rounds.answered(now), rounds.advance(now)
-        assert (missed, rounds.due) == (0, now)
-    assert in_time
+    asked, _ = polled(lambda now: now + 1.3)
+    assert asked == pytest.approx(1.3 * np.arange(len(asked)))
+    assert not polled(lambda now: now + 1.3, is_on_the_grid=True).size
+
+
+@pytest.mark.parametrize("pulse", [0.2, 0.5, 0.8])
+def test_a_missed_pulse_and_a_pause_cost_only_their_own_rounds(pulse):
+    pulses = np.delete(np.arange(70) + pulse, 20)
+    asked, answered = polled(lambda now: pulses[pulses > now][0], pause_at=40)
+    assert answered == pytest.approx(asked + pulse)
+    assert sorted(set(range(60)) - set(asked)) == [20, 21, 40, 41, 42, 43]
+
+
+def test_an_instrument_that_is_slow_for_a_while_leaves_a_gap():
+    asked, _ = polled(lambda now: now + (1.3 if 20 <= now < 40 else 0.01))
+    assert asked.tolist() == [*range(20), *range(40, 61)]

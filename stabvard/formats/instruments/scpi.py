@@ -46,8 +46,9 @@ class ReplyTable:
 
     def __init__(self) -> None:
         self._rounds = 0
-        self._widths: dict[str, int] = {}
-        """How many values each query's last reply had."""
+        self._usual_counts: dict[str, int] = {}
+        self._last_counts: dict[str, int] = {}
+        """How many values each query's replies have, and how many its last one had."""
 
     def lines(self, replies: Mapping[str, bytes]) -> list[bytes]:
         """The heading and the row for one round's replies, by the names of their queries."""
@@ -63,7 +64,9 @@ class ReplyTable:
     def _values(self, name: str, reply: bytes) -> list[bytes]:
         """A reply's values. They are gaps if their count has changed, as by an unasked line."""
         values = reply_readings(reply)
-        usual = self._widths.get(name, len(values) or 1)
+        if values and self._last_counts.get(name, len(values)) == len(values):
+            self._usual_counts[name] = len(values)
         if values:
-            self._widths[name] = len(values)
+            self._last_counts[name] = len(values)
+        usual = self._usual_counts.get(name, 1)
         return values if len(values) == usual else [b""] * usual
