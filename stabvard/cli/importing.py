@@ -10,7 +10,7 @@ from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec, Series
 from stabvard.cli.reading.input_file import naming_the_file
-from stabvard.cli.reading.player import Player, reading_from, sniffed_for
+from stabvard.cli.reading.player import Player, reader_of, reading_from, sniffed_for
 from stabvard.cli.reading.recording import NextFile, Recording
 from stabvard.cli.state_folder import StateFolder, show
 from stabvard.config.load import load_config
@@ -38,7 +38,7 @@ def _save(channel: Channel, series: Series, scratch: Store) -> None:
     scratch.flush()
 
 
-def _logs(files: Sequence[str], spec: ChannelSpec, scratch: Store) -> Iterator[Log]:
+def _logs(recording: Recording, spec: ChannelSpec, scratch: Store) -> Iterator[Log]:
     """Read the files into the scratch store: as one log, or several where they do not follow on."""
     bare = replace(spec, windows={"": _SHORT_WINDOW}, rules={}, needed_lengths=frozenset())
     bare = replace(bare, retention=1 << 60, thinned_retention=0, exclusions=())
@@ -50,25 +50,21 @@ def _logs(files: Sequence[str], spec: ChannelSpec, scratch: Store) -> Iterator[L
         _save(player.channel, series, scratch)
         return Log(series, player.channel.timeline.accepted, content.hexdigest()[:32])
 
-    with Recording(files) as recording:
-        sniffed = sniffed_for(recording, spec)
-        with naming_the_file(recording.name):
-            bare = reading_from(sniffed, bare)
-        player, series = (
-            Player(recording, bare, sniffed, keeps=True),
-            next(names),
-        )
-        for piece in recording.pieces():
+    sniffed = sniffed_for(recording, spec)
+    with naming_the_file(recording.name):
+        bare = reading_from(sniffed, bare)
+    player, series = Player(recording, bare, sniffed, keeps=True), next(names)
+    for piece in recording.pieces():
+        player.feed(piece)
+        if not isinstance(piece, NextFile):
+            content.update(piece)
+            _save(player.channel, series, scratch)
+        elif not _follows_on(piece, player.channel):
+            yield finished(player, series)
+            player = Player(recording, bare, sniffed, keeps=True, after=player)
+            series = next(names)
             player.feed(piece)
-            if not isinstance(piece, NextFile):
-                content.update(piece)
-                _save(player.channel, series, scratch)
-            elif not _follows_on(piece, player.channel):
-                yield finished(player, series)
-                player = Player(recording, bare, sniffed, keeps=True, after=player)
-                series = next(names)
-                player.feed(piece)
-        yield finished(player, series)
+    yield finished(player, series)
 
 
 def import_into(
@@ -77,7 +73,9 @@ def import_into(
     """The files are read here, with the caller's rights, and merged by whoever holds the store."""
     spec = channel_with_samples(folder.specs, channel)
     with folder.opened() as holder, scratch_store(folder.path) as scratch:
-        logs = tuple(_logs(files, spec, scratch))
+        with Recording(files) as recording:
+            spec = folder.specs.get(reader_of(recording, spec), spec)
+            logs = tuple(_logs(recording, spec, scratch))
         return holder.ask(ImportLogs(series=spec.series, logs=logs, start=start))
 
 

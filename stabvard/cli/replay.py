@@ -21,6 +21,7 @@ from stabvard.cli.reading.player import (
     finish_a_difference,
     in_step,
     note,
+    reader_of,
     reading_from,
     sniffed_for,
 )
@@ -80,19 +81,6 @@ def _holds_one_channel(recording: Recording, specs: Specs, name: str) -> bool:
     return specs[name].intake.has_a_correction_channel or _has_readings(recording, specs[name])
 
 
-def _with_raw_readings(
-    files: dict[str, Files], recordings: Mapping[Files, Recording], specs: Specs
-) -> dict[str, Files]:
-    """The files, with an instrument's log of a corrected channel taken for its `NAME.raw`."""
-
-    def reader_of(channel: str) -> str:
-        is_corrected = specs[channel].intake.has_a_correction_channel
-        is_raw = is_corrected and not recordings[files[channel]].is_an_export
-        return specs[channel].parents[0] if is_raw else channel
-
-    return {reader_of(channel): path for channel, path in files.items()}
-
-
 def _players(
     stack: contextlib.ExitStack, specs: Specs, name: str, file: Files, files: dict[str, Files]
 ) -> dict[Recording, list[Player]]:
@@ -102,16 +90,19 @@ def _players(
     is_a_difference = file and not files and specs[name].difference
     if is_a_difference and _holds_one_channel(recordings[file], specs, name):
         files, file = {name: file}, ()
-    files = _with_raw_readings(files, recordings, specs)
+    files = {reader_of(recordings[path], specs[each]): path for each, path in files.items()}
     lineage = _lineage(specs, name, list(files))
     unnamed = [
         channel for channel in lineage if channel not in files and not specs[channel].parents
     ]
     if unnamed and not (file and _can_be_told_apart([specs[channel] for channel in unnamed])):
-        why = "would read the same numbers from one file" if file else "have no recording"
+        names = ", ".join(unnamed)
+        why = f"{names} would read the same numbers from one file"
         options = " ".join(f"--file {channel}=FILE" for channel in unnamed)
         remedy = f"give each its own, as {options}"
-        raise OptionError("file", f"{', '.join(unnamed)} {why}; {remedy}")
+        raise OptionError(
+            "file", f"{why if file else f'there is no recording of {names}'}; {remedy}"
+        )
     players: dict[Recording, list[Player]] = {}
     sources = {specs[channel].source for channel in unnamed if not specs[channel].topic}
     sensors = [

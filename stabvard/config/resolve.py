@@ -9,13 +9,13 @@ from stabvard.alerts.rules.stuck import STUCK_ALERT
 from stabvard.analysis.options import AnalysisOptions, sensor_options
 from stabvard.analysis.screening import Screening
 from stabvard.channel.spec import ChannelSpec, has_a_wildcard
-from stabvard.config.alerts import Watchable
-from stabvard.config.channels import ChannelKeys, ReadingKeys
-from stabvard.config.differences import (
+from stabvard.config.added_channels import (
     PAIRING_KEYS,
-    with_the_series_of_differences,
+    with_a_channel_for_each_operand,
     with_their_raw_readings,
 )
+from stabvard.config.alerts import Watchable
+from stabvard.config.channels import ChannelKeys, ReadingKeys
 from stabvard.config.document import Document
 from stabvard.config.groups import GroupKeys, add_ensemble, group_options, join_sensors, members_of
 from stabvard.config.rules import GROUP_ALERTS, HAT_ALERTS, read_rules
@@ -66,7 +66,7 @@ class Resolver:
     def resolve(self, channels: dict[str, Any], groups: dict[str, Any]) -> dict[str, ChannelSpec]:
         """Each channel's spec, after those of the channels that it is made from."""
         channels = with_their_raw_readings(channels, self._defaults, self._document)
-        channels = with_the_series_of_differences(
+        channels = with_a_channel_for_each_operand(
             channels, self._defaults, self._sources, self._document
         )
         self._names = set(channels)

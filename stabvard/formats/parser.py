@@ -106,6 +106,8 @@ class Memory:
     has_begun: bool = False
     """Whether it has been given a line, and so has no need of the stream's heading."""
     calendar: Calendar = Calendar()  # noqa: RUF009
+    unit: str | None = None
+    """That of the first line, where each names its own and all must agree."""
     turn: int | None = None
     """How many rounds of lines the other series have had, where untagged ones take turns."""
     other_lines: tuple[tuple[str, int], ...] = ()

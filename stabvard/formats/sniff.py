@@ -131,7 +131,7 @@ def sniff(head: str, selection: Selection, *, find_format: bool, tau0: Fraction 
     parser = decoder.parser
     first_reading, count, runs = _first_readings(head, decoder)
     calendar = parser.memory.calendar
-    date = calendar.date if len(calendar.orders) > 1 else None
+    date = calendar.date if calendar.is_in_doubt else None
     order = order_of_days([date, *_next_dates(head, date)]) if date else None
     if calendar.shift and not date and "date_order" in parser.used:  # it began with a wrong guess
         order = cast(DateOrder, calendar.orders[0])

@@ -1,7 +1,7 @@
 """Finds from the data whether a correction has the right sign, shift and unit."""
 
 from dataclasses import dataclass, replace
-from math import exp, log10
+from math import exp, inf
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +10,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from stabvard.series.arrays import Floats
 
 FIRST_CHECK = 48
-"""Readings: soon for a new set-up. Later checks wait for more, and so cost little."""
+"""Readings until the first check. It comes soon; later ones wait for more, and so cost little."""
 _LATER_CHECKS = 256
 _LONGEST_SPAN = 1024  # slots in one check; with more, its readings are too sparse to make terms
 _REACH = 20  # slots either way, which takes in GPS time's 18 s from UTC
 _FEWEST_TERMS = 16
 _WILD = 10  # times the usual size of a term: a step or a glitch, which would drown the sawtooth
-# A variance is clearly lower under this share of the other, and under exp(-_CHANCE / terms). The
-# second keeps chance out: it is about 4.5 standard deviations of the ratio, at the worst.
-_CLEARLY_LOWER, _CHANCE = 0.8, 40
+# One variance is clearly lower than another if their ratio is under _CLEARLY_LOWER. With few terms
+# chance alone does that, so it must also be under exp(-_CHANCE / terms), which is 4.5 sigmas.
+_CLEARLY_LOWER, _CHANCE = 0.7, 40
+_LOUDER = 4  # times the variance that a correction has given; a round number
 _AS_GOOD = 2  # times the least variance; a round number
 
 
@@ -32,19 +33,30 @@ class Pairing(NamedTuple):
 _UNCORRECTED = Pairing(0, 0)
 
 
-def _variance_ratios(readings: Floats, corrections: Floats, sign: int) -> dict[Pairing, float]:
-    """For each other pairing that is clearly better or worse, its variance over the present one's.
+def _is_clearly_lower(variance_ratio: float, terms: int) -> bool:
+    return terms >= _FEWEST_TERMS and variance_ratio < min(_CLEARLY_LOWER, exp(-_CHANCE / terms))
 
-    The variances are of second differences, as Allan's is. Shifts count from the present one.
+
+def _terms(readings: Floats, corrections: Floats) -> tuple[Floats, Floats] | None:
+    """The second differences of both, as in Allan's variance, less any that are wild.
+
+    None if they can show nothing: they are too few, or the reading is stuck.
     """
     terms, correction_terms = np.diff(readings, 2), np.diff(corrections, 2)
     if np.count_nonzero(~np.isnan(terms - correction_terms)) < _FEWEST_TERMS:
-        return {}
+        return None
     terms -= np.nanmedian(terms)
-    sizes = np.abs(terms)
-    if not np.nanmax(sizes):  # a reading that is stuck says nothing of its correction
-        return {}
+    if not np.nanmax(sizes := np.abs(terms)):
+        return None
     terms[sizes > _WILD * np.nanmedian(sizes) + 2 * np.nanmax(np.abs(correction_terms))] = np.nan
+    return terms, correction_terms
+
+
+def _variance_ratios(terms: Floats, correction_terms: Floats, sign: int) -> dict[Pairing, float]:
+    """For each other pairing that is clearly better or worse, its variance over the present one's.
+
+    Shifts count from the present one.
+    """
     shifts = range(-_REACH, _REACH + 1)
     padded = np.pad(correction_terms, _REACH, constant_values=np.nan)
     # A window that starts further on has later corrections, which is a shift the other way.
@@ -60,35 +72,28 @@ def _variance_ratios(readings: Floats, corrections: Floats, sign: int) -> dict[P
     for pairing, count, other, present in zip(
         pairings, counts, other_sums, present_sums, strict=True
     ):
-        if count >= _FEWEST_TERMS and present:
-            threshold = min(_CLEARLY_LOWER, exp(-_CHANCE / count))
-            if not threshold <= other / present <= 1 / threshold:
-                ratios[pairing] = other / present
+        if present and _is_clearly_lower(min(other, present) / max(other, present), count):
+            ratios[pairing] = other / present
     return ratios
 
 
 def _nearest_of_the_best(ratios: dict[Pairing, float]) -> Pairing:
     """The smallest shift among those that do about best, for a regular sawtooth repeats itself."""
     least = min(ratios.values())
-    halfway_to_the_present = least**0.5  # on a scale of ratios
-    limit = min(_AS_GOOD * least, halfway_to_the_present)
+    limit = min(_AS_GOOD * least, least**0.5)  # where little is gained, half of that must be kept
     as_good = (pairing for pairing, ratio in ratios.items() if ratio <= limit)
     return min(as_good, key=lambda pairing: (abs(pairing.shift), ratios[pairing]))
 
 
-def _missing_factor(readings: Floats, corrections: Floats) -> float | None:
-    """The power of 1000 by which corrections that do nothing would take off the readings' noise."""
-    terms, correction_terms = np.diff(readings, 2), np.diff(corrections, 2)
-    is_known = ~np.isnan(terms + correction_terms)
-    if np.count_nonzero(is_known) < _FEWEST_TERMS:
+def _better_size(terms: Floats, applied: Floats) -> float | None:
+    """The least-squares factor for the corrections, if it does clearly better than 1."""
+    is_known = ~np.isnan(terms + applied)
+    terms, applied = terms[is_known], applied[is_known]
+    if not (applied.any() and (present := float(np.sum((terms - applied) ** 2)))):
         return None
-    noise = float(np.median(np.abs(terms[is_known])))
-    size = float(np.abs(correction_terms[is_known]).max())
-    if not 0 < size < noise:
-        return None
-    factor = 1000.0 ** round(log10(noise / size) / 3)
-    ratios = _variance_ratios(readings, factor * corrections, _UNCORRECTED.sign)
-    return factor if factor > 1 and min(ratios.values(), default=1) < 1 else None
+    factor = float(terms @ applied / (applied @ applied))
+    best = float(np.sum((terms - factor * applied) ** 2))
+    return factor if _is_clearly_lower(best / present, len(terms)) else None
 
 
 @dataclass
@@ -97,9 +102,9 @@ class CorrectionVerdict:
 
     fault: str | None = None
     """What was wrong at the latest check that found a fault."""
-    is_over: bool = False
+    has_passed: bool = False
     """Whether a later check has found the correction right."""
-    slots_since: int = 0
+    slots_since_the_fault: int = 0
 
 
 class CorrectionCheck:
@@ -114,8 +119,9 @@ class CorrectionCheck:
         """None until the readings have shown one."""
         self._verdict = CorrectionVerdict()
         self._rows: list[tuple[int, float, float]] = []
-        self._due = FIRST_CHECK
-        self._has_changed = False
+        self._rows_to_check = FIRST_CHECK
+        self._corrected_variance = 0.0
+        """The least that the terms have had at a check that found the correction right."""
 
     def state(self) -> CorrectionVerdict | None:
         return replace(self._verdict) if self._verdict.fault else None
@@ -125,13 +131,13 @@ class CorrectionCheck:
 
     def add(self, slot: int, reading: float, correction: float) -> None:
         """Take an uncorrected reading and its correction, before the sign is applied."""
-        self._verdict.slots_since += max(slot - self._rows[-1][0], 0) if self._rows else 1
+        self._verdict.slots_since_the_fault += max(slot - self._rows[-1][0], 0) if self._rows else 1
         if self._rows and not 0 < slot - self._rows[0][0] < _LONGEST_SPAN:
             self._rows = []
         self._rows.append((slot, reading, correction))
-        if len(self._rows) >= self._due:
+        if len(self._rows) >= self._rows_to_check:
             self.check()
-            self._due = min(2 * self._due, _LATER_CHECKS)
+            self._rows_to_check = min(2 * self._rows_to_check, _LATER_CHECKS)
             if len(self._rows) >= _LATER_CHECKS:
                 self._rows = []
 
@@ -143,46 +149,56 @@ class CorrectionCheck:
         places = (slots - slots[0]).astype(int)
         readings, corrections = series = np.full((2, places.max() + 1), np.nan)
         series[:, places] = columns
-        known = corrections[~np.isnan(corrections)]
-        self._has_changed |= bool(np.diff(known).any())
-        ratios = _variance_ratios(readings, corrections, self.in_use.sign)
-        if min(ratios.values(), default=1) < 1:
-            better = _nearest_of_the_best(ratios)
-            self.best = better._replace(shift=self.in_use.shift + better.shift)
-            self._blame(_about_a_better_pairing(self.best, ratios[better]))
-        elif _UNCORRECTED in ratios:  # the pairing in use clearly beats none
-            self.best, self._verdict.is_over = self.in_use, True
-        elif self.best is None and (factor := _missing_factor(readings, corrections)):
-            self._blame(
-                f"the correction does nothing, and would if it were {factor:g} times as large; "
-                "check its unit"
-            )
-        elif len(known) >= 2 * FIRST_CHECK and not self._has_changed:
-            self._blame("the correction never changes, so it does nothing; check where it is from")
+        if terms := _terms(readings, corrections):
+            self._judge(*terms)
+
+    def _judge(self, terms: Floats, correction_terms: Floats) -> None:
+        ratios = _variance_ratios(terms, correction_terms, self.in_use.sign)
+        better = _nearest_of_the_best(ratios) if min(ratios.values(), default=1) < 1 else None
+        applied = self.in_use.sign * correction_terms
+        squares = (terms - applied)[~np.isnan(terms - applied)] ** 2
+        best = better and better._replace(shift=self.in_use.shift + better.shift)
+        self.best = best or self.best
+        if better and best and best.sign:
+            self._blame(_about_a_better_pairing(best, ratios[better]))
+        elif factor := _better_size(terms, applied):
+            self._blame(_about_a_better_size(factor))
+        elif _UNCORRECTED in ratios and better is None:  # the pairing in use clearly beats none
+            self.best, self._verdict.has_passed = self.in_use, True
+            self._corrected_variance = min(float(squares.mean()), self._corrected_variance or inf)
+        elif self._has_stopped(applied, squares):
+            self._blame("the correction does not change, so it does nothing; check its source")
+
+    def _has_stopped(self, applied: Floats, squares: Floats) -> bool:
+        """Whether the correction rests while the readings are noisy. A sawtooth may rest too."""
+        is_at_rest = len(squares) > FIRST_CHECK and not np.nanmax(np.abs(applied))
+        return is_at_rest and bool(squares.mean() > _LOUDER * self._corrected_variance)
 
     def _blame(self, fault: str) -> None:
         self._verdict = CorrectionVerdict(fault)
 
     def warning(self) -> str | None:
         verdict = self._verdict
-        if verdict.fault is None or not verdict.is_over:
+        if verdict.fault is None or not verdict.has_passed:
             return verdict.fault
-        if verdict.slots_since > self._memory:
+        if verdict.slots_since_the_fault > self._memory:
             return None
         return (
-            f"the correction fits now, but did not {verdict.slots_since:,} slots ago, so the "
-            "deviations are too high while those readings count"
+            f"the correction fits now, but did not {verdict.slots_since_the_fault:,} slots ago, "
+            "so the deviations are too high while those readings count"
         )
 
 
 def _about_a_better_pairing(best: Pairing, variance_ratio: float) -> str:
     gain = max(variance_ratio, 1e-12) ** -0.5
-    if not best.sign:
-        return (
-            f"the correction makes the noise {gain:.2g} times as large, and no other sign or "
-            "shift does better; check that it is for these readings, and its unit"
-        )
     return (
         f"the noise would be {gain:.3g} times smaller with the correction applied otherwise; "
         f"give correction_sign {best.sign} and correction_shift {best.shift}"
+    )
+
+
+def _about_a_better_size(factor: float) -> str:
+    return (
+        f"the readings follow the correction times {factor:.2g}, and not 1; check its unit, and "
+        "that it is for these readings"
     )

@@ -291,3 +291,29 @@ def test_the_stale_message_shows_what_is_rejected():
         driven.channel.tick(Now(second, T0 + second))
         driven.send("1;2.08 ns;", at=second).channel.look_for_silence()
     assert "rejected (not a reading: '1;2.08 ns;')" in driven.channel.staleness.status.text
+
+
+def test_json_that_would_be_misread(cli):
+    def records(**fields):
+        rows = zip(*fields.values(), strict=True)
+        return [json.dumps(dict(zip(fields, row, strict=True))) for row in rows]
+
+    times, values = range(T0, T0 + 60), NOISE[:60]
+    refusal = cli.refusal(records(time=times, host="ab" * 30, value=values), "--input", "phase")
+    assert "--select host=a" in refusal
+    changing = records(time=times, units=["ns"] * 40 + ["us"] * 20, value=values)
+    assert first_value(cli.analyze(changing, "--input", "phase")) == close(oadev(1e-9 * NOISE[:40]))
+    assert "skipped 20 (wrong_input)" in cli.err
+    elapsed = records(elapsed_ms=range(0, 600_000, 10_000), offset_nanos=values)
+    report = cli.analyze(elapsed, "--input", "phase", "--time-field", "elapsed_ms")
+    assert curve(report)[10] == close(oadev(1e-9 * values, tau0=10))
+
+
+@pytest.mark.parametrize(("count", "options"), [(50, ["--date-order", "ymd"]), (90, [])])
+def test_a_short_year_before_slashes(cli, count, options):
+    rows = [
+        f"26/03/0{4 + k // 60} {('23:59', '00:00')[k // 60]}:{k % 60:02} {PHASE[k]}"
+        for k in range(count)
+    ]
+    report = cli.analyze(rows, "--input", "phase", "--from", "2026-03-04T23:59:10Z", *options)
+    assert (report["samples"], report["missing"]) == (count - 10, 0)

@@ -172,9 +172,17 @@ def test_a_correction_that_slipped_for_a_while_is_told_of_while_it_counts(cli, t
 
 
 @pytest.mark.parametrize(
-    ("factor", "complaint"), [(1e-3, "1000 times"), (-1e-9, "1e+09 times"), (0, "never changes")]
+    ("factor", "complaint"),
+    [
+        (1e-3, "times 1e+03"),
+        (-1e-9, "times -1e+09"),
+        (2, "times 0.5"),
+        (0.5, "times 2"),
+        (0, "does not change"),
+        (np.arange(3000) < 2000, "does not change"),
+    ],
 )
-def test_a_correction_that_does_nothing(cli, factor, complaint):
+def test_a_correction_of_the_wrong_size(cli, factor, complaint):
     cli.analyze(sawtooth_rows(lambda errors: factor * errors), *COLUMNS, "--unit", "ns")
     assert complaint in cli.err
 
@@ -200,6 +208,14 @@ def test_a_log_of_a_corrected_channel_is_replayed_with_its_unit_and_correction(c
     for named in ([log], ["--file", f"c={log}"]):
         assert cli(*command, "c", *named, "--file", f"q={qerr}") == 0, cli.err
         assert json.loads(cli.out.splitlines()[0])["size"] == close(50e-9, 0.03)
+    half = cli.file(qerr.read_bytes()[: 24 * 1500], "half.ubx")
+    assert cli(*command, "c", log, "--file", f"q={half}") == 0
+    assert "1,500 samples of c.raw have none of q" in cli.err
+    place = "--config", command[2], "--state-dir", cli.folder / "state", "--channel"
+    assert [cli("import", path, *place, name) for path, name in ((qerr, "q"), (log, "c"))] == [0, 0]
+    assert cli("export", *place, "c") == 0
+    beneath = 1e-9 * (rows[:, 1] - rows[:, 2])
+    assert np.loadtxt(cli.out.splitlines()) == pytest.approx(beneath, abs=1e-12)
 
 
 @given(st.lists(st.binary(max_size=30) | st.sampled_from([b"\xb5b\x0d\x01\x10\0", b"\xb5b"])))

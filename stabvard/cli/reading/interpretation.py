@@ -15,7 +15,7 @@ from stabvard.formats.generic.table_layout import series_of_a_table
 from stabvard.formats.parser import COLUMN_KEYS, Selection, column_of
 from stabvard.formats.registry import make_parser, parser_class
 from stabvard.formats.sniff import Sniffed, first_lines
-from stabvard.formats.text.dates import readings_of
+from stabvard.formats.text.dates import guess_at
 from stabvard.intake.options import IntakeOptions, make_intake_options
 from stabvard.series.strip import INPUT_CHOICE
 from stabvard.units import TIME_UNITS, hertz, plain, seconds
@@ -82,7 +82,7 @@ def interpreted(recording: Recording, given: Given) -> Interpretation:
     if unit == "Hz" and not given["unit"] and not given["nominal"]:
         raise OptionError("nominal", "the readings are in Hz; give the signal's frequency")
     if unit not in (None, "s", "Hz") and not given["unit"]:
-        remarks.append(f"the unit is {unit}, as the heading says")
+        remarks.append(f"the unit is {unit}, as the file says")
     implied_tau0 = parser.default_tau0 or sniffed.tau0
     if implied_tau0 and input == "timestamp":
         implied_tau0 = _whole_cycles(
@@ -100,8 +100,7 @@ def interpreted(recording: Recording, given: Given) -> Interpretation:
             f"the tags give a tau0 of {plain(implied_tau0)} s; if they are not seconds, give --time"
         )
     if (date := sniffed.unsettled_date) is not None:
-        day = next(iter(readings_of(date).values()))
-        remarks.append(f"{date} is taken as {day:%Y-%m-%d}; give --date-order if it is not")
+        remarks.append(f"{guess_at(date)}; give --date-order if it is not")
     if input is None and sniffed.first_reading:
         raise OptionError("input", INPUT_CHOICE)
     if selection.format == "optical_link":

@@ -18,6 +18,7 @@ from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Rejected
 from stabvard.formats.parser import Selection
 from stabvard.formats.sniff import Sniffed
+from stabvard.formats.text.dates import guess_at
 from stabvard.intake.convert import Conversion
 from stabvard.intake.intake import Intake
 from stabvard.series.dates import UNIX_TIME
@@ -29,6 +30,7 @@ _NO_FAULT_OF_THE_FILE = ("unmatched", "unlocked", "duplicate", "surplus")
 # Tags that span more slots than this, and so many for each sample, are a mistake. Round numbers.
 _SPARSE_SLOTS, _SPARSE_RATIO = 10_000_000, 100
 _SHARED_SLOTS = 0.9  # of the samples; so many second readings are a second series. A round number
+_MOSTLY_PAIRED = 0.95  # of the first channel's samples. A round number
 _KEYS = re.compile(r"\bgive (timezone|date_order|timing|time|unit|beat)(?: as(?= [mun]s\b))?\b")
 
 
@@ -48,6 +50,12 @@ def sniffed_for(recording: Recording, spec: ChannelSpec) -> Sniffed:
     return recording.sniffed(spec.intake.selection, find_format=False, tau0=spec.options.tau0)
 
 
+def reader_of(recording: Recording, spec: ChannelSpec) -> str:
+    """The channel that reads a recording. A corrected one's log is for its `NAME.raw`."""
+    is_raw = spec.intake.has_a_correction_channel and not recording.is_an_export
+    return spec.parents[0] if is_raw else spec.name
+
+
 def reading_from(sniffed: Sniffed, spec: ChannelSpec) -> ChannelSpec:
     """The spec by which a channel reads this file. An export has had unit and nominal applied."""
     intake, header = spec.intake, sniffed.header
@@ -56,6 +64,8 @@ def reading_from(sniffed: Sniffed, spec: ChannelSpec) -> ChannelSpec:
         raise DataError(f"its tau0 is {plain(header.tau0 or 0)} s, which is not the channel's")
     if header.input not in (None, kind if sniffed.exported else intake.conversion.input):
         raise DataError(f"it holds {header.input}, which is not the channel's input")
+    if sniffed.unsettled_date is not None:
+        note(f"{guess_at(sniffed.unsettled_date)}; give date_order if it is not")
     intake = replace(intake, selection=sniffed.selection)
     if sniffed.exported:
         intake = replace(
@@ -163,6 +173,12 @@ def finish_a_difference(difference: Channel) -> None:
     if not difference.intake.timeline.accepted:
         parents = " and ".join(difference.spec.parents)
         raise DataError(f"no samples of {parents} have the same time, so there is no difference")
+    first, paired = difference.parents[0], difference.timeline.accepted
+    if paired < _MOSTLY_PAIRED * first.timeline.accepted:
+        note(
+            f"{difference.spec.name}: warning: {first.timeline.accepted - paired:,} samples of "
+            f"{first.spec.name} have none of {difference.spec.parents[1]}, and are left out"
+        )
     tell_troubles(difference.intake, f"{difference.spec.name}: ")
 
 

@@ -5,12 +5,13 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from stabvard.formats.events import GAP, Event, Reading, Rejected, unreadable
+from stabvard.formats.events import GAP, Event, Reading, Rejected, quoted, unreadable
 from stabvard.formats.parser import Parser, RowSyntax
 from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import unit_in
 
 MAX_JSON_DEPTH = 16
+UNIT_FIELDS = "unit", "units"
 _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?')
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _NUMBER = r"-?(?:0|[1-9][0-9]{0,31})(?:\.[0-9]{1,32})?(?:[eE][-+]?[0-9]{1,3})?"
@@ -151,4 +152,9 @@ class JsonParser(MetricParser):
             return self.metric(str(record.get("name", "")), tags, record["fields"], time, text)
         if not is_chosen(record, self.selection.select):
             return ()
+        if isinstance(unit := next(filter(None, map(record.get, UNIT_FIELDS)), None), str):
+            self.memory.unit = first = self.memory.unit or unit
+            if unit != first:
+                problem = f"the unit is {quoted(unit)}, and was {quoted(first)} at first"
+                return (Rejected("wrong_input", problem),)
         return self.reading(_lookup(record, self.selection.field or "value"), time, record, text)

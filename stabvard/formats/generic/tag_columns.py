@@ -11,7 +11,7 @@ from stabvard.errors import DataError
 from stabvard.formats.events import GAP
 from stabvard.formats.parser import DateOrder, TimeColumn
 from stabvard.formats.text.calendar import Calendar
-from stabvard.formats.text.dates import ORDERS, Moment, readings_of
+from stabvard.formats.text.dates import ORDERS, Moment, likely_orders, readings_of
 from stabvard.formats.text.numbers import number, seconds_of
 from stabvard.formats.text.rows import TIME_NAME
 from stabvard.formats.text.tag_intervals import round_interval, typical_step
@@ -94,7 +94,10 @@ def date_order_of(moments: Sequence[Moment]) -> DateOrder | None:
     orders = [order for order in ORDERS if all(order in readings_of(date) for date in ambiguous)]
     if not ambiguous or not orders or (len(orders) > 1 and len(ambiguous) == 1):
         return None
-    if len(orders) > 1 and len({moment.second for moment in moments}) == 1:
+    if (
+        len(likely_orders(ambiguous[0], orders)) > 1
+        and len({moment.second for moment in moments}) == 1
+    ):
         raise DataError(
             f"the dates {ambiguous[0]} and {ambiguous[1]} can be read in more than one way; give "
             + " or ".join(f"--date-order {order}" for order in orders)

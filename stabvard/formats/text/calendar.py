@@ -10,7 +10,7 @@ import numpy as np
 
 from stabvard.errors import OptionError
 from stabvard.formats.events import Break, Event, Notice, Reading
-from stabvard.formats.text.dates import ORDERS, Moment, readings_of
+from stabvard.formats.text.dates import ORDERS, Moment, likely_orders, readings_of
 from stabvard.series.arrays import Floats
 from stabvard.units import SECONDS_PER_DAY
 
@@ -56,6 +56,11 @@ class Calendar(NamedTuple):
     step: tuple[float, float] | None = None
     """How much the tag and the value changed from the reading before the newest."""
 
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the dates so far could well be meant in another order."""
+        return len(likely_orders(self.date or "", self.orders)) > 1
+
     def on(self, date: str, order: str | None) -> "Calendar":
         """The calendar moved on to `date`, read in the order that puts it nearest the last one."""
         midnights = readings_of(date)
@@ -79,7 +84,7 @@ class Calendar(NamedTuple):
         calendar, events = self, list[Event]()
         if moment.date is not None and moment.date != self.date:
             calendar = self.on(moment.date, order)
-            if timezone and len(calendar.orders) > 1 and moment.utc_offset is None:
+            if timezone and calendar.is_in_doubt and moment.utc_offset is None:
                 events.append(_ZONE_NEEDS_THE_ORDER)
             elif len(self.orders) > 1 and self.date is not None:
                 events.append(Notice(_ZONE_NEEDS_THE_ORDER.topic, calendar._about_the_guess(self)))

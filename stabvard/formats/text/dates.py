@@ -1,6 +1,7 @@
 """Finds dates and times of day in a line, however they are spelled."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
@@ -92,11 +93,17 @@ def readings_of(date: str) -> dict[str, datetime]:
             )
     if "." in date and "dmy" in midnights:  # nobody puts the month first with dots
         return {"dmy": midnights["dmy"]}
-    if (
-        "/" in date and len(midnights) > 1
-    ):  # nor a short year first with slashes, if there is a choice
-        midnights.pop("ymd", None)
     return midnights
+
+
+def likely_orders(date: str, orders: Sequence[str]) -> list[str]:
+    """Those of a date's possible orders that people write. Few put a short year before slashes."""
+    return [order for order in orders if order != "ymd" or "/" not in date or len(orders) == 1]
+
+
+def guess_at(date: str) -> str:
+    """How a date is read if nothing shows its order, in words."""
+    return f"{date} is taken as {next(iter(readings_of(date).values())):%Y-%m-%d}"
 
 
 def _moment(date: str | None, clock: re.Match[str] | None) -> Moment:

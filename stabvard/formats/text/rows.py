@@ -26,6 +26,7 @@ _UNITS = {*TIME_UNITS, *FREQUENCY_UNITS, *RATIO_UNITS, *ANGLE_UNITS}
 _PREFIXES = {"": "", "milli": "m", "micro": "u", "nano": "n", "pico": "p", "femto": "f"}
 _SPELLINGS = {"\N{DEGREE SIGN}": "deg", "cycle": "cyc", "hz": "Hz", "khz": "kHz", "ghz": "GHz"}
 _SPELLINGS |= {"\N{GREEK SMALL LETTER MU}s": "us", "radian": "rad", "degree": "deg"}
+_SPELLINGS |= {f"{long}s": f"{short}s" for long, short in _PREFIXES.items() if long}
 _SPELLINGS |= {
     f"{prefix}{word}": f"{short}s"
     for long, short in _PREFIXES.items()

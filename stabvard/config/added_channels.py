@@ -1,4 +1,4 @@
-"""Expands one section of `channels` into the several channels that it stands for."""
+"""Adds the measured channels that a corrected channel, or a difference of two columns, needs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,22 +15,28 @@ PAIRING_KEYS = {"correction_channel", "correction_sign", "correction_shift"}
 """The keys that a corrected channel keeps, of those that are otherwise for readings."""
 
 
-def _alerts_of_an_added_channel(defaults: dict[str, Any], whole: ChannelKeys) -> dict[str, Any]:
-    """The alerts of a channel that is added for `whole`: `stuck`, with each default set off."""
+def _alerts_of_an_added_channel(defaults: dict[str, Any], derived: ChannelKeys) -> dict[str, Any]:
+    """The alerts of a channel added for `derived`: `stuck`, and None to disable each default."""
     alerts: dict[str, Any] = dict.fromkeys(defaults.get("alerts", ()))
-    stuck = (defaults.get("alerts", {}) | whole.alerts).get(STUCK_ALERT, {"kind": "stuck"})
+    stuck = (defaults.get("alerts", {}) | derived.alerts).get(STUCK_ALERT, {"kind": "stuck"})
     is_of_that_kind = isinstance(stuck, dict) and stuck.get("kind") == "stuck"
     return alerts | {STUCK_ALERT: stuck if is_of_that_kind else None}
 
 
 def _check_that_it_can_be_added(
-    name: str, keys: ChannelKeys, channels: dict[str, Any], document: Document, key: tuple[str, ...]
+    name: str,
+    keys: ChannelKeys,
+    channels: dict[str, Any],
+    document: Document,
+    place: tuple[str, ...],
 ) -> None:
-    """Raise an error at `key` unless a channel with these `keys` can bring one called `name`."""
+    """Raise an error at `place` unless a channel with these `keys` can bring one called `name`."""
     if has_a_wildcard(keys.topic):
-        raise document.error(key, "it does not work in a template; give a topic with no wildcard")
+        raise document.error(place, "it does not work in a template; give a topic with no wildcard")
     if name in channels:
-        raise document.error(key, f"it makes a channel called {name}; rename the one that you have")
+        raise document.error(
+            place, f"it makes a channel called {name}; rename the one that you have"
+        )
 
 
 def with_their_raw_readings(
@@ -46,15 +52,15 @@ def with_their_raw_readings(
         if keys.correction_channel is None:
             result[name] = data
             continue
-        key = "channels", name, "correction_channel"
+        place = "channels", name, "correction_channel"
         if keys.correction_channel == name or keys.correction_channel not in channels:
-            raise document.error(key, "name another channel, which has the corrections")
+            raise document.error(place, "name another channel, which has the corrections")
         if keys.hat or keys.correction:
             other = "hat" if keys.hat else "correction"
-            raise document.error(key, f"give it or {other}, not both")
-        _check_that_it_can_be_added(raw, keys, channels, document, key)
-        of_the_raw = {*_PASSED_ON, "difference", "shift", "delay"} - PAIRING_KEYS
-        result[raw] = {k: v for k, v in data.items() if k in of_the_raw}
+            raise document.error(place, f"give it or {other}, not both")
+        _check_that_it_can_be_added(raw, keys, channels, document, place)
+        for_the_raw_channel = {*_PASSED_ON, "difference", "shift", "delay"} - PAIRING_KEYS
+        result[raw] = {k: v for k, v in data.items() if k in for_the_raw_channel}
         result[raw]["alerts"] = _alerts_of_an_added_channel(defaults, keys)
         document.lines["channels", raw] = document.lines["channels", name]
         dropped = {*ReadingKeys.model_fields, "shift"} - PAIRING_KEYS
@@ -63,7 +69,7 @@ def with_their_raw_readings(
     return result
 
 
-def with_the_series_of_differences(
+def with_a_channel_for_each_operand(
     channels: dict[str, Any],
     defaults: dict[str, Any],
     sources: Mapping[str, SourceConfig],
@@ -87,8 +93,8 @@ def with_the_series_of_differences(
         reading = {key: value for key, value in data.items() if key in _PASSED_ON}
         parts = [f"{name}.{part}" for part in keys.difference]
         for part, label in zip(parts, keys.difference, strict=True):
-            key = "channels", name, "difference"
-            _check_that_it_can_be_added(part, keys, channels, document, key)
+            place = "channels", name, "difference"
+            _check_that_it_can_be_added(part, keys, channels, document, place)
             result[part] = reading | {"column" if is_a_table else "select": label}
             result[part]["alerts"] = _alerts_of_an_added_channel(defaults, keys)
             document.lines["channels", part] = document.lines["channels", name]
