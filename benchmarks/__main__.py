@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import channels, fleets, numerics, service
+from benchmarks import channels, fleets, last_release, numerics, service
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -21,6 +21,8 @@ BENCHMARKS = {
         channels.group,
         channels.fast_counter,
         fleets.fleets,
+        last_release.against_the_release,
+        last_release.bytes_written,
         fleets.thousand,
         fleets.long_windows,
         numerics.paper_tables,

@@ -20,7 +20,7 @@ from stabvard.store.store import Store
 from tests.support.processes import eventually, fetch, temporary_lab
 
 T0 = 1772619307
-_SCRAPE_EVERY, _SCRAPES = 15, 8
+SCRAPE_EVERY, _SCRAPES = 15, 8
 
 
 class Fleet(NamedTuple):
@@ -92,21 +92,21 @@ def _share_published(daemon: Any, sent: int) -> float:
         time.sleep(1)
 
 
-def _cost(fleet: Fleet, probing: int = _SCRAPE_EVERY) -> _Cost:
+def _cost(fleet: Fleet, probing: int = SCRAPE_EVERY) -> _Cost:
     """The probes that find stalls cost time themselves, so they get a period of their own."""
     with temporary_lab() as lab:
         broker = lab.broker()
         daemon, start = _with_history(lab, fleet, broker)
         daemon.until("source_up", 1)
         rng, values = np.random.default_rng(1), np.zeros(fleet.size)
-        seconds, url = _SCRAPE_EVERY * _SCRAPES, daemon.url
+        seconds, url = SCRAPE_EVERY * _SCRAPES, daemon.url
         with broker.client() as client, ThreadPoolExecutor(1) as scraper:
             began, cpu, stall = time.monotonic(), -daemon.cpu_seconds(), 0.0
             for second in range(seconds + probing):
                 values = values * (fleet.input == "phase") + 1e-11 * rng.standard_normal(fleet.size)
                 for k, value in enumerate(values.tolist()):
                     client.publish(f"clocks/{k}", f"{T0 + second} {value!r}", qos=1)
-                if second % _SCRAPE_EVERY == 0:
+                if second % SCRAPE_EVERY == 0:
                     scraped = scraper.submit(fetch, f"{url}/metrics")
                 cpu += daemon.cpu_seconds() * (second == seconds)
                 while (left := began + second + 1 - time.monotonic()) > 0:
@@ -127,7 +127,7 @@ def _cost(fleet: Fleet, probing: int = _SCRAPE_EVERY) -> _Cost:
 def fleets() -> Iterator[Row]:
     costs = []
     for fleet in (Fleet(64), Fleet(64, input="frequency")):
-        costs.append(cost := _cost(fleet, probing=_SCRAPE_EVERY * _SCRAPES))
+        costs.append(cost := _cost(fleet, probing=SCRAPE_EVERY * _SCRAPES))
         met = cost.keeps_up and cost.cpu <= 0.1 and cost.memory <= 300e6 and cost.stall <= 0.1
         yield Row(str(fleet), cost.text, "", "10 %, 300 MB, 100 ms", met)
     fleet, base = Fleet(64, days=10), costs[0]

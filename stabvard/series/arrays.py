@@ -49,6 +49,8 @@ def true_runs(mask: Bools) -> tuple[NDArray[Any], NDArray[Any]]:
 def means_of_runs(values: Floats, size: int) -> Floats:
     """The mean of each whole run of `size` values; NaN where under half of them exist."""
     rows = values[: len(values) // size * size].reshape(-1, size)
+    if not np.isnan(sums := np.einsum("rs->r", rows)).any():
+        return np.asarray(sums / size)
     counts = np.count_nonzero(~np.isnan(rows), axis=1)
     return np.asarray(np.nansum(rows, axis=1) / np.where(2 * counts < size, np.nan, counts))
 

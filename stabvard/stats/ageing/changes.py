@@ -5,12 +5,13 @@ many changes of like size hide each other, and count as the clock's noise.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from math import ceil, log, sqrt
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from stabvard.series.arrays import Floats
+from stabvard.series.arrays import Bools, Floats
 from stabvard.stats.ageing.bins import Bins
 from stabvard.stats.ageing.curves import FittedCurves, fitted_bends, fitted_line, log_sum
 from stabvard.stats.ageing.mixtures import Regression
@@ -61,18 +62,41 @@ class ChangesFit(NamedTuple):
     bends: FittedCurves | None
 
 
-def _possible_changes(bins: Bins, found: Sequence[Change]) -> Iterator[Change]:
-    count, known = len(bins.known), np.flatnonzero(bins.known).tolist()
+class _Candidates(NamedTuple):
+    """Some changes, with their shapes as rows, and the gain that each needs."""
+
+    changes: Sequence[Change]
+    shapes: Floats
+    needed_gains: Floats
+
+    @classmethod
+    def of(cls, changes: Sequence[Change]) -> "_Candidates":
+        shapes = np.array([change.shape for change in changes])
+        return cls(changes, shapes, np.array([_NEEDED_GAINS[change.kind] for change in changes]))
+
+
+@lru_cache(maxsize=2)  # most records have all their bins, and no change
+def _candidates(
+    known: bytes, averages_phase: bool, after_steps: tuple[int, ...], kinds: tuple[ChangeKind, ...]
+) -> _Candidates:
+    possible = _possible_changes(np.frombuffer(known, dtype=bool), averages_phase, after_steps)
+    return _Candidates.of([change for change in possible if change.kind in kinds])
+
+
+def _possible_changes(
+    is_known: Bools, averages_phase: bool, after_steps: Sequence[int]
+) -> Iterator[Change]:
+    """`after_steps` are the bins that follow the steps and glitches that have been found."""
+    count, known = len(is_known), np.flatnonzero(is_known).tolist()
     since = np.arange(count) - np.arange(count, dtype=float)[:, None]
     spikes, steps, kinks = np.eye(count), (since >= 0) * 1.0, np.maximum(since, 0) / count
     yield from (Change("wild", k, spikes[k], range(k, k + 1)) for k in known)
-    for k in known[1:] if bins.averages_phase else ():  # a phase step is shared by two bins
+    for k in known[1:] if averages_phase else ():  # a phase step is shared by two bins
         yield Change("wild", k - 1, spikes[k - 1] + spikes[k], range(k - 1, k + 1))
     yield from (Change("step", k, steps[k], range(k - 1, k + 1)) for k in known[2:-1])
     yield from (Change("kink", k, kinks[k]) for k in known[_SHORTEST_LEG:-_SHORTEST_LEG])
     # A clock is switched on at the start, after an outage, or with a step or a glitch.
-    after_outages = [k for k in known if k and not bins.known[k - 1]][-_MOST_OUTAGES:]
-    after_steps = [change.unusable.stop for change in found if change.unusable]
+    after_outages = [k for k in known if k and not is_known[k - 1]][-_MOST_OUTAGES:]
     for k in sorted(
         k for k in {known[0], *after_outages, *after_steps} if k < count - _SHORTEST_LEG
     ):
@@ -81,21 +105,23 @@ def _possible_changes(bins: Bins, found: Sequence[Change]) -> Iterator[Change]:
             yield Change("warm_up", k, decay, time_constant=time_constant)
 
 
-def _likeliest(regression: Regression, changes: Sequence[Change]) -> tuple[float, Change]:
+def _likeliest(regression: Regression, candidates: _Candidates) -> tuple[float, Change]:
     """The change that gains the most beyond what its kind needs, and by how much."""
-    trials = regression.with_each(np.array([change.shape for change in changes]))
+    changes, shapes, needed_gains = candidates
+    trials = regression.with_each(shapes)
     gains = log_sum(trials.log_likelihoods, axis=0) - log_sum(regression.log_likelihoods())
-    gains -= [_NEEDED_GAINS[change.kind] for change in changes]
+    gains -= needed_gains
     best = int(gains.argmax())
     fit = int(trials.log_likelihoods[:, best].argmax()), best
     size, uncertainty = float(trials.sizes[fit]), sqrt(trials.variances[fit])
     return float(gains[best]), changes[best]._replace(size=size, uncertainty=uncertainty)
 
 
-def _next_change(bins: Bins, so_far: ChangesFit, kinds: Sequence[ChangeKind]) -> Change | None:
+def _next_change(so_far: ChangesFit, kinds: Sequence[ChangeKind]) -> Change | None:
     """The likeliest further change, on top of a straight line or of the best bent curve."""
     found, regression, line, bends = so_far
-    possible = [change for change in _possible_changes(bins, found) if change.kind in kinds]
+    after_steps = tuple(change.unusable.stop for change in found if change.unusable)
+    possible = _candidates(*regression.bins_key, after_steps, tuple(kinds))
     gain, change = _likeliest(regression.also_fitting(line.best_shape), possible)
     if bends and bends.log_evidence > line.log_evidence + _CLEARLY_BETTER:
         gain += line.log_evidence - bends.log_evidence
@@ -121,7 +147,7 @@ def _measured_again(start: Regression, so_far: ChangesFit) -> list[Change]:
             with_the_others = _allowing_for(with_the_line, others).also_fitting(
                 *change.unusable_shapes()
             )
-            gain, measured = _likeliest(with_the_others, [change])
+            gain, measured = _likeliest(with_the_others, _Candidates.of([change]))
             if change.kind == "step" or gain > 0:
                 others.append(measured)
             kept = others
@@ -144,11 +170,13 @@ def with_changes_fitted(
 
     result = with_changes([], start)
     while len(result.changes) < _MOST_CHANGES and result.regression.freedom >= _LEAST_FREEDOM:
-        if (change := _next_change(bins, result, kinds)) is None:
+        if (change := _next_change(result, kinds)) is None:
             break
         result = with_changes([*result.changes, change], _allowing_for(result.regression, [change]))
         if change.kind == "warm_up":  # all up to its end will be cut off
             return result
+    if not result.changes:
+        return result
     if len(kept := _measured_again(start, result)) < len(result.changes):
         return with_changes(kept, _allowing_for(start, kept))
     return result._replace(changes=kept)

@@ -32,6 +32,10 @@ class Mixtures(NamedTuple):
     """Each takes the known bins' mean out, and turns their noise into white noise."""
     log_weights: Floats
 
+    def whitened(self, bins: Floats) -> Floats:
+        flat = self.whiteners.reshape(-1, len(bins)) @ bins
+        return np.asarray(flat.reshape(len(self.whiteners), -1))
+
 
 def _covariances(count: int, averages_phase: bool) -> Floats:
     """For each noise, the generalised covariance of the bins.
@@ -79,6 +83,22 @@ def _mixtures(known: bytes, averages_phase: bool) -> Mixtures:
     return Mixtures(levels, np.linalg.inv(roots) @ differences, log_weights)
 
 
+@lru_cache(maxsize=8)
+def _whitened_squares(known: bytes, averages_phase: bool, shapes: bytes) -> Floats:
+    """For each mixture and shape, its sum of squares once whitened.
+
+    This is most of a fit's work, and the same for all records whose bins are alike.
+    """
+    whiteners = _mixtures(known, averages_phase).whiteners
+    whitened = whiteners @ np.frombuffer(shapes).reshape(-1, len(known)).T
+    return np.asarray(np.einsum("mbs,mbs->ms", whitened, whitened))
+
+
+def _less(vectors: Floats, rows: Floats) -> Floats:
+    """Each mixture's vector without its part along that mixture's orthonormal rows."""
+    return np.asarray(vectors - (np.vecdot(rows, vectors[:, None])[:, None] @ rows)[:, 0])
+
+
 class ShapeFits(NamedTuple):
     """Fits of one more shape each. The axes are the mixtures and the shapes."""
 
@@ -96,8 +116,14 @@ class ShapeFits(NamedTuple):
 class Regression:
     """Bins of frequency with their mean, and perhaps some other shapes, fitted and taken out."""
 
-    frequency: Floats
+    bins_key: tuple[bytes, bool]
+    """Which bins are known, and whether they average phase."""
     mixtures: Mixtures
+    """Their weights allow for the shapes that are fitted."""
+    residuals: Floats
+    """For each mixture, the whitened bins less all that is fitted."""
+    fitted: Floats
+    """For each mixture, orthonormal rows that span the whitened shapes that are fitted."""
     freedom: int
     """The degrees of freedom that are left."""
     rounding_floor: Floats
@@ -105,10 +131,12 @@ class Regression:
 
     @classmethod
     def of(cls, bins: Bins) -> "Regression":
-        mixtures = _mixtures(bins.known.tobytes(), bins.averages_phase)
-        frequency = np.nan_to_num(bins.frequency - np.nanmedian(bins.frequency))
-        squares = ((mixtures.whiteners @ frequency) ** 2).sum(axis=1)
-        return cls(frequency, mixtures, int(bins.known.sum()) - 1, _ROUNDING * squares + 1e-280)
+        key = bins.known.tobytes(), bool(bins.averages_phase)
+        mixtures, known = _mixtures(*key), bins.frequency[bins.known]
+        frequency = np.where(bins.known, bins.frequency - np.sort(known)[len(known) // 2], 0)
+        residuals = mixtures.whitened(frequency)
+        floor = _ROUNDING * np.vecdot(residuals, residuals) + 1e-280
+        return cls(key, mixtures, residuals, residuals[:, None][:, :0], len(known) - 1, floor)
 
     @property
     def wanders(self) -> Bools:
@@ -117,18 +145,26 @@ class Regression:
 
     def also_fitting(self, *shapes: Floats) -> "Regression":
         """The regression with these shapes fitted too. One that it has already changes nothing."""
-        (levels, whiteners, log_weights), freedom = self.mixtures, self.freedom
+        regression = self
         for shape in shapes:
-            whitened = whiteners @ (shape / max(np.abs(shape).max(), 1e-300))
-            norms = np.linalg.norm(whitened, axis=1)
+            whitened = self.mixtures.whitened(shape / max(np.abs(shape).max(), 1e-300))
+            # Twice, since Gram-Schmidt's rounding leaves a little of what it takes out.
+            whitened = _less(_less(whitened, regression.fitted), regression.fitted)
+            norms = np.sqrt(np.vecdot(whitened, whitened))
             if norms.min() > 1e-7:
-                unit = whitened / norms[:, None]
-                whiteners = whiteners - unit[:, :, None] * (unit[:, None] @ whiteners)
-                log_weights, freedom = log_weights - np.log(norms), freedom - 1
-        return replace(self, mixtures=Mixtures(levels, whiteners, log_weights), freedom=freedom)
+                unit = (whitened / norms[:, None])[:, None]
+                log_weights = regression.mixtures.log_weights - np.log(norms)
+                regression = replace(
+                    regression,
+                    mixtures=self.mixtures._replace(log_weights=log_weights),
+                    residuals=_less(regression.residuals, unit),
+                    fitted=np.concatenate([regression.fitted, unit], axis=1),
+                    freedom=regression.freedom - 1,
+                )
+        return regression
 
     def log_likelihoods(self) -> Floats:
-        squares = ((self.mixtures.whiteners @ self.frequency) ** 2).sum(axis=1)
+        squares = np.vecdot(self.residuals, self.residuals)
         squares = np.maximum(squares, self.rounding_floor)
         return np.asarray(self.mixtures.log_weights - self.freedom / 2 * np.log(squares))
 
@@ -138,10 +174,13 @@ class Regression:
         Their evidences compare if the rows are of like size.
         """
         _, whiteners, log_weights = self.mixtures
-        data, whitened = whiteners @ self.frequency, whiteners @ shapes.T
-        norms = np.maximum(np.einsum("mbs,mbs->ms", whitened, whitened), 1e-12)
-        sizes = (data[:, None] @ whitened)[:, 0] / norms
-        squares = (data**2).sum(axis=1, keepdims=True) - sizes**2 * norms
+        rows = np.concatenate([self.residuals[:, None], self.fitted], axis=1) @ whiteners
+        products = (rows.reshape(-1, shapes.shape[1]) @ shapes.T).reshape(*rows.shape[:2], -1)
+        whole = _whitened_squares(*self.bins_key, shapes.tobytes())
+        norms = whole - np.square(products[:, 1:]).sum(axis=1)
+        norms = np.maximum(norms, _ROUNDING * np.maximum(whole, 1))
+        sizes = products[:, 0] / norms
+        squares = np.vecdot(self.residuals, self.residuals)[:, None] - sizes * products[:, 0]
         squares = np.maximum(squares, self.rounding_floor[:, None])
         likelihoods = log_weights[:, None] - self.freedom / 2 * np.log(squares)
         scales = squares / (self.freedom - 3)  # Student's t has this variance

@@ -5,7 +5,7 @@ Units are slots, and the samples' own.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import exp, hypot
+from math import exp, hypot, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -142,7 +142,8 @@ def _shares(log_evidences: Floats) -> Floats:
 
 def _reach(means: Floats, sigmas: Floats, shares: Floats) -> float:
     """The distance from zero that holds 95 % of a mixture of normal distributions."""
-    widest = float((np.abs(means) + 3 * sigmas).max())
+    mean_square = float(shares @ (means**2 + sigmas**2) / shares.sum())
+    widest = sqrt(mean_square / (1 - _TWO_SIGMAS))  # by Chebyshev's inequality
 
     def excess(share_of_the_widest: float) -> float:
         reach = share_of_the_widest * widest
