@@ -40,6 +40,11 @@ class Fleet(NamedTuple):
         return f"{self.size} channels of {self.input} at 1 Hz, full {self.days}-day windows"
 
 
+def _wait_until_it_serves(daemon: Any) -> None:
+    eventually(lambda: "serving" in daemon.log or daemon.process.poll() is not None, 600)
+    assert "serving" in daemon.log, daemon.log
+
+
 def _with_history(lab: Any, fleet: Fleet, broker: Any) -> tuple[Any, float]:
     """A daemon whose windows are full, and the seconds that it took to start."""
     config = fleet.config(broker.source)
@@ -57,7 +62,7 @@ def _with_history(lab: Any, fleet: Fleet, broker: Any) -> tuple[Any, float]:
             store.commit()
     started = time.perf_counter()
     daemon = lab.daemon(**config)
-    eventually(lambda: "serving" in daemon.log, 600)
+    _wait_until_it_serves(daemon)
     seconds = time.perf_counter() - started
     expected = stabvard.analyze(values, input=fleet.input, estimators="oadev").points
     same(
@@ -164,7 +169,7 @@ def _long_start(window: str, tau0: Fraction, retention: str) -> tuple[float, flo
                 store.commit()
         started = time.perf_counter()
         daemon = lab.daemon(**config)
-        eventually(lambda: "serving" in daemon.log, 600)
+        _wait_until_it_serves(daemon)
         seconds = time.perf_counter() - started
         eventually(lambda: daemon.metric("sigma_y", estimator="f_oadev"))
         assert daemon.api("channels/c")["samples"] == spec.windows[window] + 1

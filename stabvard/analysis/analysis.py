@@ -23,7 +23,7 @@ from stabvard.stats.estimators.definitions import Estimator
 
 # A noise model is used again while the window has moved by less than this share of itself, and
 # its shortest variance by less than this share. The bounds then change in their third digit.
-_REFIT_AFTER, _REFIT_CHANGE = 1e-3, 0.01
+_REFIT_AFTER, _REFIT_CHANGE = 2e-3, 0.01
 LONGEST_BY_SAMPLE = 16384  # slots; a longer window has at least 16 blocks of running sums
 
 

@@ -39,6 +39,11 @@ class ScreenedAnalysis(Analysis):
     @property
     def outliers(self) -> int:
         self.fold()
+        return self.outliers_so_far
+
+    @property
+    def outliers_so_far(self) -> int:
+        """How many have been found up to the last `fold`."""
         return self._screen.outlier_count
 
     def add(self, strip: Strip) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from stabvard.series.arrays import Floats
 from stabvard.series.strip import Correction, Position, Strip, flattened
 
+_SHORT = 256  # slots; shorter strips are joined, since each piece costs far more than its samples
 _LONGEST_PIECE = 32768  # slots; some ten milliseconds of work
 
 
@@ -79,7 +80,15 @@ class Backlog:
                 self._queue.append(item)
             elif len(item.values):
                 self.slots += len(item.values)
-                self._queue.append(item)
+                last = self._queue[-1] if self._queue else None
+                if (
+                    isinstance(last, Strip)
+                    and last.end == item.first
+                    and item.end - last.first < _SHORT
+                ):
+                    self._queue[-1] = last.overlaid(item)
+                else:
+                    self._queue.append(item)
 
     def has_reached(self, limit: Position) -> bool:
         """Whether all that is queued before `limit` has been handed out."""

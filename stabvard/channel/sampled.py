@@ -423,7 +423,7 @@ class Channel(Watched):
             warnings["unlocked"] = "the clock is not locked, so its readings give no samples"
         return warnings
 
-    def _totals(self) -> Counts:
+    def _totals(self, *, screens: bool = True) -> Counts:
         analysis = self.analysis
         slots = range(self._first, analysis.head)
         excluded = sum(
@@ -431,13 +431,18 @@ class Channel(Watched):
             for run in self._excluder.runs
         )
         missing = analysis.head - analysis.first - analysis.samples - excluded
-        return Counts(analysis.samples, missing, analysis.outliers)
+        return Counts(
+            analysis.samples, missing, analysis.outliers if screens else analysis.outliers_so_far
+        )
 
-    def counts(self) -> Counts:
-        """The counts since this run began, and so without the history."""
+    def counts(self, *, screens: bool = True) -> Counts:
+        """The counts since this run began, and so without the history.
+
+        Unless it `screens` the newest samples, the outliers are those up to the last report.
+        """
         if self._counts_at_start is None:
             return Counts(0, 0, 0)
-        pairs = zip(self._totals(), self._counts_at_start, strict=True)
+        pairs = zip(self._totals(screens=screens), self._counts_at_start, strict=True)
         return Counts(*(now - then for now, then in pairs))
 
     def time_of(self, slot: int) -> float:

@@ -19,13 +19,14 @@ from stabvard.daemon.control.requests import Answer, ImportLogs, Order
 from stabvard.daemon.feed import Feed
 from stabvard.daemon.notifications.notifier import Notifier
 from stabvard.daemon.router import Router
-from stabvard.daemon.runner import Runner, Shared
+from stabvard.daemon.runner import Runner
 from stabvard.daemon.saver import HUNG_AFTER, Saver
+from stabvard.daemon.shared import Shared
 from stabvard.daemon.templates import Templates
 from stabvard.daemon.throttle import ThrottledLog
 from stabvard.errors import StateError
 from stabvard.formats.events import Rejected, quoted
-from stabvard.serve.views import SourceView
+from stabvard.serve.views import SourceView, WindowView
 from stabvard.sources.mqtt import MqttSource
 from stabvard.store.schema import source_owner
 
@@ -61,6 +62,9 @@ class Fleet:
 
     def specs(self) -> dict[str, ChannelSpec]:
         return {name: runner.spec for name, runner in self.runners.items()}
+
+    async def with_a_trace(self, name: str, label: str) -> WindowView:
+        return await self.runners[name].with_a_trace(label)
 
     def source_views(self) -> tuple[SourceView, ...]:
         return tuple(feed.view() for feed in self._feeds.values())

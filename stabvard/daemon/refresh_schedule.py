@@ -2,9 +2,11 @@
 
 import asyncio
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
 from stabvard.analysis.passes.result import PassResult
+from stabvard.analysis.report import Report
 from stabvard.config.load import Config
 from stabvard.running.thinning.digest import MOST_EXACT_SLOTS
 
@@ -32,10 +34,21 @@ class Window:
     tau0: float
     reported: Mark = Mark()  # noqa: RUF009
     passed: Mark = Mark()  # noqa: RUF009
-    pass_is_new: bool = False
+    report: Report = field(init=False)
+    """Of the running sums alone."""
+    has_news: bool = False
+    """Whether its report or its pass has yet to be published."""
     task: "asyncio.Task[None] | None" = None
     result: PassResult = field(default_factory=PassResult)
     trace_end: float | None = None
+    """The date at which the trace ends. None if the latest pass was not asked to draw one."""
+    wants_a_trace_until: float = -inf
+
+    def __post_init__(self) -> None:
+        self.report = Report(self.tau0, 0, 0)
+
+    def take_the_report(self, report: Report, now: Mark) -> None:
+        self.report, self.reported, self.has_news = report, now, True
 
     def report_is_due(self, now: Mark, filled: int, config: Config, *, quiet: bool) -> bool:
         """Whether to make a new report from the running sums.
@@ -43,8 +56,8 @@ class Window:
         `filled` is how many slots the channel has. `quiet` says that no sample has come since the
         last refresh.
         """
-        if self.pass_is_new or now.same_samples(self.reported):
-            return self.pass_is_new
+        if now.same_samples(self.reported) or now.time < self.reported.time:
+            return False
         slight = now.head - self.reported.head < _SLIGHT_CHANGE * min(self.length, filled)
         return (
             quiet

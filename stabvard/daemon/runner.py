@@ -1,24 +1,19 @@
 """Drives one channel in the daemon: it gives it turns, tells its news, and publishes its view."""
 
 import asyncio
-import contextlib
 import logging
-from collections.abc import AsyncIterator, Callable, Mapping
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from math import inf
 from typing import Any, Protocol
 
-from stabvard.analysis.passes.result import Pass, PassResult
-from stabvard.analysis.report import Report
-from stabvard.channel.channel_set import AnyChannel, ChannelSet
-from stabvard.channel.ensemble import Ensemble, EnsembleClock
+from stabvard.channel.channel_set import AnyChannel
+from stabvard.channel.ensemble import Ensemble
 from stabvard.channel.sampled import Channel
-from stabvard.channel.spec import ChannelSpec
-from stabvard.config.load import Config
-from stabvard.daemon import clock, memory
-from stabvard.daemon.refresh_schedule import Mark, Window
+from stabvard.daemon import clock
+from stabvard.daemon.shared import Shared
 from stabvard.daemon.throttle import ThrottledLog
+from stabvard.daemon.windows import Windows
 from stabvard.formats.text.printable import printable
 from stabvard.serve.views import ChannelView, WindowView
 
@@ -26,7 +21,6 @@ log = logging.getLogger(__name__)
 _STUCK_AFTER = 60.0  # seconds without a turn, after which the watchdog is no longer fed
 _LONGEST_TURN = 0.005  # seconds of work before others get a turn. A round number
 _LONGEST_FIRST_REFRESH = 10.0  # seconds for which one long backlog may keep the daemon from serving
-_FIRST_PASS_WAIT = 2.0  # seconds; the first scrape should have the FFT estimators too
 
 
 class Origin(Protocol):
@@ -36,34 +30,6 @@ class Origin(Protocol):
     def notices(self) -> Mapping[str, str]: ...
 
     def silence_hint(self, topic: str | None) -> str | None: ...
-
-
-@dataclass
-class Shared:
-    """What the runners of one daemon have in common."""
-
-    config: Config
-    channels: ChannelSet
-    workers: Executor
-    announce: Callable[[ChannelSpec, dict[str, Any]], None]
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    passing: asyncio.Lock = field(default_factory=asyncio.Lock)
-    is_paused: bool = False
-
-    @contextlib.asynccontextmanager
-    async def paused(self) -> AsyncIterator[None]:
-        """No channel gets a turn meanwhile."""
-        async with self.turn:
-            self.is_paused = True
-            try:
-                yield
-            finally:
-                self.is_paused = False
-
-    async def take_turn(self) -> None:
-        """Let only one channel compute in each round of the event loop."""
-        async with self.turn:
-            await asyncio.sleep(0)
 
 
 def _warnings_of(views: Mapping[str, WindowView]) -> dict[str, str]:
@@ -77,15 +43,11 @@ class Runner:
         self.channel, self.spec, self._shared = channel, channel.spec, shared
         self.origin: Origin | None = None
         self.ready = asyncio.Event()
-        tau0, windows = float(self.spec.options.tau0), self.spec.windows
-        self.view = ChannelView(
-            self.spec, windows=dict.fromkeys(windows, WindowView(Report(tau0, 0, 0)))
-        )
-        self._windows = {label: Window(length, tau0) for label, length in windows.items()}
+        self._windows = Windows(self.spec, shared, self._failed)
+        self.view = ChannelView(self.spec, windows=self._windows.views)
         self._log = ThrottledLog(f"channel {self.spec.name}")
         self._progress = clock.now()
         self._last_input = -inf
-        self._previous = Mark()
         self._errors = 0
         if isinstance(channel, Channel):  # a reading may come before its first tick
             channel.set_host_clock(clock.moment())
@@ -181,7 +143,8 @@ class Runner:
         if isinstance(channel, Channel):
             fields = await self._sampled_fields(channel, started.steady)
         else:
-            fields = self._resolved_fields(channel, started.steady)
+            self._windows.refresh_a_clock(channel, started.steady)
+            fields = {"warnings": channel.alert_warnings() | _warnings_of(self._windows.views)}
         channel.tick(now := clock.moment())
         is_silent = now.steady - self._last_input > self.spec.intake.stale_after
         origin = self.origin if is_silent else None
@@ -189,6 +152,7 @@ class Runner:
         self.tell_news()
         self.view = replace(
             self.view,
+            windows=self._windows.views,
             up=channel.staleness.up,
             last_sample=channel.staleness.state.last_sample,
             errors=self._errors + channel.error_count,
@@ -218,39 +182,28 @@ class Runner:
                 await self._take_turn()
                 rested = clock.now()
 
-    def _resolved_fields(self, clock_alone: EnsembleClock, started: float) -> dict[str, Any]:
-        """The new fields of the view of one clock of a hat or a group."""
-        analyses = [parent.analysis for parent in clock_alone.parents]
-        newest, views = max(analyses, key=lambda analysis: analysis.head), dict(self.view.windows)
-        mark = Mark(newest.head, sum(analysis.samples for analysis in analyses), started)
-        quiet, self._previous = mark.same_samples(self._previous), mark
-        for label, window in self._windows.items():
-            filled = mark.head - newest.first
-            if window.report_is_due(mark, filled, self._shared.config, quiet=quiet):
-                views[label] = WindowView(clock_alone.report(window.length, refit=False))
-                window.reported = mark
-        return {"windows": views, "warnings": clock_alone.alert_warnings() | _warnings_of(views)}
+    async def with_a_trace(self, label: str) -> WindowView:
+        """The view of one window, with its trace if it can have one."""
+        if not isinstance(self.channel, Channel) or not self.ready.is_set():
+            return self.view.windows[label]
+        return await self._windows.with_a_trace(self.channel, label)
 
     async def _sampled_fields(self, channel: Channel, started: float) -> dict[str, Any]:
         """The new fields of the view of a channel that has samples of its own."""
-        intake, analysis = channel.intake, channel.analysis
-        now, counts = Mark(analysis.head, analysis.samples, started), channel.counts()
-        quiet, self._previous = now.same_samples(self._previous), now
-        await self._start_passes(channel, now, quiet)
-        views = await self._window_views(channel, now, quiet)
+        intake, counts = channel.intake, channel.counts(screens=False)
+        await self._windows.refresh(channel, started, is_the_first=not self.ready.is_set())
         warnings = intake.warnings() | channel.alert_warnings()
         self._log.tell(intake.troubles, warnings)
         return {
-            "windows": views,
             "samples": counts.samples,
             # A late sample can fill a gap or clear an outlier, but a counter must not fall.
             "missing": max(self.view.missing, counts.missing),
-            "outliers": max(self.view.outliers, counts.outliers),
+            "outliers": max(self.view.outliers, channel.counts(screens=False).outliers),
             "breaks": intake.timeline.breaks,
             "rejected": dict(intake.troubles.rejected),
             "warnings": {
                 **warnings,
-                **_warnings_of(views),
+                **_warnings_of(self._windows.views),
                 **(self.origin.notices if self.origin else {}),
             },
             "reading": channel.reading(),
@@ -258,50 +211,3 @@ class Runner:
             "locked": channel.lock.state.is_locked,
             "unlocked_seconds": channel.lock.unlocked_seconds,
         }
-
-    async def _window_views(
-        self, channel: Channel, now: Mark, quiet: bool
-    ) -> dict[str, WindowView]:
-        """Each window's view, with a new report where one is due."""
-        views, filled = dict(self.view.windows), now.head - channel.analysis.first
-        for label, window in self._windows.items():
-            if window.report_is_due(now, filled, self._shared.config, quiet=quiet):
-                report = channel.report(window.length, refit=window.pass_is_new)
-                report = channel.vetted(
-                    window.result.joined_to(report, self.spec.options.estimators)
-                )
-                views[label] = WindowView(report, window.result.trace, window.trace_end)
-                window.reported, window.pass_is_new = now, False
-                await self._take_turn()
-        return views
-
-    async def _start_passes(self, channel: Channel, now: Mark, quiet: bool) -> None:
-        config, started = self._shared.config, []
-        for window in self._windows.values():
-            if window.pass_is_due(now, now.head - channel.analysis.first, config, quiet=quiet):
-                window.passed, window.task = now, asyncio.create_task(self._pass(channel, window))
-                started.append(window.task)
-        if started:
-            # A short wait lets a quick pass be published together with the sums it belongs to.
-            wait = config.refresh / 4 if self.ready.is_set() else _FIRST_PASS_WAIT
-            await asyncio.wait(started, timeout=wait)
-            await self._take_turn()
-
-    async def _pass(self, channel: Channel, window: Window) -> None:
-        """Run a pass over a copy of one window in a thread, and leave the result in `window`."""
-
-        def run_and_release(held: list[Pass]) -> PassResult:
-            result = held.pop().run(for_display=True)  # or the executor would keep the copy
-            memory.release_scratch()
-            return result
-
-        try:
-            async with self._shared.passing:  # one copy of a window at a time
-                analysis, loop = channel.analysis, asyncio.get_running_loop()
-                held = [channel.window_pass(window.length)]
-                end = channel.time_of(analysis.head - 1)
-                result = await loop.run_in_executor(self._shared.workers, run_and_release, held)
-        except Exception as error:
-            result, end = PassResult(), 0.0
-            self._failed(error)
-        window.result, window.trace_end, window.pass_is_new = result, end, True

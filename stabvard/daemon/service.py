@@ -69,7 +69,9 @@ class Service:
         self._control = ControlSocket(store.path.parent, self._answer)
         self._access, receivers = _outside_world(config)
         self._notifier.set_receivers(receivers)
-        self._server = Server(self.snapshot, Archive(store.path, self._fleet.specs))
+        self._server = Server(
+            self.snapshot, Archive(store.path, self._fleet.specs), self._fleet.with_a_trace
+        )
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping, self._reloading = asyncio.Event(), asyncio.Event()
         self._failure: BaseException | None = None

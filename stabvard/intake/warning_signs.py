@@ -57,6 +57,17 @@ def _take_turns(samples: Floats, count: int, scatter: float) -> bool:
     return rounding < max(map(_typical, within)) < scatter / _APART
 
 
+def _count_of_series(samples: Floats, scatter: float) -> int | None:
+    """How many series take turns in these samples, if several do."""
+    counts = np.arange(2, min(_MOST_SERIES, len(samples) // 6) + 1)[:, None]
+    places = np.arange(2 * int(counts[-1, 0]), len(samples))
+    within = samples[places] - 2 * samples[places - counts] + samples[places - 2 * counts]
+    # Half of those of series that take turns are small, so this quickly rules most counts out.
+    are_small = np.count_nonzero(np.abs(within) < scatter / _APART, axis=1)
+    likely = counts[8 * are_small > count_present(within[0]), 0].tolist()
+    return next((count for count in likely if _take_turns(samples, count, scatter)), None)
+
+
 def about_the_samples(options: IntakeOptions, newest: Floats, parser: Parser) -> Iterator[Caution]:
     """Warnings that the newest samples are too large, too noisy, or several series in turn."""
     conversion, is_frequency = options.conversion, options.kind == "frequency"
@@ -74,14 +85,10 @@ def about_the_samples(options: IntakeOptions, newest: Floats, parser: Parser) ->
     scatter = _typical(np.diff(newest, 2))
     # A receiver's sawtooth can look like several series, so lines that name theirs are believed.
     is_one_series = parser.labels or parser.is_binary or options.has_a_correction_channel
-    for count in () if is_one_series else range(2, _MOST_SERIES + 1):
-        if len(newest) >= 6 * count and _take_turns(newest, count, scatter):
-            text = f"each reading is far more like the one {count} before than like the last, as if"
-            yield (
-                "interleaved",
-                f"{text} {count} series took turns; choose one with select or column",
-            )
-            return
+    if not is_one_series and (count := _count_of_series(newest, scatter)):
+        text = f"each reading is far more like the one {count} before than like the last, as if"
+        yield "interleaved", f"{text} {count} series took turns; choose one with select or column"
+        return
     deviation = _typical(np.diff(newest)) if is_frequency else scatter / float(conversion.tau0)
     if deviation > _NO_CLOCK_IS_THAT_BAD and not parser.unit:
         text = f"the fractional deviation is about {deviation:.1g}, which no clock has"

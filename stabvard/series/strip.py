@@ -126,6 +126,8 @@ class Strip(NamedTuple):
         return dict(zip(slots.tolist(), readings.tolist(), strict=True))
 
     def part(self, start: int, stop: int) -> "Strip":
+        if start <= self.first and self.end <= stop and self.unlocked is None:
+            return self
         start = max(start, self.first)
         places = slice(start - self.first, max(stop - self.first, 0))
         breaks = tuple(slot for slot in self.breaks if start <= slot < stop)
@@ -150,6 +152,9 @@ class Strip(NamedTuple):
 
     def overlaid(self, newer: "Strip") -> "Strip":
         """One strip over the slots of both, in which `newer` has the last word."""
+        if newer.first == self.end and self.unlocked is None and newer.unlocked is None:
+            values = np.concatenate((self.values, newer.values))
+            return Strip(self.first, values, self.breaks + newer.breaks)
         return Strip.of_strips(
             [self, newer], min(self.first, newer.first), max(self.end, newer.end)
         )

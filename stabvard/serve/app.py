@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -60,8 +60,14 @@ def _file(path: Path) -> Handler:
 class Server:
     """Serves the page, the metrics and the JSON API from the daemon's snapshots."""
 
-    def __init__(self, snapshot: Callable[[], Snapshot], past: PastViews) -> None:
-        self._snapshot, self._past = snapshot, past
+    def __init__(
+        self,
+        snapshot: Callable[[], Snapshot],
+        past: PastViews,
+        with_a_trace: Callable[[str, str], Awaitable[WindowView]],
+    ) -> None:
+        """`with_a_trace` gives the window of a channel and a label, drawn on request."""
+        self._snapshot, self._past, self._with_a_trace = snapshot, past, with_a_trace
         self._exporter = Exporter()
         self._passwords = Passwords({})
         self._address, self._has_tls = ("", 0), False
@@ -168,7 +174,9 @@ class Server:
         return web.json_response(text=text)
 
     async def _trace(self, request: web.Request) -> web.Response:
-        view, _, window, _ = await self._asked_for(request)
+        view, label, window, _ = await self._asked_for(request)
+        if label is not None:
+            window = await self._with_a_trace(view.spec.name, label)
         return web.json_response(documents.trace(view, window))
 
     async def _report(self, request: web.Request) -> web.Response:

@@ -1,22 +1,26 @@
 """Follows a growing log through rotation and truncation, and resumes where it left off."""
 
 import asyncio
+import contextlib
 import glob
 import grp
 import os
 import stat
+import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from stabvard.config.sources import FileConfig
 from stabvard.formats.text.encoding import LENIENT, UBX_FRAME, encoding_of
 from stabvard.saved import checked
+from stabvard.sources.polling import polled
 from stabvard.sources.source import HEADING_BYTES, Outlet, Source, SourceError
 
 _READ_SIZE = 1 << 16
 _MARK_SIZE = 64  # bytes
-_POLL = 0.2  # seconds; delay against idle wake-ups. A round number
+_LOOK_AT_LEAST_EVERY = 2.0  # seconds, for a change that the file's status does not show
 
 
 class _Place(NamedTuple):
@@ -27,6 +31,17 @@ class _Place(NamedTuple):
     offset: int
     mark: str
     """The bytes just before `offset`, in hex: they show that it is still the same file."""
+
+
+class _News(NamedTuple):
+    """What one read has found."""
+
+    successor: _Place | None
+    """The start of the file that follows this one, if there is one yet."""
+    data: bytes
+    place: _Place
+    has_more: bool
+    """Whether to read again at once."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +118,9 @@ class FileSource(Source):
         super().__init__(name, outlet)
         self._config = config
         self._place: _Place | None = None
+        self._status: tuple[int, int, int] | None = None
+        """The file's inode, size and time when it was last read."""
+        self._next_look = 0.0
 
     def state(self) -> FileState | None:
         return self._place and FileState(self._config.path, *self._place)
@@ -129,8 +147,10 @@ class FileSource(Source):
 
     async def _follow(self, file: BinaryIO, place: _Place) -> _Place:
         """Read until another file takes over, and return its start."""
+        disk = (await asyncio.to_thread(os.fstat, file.fileno())).st_dev
+        news = await asyncio.to_thread(self._read, file, place)
         while True:
-            successor, data, moved = await asyncio.to_thread(self._read, file, place)
+            successor, data, moved, has_more = news
             if moved.offset < place.offset:
                 self.outlet.interrupted(backlog=True)
                 self.outlet.heading(b"")
@@ -139,18 +159,36 @@ class FileSource(Source):
                 self.outlet.data(data)
             elif successor is not None:
                 return successor
+            if has_more:
+                news = await asyncio.to_thread(self._read, file, place)
             else:
-                await asyncio.sleep(_POLL)
+                news = await polled(partial(self._read_if_changed, file, place), disk)
 
-    def _read(self, file: BinaryIO, place: _Place) -> tuple[_Place | None, bytes, _Place]:
-        """The start of the file that follows this one if any, the next lines, and the new place."""
+    def _read_if_changed(self, file: BinaryIO, place: _Place) -> _News | None:
+        """What there is to read, if anything. Mostly one look at the file's status shows none."""
+        status = None
+        with contextlib.suppress(OSError):
+            found = os.stat(place.name)
+            status = found.st_ino, found.st_size, found.st_mtime_ns
+        if status and status == self._status and time.monotonic() < self._next_look:
+            return None
+        self._status, self._next_look = status, time.monotonic() + _LOOK_AT_LEAST_EVERY
+        news = self._read(file, place)
+        return news if news.successor or news.place != place else None
+
+    def _read(self, file: BinaryIO, place: _Place) -> _News:
         # Look for the next file first: once it has data, this one has had its last.
         successor = self._successor(place)
         if _mark(file, place.offset) != place.mark:
-            return None, b"", place._replace(offset=0, mark="")
+            return _News(None, b"", place._replace(offset=0, mark=""), has_more=True)
         data, size = _whole_lines(file, place.offset, _READ_SIZE)
         offset = place.offset + size
-        return successor, data, place._replace(offset=offset, mark=_mark(file, offset))
+        has_more = bool(size) and (
+            successor is not None or os.fstat(file.fileno()).st_size > offset
+        )
+        return _News(
+            successor, data, place._replace(offset=offset, mark=_mark(file, offset)), has_more
+        )
 
     def _names(self) -> list[str]:
         path = self._config.path

@@ -59,7 +59,7 @@ def test_every_route_but_healthz_needs_the_password_and_prometheus_scrapes_over_
     context = ssl.create_default_context(cafile=lab.folder / "ca.pem")
     routes = [
         each.canonical.replace("{name}", "c")
-        for each in Server(None, None)._runner.app.router.resources()
+        for each in Server(None, None, None)._runner.app.router.resources()
     ]
     assert daemon.url.startswith("https://") and len(routes) > 10
     for route in (*routes, "/nowhere", "/healthz/../metrics"):

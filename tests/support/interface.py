@@ -54,7 +54,9 @@ def _keys():
 
 def _served():
     yield from (f"metric stabvard_{name}" for name in FAMILIES)
-    paths = (resource.canonical for resource in Server(None, None)._runner.app.router.resources())
+    paths = (
+        resource.canonical for resource in Server(None, None, None)._runner.app.router.resources()
+    )
     yield from (f"route {path}" for path in paths if not path.startswith("/page/"))
     source = "".join(path.read_text() for path in Path(stabvard.__file__).parent.rglob("*.py"))
     yield from (f"reason {name}" for name in re.findall(r'Rejected\(\s*"(\w+)"', source))
