@@ -14,6 +14,10 @@ class Outages:
 
     def ended_in(self, strip: Strip) -> list[range]:
         """The empty slots of each outage that a reading in the channel's next strip ends."""
+        follows_on = self._last_heard in (None, strip.first - 1) and self._longest >= 1
+        if follows_on and len(strip.values) and not np.isnan(strip.values).any():
+            self._last_heard = strip.end - 1
+            return []
         if not len(heard := strip.first + np.flatnonzero(strip.heard_flags())):
             return []
         last, self._last_heard = self._last_heard, int(heard[-1])

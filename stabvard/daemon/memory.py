@@ -8,6 +8,8 @@ from contextlib import contextmanager
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
 _M_ARENA_MAX = -8
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""With Python's 700, what a fleet's commit makes would be looked through several times over."""
 
 
 @contextmanager
@@ -22,7 +24,8 @@ def loading_modules() -> Iterator[None]:
 
 
 def prepare() -> None:
-    """Set up the allocator. Call it before any thread starts."""
+    """Set up the allocator and the collector. Call it before any thread starts."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
 

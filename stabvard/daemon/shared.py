@@ -22,6 +22,8 @@ class Shared:
     announce: Callable[[ChannelSpec, dict[str, Any]], None]
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     passing: asyncio.Lock = field(default_factory=asyncio.Lock)
+    waiting_passes: int = 0
+    """How many wait for `passing`, or have it."""
     is_paused: bool = False
 
     @contextlib.asynccontextmanager

@@ -85,9 +85,11 @@ class Windows:
 
         def run_and_release(held: list[Pass], for_display: bool) -> PassResult:
             result = held.pop().run(for_display=for_display)  # or the executor would keep the copy
-            memory.release_scratch()
+            if self._shared.waiting_passes == 1:  # or the next would only fetch it back
+                memory.release_scratch()
             return result
 
+        self._shared.waiting_passes += 1
         try:
             async with self._shared.passing:  # one copy of a window at a time
                 analysis, loop = channel.analysis, asyncio.get_running_loop()
@@ -104,4 +106,6 @@ class Windows:
         except Exception as error:
             result, end = PassResult(), 0.0
             self._failed(error)
+        finally:
+            self._shared.waiting_passes -= 1
         window.result, window.trace_end, window.has_news = result, end, True

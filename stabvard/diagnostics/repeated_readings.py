@@ -10,7 +10,7 @@ from stabvard.stats.events.frozen import (
     NEAR,
     SHORTEST_FREEZE,
     Runs,
-    are_the_same,
+    count_repeats,
     frozen_runs,
     runs_of,
 )
@@ -76,7 +76,7 @@ def without_freezes(strip: Strip) -> Strip:
     """The strip with gaps for its frozen readings. It is the same strip if it has none."""
     present = ~np.isnan(strip.values)
     readings = strip.values if present.all() else strip.values[present]
-    if np.count_nonzero(are_the_same(readings[1:], readings[:-1])) < SHORTEST_FREEZE - 1:
+    if count_repeats(readings) < SHORTEST_FREEZE - 1:
         return strip
     runs = runs_of(readings)
     if not (frozen := list(frozen_runs(runs))):
@@ -91,7 +91,7 @@ def repeats_in(samples: Floats, kind: Kind, tau0: float) -> Repeats:
     """Look through a record's samples, in which NaN is a gap."""
     present = ~np.isnan(samples)
     readings = samples if present.all() else samples[present]
-    repeats = int(np.count_nonzero(are_the_same(readings[1:], readings[:-1])))
+    repeats = count_repeats(readings)
     if repeats < SHORTEST_FREEZE - 1:
         return Repeats({})
     runs, warnings = runs_of(readings), {}

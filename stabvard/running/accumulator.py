@@ -18,6 +18,8 @@ from stabvard.stats.estimators.definitions import Filter
 from stabvard.stats.estimators.least_squares import Occupancy, Trend
 from stabvard.stats.noise.averaged_record import AveragedRecord
 
+_FOLDED_AT_ONCE = 1 << 15  # slots, whose scratch arrays still fit the CPU's cache
+
 
 class Layout(NamedTuple):
     """What is summed, and the sizes that follow from the longest window."""
@@ -106,14 +108,27 @@ class Accumulator:
 
     def add(self, samples: Floats) -> None:
         ring, layout = self._ring, self._layout
-        block, most, done = layout.block, layout.appended_at_once, 0
+        block, most, done, unfolded = layout.block, layout.appended_at_once, 0, 0
         while done < len(samples):
             count = most - ring.end % block
             after_break = bool(self._breaks) and self._breaks[-1] == ring.end
-            ring.append(samples[done : done + count], after_break=after_break)
-            self._sums.fold()
-            self._moments.fold()
-            done += count
+            piece, done = samples[done : done + count], done + count
+            ring.append(piece, after_break=after_break)
+            unfolded += len(piece)
+            is_enough = unfolded + most > _FOLDED_AT_ONCE
+            if is_enough or not self._may_fold_later(samples[done : done + most]):
+                self._sums.fold()
+                self._moments.fold()
+                unfolded = 0
+
+    def _may_fold_later(self, upcoming: Floats) -> bool:
+        """Whether these samples may be appended first, which saves calls while the ring fills.
+
+        They must overwrite nothing, and the ring reads far only where it has no holes.
+        """
+        ring = self._ring
+        has_room = 0 < len(upcoming) <= ring.capacity - (ring.end - ring.first)
+        return has_room and ring.last_hole is None and not np.isnan(upcoming).any()
 
     def add_gap(self, count: int) -> None:
         """Add missing samples, at no more cost than one window of them."""

@@ -118,7 +118,7 @@ class RunningSums:
         anchors = np.empty((2, active, blocks))
         anchors[1] = factors[:, None]
         picked: list[list[Floats]] = [[] for _ in self._families]
-        together = max(_CACHED_TERMS // length, 1)
+        together = max(_CACHED_TERMS // length, 1) if length <= self._ring.reach else 1
         # Where a factor divides the block, every m-th term can be summed with no copy.
         in_place = int(np.cumprod(block % factors == 0).sum()) if together == 1 else 0
         for first in range(0, active, together):

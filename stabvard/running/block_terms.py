@@ -1,5 +1,6 @@
 """The Allan, Hadamard and modified Allan terms that end at a run of slots, and their sums."""
 
+from math import gcd
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ SQUARES, TOTAL, COUNT, INTERRUPTIONS = FIELDS = range(4)
 """A block's sums: of its squared terms, its terms, their number, and the holes that end in it."""
 _LAGS = np.arange(4)[:, None]
 _ONES = np.ones(1024)
+_GROUP = 16  # slots, which divide every block
+_GROUPS_IN_A_PRODUCT = 256  # for a larger product BLAS would wake a thread pool that then spins
+_LESS_THE_LATER = np.vstack([np.ones(_GROUP), -np.tri(_GROUP, k=-1)[1:]])
 
 
 class Differences(NamedTuple):
@@ -81,15 +85,21 @@ def _of_one_factor(ring: Ring, factor: int, start: int, length: int) -> tuple[Fl
 def run_backwards(last: Floats, steps: Floats) -> Floats:
     """For each row and slot: `last`, less the steps of the slots that come after it.
 
-    A cumulative sum waits for each addition to finish. Taken as complex numbers, the even and the
-    odd slots are summed side by side in half the time.
+    A cumulative sum waits for each addition to finish. So it runs only over groups of slots, and a
+    product with a triangular matrix does the rest in a third of the time.
     """
-    halves = np.empty((len(steps), steps.shape[1] + 2))
-    halves[:, -2:] = 0
-    pairs = halves.view(np.complex128)[:, -2::-1]
-    np.add.accumulate(steps.view(np.complex128)[:, ::-1], axis=1, out=pairs)
-    later = halves[:, 1:-1] + halves[:, 2:]
-    return np.asarray(np.subtract(last[:, None], later, out=later))
+    groups = steps.reshape(-1, gcd(steps.size // _GROUP, _GROUPS_IN_A_PRODUCT), _GROUP)
+    totals = (groups @ _ONES[:_GROUP]).reshape(len(steps), -1)
+    at_the_ends = np.empty(totals.shape)
+    at_the_ends[:, -1] = last
+    np.negative(totals[:, 1:], out=at_the_ends[:, :-1])
+    np.cumsum(at_the_ends[:, ::-1], axis=1, out=at_the_ends[:, ::-1])
+    # A group's first step bears on none of its slots, so its place can carry the sum at its end.
+    first_steps = groups[..., 0].copy()
+    groups[..., 0] = at_the_ends.reshape(first_steps.shape)
+    sums = groups @ _LESS_THE_LATER
+    groups[..., 0] = first_steps
+    return np.asarray(sums.reshape(steps.shape))
 
 
 def modified_terms(

@@ -27,7 +27,7 @@ class Ring:
         self.capacity = capacity
         self.summed = summed
         self.first = self.end = first
-        self._reach = reach
+        self.reach = reach
         # The first `reach` places are repeated at the end, so that no short read wraps.
         self._parts = np.zeros((1 + summed, capacity + reach))
         self._segments: Origins = np.zeros(capacity + reach, dtype=np.uint8)
@@ -102,8 +102,8 @@ class Ring:
         target[..., start:stop] = values
         if stop > self.capacity:
             target[..., : stop - self.capacity] = target[..., self.capacity : stop]
-        if start < self._reach:
-            mirrored = slice(start, min(stop, self._reach))
+        if start < self.reach:
+            mirrored = slice(start, min(stop, self.reach))
             target[..., self.capacity :][..., mirrored] = target[..., mirrored]
 
     def forget(self, count: int) -> None:
@@ -113,7 +113,7 @@ class Ring:
         self._parts[:] = 0 if self.summed else np.nan
         if self.summed:
             self._last_break = self.last_hole
-            slots = np.arange(self.capacity + self._reach)
+            slots = np.arange(self.capacity + self.reach)
             self._widen_for(self.capacity)
             self._segments[:] = (slots - self.end) % self.capacity
             self._segment = self.capacity - 1
@@ -128,13 +128,14 @@ class Ring:
         return self._last_break is not None and self._last_break > slot
 
     def row(self, start: int, length: int) -> Floats:
-        """A view of at most `reach` slots of each part. Slots not held give stale numbers."""
-        begin = start % self.capacity
-        return self._parts[:, begin : begin + length]
+        """Slots of each part, as a view unless they are many. Those not held give stale numbers."""
+        slots = self.view(start, length)
+        return self.record(start, start + length).parts if slots is None else slots
 
     def view(self, start: int, length: int) -> Floats | None:
         """A view of any number of slots, or None if they wrap around the end of the ring."""
-        slots = self.row(start, length)
+        begin = start % self.capacity
+        slots = self._parts[:, begin : begin + length]
         return slots if slots.shape[1] == length else None
 
     def rows(self, starts: Ints, length: int) -> Floats:

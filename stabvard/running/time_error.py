@@ -32,6 +32,14 @@ class PhaseSums(NamedTuple):
 
 def sums_of_rows(readings: Floats) -> Floats:
     """A row of `PhaseSums` for each row of readings, in which NaN is a gap."""
+    lowest, highest = readings.min(axis=1), readings.max(axis=1)
+    if not np.isnan(lowest).any():
+        last, count = readings[:, -1], readings.shape[1]
+        deviations = readings - last[:, None]
+        offsets = np.einsum("rs->r", deviations) / count
+        deviations -= offsets[:, None]
+        squares, counts = np.vecdot(deviations, deviations), np.full(len(last), count)
+        return np.array((counts, last + offsets, squares, lowest, highest, last)).T
     present, rows = ~np.isnan(readings), np.arange(len(readings))
     counts = present.sum(axis=1)
     last = readings[rows, readings.shape[1] - 1 - present[:, ::-1].argmax(axis=1)]

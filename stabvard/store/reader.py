@@ -241,4 +241,6 @@ class Reader:
 
 
 def _joined(chunks: list[Strip]) -> Strip:
+    if not any(chunk.breaks or chunk.unlocked is not None for chunk in chunks):
+        return Strip(chunks[0].first, np.concatenate([chunk.values for chunk in chunks]))
     return Strip.of_strips(chunks, chunks[0].first, chunks[-1].end)

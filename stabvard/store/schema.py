@@ -62,6 +62,8 @@ def decoded(number: int, samples: object, breaks: object, crc: object) -> Strip 
     if zlib.crc32(samples + breaks) != crc or len(samples) % 8:
         return None
     first, readings = number * CHUNK, np.frombuffer(samples, "<f8")
+    if not breaks:
+        return Strip(first, readings)
     break_places, _, unlocked_places = breaks.partition(_UNLOCKED_MARK)
     is_unlocked = np.zeros(len(readings), dtype=bool)
     is_unlocked[list(unlocked_places)] = True

@@ -24,6 +24,7 @@ _TIMES_THE_USUAL = 10
 _TIMES_THE_LONGEST = 3
 _SWINGS = 4  # across the middle value, which a drift makes once and a turn twice
 _TURNS = 0.25  # of the changes; white noise turns round at 2 in 3, and a drift at none
+_PIECE = 8192  # readings, whose scratch arrays stay in the CPU's cache
 _SAME_WITHIN = 1e-14  # of a value; frequencies come back from their running sum with such an error
 
 
@@ -43,6 +44,12 @@ class Runs(NamedTuple):
 
 def are_the_same(readings: Floats, others: Floats | float) -> Bools:
     return np.asarray(np.abs(readings - others) <= _SAME_WITHIN * np.abs(readings))
+
+
+def count_repeats(readings: Floats) -> int:
+    """How many readings are the same as the one before. A long record is taken in pieces."""
+    pieces = (readings[start : start + _PIECE + 1] for start in range(0, len(readings), _PIECE))
+    return sum(int(np.count_nonzero(are_the_same(piece[1:], piece[:-1]))) for piece in pieces)
 
 
 def runs_of(readings: Floats) -> Runs:
