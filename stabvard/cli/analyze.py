@@ -13,6 +13,7 @@ from stabvard.analysis.options import AnalysisOptions, make_options
 from stabvard.analysis.report import POINT_COLUMNS, Report
 from stabvard.channel.sampled import Channel
 from stabvard.channel.stretch import RecordedEnsemble
+from stabvard.cli.progress import progress, with_progress
 from stabvard.cli.reading.channels_in_a_file import ANALYSIS_KEYS, played
 from stabvard.cli.reading.interpretation import Given, given_tau0, selection_of
 from stabvard.cli.reading.player import note
@@ -91,8 +92,9 @@ def _of_one_channel(channel: Channel, given: Given, title: str) -> list[_Result]
     parents = [RecordedChannel(parent, exclusions) for parent in channel.parents]
     if not (is_asked_for(given) or given["report"]):
         for each in (*channel.sensors, channel):
-            while each.step(None):
-                pass
+            with progress("analysing", each.timeline.head - each.timeline.first) as set_done:
+                while each.step(None):
+                    set_done(each.watched_to - each.timeline.first)
         whole = Span(range(channel.timeline.first, channel.timeline.head))
         report = _with_repeats_of(
             parents, channel.times, whole, channel.full_report(channel.longest)
@@ -100,7 +102,8 @@ def _of_one_channel(channel: Channel, given: Given, title: str) -> list[_Result]
         return [_Result(0.0, {"": report}, channel.counts().outliers)]
     recorded = RecordedChannel(channel, exclusions)
     sensors, results = list(map(RecordedChannel, channel.sensors)), []
-    for start, span in spans_asked_for(recorded.times, recorded.extent, given).items():
+    spans = spans_asked_for(recorded.times, recorded.extent, given)
+    for start, span in with_progress(spans.items(), "analysing"):
         stretch = recorded.stretch(span)
         report = _with_repeats_of(parents, channel.times, span, stretch.report(sensors))
         dates = _dates_of(recorded.times, span)
@@ -142,7 +145,8 @@ def _of_an_ensemble(
             "readings, and are paired by their count from the start"
         )
     ensemble, results = RecordedEnsemble(options, method, recorded), []
-    for start, span in spans_asked_for(ensemble.times, ensemble.extent, given).items():
+    spans = spans_asked_for(ensemble.times, ensemble.extent, given)
+    for start, span in with_progress(spans.items(), "analysing"):
         reports, outliers = ensemble.reports(span, range(len(names)))
         warnings = _with_repeats_of(recorded, ensemble.times, span, Report(0, 0, 0)).warnings
         reports = [replace(each, warnings={**warnings, **each.warnings}) for each in reports]

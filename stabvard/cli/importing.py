@@ -9,6 +9,7 @@ from pathlib import Path
 from stabvard.channel.channel_set import ChannelSet
 from stabvard.channel.sampled import Channel
 from stabvard.channel.spec import ChannelSpec, Series
+from stabvard.cli.progress import progress
 from stabvard.cli.reading.input_file import naming_the_file
 from stabvard.cli.reading.player import Player, reader_of, reading_from, sniffed_for
 from stabvard.cli.reading.recording import NextFile, Recording
@@ -76,7 +77,8 @@ def import_into(
         with Recording(files) as recording:
             spec = folder.specs.get(reader_of(recording, spec), spec)
             logs = tuple(_logs(recording, spec, scratch))
-        return holder.ask(ImportLogs(series=spec.series, logs=logs, start=start))
+        with progress("merging"):
+            return holder.ask(ImportLogs(series=spec.series, logs=logs, start=start))
 
 
 def import_files(

@@ -1,7 +1,11 @@
+import contextlib
 import csv
 import json
+import os
+import pty
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
@@ -176,3 +180,41 @@ def test_one_clear_message_and_the_exit_code(cli, monkeypatch, arguments, code, 
     cli.file([1, 2, 4])
     assert cli(*arguments.split()) == code
     assert words in cli.err.splitlines()[-1]
+
+
+def on_a_terminal(*arguments):
+    """What a command shows there, with no wait before its bars, and what it writes to a pipe."""
+    code = "import stabvard.cli.progress as p; p._SHOWN_AFTER = 0; stabvard.cli.main()"
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-c", f"import stabvard.cli; {code}", *map(str, arguments)]
+    with tempfile.TemporaryFile() as output:
+        environment = os.environ | {"TERM": "xterm"}
+        process = subprocess.Popen(command, stdout=output, stderr=terminal, env=environment)
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # as the other end closes
+            while data := os.read(screen, 65536):
+                shown += data
+        os.close(screen)
+        assert process.wait() == 0, shown
+        output.seek(0)
+        return shown.decode(), output.read().decode()
+
+
+def test_long_work_shows_its_progress_on_a_terminal_only(cli):
+    phase = 1e-9 * np.random.default_rng(0).standard_normal(200_000)
+    log = cli.file([f"{1772619307 + k} {value:.6e}" for k, value in enumerate(phase)])
+    channels = {"c": {"source": "s", "input": "phase", "windows": "3d"}}
+    document = {"state_dir": "state", "sources": {"s": {"kind": "file", "path": "x"}}}
+    config = "--config", cli.file(json.dumps(document | {"channels": channels}), "c.yaml")
+    segments = "analyze", log, "--input", "phase", "--segment", "2h"
+    for command, bars in (
+        (segments, ["reading", "analysing"]),
+        (("replay", log, *config, "--channel", "c"), ["reading"]),
+        (("import", log, *config, "--channel", "c"), ["reading", "merging"]),
+        (("report", *config, "--channel", "c", "--output", cli.folder / "r.html"), ["analysing"]),
+    ):
+        shown, output = on_a_terminal(*command)
+        assert [bar for bar in bars if bar in shown] == bars
+        if command == segments:
+            assert (cli(*command), cli.out, cli.err) == (0, output, "")

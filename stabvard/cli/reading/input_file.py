@@ -6,7 +6,6 @@ import gzip
 import io
 import os
 import re
-import sys
 import zlib
 from collections.abc import Iterator
 from typing import BinaryIO, cast
@@ -20,7 +19,6 @@ READ_BYTES = 1 << 18
 LONGEST_HEAD = 16 << 20  # bytes; a file of some hundred clocks has a few epochs in each megabyte
 MAX_JSON_BYTES = 64 << 20  # of one document, whose records take some twenty times that in memory
 _FEW_ROWS = 100  # too few to judge a file by. A round number
-_PROGRESS_FROM = 8 << 20  # bytes from which a file gets a progress bar
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
@@ -84,16 +82,15 @@ class File(contextlib.ExitStack):
     def _opened(self) -> BinaryIO:
         name = self.name
         raw = self.enter_context(open(0 if name == "-" else name, "rb", closefd=name != "-"))  # noqa: SIM115
-        packed, size = raw.peek(2)[:2] == b"\x1f\x8b", os.fstat(raw.fileno()).st_size
-        self.can_be_opened_again = name != "-" and os.path.isfile(name)
-        file = cast(BinaryIO, raw)
-        if size > _PROGRESS_FROM and sys.stderr.isatty():
-            from rich.console import Console
-            from rich.progress import wrap_file
+        self._raw, self.can_be_opened_again = raw, name != "-" and os.path.isfile(name)
+        is_packed = raw.peek(2)[:2] == b"\x1f\x8b"
+        return cast(BinaryIO, gzip.GzipFile(fileobj=raw) if is_packed else raw)
 
-            bar = wrap_file(file, size, console=Console(stderr=True), transient=True)
-            file = self.enter_context(bar)
-        return cast(BinaryIO, gzip.GzipFile(fileobj=file)) if packed else file
+    def share_read(self) -> float:
+        """How much of the file has been read, from 0 to 1. Of a pipe that is not known."""
+        if not self.can_be_opened_again:
+            return 0.0
+        return self._raw.tell() / max(os.fstat(self._raw.fileno()).st_size, 1)
 
     def head(self, size: int = READ_BYTES) -> tuple[str, bool]:
         """The whole lines in the file's first `size` bytes, and whether it may have more.

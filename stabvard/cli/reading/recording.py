@@ -7,6 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
+from stabvard.cli.progress import progress
 from stabvard.cli.reading.input_file import LONGEST_HEAD, READ_BYTES, File, naming_the_file
 from stabvard.errors import DataError
 from stabvard.formats.files.stable32 import EXPORT_MARK
@@ -99,10 +100,16 @@ class Recording(contextlib.ExitStack):
 
     def pieces(self) -> Iterator[bytes | NextFile]:
         """The bytes of all the files in order, with a `NextFile` before each file."""
-        for name in self._names:
+        bar = self.enter_context(contextlib.ExitStack())  # so that an error takes it away too
+        total = len(self._names) if self.can_be_read_again else None
+        set_done = bar.enter_context(progress("reading", total))
+        for done, name in enumerate(self._names):
             with self._file(name) as file:
                 yield self._starts.get(name, NextFile(0, None))
-                yield from file.pieces()
+                for piece in file.pieces():
+                    yield piece
+                    set_done(done + file.share_read())
+        bar.close()
 
 
 def _date(tag: float, latest: float) -> float:

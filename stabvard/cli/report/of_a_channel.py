@@ -6,6 +6,7 @@ from pathlib import Path
 from stabvard.channel.logbook import BY_THE_OPERATOR
 from stabvard.channel.spec import ChannelSpec
 from stabvard.cli.logbook import interval_of
+from stabvard.cli.progress import progress
 from stabvard.cli.report.contents import (
     Contents,
     contents_of,
@@ -57,7 +58,7 @@ def report_on_a_channel(
     if (configured := channel_named(folder.specs, channel)).members:
         clocks = (name for name, spec in folder.specs.items() if spec.parents == [channel])
         raise OptionError("channel", f"name one of its clocks: {', '.join(clocks)}")
-    with reading(folder.committed()) as reader:
+    with reading(folder.committed()) as reader, progress("analysing"):
         specs = reader.decisions().applied_to({**folder.specs, channel: configured})
         contents = _contents(reader, specs, specs[channel], interval)
         # With no end given, what has been logged since the last sample belongs too.
@@ -66,4 +67,5 @@ def report_on_a_channel(
     automatic = [each for each in entries if each.type not in BY_THE_OPERATOR]
     unlisted = set(map(id, automatic[:-MOST_EVENTS]))
     listed = [each for each in entries if id(each) not in unlisted]
-    write_report(replace(contents, entries=listed, unlisted_entries=len(unlisted)), output)
+    with progress("drawing"):
+        write_report(replace(contents, entries=listed, unlisted_entries=len(unlisted)), output)
