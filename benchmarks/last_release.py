@@ -16,19 +16,32 @@ import numpy as np
 
 from benchmarks.fleets import SCRAPE_EVERY, T0
 from benchmarks.measure import Row
+from stabvard.series.arrays import Floats
 from tests.support.processes import ROOT, eventually, fetch, temporary_lab
 
 RELEASE = "9bc382c"
 _DAY = 86_400
 _SETTLING, _MEASURED = 30, 240  # seconds; the second holds two passes over each window
-_IMPORT_FOR_EACH = """
-import contextlib, sys
-from stabvard.cli import main
-config, history, *channels = sys.argv[1:]
-for channel in channels:
-    sys.argv = ["stabvard", "import", history, "--config", config, "--channel", channel]
-    with contextlib.suppress(SystemExit):
-        main()
+# In the release's own names. Its `import` command would put a false break into each window.
+_FILL_THE_STORE = """
+import sys
+from pathlib import Path
+import numpy as np
+from stabvard.channel.channel import Channel
+from stabvard.channel.state import History
+from stabvard.config.load import load_config
+from stabvard.store.store import Store
+
+config, phases = load_config(Path(sys.argv[1])), np.load(sys.argv[2])
+store = Store(config.state_dir)
+for spec, phase in zip(config.channels.values(), phases):
+    channel = Channel(spec, History())
+    channel.feed(f"{sys.argv[3]} {phase[0].item()!r}\\n".encode())
+    channel.extend(phase[1:])
+    channel.take_as_past()
+    store.update([channel.take_update()])
+    assert store.commit()
+store.close()
 """
 
 
@@ -69,13 +82,13 @@ def _config(lab: Any, broker: Any, size: int, *, from_files: bool) -> dict[str, 
     }
 
 
-def _daemons_with_a_day(lab: Any, config: dict[str, Any], lines: list[str]) -> list[Any]:
+def _daemons_with_a_day(lab: Any, config: dict[str, Any], phases: Floats) -> list[Any]:
     """Ours and the release's. Both start from a store that the release has filled."""
     release = _unpacked_release(lab.folder / "code")
-    (history := lab.folder / "history").write_text("".join(lines))
+    np.save(history := lab.folder / "history.npy", phases)
     paths = {name: lab.configure(name, **config) for name in ("ours", "release")}
-    command = [sys.executable, "-c", _IMPORT_FOR_EACH, paths["release"], history]
-    subprocess.run([*command, *config["channels"]], cwd=release, capture_output=True, check=True)
+    command = [sys.executable, "-c", _FILL_THE_STORE, paths["release"], history, str(T0)]
+    subprocess.run(command, cwd=release, check=True)
     shutil.copytree(lab.folder / "release", lab.folder / "ours")
     daemons = [
         lab.command("run", "--config", paths[name], cwd=code, env=os.environ)
@@ -90,16 +103,17 @@ def _daemons_with_a_day(lab: Any, config: dict[str, Any], lines: list[str]) -> l
 def _costs(size: int, *, from_files: bool = False) -> list[_Cost]:
     """Ours and the release's, for so many channels at 1 Hz with full windows of a day."""
     seconds = _SETTLING + _MEASURED
-    phase = 1e-11 * np.random.default_rng(0).standard_normal(_DAY + 1 + seconds).cumsum()
-    lines = [f"{T0 + k} {x!r}\n" for k, x in enumerate(phase.tolist())]
+    noise = np.random.default_rng(0).standard_normal((size, _DAY + 1 + seconds))
+    phases = 1e-11 * noise.cumsum(axis=1)
     with temporary_lab() as lab, (broker := lab.broker()).client() as client:
         config = _config(lab, broker, size, from_files=from_files)
-        daemons = _daemons_with_a_day(lab, config, lines[:-seconds])
+        daemons = _daemons_with_a_day(lab, config, phases[:, :-seconds])
         began = time.monotonic()
-        for second, line in enumerate(lines[-seconds:]):
+        for second, values in enumerate(phases[:, -seconds:].T.tolist()):
             if second == _SETTLING:
                 before = [(daemon.cpu_seconds(), _bytes_written(daemon)) for daemon in daemons]
-            for name in config["channels"]:
+            for name, value in zip(config["channels"], values, strict=True):
+                line = f"{T0 + _DAY + 1 + second} {value!r}\n"
                 if from_files:
                     with (lab.folder / name).open("a") as file:
                         file.write(line)

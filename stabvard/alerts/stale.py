@@ -43,7 +43,7 @@ class Staleness:
     def hear(self, arrival: float, now: Now) -> None:
         """Note that a sample came at `arrival`, on the steady clock."""
         self._heard = arrival
-        self.state = replace(self.state, last_sample=now.unix_time_of(arrival))
+        self.state = StaleState(now.unix_time_of(arrival), self.state.firing)
 
     def follow(self, other: "Staleness", now: Now) -> None:
         """Take the last sample's time from `other`, for a channel with no samples of its own."""

@@ -10,7 +10,7 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.passes.window_pass import WindowPass
 from stabvard.analysis.report import Report, TimeError
 from stabvard.analysis.short_window import WindowVariance, variances_of_blocks, variances_of_samples
-from stabvard.analysis.summary import KnownQualities, Summary
+from stabvard.analysis.summary import Summary, UnderAModel
 from stabvard.analysis.variances import family_of, layout_for, thinned_layout
 from stabvard.running.accumulator import Accumulator
 from stabvard.running.thinning.digest import Digest, Thinning
@@ -33,7 +33,7 @@ class _FittedModel(NamedTuple):
     model: NoiseModel | None
     head: int
     shortest_variance: float
-    qualities: KnownQualities
+    known: UnderAModel
 
 
 def _time_error(sums: PhaseSums, delay: float) -> TimeError | None:
@@ -161,11 +161,11 @@ class Analysis:
             return Summary(replace(self.options, confidence=None), length, sums.window).report
         if not refit and (fitted := self._models.get(length)) and self._still_holds(fitted, sums):
             return Summary(
-                self.options, length, sums.window, None, fitted.model, fitted.qualities
+                self.options, length, sums.window, None, fitted.model, fitted.known
             ).report
         summary = self.summary(length)
         self._models[length] = _FittedModel(
-            summary.model, self.head, summary.shortest_variance, summary.known_qualities
+            summary.model, self.head, summary.shortest_variance, summary.known
         )
         return summary.report
 

@@ -26,17 +26,37 @@ class Estimate(NamedTuple):
     """False if it rests on a part of the window that differs from the rest."""
 
 
+KnownBounds = dict[Quality, tuple[float, float]]
+"""The ratios of the lower and the upper bound to the deviation."""
+
+
+def _renew(bounds: KnownBounds, qualities: Sequence[Quality], confidence: float) -> None:
+    """Make `bounds` hold those of these qualities, and no others."""
+    if new := [quality for quality in qualities if quality not in bounds]:
+        for old in bounds.keys() - set(qualities):
+            del bounds[old]
+        lows, highs = bound_ratios([quality.edf for quality in new], confidence)
+        for quality, low, high in zip(new, lows.tolist(), highs.tolist(), strict=True):
+            bounds[quality] = refined(quality, confidence, low, high)
+
+
 def make_points(
-    estimates: Sequence[Estimate], options: AnalysisOptions, power_laws: PowerLawFit | None
+    estimates: Sequence[Estimate],
+    options: AnalysisOptions,
+    power_laws: PowerLawFit | None,
+    known_bounds: KnownBounds | None = None,
 ) -> list[Point]:
-    """Correct each estimate for its bias, and give it bounds."""
-    degrees = [estimate.quality.edf if estimate.quality else 1.0 for estimate in estimates]
-    confidence = options.confidence or DEFAULT_CONFIDENCE
-    lows, highs = bound_ratios(degrees, confidence)
+    """Correct each estimate for its bias, and give it bounds.
+
+    `known_bounds` spares working them out again, and is left with those of these estimates.
+    """
+    qualities = [estimate.quality for estimate in estimates if estimate.quality]
+    bounds = {} if known_bounds is None else known_bounds
+    _renew(bounds, qualities, options.confidence or DEFAULT_CONFIDENCE)
     factors = {estimate.factor for estimate in estimates}
     alphas = {m: power_laws.alpha(m) for m in factors} if power_laws else {}
     points = []
-    for index, estimate in enumerate(estimates):
+    for estimate in estimates:
         estimator, factor, variance, terms, quality, ratio, is_reliable = estimate
         tau = options.tau(factor) * ratio
         raw = sqrt(variance) * (tau / sqrt(3) if estimator.quantity == "sigma_x" else 1)
@@ -52,7 +72,7 @@ def make_points(
             points.append(Point(estimator.name, tau, raw, raw, terms, reliable=False))
             continue
         value = raw / sqrt((bias or 1) * quality.calibration)
-        low, high = refined(quality, confidence, float(lows[index]), float(highs[index]))
+        low, high = bounds[quality]
         is_reliable &= bias is None or 1 / MAX_BIAS_RATIO <= bias <= MAX_BIAS_RATIO
         if quality.holes and variance:
             measured = variance / quality.calibration

@@ -1,15 +1,18 @@
 """A window's running sums, and the report that follows from them with no pass over its samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
+from typing import NamedTuple
+
+import numpy as np
 
 from stabvard.analysis.edf_steps import Circumstances, qualities_in_time_domain
 from stabvard.analysis.noise_model import Evidence, NoiseModel, evidence_of, noise_model_of
 from stabvard.analysis.offset_and_drift import fitted_trend
 from stabvard.analysis.options import AnalysisOptions, octaves
-from stabvard.analysis.points import Estimate, make_points
+from stabvard.analysis.points import Estimate, KnownBounds, make_points
 from stabvard.analysis.report import Ageing, Line, Report
 from stabvard.analysis.variances import family_of, variance_of
 from stabvard.running.accumulator import Accumulator, WindowSums
@@ -22,8 +25,31 @@ from stabvard.units import SECONDS_PER_DAY, readable
 
 _FEWEST_FOR_GAPS = 32  # samples; fewer do not show the noise that the bias of a gap depends on
 
-KnownQualities = dict[Estimator, tuple[object, list[Quality]]]
-"""For each estimator, the terms that were last asked about under a noise model, and the answer."""
+_SAME_LAYOUT = 0.01  # of a count of terms; the bounds' width then changes by half of that
+
+
+class _Terms(NamedTuple):
+    """All that an estimator's qualities depend on, beside the noise model."""
+
+    factors: list[int]
+    layouts: list[TermLayout]
+    intervals: int
+    drift_removed: bool
+    most_edf: Mapping[int, float]
+
+    def are_like(self, earlier: "_Terms") -> bool:
+        if self._replace(layouts=earlier.layouts, intervals=earlier.intervals) != earlier:
+            return False
+        now, then = (np.append(each.layouts, each.intervals) for each in (self, earlier))
+        return bool((np.abs(now - then) <= _SAME_LAYOUT * then).all())
+
+
+@dataclass
+class UnderAModel:
+    """What has been worked out under one noise model, for later reports that rest on it."""
+
+    qualities: dict[Estimator, tuple[_Terms, list[Quality]]] = field(default_factory=dict)
+    bounds: KnownBounds = field(default_factory=dict)
 
 
 def is_scant(sums: TermSums | None, family: Family, factor: int, length: int, share: float) -> bool:
@@ -47,14 +73,14 @@ class Summary:
     evidence: Evidence | None = None
     known_model: NoiseModel | None = None
     """From a window so like this one that the model need not be fitted again."""
-    known_qualities: KnownQualities = field(default_factory=dict)
+    known: UnderAModel = field(default_factory=UnderAModel)
 
     def with_evidence(self, accumulator: Accumulator) -> "Summary":
         """This summary, ready to fit its noise model if bounds are wanted."""
         if self.options.confidence is None or not self.window.samples:
             return self
         evidence = evidence_of(accumulator, self.length, self.window, self.scale)
-        return replace(self, evidence=evidence, known_qualities={})
+        return replace(self, evidence=evidence, known=UnderAModel())
 
     @property
     def scale(self) -> float:
@@ -141,8 +167,9 @@ class Summary:
         model, window = self.model, self.window
         if model is None:
             return [None] * len(factors)
-        asked = factors, layouts, window.intervals, drift_removed, window.most_edf
-        if (known := self.known_qualities.get(estimator)) and known[0] == asked:
+        asked = _Terms(factors, layouts, window.intervals, drift_removed, window.most_edf)
+        known = self.known.qualities.get(estimator)
+        if known and (known[0] == asked or (self.known_model and asked.are_like(known[0]))):
             return known[1]
         drift_fitted_to = self.options.kind if drift_removed else None
         cases = [
@@ -153,7 +180,7 @@ class Summary:
             for factor, layout in zip(factors, layouts, strict=True)
         ]
         qualities = qualities_in_time_domain(model, cases)
-        self.known_qualities[estimator] = asked, qualities
+        self.known.qualities[estimator] = asked, qualities
         return qualities
 
     def _power_law_taus(self) -> tuple[float, float] | None:
@@ -204,7 +231,7 @@ class Summary:
             tau0=tau0,
             samples=self.window.samples,
             missing=self.window.slots - self.window.samples,
-            points=tuple(make_points(estimates, options, self.power_laws)),
+            points=tuple(make_points(estimates, options, self.power_laws, self.known.bounds)),
             fill_ratio=self.window.samples / options.samples_in(self.length),
             confidence=options.confidence,
             frequency_offset=trend.offset,

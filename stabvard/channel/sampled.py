@@ -464,8 +464,7 @@ class Channel(Watched):
 
     def state(self) -> ChannelState:
         self._collect()
-        return replace(
-            super().state(),
+        return self._state_with(
             provenance=self._provenance,
             intake=self.intake.state(),
             batches=self.intake.batches,

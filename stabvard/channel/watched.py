@@ -292,11 +292,16 @@ class Watched:
         self._entries.append(Entry(time, self.spec.name, type, message, until, details))
 
     def state(self) -> ChannelState:
+        return self._state_with()
+
+    def _state_with(self, **parts: Any) -> ChannelState:
+        """The state of what every channel has, with these further parts."""
         return ChannelState(
             stale=self.staleness.state,
             alerts={alert.name: alert.state for alert in self.alerts},
             changes=self.changes,
             known_exclusions=self._dates_of_exclusions,
+            **parts,
         )
 
     def take_update(self) -> Update | None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
@@ -11,7 +11,7 @@ from stabvard.formats.events import GAP, Event, Reading, Rejected, Run, quoted
 from stabvard.formats.text.calendar import Calendar
 from stabvard.formats.text.dates import Moment, moment_of
 from stabvard.formats.text.numbers import from_hexadecimal, number, seconds_of
-from stabvard.saved import checked
+from stabvard.saved import checked, snapshot
 from stabvard.units import RATIO_UNITS, TIME_UNITS
 
 Input = Literal["phase", "frequency", "period", "timestamp", "environment"]
@@ -179,7 +179,7 @@ class Parser:
         )
 
     def state(self) -> ParserState:
-        return ParserState(self._reads, replace(self.memory))
+        return ParserState(self._reads, snapshot(self.memory))
 
     def resume(self, loaded: object) -> bool:
         """Take up a saved state.

@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 
+from stabvard.saved import snapshot
 from stabvard.series.arrays import Floats, leading_count
 from stabvard.series.dates import UNIX_TIME
 from stabvard.series.time_map import Anchor, TimeMap
@@ -55,7 +56,7 @@ class Dating:
         self._state = DatingState()
 
     def state(self) -> DatingState:
-        return replace(self._state)
+        return snapshot(self._state)
 
     def resume(self, state: DatingState) -> None:
         self._state = replace(state)

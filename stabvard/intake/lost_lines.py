@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
+from stabvard.saved import snapshot
 from stabvard.series.strip import Value
 
 _PROMPT = 0.3  # slots; a reading that is less late than this keeps the pace
@@ -51,7 +52,7 @@ class Pace:
         self._tau0, self._state = tau0, PaceState()
 
     def state(self) -> PaceState:
-        return replace(self._state)
+        return snapshot(self._state)
 
     def resume(self, state: PaceState) -> None:
         self._state = replace(state)

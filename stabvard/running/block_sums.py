@@ -13,6 +13,7 @@ import numpy as np
 from stabvard.running.block_terms import (
     COUNT,
     FIELDS,
+    GROUP,
     INTERRUPTIONS,
     SQUARES,
     TOTAL,
@@ -180,9 +181,12 @@ class RunningSums:
         widths = sorted({2 if family.filter == ALLAN else 3 for family in self._families})
         heads = {w: np.minimum((start + w * factors - 1) // block, self._next) for w in widths}
         open_block = self._part_block(factors, np.full(count, self._next), is_open=True)
-        stored_blocks = {w: self._part_block(factors, heads[w], is_open=False) for w in widths}
+        stored_blocks = {
+            width: self._part_block(factors, heads[width], is_open=False, only_allan=width == 2)
+            for width in widths
+        }
         oldest = int(heads[widths[0]].min()) + 1
-        numbers, within = np.arange(oldest, self._next), np.arange(block)
+        numbers, within = np.arange(oldest, self._next), np.arange(block, dtype=np.int16)
         stored = self._stored(count, numbers)
         result = {}
         for index, family in enumerate(self._families):
@@ -195,12 +199,16 @@ class RunningSums:
                 (stored_blocks[width], heads[width] * block, tail),
             ):
                 block_terms = terms[family.filter]
-                low, high = np.maximum(firsts - starts, 0), np.minimum(stop - starts, block)
-                inside = (within >= low[:, None]) & (within < high[:, None])
+                low, high = (
+                    np.minimum(np.maximum(edge - starts, 0), block).astype(np.int16)
+                    for edge in (firsts, stop)
+                )
+                slots = within[: block_terms.shape[1]]
+                inside = (slots >= low[:, None]) & (slots < high[:, None])
                 part = np.zeros((len(FIELDS), count, 1))
                 if family.decimated:
                     kept = every_mth(np.where(inside, block_terms, np.nan), factors, starts)
-                    part = decimated_sums(kept, factors, starts, block, 1)
+                    part = decimated_sums(kept, factors, starts, len(slots), 1)
                 else:
                     total = family.filter in self._means
                     block_sums(
@@ -244,16 +252,18 @@ class RunningSums:
         )
 
     def _part_block(
-        self, factors: Ints, numbers: Ints, *, is_open: bool
+        self, factors: Ints, numbers: Ints, *, is_open: bool, only_allan: bool = False
     ) -> tuple[dict[Filter, Floats], bool]:
         """For each factor the terms of one block, and whether some may be missing."""
-        diffs = differences(self._ring, factors, numbers * self._block, self._block)
+        end, length = self._ring.end, self._block
+        written = end - self._next * self._block
+        if is_open:
+            length = (written // GROUP + 1) * GROUP
+        diffs = differences(self._ring, factors, numbers * self._block, length)
         terms = {ALLAN: diffs.second, HADAMARD: diffs.third}
-        if self._modified:
+        if self._modified and not only_allan:
             rows = range(len(factors))
             if is_open:
-                end = self._ring.end
-                written = end - self._next * self._block
                 for steps in (diffs.steps, diffs.count_steps):
                     if steps is not None:
                         steps[:, written:] = 0

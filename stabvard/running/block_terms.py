@@ -13,9 +13,9 @@ SQUARES, TOTAL, COUNT, INTERRUPTIONS = FIELDS = range(4)
 """A block's sums: of its squared terms, its terms, their number, and the holes that end in it."""
 _LAGS = np.arange(4)[:, None]
 _ONES = np.ones(1024)
-_GROUP = 16  # slots, which divide every block
+GROUP = 16  # slots, which divide every block
 _GROUPS_IN_A_PRODUCT = 256  # for a larger product BLAS would wake a thread pool that then spins
-_LESS_THE_LATER = np.vstack([np.ones(_GROUP), -np.tri(_GROUP, k=-1)[1:]])
+_LESS_THE_LATER = np.vstack([np.ones(GROUP), -np.tri(GROUP, k=-1)[1:]])
 
 
 class Differences(NamedTuple):
@@ -88,8 +88,8 @@ def run_backwards(last: Floats, steps: Floats) -> Floats:
     A cumulative sum waits for each addition to finish. So it runs only over groups of slots, and a
     product with a triangular matrix does the rest in a third of the time.
     """
-    groups = steps.reshape(-1, gcd(steps.size // _GROUP, _GROUPS_IN_A_PRODUCT), _GROUP)
-    totals = (groups @ _ONES[:_GROUP]).reshape(len(steps), -1)
+    groups = steps.reshape(-1, gcd(steps.size // GROUP, _GROUPS_IN_A_PRODUCT), GROUP)
+    totals = (groups @ _ONES[:GROUP]).reshape(len(steps), -1)
     at_the_ends = np.empty(totals.shape)
     at_the_ends[:, -1] = last
     np.negative(totals[:, 1:], out=at_the_ends[:, :-1])
