@@ -66,8 +66,9 @@ def _other_fields(
     """The numbers that may change and mean nothing. One in the name of a series is none of them."""
     names = " ".join([parser.selection.select or "", *parser.labels])
     in_names = {number[0] for number in _numbers_in(names)}
+    # Each is an atomic group, or a row that fails at its end would be tried in endless ways.
     return [
-        _Field(*number.span(), f"(?:{pattern})")
+        _Field(*number.span(), rf"(?>(?:{pattern})(?![\w.]))")
         for number in numbers
         if number[0] not in in_names and re.compile(pattern).fullmatch(line, *number.span())
     ]

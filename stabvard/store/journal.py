@@ -5,7 +5,6 @@ done for many commits at once, which is called folding the journal. Until then a
 same through temporary tables.
 """
 
-import json
 import logging
 import sqlite3
 import zlib
@@ -15,6 +14,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic_core import from_json
 
 from stabvard.saved import as_json
 from stabvard.series.strip import Strip
@@ -82,7 +82,7 @@ def _rows(connection: sqlite3.Connection) -> Iterator[dict[str, Any]]:
     """The journal's rows, oldest first. One that fails zlib's checksum is passed over."""
     for [content] in connection.execute("SELECT content FROM journal ORDER BY rowid"):
         try:
-            yield json.loads(zlib.decompress(content))
+            yield from_json(zlib.decompress(content))
         except (zlib.error, TypeError):
             log.error("a commit in the store's journal is damaged, and its samples are a gap")
 
