@@ -80,7 +80,7 @@ def test_a_flood_of_topics_for_a_template(lab):
         payload = "\n".join([*tagged(range(2)), *["#" * 50_000] * 10])
         for topic in range(400):
             client.publish(f"t/{topic}", payload, qos=1).wait_for_publish(60)
-        daemon.until("source_rejected_messages_total", 392)
+        eventually(lambda: daemon.metric("source_rejected_messages_total") == 392, 240)
         assert len(daemon.api("channels")["channels"]) == 8
 
 

@@ -25,7 +25,7 @@ from stabvard.formats.text.rows import (
 )
 from stabvard.units import seconds
 
-_SETTING = re.compile(r"[#%]*\s*(tau0?|input|type|unit)\s*[:=]\s*(\S+(?: [a-z]+)?)", re.I)
+_SETTING = re.compile(r"[#%]*+\s*+(tau0?|input|type|unit)\s*[:=]\s*(\S+(?: [a-z]+)?)", re.I)
 _LIKE_A_NUMBER = r"[-+.0-9eE]{1,64}"  # quick to match, and then checked as it is converted
 _NUMBER = r"[-+]?[0-9]{1,32}(?:\.[0-9]{0,32})?(?:[eE][-+]?[0-9]{1,3})?"
 _SYNTAX = RowSyntax(_LIKE_A_NUMBER, _LIKE_A_NUMBER, _NUMBER)
