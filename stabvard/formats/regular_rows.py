@@ -40,6 +40,8 @@ class RowShape(NamedTuple):
     day: Moment | None = None
     """For dated rows: their date and zone, and the second at which their clock reads 0."""
     hours_on_the_clock: int = 24
+    value_alone: str | None = None
+    """The expression for the value, if the rows have no more than that."""
 
 
 def _numbers_in(text: str, *, decimal_commas: bool = False) -> list[re.Match[str]]:
@@ -111,7 +113,8 @@ def shape_of(line: str, reading: Reading, syntax: RowSyntax, parser: Parser) -> 
     numbers.remove(values[0])
     fields.append(_Field(*values[0].span(), f"(?P<value>{syntax.value})"))
     fields += _other_fields(line, numbers, syntax.other, parser)
-    return shape._replace(pattern=_pattern(line, fields))
+    alone = syntax.value if line == values[0][0] else None
+    return shape._replace(pattern=_pattern(line, fields), value_alone=alone)
 
 
 def _with_its_date(shape: RowShape, line: str) -> tuple[RowShape, list[_Field]]:
@@ -145,7 +148,8 @@ def leading_run(
     """
     # The last choice takes all that is left, which ends the search.
     pattern = re.compile(rf"(?:{'|'.join([shape.pattern, *others])})\n|(?s:.+)")
-    rows = pattern.findall(text, start)[:-1]
+    rows = _bare_values(text, start, shape) if not others else []
+    rows = rows or pattern.findall(text, start)[:-1]
     place = pattern.groupindex["value"] - 1
     if pattern.groups == 1:
         columns = [list(filter(None, rows)) if others else rows]
@@ -160,6 +164,14 @@ def leading_run(
     except ValueError:  # a cell only looked like a number
         return None, 0
     return (parser.unmarked(run), len(rows)) if run else (None, 0)
+
+
+def _bare_values(text: str, start: int, shape: RowShape) -> list[str]:
+    """The leading rows, if each is a value and nothing else. A split is quicker than a search."""
+    if shape.value_alone is None:
+        return []
+    found = re.compile(rf"(?:{shape.value_alone}\n)*+").match(text, start)
+    return found[0].split() if found else []
 
 
 def _floats(cells: Sequence[str]) -> Floats:

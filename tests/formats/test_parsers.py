@@ -57,7 +57,7 @@ STREAMS = {
     "ptp4l through syslog": ("linuxptp", {}, [
         "Mar  4 10:15:07 host ptp4l[812]: [5021.337] master offset        -23 s2 freq   +4117 path delay       612",
         "Mar  4 10:15:08 host ptp4l[812]: [5021.900] port 1 (eth0): UNCALIBRATED to SLAVE on MASTER_CLOCK_SELECTED",
-        "ptp4l[812]: [5023.337] master offset         5 s3 freq   +4117 path delay       612",
+        "ptp4l[812]: [5023.337] master\xa0offset\xa0        5 s3 freq   +4117 path delay       612",
     ], [-23e-9, None, 5e-9]),
     "phc2sys": ("linuxptp", {"select": "CLOCK_REALTIME"}, [
         "phc2sys[5021.502]: CLOCK_REALTIME phc offset        14 s2 freq  -20331 delay    987",

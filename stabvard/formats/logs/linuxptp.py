@@ -54,7 +54,7 @@ class LinuxptpParser(Parser):
         return _SYNTAX
 
     def line(self, text: str) -> Sequence[Event]:
-        text = text[:_LONGEST_LINE]
+        text = text[:_LONGEST_LINE].replace("\N{NO-BREAK SPACE}", " ")  # as a web page leaves them
         match = _OFFSET.search(text)
         # Only ts2phc prints an offset with no servo state; elsewhere that is debug chatter.
         if match and (match[5] or (match[1] == "ts2phc" and len(match[3].split()) in (1, 2))):
