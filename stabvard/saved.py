@@ -17,7 +17,7 @@ def _plain(value: Any) -> Any:
 
 
 def as_json(state: object) -> str:
-    """State as JSON. pydantic's encoder takes a third of the standard one's time."""
+    """State as JSON. pydantic's encoder takes dataclasses with no call back into Python."""
     try:
         return to_json(state, inf_nan_mode="constants", fallback=_plain).decode()
     except ValueError:  # it refuses half of a surrogate pair, which a JSON reading can bring
@@ -43,7 +43,7 @@ def checked(kind: type[T], loaded: object) -> T:
 
 
 def snapshot(state: T) -> T:
-    """A copy of a dataclass whose fields are immutable, in a fifth of the time of `replace`."""
+    """A copy of a dataclass whose fields are immutable, without the checks that `replace` makes."""
     copy = object.__new__(type(state))
     vars(copy).update(vars(state))
     return copy

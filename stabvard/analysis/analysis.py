@@ -10,7 +10,7 @@ from stabvard.analysis.options import AnalysisOptions
 from stabvard.analysis.passes.window_pass import WindowPass
 from stabvard.analysis.report import Report, TimeError
 from stabvard.analysis.short_window import WindowVariance, variances_of_blocks, variances_of_samples
-from stabvard.analysis.summary import Summary, UnderAModel
+from stabvard.analysis.summary import KnownUncertainties, Summary
 from stabvard.analysis.variances import family_of, layout_for, thinned_layout
 from stabvard.running.accumulator import Accumulator
 from stabvard.running.thinning.digest import Digest, Thinning
@@ -33,7 +33,7 @@ class _FittedModel(NamedTuple):
     model: NoiseModel | None
     head: int
     shortest_variance: float
-    known: UnderAModel
+    known: KnownUncertainties
 
 
 def _time_error(sums: PhaseSums, delay: float) -> TimeError | None:

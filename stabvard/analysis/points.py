@@ -31,7 +31,7 @@ KnownBounds = dict[Quality, tuple[float, float]]
 
 
 def _renew(bounds: KnownBounds, qualities: Sequence[Quality], confidence: float) -> None:
-    """Make `bounds` hold those of these qualities, and no others."""
+    """Add the bounds of any new qualities, and then drop those of qualities no longer in use."""
     if new := [quality for quality in qualities if quality not in bounds]:
         for old in bounds.keys() - set(qualities):
             del bounds[old]
@@ -48,7 +48,7 @@ def make_points(
 ) -> list[Point]:
     """Correct each estimate for its bias, and give it bounds.
 
-    `known_bounds` spares working them out again, and is left with those of these estimates.
+    `known_bounds` spares working them out again, and is brought up to date.
     """
     qualities = [estimate.quality for estimate in estimates if estimate.quality]
     bounds = {} if known_bounds is None else known_bounds

@@ -45,8 +45,8 @@ class _Terms(NamedTuple):
 
 
 @dataclass
-class UnderAModel:
-    """What has been worked out under one noise model, for later reports that rest on it."""
+class KnownUncertainties:
+    """The qualities and bounds under one noise model, kept for later reports that rest on it."""
 
     qualities: dict[Estimator, tuple[_Terms, list[Quality]]] = field(default_factory=dict)
     bounds: KnownBounds = field(default_factory=dict)
@@ -73,14 +73,14 @@ class Summary:
     evidence: Evidence | None = None
     known_model: NoiseModel | None = None
     """From a window so like this one that the model need not be fitted again."""
-    known: UnderAModel = field(default_factory=UnderAModel)
+    known: KnownUncertainties = field(default_factory=KnownUncertainties)
 
     def with_evidence(self, accumulator: Accumulator) -> "Summary":
         """This summary, ready to fit its noise model if bounds are wanted."""
         if self.options.confidence is None or not self.window.samples:
             return self
         evidence = evidence_of(accumulator, self.length, self.window, self.scale)
-        return replace(self, evidence=evidence, known=UnderAModel())
+        return replace(self, evidence=evidence, known=KnownUncertainties())
 
     @property
     def scale(self) -> float:

@@ -97,12 +97,11 @@ def _players(
     ]
     if unnamed and not (file and _can_be_told_apart([specs[channel] for channel in unnamed])):
         names = ", ".join(unnamed)
-        why = f"{names} would read the same numbers from one file"
+        why = f"there is no recording of {names}"
+        if file:
+            why = f"{names} would read the same numbers from one file"
         options = " ".join(f"--file {channel}=FILE" for channel in unnamed)
-        remedy = f"give each its own, as {options}"
-        raise OptionError(
-            "file", f"{why if file else f'there is no recording of {names}'}; {remedy}"
-        )
+        raise OptionError("file", f"{why}; give each its own, as {options}")
     players: dict[Recording, list[Player]] = {}
     sources = {specs[channel].source for channel in unnamed if not specs[channel].topic}
     sensors = [

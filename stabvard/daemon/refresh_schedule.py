@@ -35,7 +35,7 @@ class Window:
     reported: Mark = Mark()  # noqa: RUF009
     passed: Mark = Mark()  # noqa: RUF009
     report: Report = field(init=False)
-    """Of the running sums alone."""
+    """The latest report of the running sums, without the results of a pass."""
     has_news: bool = False
     """Whether its report or its pass has yet to be published."""
     task: "asyncio.Task[None] | None" = None

@@ -17,7 +17,7 @@ _FIRST_PASS_WAIT = 2.0  # seconds; the first scrape should have the FFT estimato
 
 
 class Windows:
-    """`failed` is told of a bug in a pass."""
+    """One channel's published windows. A bug that a pass meets is handed to `failed`."""
 
     def __init__(
         self, spec: ChannelSpec, shared: Shared, failed: Callable[[Exception], None]

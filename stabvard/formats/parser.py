@@ -107,7 +107,7 @@ class Memory:
     """Whether it has been given a line, and so has no need of the stream's heading."""
     calendar: Calendar = Calendar()  # noqa: RUF009
     unit: str | None = None
-    """That of the first line, where each names its own and all must agree."""
+    """The first line's unit, where each line names one and all must agree."""
     turn: int | None = None
     """How many rounds of lines the other series have had, where untagged ones take turns."""
     other_lines: tuple[tuple[str, int], ...] = ()
@@ -120,7 +120,7 @@ class RowSyntax(NamedTuple):
     value: str
     tag: str
     other: str
-    """Of the numbers that do not bear on the reading."""
+    """The expression for the numbers that do not bear on the reading."""
 
 
 @dataclass(frozen=True)

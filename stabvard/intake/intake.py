@@ -11,6 +11,7 @@ import numpy as np
 from stabvard.errors import StateError
 from stabvard.formats.decoder import FEWEST_REGULAR, Decoder
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, Run, quoted
+from stabvard.formats.text.numbers import LATEST_TAG
 from stabvard.intake import warning_signs
 from stabvard.intake.beat import Beat, BeatState
 from stabvard.intake.cadence import ArrivalCadence, TagCadence, cadence_warning
@@ -29,7 +30,6 @@ from stabvard.series.time_map import TimeMap
 _REMEMBERED_BATCHES = 256  # messages; a round number
 _FAR_BEYOND_THE_WRAP = 4  # cycles; a round number
 _WILD_READINGS = 16  # more than the tame ones, before that is a warning
-_LATEST_STAMP = 1e12  # seconds
 _MOST_AT_ONCE = 8192  # readings; what follows an odd one among them is worked out in vain
 _NOT_LOCKED = "the clock was not locked"
 _BEAT_ERROR = 0.01  # of the beat, which scales every deviation
@@ -136,7 +136,7 @@ class Intake:
         is_quick = arrival is None and self.options.takes_runs
         samples = self._conversion.samples(run) if is_quick else None
         times = run.values * float(self._conversion.unit) if self._stamps else run.times
-        if samples is None or (times is not None and not np.abs(times).max() < _LATEST_STAMP):
+        if samples is None or (times is not None and not np.abs(times).max() < LATEST_TAG):
             self.take(run.readings(), arrival)
         elif times is None:
             self._passed_over, self._silence = self.decoder.passed_over, 0.0
@@ -174,7 +174,7 @@ class Intake:
             if isnan(number):
                 return  # the next timestamp will show the gap
             time = float(reading.value) * float(self._conversion.unit)
-            number = number if abs(time) < _LATEST_STAMP else None
+            number = number if abs(time) < LATEST_TAG else None
         if number is None:
             self.troubles.reject(Rejected("out_of_range", f"no reading is {quoted(reading.value)}"))
             return

@@ -86,7 +86,7 @@ def run_backwards(last: Floats, steps: Floats) -> Floats:
     """For each row and slot: `last`, less the steps of the slots that come after it.
 
     A cumulative sum waits for each addition to finish. So it runs only over groups of slots, and a
-    product with a triangular matrix does the rest in a third of the time.
+    product with a triangular matrix does the rest.
     """
     groups = steps.reshape(-1, gcd(steps.size // GROUP, _GROUPS_IN_A_PRODUCT), GROUP)
     totals = (groups @ _ONES[:GROUP]).reshape(len(steps), -1)

@@ -45,7 +45,8 @@ class Outlet(Protocol):
     def refuse(self, topic: str | None, rejection: Rejected) -> None:
         """Count a message that the source itself has rejected.
 
-        It counts for the channels of `topic`, and for the source if no channel has that one.
+        The rejection counts for the channels of `topic`, or for the source if no channel has that
+        topic. A polled source passes a query's name, so that only the source counts its error.
         """
 
     def notice(self, notice: Notice) -> None:

@@ -14,7 +14,7 @@ from stabvard.units import DURATION_UNITS, FREQUENCY_UNITS, SECONDS_PER_DAY, TIM
 _GAP_WORDS = {"", "na", "n/a", "#n/a", "null", "none"}
 _RESPELLED = str.maketrans("Dd\N{MINUS SIGN}", "ee-")
 _UNIX_EPOCH_MJD = 40587
-_LATEST_TAG = 1e12  # seconds
+LATEST_TAG = 1e12  # seconds
 Tags = TypeVar("Tags", float, Floats)
 
 
@@ -48,7 +48,7 @@ def seconds_of(cell: str, unit: str = "auto") -> float | None:
             return None
         time = float(text)
     time = _in_seconds(time, unit, time)
-    return time if abs(time) < _LATEST_TAG else None
+    return time if abs(time) < LATEST_TAG else None
 
 
 def seconds_of_many(tags: Floats, unit: str) -> Floats | None:
@@ -57,7 +57,7 @@ def seconds_of_many(tags: Floats, unit: str) -> Floats | None:
     if _in_seconds(1.0, unit, least) != _in_seconds(1.0, unit, most):
         return None
     times = _in_seconds(tags, unit, most)
-    return times if np.abs(times).max() < _LATEST_TAG else None
+    return times if np.abs(times).max() < LATEST_TAG else None
 
 
 def _in_seconds(tag: Tags, unit: str, size: float) -> Tags:
@@ -85,7 +85,7 @@ def unix_time_of(
         time = midnight + int(hour) * 3600 + int(minute) * 60 + float(second)
     except (ValueError, OverflowError):
         return None
-    return time if abs(time) < _LATEST_TAG else None
+    return time if abs(time) < LATEST_TAG else None
 
 
 def in_base_unit(value: str, unit: str) -> str | None:
