@@ -94,7 +94,7 @@ def test_a_correction_for_other_readings():
 
 @pytest.mark.parametrize(
     ("host_error", "announced_after"),
-    [(0, 0.05), (0, 0.95), (0.3, 0.2), (-400.5, 0.05), (7e6, 0.7)],
+    [(0, 0.05), (0, 0.95), (0.3, 0.2), (0.3, 0.95), (-400.5, 0.05), (7e6, 0.7)],
 )
 def test_qerr_stays_with_its_pulse(tmp_path, host_error, announced_after):
     """Through lost messages, a restart of each of the three, and a counter that is 10 ppm off."""
@@ -128,6 +128,11 @@ def test_qerr_stays_with_its_pulse(tmp_path, host_error, announced_after):
             run["c.raw"].feed(stamp.encode(), now + 0.01)
         if is_announced[k + 1]:
             run["q"].feed(tim_tp(T0 + k + 1, errors[k + 1]), now + announced_after)
+    if (host_error, announced_after) == (0.3, 0.95):  # qErr seems to come after its own pulse
+        assert (
+            "correction_sign -1 and correction_shift -1" in run["c"].intake.warnings()["correction"]
+        )
+        return
     beneath = np.where((is_stamped & is_announced)[:-1], noise, np.nan)
     assert run.curve("c")[1] == close(oracle.naive(beneath, "phase", "oadev", 1)[0], 1e-3)
     assert run["c"].intake.warnings() == {}
