@@ -1,6 +1,7 @@
 """Writes saved state, which is dataclasses, as JSON, and checks its types when it is read back."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import is_dataclass
 from functools import cache
 from typing import Any, TypeVar, cast
@@ -47,3 +48,12 @@ def snapshot(state: T) -> T:
     copy = object.__new__(type(state))
     vars(copy).update(vars(state))
     return copy
+
+
+def changed_parts(parts: Mapping[str, object], saved: Mapping[str, object]) -> dict[str, object]:
+    """Those parts of a state that are not as they were saved."""
+    return {
+        name: part
+        for name, part in parts.items()
+        if name not in saved or (saved[name] is not part and saved[name] != part)
+    }

@@ -163,7 +163,8 @@ class Analysis:
             return Summary(
                 self.options, length, sums.window, None, fitted.model, fitted.known
             ).report
-        summary = self.summary(length)
+        if not (summary := self.summary(length)).is_fitted:
+            summary = self._summaries[length] = summary.without_evidence()
         self._models[length] = _FittedModel(
             summary.model, self.head, summary.shortest_variance, summary.known
         )
@@ -190,8 +191,8 @@ class Analysis:
         return variances_of_blocks(options, estimator, length, sums)
 
     def summary(self, length: int) -> Summary:
-        """The window's sums, with the evidence for its noise model."""
-        if (summary := self._sums(length)).evidence is None:
+        """The window's sums, with its noise model or the evidence for it."""
+        if (summary := self._sums(length)).evidence is None and not summary.is_fitted:
             self._summaries[length] = summary.with_evidence(self._accumulator)
         return self._summaries[length]
 

@@ -33,16 +33,25 @@ class FittedTrend(NamedTuple):
     drift_by_walk: float | None = None
 
 
-def fitted_trend(
-    options: AnalysisOptions, window: WindowSums, model: NoiseModel | None
-) -> FittedTrend:
-    offset, drift = (fitted and fitted * options.scale for fitted in window.trend[:2])
-    if model is None or drift is None:
-        return FittedTrend(offset, drift)
+def variances_of_the_trend(
+    options: AnalysisOptions, window: WindowSums, model: NoiseModel
+) -> tuple[float, float]:
+    """The variances of the offset and of the drift, under the model's power laws."""
     *levels, occupancy = _long_term_noise(options, window, model)
-    variances = trend_variances(
+    return trend_variances(
         window.trend, occupancy, np.array(levels), window.intervals, options.kind == "phase"
     )
+
+
+def fitted_trend(
+    options: AnalysisOptions,
+    window: WindowSums,
+    model: NoiseModel | None,
+    variances: tuple[float, float] | None,
+) -> FittedTrend:
+    offset, drift = (fitted and fitted * options.scale for fitted in window.trend[:2])
+    if model is None or variances is None:
+        return FittedTrend(offset, drift)
     offset_error, drift_error = np.sqrt(np.add(variances, model.trend_allowances)).tolist()
     if model.power_laws.long_term is not None:  # a model that fits poorly is not followed far
         most = _longest_deviation(options, window)

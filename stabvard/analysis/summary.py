@@ -10,7 +10,7 @@ import numpy as np
 
 from stabvard.analysis.edf_steps import Circumstances, qualities_in_time_domain
 from stabvard.analysis.noise_model import Evidence, NoiseModel, evidence_of, noise_model_of
-from stabvard.analysis.offset_and_drift import fitted_trend
+from stabvard.analysis.offset_and_drift import fitted_trend, variances_of_the_trend
 from stabvard.analysis.options import AnalysisOptions, octaves
 from stabvard.analysis.points import Estimate, KnownBounds, make_points
 from stabvard.analysis.report import Ageing, Line, Report
@@ -26,6 +26,7 @@ from stabvard.units import SECONDS_PER_DAY, readable
 _FEWEST_FOR_GAPS = 32  # samples; fewer do not show the noise that the bias of a gap depends on
 
 _SAME_LAYOUT = 0.01  # of a count of terms; the bounds' width then changes by half of that
+_SAME_SAMPLES = 0.002  # of their count; the drift's uncertainty then changes by 0.5 % at most
 
 
 class _Terms(NamedTuple):
@@ -50,6 +51,8 @@ class KnownUncertainties:
 
     qualities: dict[Estimator, tuple[_Terms, list[Quality]]] = field(default_factory=dict)
     bounds: KnownBounds = field(default_factory=dict)
+    trend: tuple[int, tuple[float, float]] | None = None
+    """A window's number of samples, and the variances of its offset and drift."""
 
 
 def is_scant(sums: TermSums | None, family: Family, factor: int, length: int, share: float) -> bool:
@@ -74,6 +77,8 @@ class Summary:
     known_model: NoiseModel | None = None
     """From a window so like this one that the model need not be fitted again."""
     known: KnownUncertainties = field(default_factory=KnownUncertainties)
+    is_fitted: bool = False
+    """Whether `known_model` was fitted to this very window."""
 
     def with_evidence(self, accumulator: Accumulator) -> "Summary":
         """This summary, ready to fit its noise model if bounds are wanted."""
@@ -81,6 +86,10 @@ class Summary:
             return self
         evidence = evidence_of(accumulator, self.length, self.window, self.scale)
         return replace(self, evidence=evidence, known=KnownUncertainties())
+
+    def without_evidence(self) -> "Summary":
+        """This summary with its model fitted. The evidence takes more memory than all else."""
+        return replace(self, evidence=None, known_model=self.model, is_fitted=True)
 
     @property
     def scale(self) -> float:
@@ -169,7 +178,7 @@ class Summary:
             return [None] * len(factors)
         asked = _Terms(factors, layouts, window.intervals, drift_removed, window.most_edf)
         known = self.known.qualities.get(estimator)
-        if known and (known[0] == asked or (self.known_model and asked.are_like(known[0]))):
+        if known and (known[0] == asked or (self._borrows_its_model and asked.are_like(known[0]))):
             return known[1]
         drift_fitted_to = self.options.kind if drift_removed else None
         cases = [
@@ -182,6 +191,18 @@ class Summary:
         qualities = qualities_in_time_domain(model, cases)
         self.known.qualities[estimator] = asked, qualities
         return qualities
+
+    @property
+    def _borrows_its_model(self) -> bool:
+        return self.known_model is not None and not self.is_fitted
+
+    def _trend_variances(self) -> tuple[float, float] | None:
+        window, known = self.window, self.known
+        if self.model is None or window.trend.drift is None:
+            return None
+        if not known.trend or abs(window.samples - known.trend[0]) > _SAME_SAMPLES * window.samples:
+            known.trend = window.samples, variances_of_the_trend(self.options, window, self.model)
+        return known.trend[1]
 
     def _power_law_taus(self) -> tuple[float, float] | None:
         """The first and the last tau that the power laws describe, unless they describe all."""
@@ -219,7 +240,8 @@ class Summary:
     def report(self) -> Report:
         """Everything but the estimators that need a pass over the window."""
         options, model, tau0 = self.options, self.model, float(self.options.tau0)
-        trend, per_day = fitted_trend(options, self.window, model), SECONDS_PER_DAY / tau0
+        trend = fitted_trend(options, self.window, model, self._trend_variances())
+        per_day = SECONDS_PER_DAY / tau0
         estimates = [
             estimate
             for estimator in options.estimators

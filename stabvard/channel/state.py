@@ -20,7 +20,7 @@ from stabvard.series.exclusions import ExcludedRun
 from stabvard.series.strip import Position, Strip
 from stabvard.series.time_map import Anchor
 
-_FOR_THE_HISTORY = {"progress", "intake"}
+_FOR_THE_HISTORY = ("progress", "intake")
 
 VERSION = 3
 """A change to any part needs a new version, and a step in `store.migrations`."""
@@ -81,7 +81,8 @@ class EnsemblePlan:
 class ChannelState:
     """A channel's one saved state. Each field is a part, and so is each entry of a dict.
 
-    A commit writes only the parts that have changed, and an unusable part costs only itself.
+    A commit writes only the parts that have changed, and an unusable part costs only itself. The
+    intake's fields are parts too, since few change with each sample, but they are used together.
     """
 
     version: int = VERSION
@@ -105,6 +106,8 @@ class ChannelState:
         for name, value in vars(self).items():
             if isinstance(value, dict):
                 parts.update((f"{name} {key}", entry) for key, entry in value.items())
+            elif isinstance(value, IntakeState):
+                parts.update(parts_of_the_intake(value))
             elif value:
                 parts[name] = value
         return parts
@@ -116,7 +119,7 @@ class ChannelState:
             return cls(), [f"its saved state has version {parts['version']}, so it starts afresh"]
         values: dict[str, Any] = {}
         problems = []
-        for label, loaded in parts.items():
+        for label, loaded in _with_the_intake_joined(parts).items():
             name, _, key = label.partition(" ")
             try:
                 kind = _KINDS.get(name)
@@ -132,6 +135,18 @@ class ChannelState:
 
 
 _KINDS = {part.name: get_type_hints(ChannelState)[part.name] for part in fields(ChannelState)}
+_INTAKE_LABELS = [f"intake {part.name}" for part in fields(IntakeState)]
+
+
+def parts_of_the_intake(intake: IntakeState) -> dict[str, object]:
+    """An intake's state as parts. Those that are None are not stored."""
+    return dict(zip(_INTAKE_LABELS, vars(intake).values(), strict=True))
+
+
+def _with_the_intake_joined(parts: Mapping[str, object]) -> dict[str, object]:
+    joined = {label: part for label, part in parts.items() if label not in _INTAKE_LABELS}
+    intake = {label.split()[1]: parts[label] for label in _INTAKE_LABELS if label in parts}
+    return joined | {"intake": intake} if intake else joined
 
 
 @dataclass
@@ -172,7 +187,8 @@ def needed_slots(parts: Mapping[str, object], stored: range, length: int) -> ran
 
     They are the `length` slots before that, and any that a difference has yet to pair.
     """
-    state, _ = ChannelState.from_parts({key: parts[key] for key in _FOR_THE_HISTORY & set(parts)})
+    wanted = {label: part for label, part in parts.items() if label.startswith(_FOR_THE_HISTORY)}
+    state, _ = ChannelState.from_parts(wanted)
     end = stored.stop if state.progress is None else min(stored.stop, state.progress.watched)
     start = end - length
     if state.intake and (wanted_from := state.intake.timeline.wanted_from) is not None:

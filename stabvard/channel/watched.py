@@ -20,7 +20,7 @@ from stabvard.channel.logbook import Entry, EntryType, entry_for
 from stabvard.channel.spec import ChannelSpec
 from stabvard.channel.state import ChannelState, History, Update
 from stabvard.errors import StateError
-from stabvard.saved import as_json
+from stabvard.saved import as_json, changed_parts
 from stabvard.series.dates import iso
 from stabvard.series.exclusions import ExcludedRun, Exclusion
 from stabvard.series.strip import Position
@@ -309,11 +309,7 @@ class Watched:
         if self._is_saved:
             return None
         parts, stored = self.state().parts(), self._in_the_store
-        changed = {
-            name: part
-            for name, part in parts.items()
-            if (old := stored.get(name)) is not part and old != part
-        }
+        changed = changed_parts(parts, stored)
         self._in_the_store, self._is_saved = parts, True
         gone = dict.fromkeys(stored.keys() - parts.keys())
         entries = tuple(self._entries)

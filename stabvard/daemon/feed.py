@@ -44,14 +44,17 @@ class Feed:
             self.name, kind, source.up, source.problem, source.failures, rejected, refused
         )
 
-    def state(self) -> dict[str, Any]:
-        return {self.config.kind: self.source.state(), "waiting": self.router.state() or None}
+    def take_state(self) -> dict[str, Any]:
+        """The parts of its state that must go with the next commit."""
+        parts = {self.config.kind: self.source.state(), "waiting": self.router.state() or None}
+        return parts | self.source.take_further_parts()
 
     def resume(self, saved: Mapping[str, Any]) -> None:
         """Restore the source and its waiting messages. Call it after `connect`."""
         try:
             if (source_state := saved.get(self.config.kind)) is not None:
                 self.source.resume(source_state)
+            self.source.resume_further_parts(saved)
             self.router.resume(checked(list[Waiting], saved.get("waiting", [])))
         except StateError as error:
             log.warning("source %s starts afresh: its state is unusable (%s)", self.name, error)

@@ -75,6 +75,7 @@ class Fleet:
         self.wants_saving.set()
 
     async def start(self) -> None:
+        """Make the channels from the store, and wait until each has something to show."""
         try:
             self._decisions = await self._saver.decisions()
         except StateError as error:
@@ -87,6 +88,9 @@ class Fleet:
         self._templates.adopt(self.config, wanted.values())
         await self._connect_feeds()
         self._start_runners()
+        for runner in list(self.runners.values()):
+            await runner.ready.wait()
+        self._shared.has_started.set()
 
     def start_sources(self) -> None:
         for feed in self._feeds.values():
@@ -236,7 +240,7 @@ class Fleet:
         self._tell_news()  # or a crash would leave a change saved that nobody is told of
         self.wants_saving.clear()
         entries, self._entries = self._entries, []
-        states = {source_owner(name): feed.state() for name, feed in self._feeds.items()}
+        states = {source_owner(name): feed.take_state() for name, feed in self._feeds.items()}
         states |= self._templates.states() | {"clock": vars(clock.state())}
         states["notifications"] = self._notifier.state()
         receipts = [feed.source.receipt() for feed in self._feeds.values()]

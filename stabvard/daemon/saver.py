@@ -15,6 +15,7 @@ from stabvard.channel.state import History, Update
 from stabvard.daemon import clock
 from stabvard.daemon.control.orders import Orders
 from stabvard.daemon.control.requests import Answer, Order
+from stabvard.saved import changed_parts
 from stabvard.serve.views import StoreView
 from stabvard.store.schema import OPERATOR
 from stabvard.store.store import Store
@@ -77,9 +78,10 @@ class Saver:
     ) -> bool:
         """Write and commit. True if all that has been handed over, now and before, is on disk."""
         changed = {
-            owner: parts for owner, parts in states.items() if self._saved.get(owner) != parts
+            owner: changed_parts(parts, self._saved.get(owner, {}))
+            for owner, parts in states.items()
         }
-        self._saved |= changed
+        self._saved |= states
 
         def write() -> bool:
             store = self._store

@@ -159,8 +159,6 @@ class Service:
         fleet = self._fleet
         fleet.log("start", _start_text(self._saver.last_entries))
         await fleet.start()
-        for runner in list(fleet.runners.values()):
-            await runner.ready.wait()
         host, port = fleet.config.listen
         try:
             port = await self._server.start(host, port, self._access)

@@ -25,6 +25,8 @@ class Shared:
     waiting_passes: int = 0
     """How many wait for `passing`, or have it."""
     is_paused: bool = False
+    has_started: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set once every channel has had its first refresh."""
 
     @contextlib.asynccontextmanager
     async def paused(self) -> AsyncIterator[None]:

@@ -89,9 +89,12 @@ class Windows:
                 memory.release_scratch()
             return result
 
-        self._shared.waiting_passes += 1
+        shared, asked = self._shared, clock.now()
+        shared.waiting_passes += 1
         try:
-            async with self._shared.passing:  # one copy of a window at a time
+            async with shared.passing:  # one copy of a window at a time
+                if clock.now() - asked > _FIRST_PASS_WAIT:  # too late for the first scrape
+                    await shared.has_started.wait()
                 analysis, loop = channel.analysis, asyncio.get_running_loop()
                 now = Mark(analysis.head, analysis.samples, clock.now())
                 # The pass and the report share one noise model, which is fitted here.
@@ -101,11 +104,10 @@ class Windows:
                 draws = now.time < window.wants_a_trace_until or "fft" not in methods
                 held = [channel.window_pass(window.length)]
                 end = channel.time_of(analysis.head - 1) if draws else None
-                workers = self._shared.workers
-                result = await loop.run_in_executor(workers, run_and_release, held, draws)
+                result = await loop.run_in_executor(shared.workers, run_and_release, held, draws)
         except Exception as error:
             result, end = PassResult(), 0.0
             self._failed(error)
         finally:
-            self._shared.waiting_passes -= 1
+            shared.waiting_passes -= 1
         window.result, window.trace_end, window.has_news = result, end, True

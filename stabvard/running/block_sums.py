@@ -13,7 +13,6 @@ import numpy as np
 from stabvard.running.block_terms import (
     COUNT,
     FIELDS,
-    GROUP,
     INTERRUPTIONS,
     SQUARES,
     TOTAL,
@@ -31,6 +30,8 @@ from stabvard.stats.uncertainty.edf_time import TermLayout
 
 _CACHED_TERMS = 6144
 """Terms that are worked on at once, so that their scratch arrays stay in the CPU's cache."""
+_TAUS_IN_A_TERM = np.array([[2], [3]])
+"""How many taus an Allan term spans, and a Hadamard or modified one."""
 
 
 class Family(NamedTuple):
@@ -86,6 +87,8 @@ class RunningSums:
             ],
             dtype=np.int64,
         ).reshape(len(self._families), len(self.factors))
+        self._oldest_row = [int(family.filter != ALLAN) for family in self._families]
+        """Each family's row of `_TAUS_IN_A_TERM`."""
         self._places = ring.capacity // block + 2
         rows = len(self.factors)
         self._sums = np.zeros((len(self._families), 2, rows, self._places))
@@ -172,53 +175,92 @@ class RunningSums:
 
     def window(self, start: int) -> dict[Family, dict[int, TermSums]]:
         """Totals, by factor, of the terms that begin at slot `start` or later."""
-        block, end, tail = self._block, self._ring.end, self._next * self._block
+        block, end = self._block, self._ring.end
         count = int(np.searchsorted(2 * self.factors, end - start))
         if not count:
             return {family: {} for family in self._families}
         factors = self.factors[:count]
-        # Hadamard terms start one slot after the modified ones, so the two share their part block.
-        widths = sorted({2 if family.filter == ALLAN else 3 for family in self._families})
-        heads = {w: np.minimum((start + w * factors - 1) // block, self._next) for w in widths}
-        open_block = self._part_block(factors, np.full(count, self._next), is_open=True)
-        stored_blocks = {
-            width: self._part_block(factors, heads[width], is_open=False, only_allan=width == 2)
-            for width in widths
-        }
-        oldest = int(heads[widths[0]].min()) + 1
-        numbers, within = np.arange(oldest, self._next), np.arange(block, dtype=np.int16)
-        stored = self._stored(count, numbers)
+        # The block in which each tau's first term ends. Hadamard terms start one slot after the
+        # modified ones, so the two share theirs.
+        oldest = np.minimum((start + _TAUS_IN_A_TERM * factors - 1) // block, self._next)
+        totals, crowding = self._of_whole_blocks(oldest[self._oldest_row])
+        parts, sizes = self._of_part_blocks(start, oldest)
+        totals += parts.sum(axis=2)
+        crowding += (parts[:, COUNT] ** 2 / np.maximum(sizes, 1)).sum(axis=1)
         result = {}
-        for index, family in enumerate(self._families):
-            width, firsts = 2 if family.filter == ALLAN else 3, start + self._spans[index, :count]
-            whole = (numbers > heads[width][:, None]).astype(float)
-            totals = np.vecdot(stored[index], whole)
-            crowding = np.vecdot(stored[index, COUNT] ** 2, whole) / block
-            for (terms, holes), starts, stop in (
-                (open_block, np.full(count, tail), end),
-                (stored_blocks[width], heads[width] * block, tail),
-            ):
-                block_terms = terms[family.filter]
-                low, high = (
-                    np.minimum(np.maximum(edge - starts, 0), block).astype(np.int16)
-                    for edge in (firsts, stop)
-                )
-                slots = within[: block_terms.shape[1]]
-                inside = (slots >= low[:, None]) & (slots < high[:, None])
-                part = np.zeros((len(FIELDS), count, 1))
-                if family.decimated:
-                    kept = every_mth(np.where(inside, block_terms, np.nan), factors, starts)
-                    part = decimated_sums(kept, factors, starts, len(slots), 1)
-                else:
-                    total = family.filter in self._means
-                    block_sums(
-                        block_terms[:, None], part, holes=holes, total=total, inside=inside[:, None]
-                    )
-                totals += part[..., 0]
-                crowding += part[COUNT, :, 0] ** 2 / np.maximum(high - low, 1)
-            _per_term(totals, family, factors)
-            result[family] = by_factor(factors, totals, crowding, family.decimated)
+        for family, its_totals, its_crowding in zip(self._families, totals, crowding, strict=True):
+            _per_term(its_totals, family, factors)
+            result[family] = by_factor(factors, its_totals, its_crowding, family.decimated)
         return result
+
+    def _of_whole_blocks(self, oldest: Ints) -> tuple[Floats, Floats]:
+        """The totals of the stored blocks after `oldest`, and their `crowding` for `by_factor`.
+
+        `oldest` is by family and factor, and the totals are by family, field and factor.
+        """
+        numbers = np.arange(oldest.min() + 1, self._next)
+        stored = self._stored(oldest.shape[1], numbers)
+        whole = (numbers > oldest[..., None]).astype(float)
+        crowding = np.vecdot(stored[:, COUNT] ** 2, whole) / self._block
+        return np.vecdot(stored, whole[:, None]), crowding
+
+    def _of_part_blocks(self, start: int, oldest: Ints) -> tuple[Floats, Ints]:
+        """The sums of the terms in a window's oldest block and in the open one, and their slots.
+
+        The axes are family, field, block and factor; the numbers of slots have no field.
+        """
+        block, count = self._block, oldest.shape[1]
+        factors = self.factors[:count]
+        terms, holes = self._terms_of_part_blocks(factors, oldest)
+        starts = np.full((len(self._families), 2, count), self._next * block)
+        starts[:, 0] = oldest[self._oldest_row] * block
+        stops = np.array([[self._next * block], [self._ring.end]])
+        low, high = (
+            np.minimum(np.maximum(edge - starts, 0), block).astype(np.int16)
+            for edge in (start + self._spans[:, None, :count], stops)
+        )
+        slots = np.arange(block, dtype=np.int16)
+        inside = (slots >= low[..., None]) & (slots < high[..., None])
+        parts = np.zeros((len(self._families), len(FIELDS), 2, count))
+        for index, (filter, decimated) in enumerate(self._families):
+            if not decimated:
+                total = filter in self._means
+                block_sums(
+                    terms[filter], parts[index], holes=holes, total=total, inside=inside[index]
+                )
+                continue
+            rows = np.where(inside[index], terms[filter], np.nan).reshape(2 * count, block)
+            twice, firsts = np.tile(factors, 2), starts[index].ravel()
+            sums = decimated_sums(every_mth(rows, twice, firsts), twice, firsts, block, 1)
+            parts[index] = sums.reshape(len(FIELDS), 2, count)
+        return parts, high - low
+
+    def _terms_of_part_blocks(
+        self, factors: Ints, oldest: Ints
+    ) -> tuple[dict[Filter, Floats], bool]:
+        """Each filter's terms by block, factor and slot, and whether some may be missing.
+
+        The blocks are the filter's oldest and the open one. All are differenced in one go, since
+        NumPy's calls cost more than its arithmetic here.
+        """
+        block, count, end = self._block, len(factors), self._ring.end
+        numbers = np.concatenate((oldest[1], np.full(count, self._next), oldest[0]))
+        diffs = differences(self._ring, np.tile(factors, 3), numbers * block, block)
+        terms = {
+            ALLAN: diffs.second[count:].reshape(2, count, block)[::-1],
+            HADAMARD: diffs.third[: 2 * count].reshape(2, count, block),
+        }
+        if self._modified:
+            of_the_open, written = diffs.rows(count, 2 * count), end - self._next * block
+            for steps in (of_the_open.steps, of_the_open.count_steps):
+                if steps is not None:
+                    steps[:, written:] = 0
+            anchors = self._anchors[:, np.arange(count), oldest[1] % self._places]
+            newest = self._recursion.advanced(range(count), of_the_open, written, end, keep=False)
+            ends = np.concatenate((anchors, newest), axis=1)
+            modified = modified_terms(diffs.rows(0, 2 * count), np.tile(factors, 2), *ends)[0]
+            terms[MODIFIED] = modified.reshape(2, count, block)
+        return terms, diffs.holes
 
     def blocks(self, family: Family, start: int, stop: int) -> BlockSums:
         """One family's sums in each block whose terms all lie from `start` to before `stop`."""
@@ -250,28 +292,6 @@ class RunningSums:
         return np.concatenate(
             [table[:, :, :rows].take(numbers, 3, mode="wrap") for table in tables], 1
         )
-
-    def _part_block(
-        self, factors: Ints, numbers: Ints, *, is_open: bool, only_allan: bool = False
-    ) -> tuple[dict[Filter, Floats], bool]:
-        """For each factor the terms of one block, and whether some may be missing."""
-        end, length = self._ring.end, self._block
-        written = end - self._next * self._block
-        if is_open:
-            length = (written // GROUP + 1) * GROUP
-        diffs = differences(self._ring, factors, numbers * self._block, length)
-        terms = {ALLAN: diffs.second, HADAMARD: diffs.third}
-        if self._modified and not only_allan:
-            rows = range(len(factors))
-            if is_open:
-                for steps in (diffs.steps, diffs.count_steps):
-                    if steps is not None:
-                        steps[:, written:] = 0
-                ends = self._recursion.advanced(rows, diffs, written, end, keep=False)
-            else:
-                ends = self._anchors[:, rows, numbers % self._places]
-            terms[MODIFIED] = modified_terms(diffs, factors, *ends)[0]
-        return terms, diffs.holes
 
 
 def _per_term(totals: Floats, family: Family, factors: Ints) -> None:

@@ -1,7 +1,7 @@
 """The Allan, Hadamard and modified Allan terms that end at a run of slots, and their sums."""
 
 from math import gcd
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,11 @@ class Differences(NamedTuple):
     @property
     def holes(self) -> bool:
         return self.count_steps is not None
+
+    def rows(self, start: int, stop: int) -> "Differences":
+        """Views of some of the rows."""
+        views: list[Any] = [None if each is None else each[start:stop] for each in self]
+        return Differences(*views)
 
 
 def differences(ring: Ring, factors: Ints, starts: Ints, length: int) -> Differences:

@@ -12,6 +12,7 @@ from stabvard.running.block_terms import Differences
 from stabvard.running.ring import Ring
 from stabvard.series.arrays import Floats, Ints
 
+_REDONE_AT_ONCE = 1 << 14  # slots, whose scratch arrays fit the CPU's cache
 _ROUNDING_BUDGET = 1e8
 """Errors add in quadrature, each 1e-16 of its operand, so this many squares make 1e-12."""
 
@@ -62,13 +63,18 @@ class Recursion:
 
     def _afresh(self, factor: int, end: int) -> tuple[float, int]:
         """A and its number of differences at slot `end - 1`, computed from the ring."""
-        record = self._ring.record(end - 3 * factor, end)
-        oldest, middle, newest = record.parts.reshape(-1, 3, factor).swapaxes(0, 1)
-        parts = newest - middle
-        parts -= middle - oldest
-        second = parts[0] + parts[1] if self._ring.summed else parts[0]
-        if record.origins is not None:
-            second[record.origins[:factor] != record.origins[-factor:]] = np.nan
-        absent = np.isnan(second)
-        second[absent] = 0
-        return float(second.sum()), factor - int(np.count_nonzero(absent))
+        ring, total, count = self._ring, 0.0, 0
+        for start in range(end - factor, end, _REDONE_AT_ONCE):
+            length = min(_REDONE_AT_ONCE, end - start)
+            newest, middle, oldest = (ring.row(start - lag * factor, length) for lag in range(3))
+            parts = newest - middle
+            parts -= middle - oldest
+            second = parts[0] + parts[1] if ring.summed else parts[0]
+            if ring.broken_since(start - 2 * factor):
+                first, last = (ring.segments(at, at + length) for at in (start - 2 * factor, start))
+                second[first != last] = np.nan
+            absent = np.isnan(second)
+            second[absent] = 0
+            total += float(second.sum())
+            count += length - int(np.count_nonzero(absent))
+        return total, count

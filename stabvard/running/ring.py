@@ -148,10 +148,14 @@ class Ring:
 
     def record(self, start: int, stop: int) -> PhaseRecord:
         """A copy of these slots, which is safe to hand to another thread."""
+        origins = self.segments(start, stop) if self.broken_since(start) else None
+        return PhaseRecord(self._copy_of(self._parts, start, stop), origins)
+
+    def segments(self, start: int, stop: int) -> Origins:
+        """A copy of the segment numbers of these slots."""
+        return self._copy_of(self._segments, start, stop)
+
+    def _copy_of(self, array: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
         begin = start % self.capacity
-        first = slice(begin, min(begin + stop - start, self.capacity))
-        second = slice(0, stop - start - (first.stop - first.start))
-        parts = np.concatenate((self._parts[:, first], self._parts[:, second]), axis=1)
-        if not self.broken_since(start):
-            return PhaseRecord(parts, None)
-        return PhaseRecord(parts, np.concatenate((self._segments[first], self._segments[second])))
+        first = array[..., begin : min(begin + stop - start, self.capacity)]
+        return np.concatenate((first, array[..., : stop - start - first.shape[-1]]), axis=-1)

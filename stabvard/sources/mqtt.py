@@ -10,7 +10,7 @@ import contextlib
 import logging
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from math import inf
@@ -35,6 +35,7 @@ from stabvard.sources.source import Outlet, Source, SourceError
 
 log = logging.getLogger(__name__)
 MAX_QUEUED_ALERTS = 1000
+_RECEIVED = "received "  # and a number: the name of a saved batch of checksums
 _STALL_LOOK = 0.25  # seconds. A round number
 _TOPICS_AT_ONCE = 8  # in one SUBSCRIBE, which is said to be the most that AWS IoT takes
 _TRIES_TO_PUBLISH = 3  # one lost connection may be the network's fault, but hardly three in a row
@@ -57,10 +58,9 @@ _NOTHING_CAME = (
 
 @dataclass(frozen=True)
 class MqttState:
-    """What outlasts a restart: the subscriptions, and what tells a repeated message from a new."""
+    """What outlasts a restart, beside the checksums of the latest messages."""
 
     subscribed: tuple[str, ...]
-    received: tuple[int, ...]
     last: LastMessage = field(default_factory=LastMessage)
     cap: int | None = None
     """On the messages in flight, where the broker has one."""
@@ -77,7 +77,7 @@ class MqttSource(Source):
         self._subscribed: set[str] = set()
         """Every topic filter of ours that the broker's session may still hold."""
         self._may_widen = True
-        self._received, self._copies = Received(), Copies(LastMessage())
+        self._received, self._copies = Received({}), Copies(LastMessage())
         self._client: DirectClient | None = None
         self._receipts: Receipts | None = None
         self._store_works = True
@@ -90,12 +90,24 @@ class MqttSource(Source):
 
     def state(self) -> MqttState:
         subscribed = tuple(sorted(self._subscribed))
-        return MqttState(subscribed, self._received.state(), self._copies.last, self._cap)
+        return MqttState(subscribed, self._copies.last, self._cap)
 
     def resume(self, loaded: object) -> None:
         state = checked(MqttState, loaded)
         self._subscribed, self._cap = set(state.subscribed), state.cap
-        self._received, self._copies = Received(state.received), Copies(state.last)
+        self._copies = Copies(state.last)
+
+    def take_further_parts(self) -> dict[str, Any]:
+        changes = self._received.take_changes()
+        return {f"{_RECEIVED}{number}": batch for number, batch in changes.items()}
+
+    def resume_further_parts(self, parts: Mapping[str, object]) -> None:
+        batches = {
+            label.removeprefix(_RECEIVED): batch
+            for label, batch in parts.items()
+            if label.startswith(_RECEIVED)
+        }
+        self._received = Received(checked(dict[int, list[int]], batches))
 
     def subscribe(self, topics: Iterable[str], patience: float) -> None:
         """Listen to these topics from now on. Messages may be held up for `patience` seconds."""

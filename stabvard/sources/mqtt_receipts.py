@@ -2,7 +2,7 @@
 
 from array import array
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from hashlib import blake2b
 from math import inf
 
@@ -30,11 +30,18 @@ def checksum_of(message_id: int, payload: bytes) -> int:
 class Received:
     """A checksum of each message that the broker may yet send again.
 
-    It is saved with the samples, so a message is in both or in neither.
+    It is saved with the samples, so a message is in both or in neither. A commit writes only its
+    own messages' checksums, as one numbered batch.
     """
 
-    def __init__(self, checksums: Iterable[int] = ()) -> None:
-        self._checksums = OrderedDict.fromkeys(checksums)
+    def __init__(self, batches: Mapping[int, Iterable[int]]) -> None:
+        self._saved_batches = deque(sorted(batches))
+        self._checksums = OrderedDict(
+            (checksum, number) for number in self._saved_batches for checksum in batches[number]
+        )
+        """Each with the number of its batch, oldest first."""
+        self._batch_number = max(batches, default=-1) + 1
+        self._batch: list[int] = []
         self._older = array("Q")
         """Those of acknowledged messages, which a broker restored from a snapshot sends again."""
         self._restorable: set[int] = set()
@@ -44,8 +51,22 @@ class Received:
         self.resending = True
         """Whether the broker may still be resending old messages, so none may be forgotten."""
 
-    def state(self) -> tuple[int, ...]:
-        return tuple(self._checksums)
+    def take_changes(self) -> dict[int, list[int] | None]:
+        """By number, the batch that is new since the last call, and None for each forgotten one."""
+        changes: dict[int, list[int] | None] = {}
+        oldest = next(iter(self._checksums.values()), self._batch_number)
+        while self._saved_batches and self._saved_batches[0] < oldest:
+            changes[self._saved_batches.popleft()] = None
+        if self._batch:
+            changes[self._batch_number], self._batch = self._batch, []
+            self._saved_batches.append(self._batch_number)
+            self._batch_number += 1
+        return changes
+
+    def _remember(self, checksum: int) -> None:
+        self._checksums[checksum] = self._batch_number
+        self._checksums.move_to_end(checksum)
+        self._batch.append(checksum)
 
     def reconnected(self, *, has_the_session: bool) -> None:
         self.resending = True
@@ -56,11 +77,10 @@ class Received:
         # A snapshot's messages come first, with the ids that they had. New ones go on counting.
         goes_on = self._last_id is None or message_id == self._last_id % _LAST_ID + 1
         if checksum in self._restorable and (resent or not goes_on):
-            self._checksums[checksum] = None
+            self._remember(checksum)
             return True
         known = checksum in self._checksums
-        self._checksums[checksum] = None
-        self._checksums.move_to_end(checksum)
+        self._remember(checksum)
         self.resending &= resent
         self._last_id = message_id
         if not resent:

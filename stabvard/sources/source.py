@@ -5,7 +5,7 @@ import logging
 import os
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from stabvard.formats.events import Notice, Rejected
@@ -79,6 +79,13 @@ class Source:
 
     def resume(self, loaded: object) -> None:
         """Carry on from a saved state. Raises StateError if it is not what `state` gave."""
+
+    def take_further_parts(self) -> dict[str, Any]:
+        """The changes to state that is too large to be saved whole, with None for a part gone."""
+        return {}
+
+    def resume_further_parts(self, parts: Mapping[str, object]) -> None:
+        """Take up its own among the saved parts. Raises StateError if one is unusable."""
 
     def silence_hint(self, topic: str | None) -> str | None:
         """The likely cause, if a channel gets no samples."""

@@ -54,6 +54,18 @@ def to_format_3(connection: sqlite3.Connection) -> None:
             _log_the_changes(connection, parts.get("changes", []))
         if parts:
             _rewrite(connection, owner, parts, is_a_covariance_hat=f"{channel}.pairs" in names)
+    _set_the_checksums_apart(connection)
+
+
+def _set_the_checksums_apart(connection: sqlite3.Connection) -> None:
+    """Make a part of their own of the checksums in each MQTT source's state."""
+    query = "SELECT owner FROM state WHERE owner LIKE 'source %' AND key = 'mqtt'"
+    for [owner] in connection.execute(query).fetchall():
+        with suppress(TypeError, LookupError, AttributeError):  # the source will say it is damaged
+            state = _parts(connection, owner)["mqtt"]
+            parts = {"received 0": state.pop("received"), "mqtt": state}
+            rows = [(owner, key, json.dumps(part)) for key, part in parts.items()]
+            connection.executemany("INSERT OR REPLACE INTO state VALUES (?, ?, ?)", rows)
 
 
 def _log_the_changes(connection: sqlite3.Connection, changes: list[Parts]) -> None:
@@ -130,7 +142,8 @@ def _converted(key: str, part: Any, is_a_covariance_hat: bool) -> Parts:
     if key == "intake":
         part["tagged"]["unconfirmed"] = part["tagged"].pop("doubted")
         part["timeline"]["wanted_from"] = part["timeline"]["head"] - _UNPAIRED_SLOTS
-    elif key.startswith("alerts "):
+        return {f"intake {name}": value for name, value in part.items() if value is not None}
+    if key.startswith("alerts "):
         memory = part["memory"]
         memory["failing_taus"] = memory.pop("offences", [])
         if baseline := memory.get("baseline"):

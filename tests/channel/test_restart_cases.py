@@ -229,7 +229,7 @@ def test_an_alert_that_raises_reports_an_error_and_spares_all_else(
 @pytest.mark.parametrize(
     ("part", "junk", "breaks", "firing"),
     [
-        ("intake", '{"timeline": 5}', 1, True),
+        ("intake timeline", "5", 1, True),
         ("alerts worse", "[]", 0, False),
         ("progress", '"soon"', 0, True),
         ("version", "99", 1, False),

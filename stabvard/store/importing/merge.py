@@ -8,7 +8,7 @@ import numpy as np
 
 from stabvard.channel.backlog import Progress
 from stabvard.channel.spec import ChannelSpec
-from stabvard.channel.state import ChannelState, Update
+from stabvard.channel.state import ChannelState, Update, parts_of_the_intake
 from stabvard.intake.intake import IntakeState
 from stabvard.running.thinning import cells as cell
 from stabvard.running.thinning.digest import Digest
@@ -203,7 +203,7 @@ class Merge:
                 origin_slot = imported.tagged.origin_slot + offset
                 intake = replace(intake, tagged=replace(imported.tagged, origin_slot=origin_slot))
             changed["progress"] = Progress(end)
-        changed["intake"] = replace(intake, timeline=timeline)
+        changed |= parts_of_the_intake(replace(intake, timeline=timeline))
         self._store.set_state(self._spec.series, changed)
         self._store.flush()
 
