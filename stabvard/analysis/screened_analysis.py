@@ -46,6 +46,10 @@ class ScreenedAnalysis(Analysis):
         """How many have been found up to the last `fold`."""
         return self._screen.outlier_count
 
+    def count_outliers_from(self, slot: int) -> None:
+        """Those before this slot need not be counted, which makes a history quicker to add."""
+        self._screen.counted_from = slot
+
     def add(self, strip: Strip) -> None:
         """Add a strip that lies beyond the head, or else corrects some of the newest slots."""
         if strip.first - self.head > RECENT_SLOTS:

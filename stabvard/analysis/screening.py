@@ -48,6 +48,8 @@ class Screen:
         self._changed_from = first_slot
         self._outliers: set[_Outlier] = set()
         self.outlier_count = 0
+        self.counted_from = first_slot
+        """Outliers well before this slot are not looked for, unless they are to be dropped."""
 
     @property
     def head(self) -> int:
@@ -77,8 +79,11 @@ class Screen:
 
         With it come the outliers that it drops, with NaN in the other slots.
         """
-        changed = self._judge_from((self._changed_from - REACH - 2) // SCALE_BLOCK * SCALE_BLOCK)
-        drop = self._screening.drop
+        drop, oldest = self._screening.drop, self._changed_from - REACH - 2
+        if not drop:
+            oldest = max(oldest, self.counted_from - RECENT_SLOTS)
+        oldest = oldest // SCALE_BLOCK * SCALE_BLOCK
+        changed = self._judge_from(oldest) if oldest < self.head else []
         start = min([self._changed_from, *changed]) if drop else self._changed_from
         strip = self.as_read(max(start, earliest), self.head)
         values, breaks = strip.values.copy(), set(strip.breaks)

@@ -132,14 +132,25 @@ class ChannelSet:
                 if job is not None:
                     job.run()
 
-    def tick(self, now: Now) -> None:
+    def saved_together(self) -> list[list[AnyChannel]]:
+        """The channels in lists, each of whose updates must be taken at one instant."""
+        tied, alone = [], []
         for member in self.members.values():
+            if member.spec.parents or member in self._followed:
+                tied.append(member)
+            else:
+                alone.append([member])
+        return [tied, *alone]
+
+    def tick(self, now: Now, among: Iterable[AnyChannel] | None = None) -> None:
+        for member in self.members.values() if among is None else among:
             member.tick(now)
 
-    def take_updates(self) -> list[Update]:
+    def take_updates(self, among: Iterable[AnyChannel] | None = None) -> list[Update]:
         """The samples and states of one instant, in the order in which they must be written."""
+        members = self.members.values() if among is None else among
         updates, self._of_the_retired = self._of_the_retired, []
-        return [*updates, *filter(None, (member.take_update() for member in self.members.values()))]
+        return [*updates, *filter(None, (member.take_update() for member in members))]
 
 
 def _made(

@@ -234,9 +234,11 @@ class Channel(Watched):
         thinning = spec.thinning(digests[0].stride if digests else None, self.longest)
         digests = digests if thinning else []
         excluder = self._excluder if spec.exclusions else None
-        return ExcludingAnalysis(
+        analysis = ExcludingAnalysis(
             spec.options, self.longest, spec.screening, self._first, thinning, digests, excluder
         )
+        analysis.count_outliers_from(self._stored_to.head)
+        return analysis
 
     @cached_property
     def longest(self) -> int:

@@ -5,7 +5,7 @@ import contextlib
 import json
 import logging
 import time
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 Task = asyncio.Task[None]
 Spawn = Callable[[Coroutine[Any, Any, None]], Task]
 _CLOSING_TIME = 1.5  # seconds for a source to close its connection. A round number
+_LONGEST_GATHERING = 0.01  # seconds of a commit's work before others get a turn. A round number
 
 
 class Fleet:
@@ -47,14 +48,13 @@ class Fleet:
         self._decisions = Decisions()
         self._configured: dict[str, ChannelSpec] = {}
         """The running channels' specs, without the operator's decisions."""
-        self._entries: list[Entry] = []
         self._channels = ChannelSet()
         self._shared = Shared(config, self._channels, ThreadPoolExecutor(2, "pass"), self._announce)
         self._tasks: dict[Runner, Task] = {}
         self._feeds: dict[str, Feed] = {}
         self._templates = Templates(saver)
         self._log = ThrottledLog("templates")
-        self._changing = asyncio.Lock()
+        self._changing, self._gathering = asyncio.Lock(), asyncio.Lock()
 
     @property
     def config(self) -> Config:
@@ -71,7 +71,7 @@ class Fleet:
 
     def log(self, type: EntryType, message: str) -> None:
         """Add an event of the whole daemon to the log, with the next commit."""
-        self._entries.append(Entry(time.time(), None, type, message))
+        self._saver.add(entries=[Entry(time.time(), None, type, message)])
         self.wants_saving.set()
 
     async def start(self) -> None:
@@ -132,16 +132,20 @@ class Fleet:
     async def _import(self, order: ImportLogs) -> Answer:
         """No channel may change while the store does, so all input waits in memory."""
         async with self._shared.paused():
-            with contextlib.ExitStack() as closed:
-                for feed in self._feeds.values():
-                    feed.valve.close()
-                    closed.callback(feed.valve.open)
+            with self._input_held():
                 await self._save()
                 answer = await self._saver.carry_out(order, self._all_specs())
                 # A failure from here on stops the daemon, since the old channels no longer fit.
                 await self._spawn(self._take_from_the_store(order.series.channel))
         self._start_runners()
         return answer
+
+    @contextlib.contextmanager
+    def _input_held(self) -> Iterator[None]:
+        with contextlib.ExitStack() as valves:
+            for feed in self._feeds.values():
+                valves.enter_context(feed.valve.closed())
+            yield
 
     async def _take_from_the_store(self, name: str) -> None:
         self._channels.forget(name)
@@ -236,18 +240,31 @@ class Fleet:
 
     async def _save(self) -> bool:
         """Commit the samples and each source's place, as of one instant. False if that fails."""
-        self._channels.tick(clock.moment())
-        self._tell_news()  # or a crash would leave a change saved that nobody is told of
-        self.wants_saving.clear()
-        entries, self._entries = self._entries, []
-        states = {source_owner(name): feed.take_state() for name, feed in self._feeds.items()}
-        states |= self._templates.states() | {"clock": vars(clock.state())}
-        states["notifications"] = self._notifier.state()
-        receipts = [feed.source.receipt() for feed in self._feeds.values()]
-        if committed := await self._saver.save(self._channels.take_updates(), states, entries):
+        async with self._gathering:
+            with self._input_held():
+                self.wants_saving.clear()
+                feeds = self._feeds.values()
+                self._saver.add_states({source_owner(f.name): f.take_state() for f in feeds})
+                receipts = [feed.source.receipt() for feed in feeds]
+                await self._gather_the_updates()
+            states = {"clock": vars(clock.state()), "notifications": self._notifier.state()}
+            self._saver.add_states(self._templates.states() | states)
+        if committed := await self._saver.commit():
             for receipt in filter(None, receipts):
                 receipt()
         return committed
+
+    async def _gather_the_updates(self) -> None:
+        """Hand the saver what is new in the channels. A large fleet takes several turns."""
+        now = clock.moment()
+        for channels in self._channels.saved_together():
+            self._channels.tick(now, channels)
+            for channel in channels:  # or a crash would leave a change that nobody is told of
+                self.runners[channel.spec.name].tell_news()
+            self._saver.add(self._channels.take_updates(channels))
+            if clock.now() - now.steady > _LONGEST_GATHERING:
+                await asyncio.sleep(0)
+                now = clock.moment()
 
     def _tell_news(self) -> None:
         for runner in self.runners.values():

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,9 @@ _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
 _M_ARENA_MAX = -8
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 """With Python's 700, what a fleet's commit makes would be looked through several times over."""
+_YOUNG_FOR_A_FULL_COLLECTION = 4500  # about an hour's, with the default commit_interval
+_SWITCH_INTERVAL = 0.0005
+"""Seconds for which the loop waits for a busy thread, after each NumPy call that lets it run."""
 
 
 @contextmanager
@@ -24,8 +28,9 @@ def loading_modules() -> Iterator[None]:
 
 
 def prepare() -> None:
-    """Set up the allocator and the collector. Call it before any thread starts."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    """Set up the allocator, the collector and the threads' turns. Call it before any starts."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 1, _YOUNG_FOR_A_FULL_COLLECTION)
+    sys.setswitchinterval(_SWITCH_INTERVAL)
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
 
@@ -38,6 +43,15 @@ def settle() -> None:
     gc.unfreeze()
     gc.collect()
     gc.freeze()
+
+
+def collect_a_little() -> None:
+    """Collect among the newest objects, and now and then among all.
+
+    Python counts only the objects that add to the total. A daemon replaces its own, so they would
+    gather uncounted for one long collection.
+    """
+    gc.collect(1 if gc.get_count()[2] < _YOUNG_FOR_A_FULL_COLLECTION else 2)
 
 
 def release_scratch() -> None:

@@ -158,13 +158,13 @@ class Router:
         for channel in self._channels(self._by_topic.get(topic, ())):
             channel.take([rejection])
         if topic not in self._by_topic:
-            self._reject(rejection)
+            self.count_a_fault(rejection)
 
     def notice(self, notice: Notice) -> None:
         self.troubles.notice(notice)
         self._log.tell(self.troubles, self.troubles.notices)
 
-    def _reject(self, rejection: Rejected) -> None:
+    def count_a_fault(self, rejection: Rejected) -> None:
         self.troubles.reject(rejection)
         self._log.tell(self.troubles, self.troubles.notices)
 
@@ -190,7 +190,7 @@ class Router:
         """Keep a message for the channel that a template is making, or can now start to make."""
         key = template.name, topic
         if self._waiting_bytes + len(payload) > MAX_WAITING_BYTES:
-            self._reject(Rejected("queue_full", "too much came for channels not yet made"))
+            self.count_a_fault(Rejected("queue_full", "too much came for channels not yet made"))
         elif key in self._waiting or self._admitted(template, topic, payload):
             self._waiting.setdefault(key, []).append((payload, arrival))
             self._waiting_bytes += len(payload)
@@ -203,8 +203,8 @@ class Router:
         events = Decoder(template.intake.selection).message(payload)
         if any(isinstance(event, Reading) for event in events):
             if refusal := self._admit(template, topic):
-                self._reject(refusal)
+                self.count_a_fault(refusal)
             return refusal is None
         if events and isinstance(events[0], Rejected) and topic not in self._by_topic:
-            self._reject(events[0])
+            self.count_a_fault(events[0])
         return False

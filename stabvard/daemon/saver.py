@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -35,7 +36,11 @@ class Saver:
         self._writing: list[tuple[float, int]] = []
         """For each save that has not ended, when it began and how many slots it has."""
         self.last_entries = tuple(store.last_entries(_LAST_ENTRIES))
+        self._updates: list[Update] = []
+        self._entries: list[Entry] = []
+        self._states: dict[str, dict[str, object]] = defaultdict(dict)
         self._saved: dict[str, dict[str, Any]] = {}
+        """By owner, the parts that were added last."""
 
     def view(self, hung_after: float = HUNG_AFTER) -> StoreView:
         """The store's health. A save that has run for `hung_after` seconds counts as a problem."""
@@ -70,18 +75,21 @@ class Saver:
     async def close(self) -> None:
         await self._call(self._store.close)
 
-    async def save(
-        self,
-        updates: list[Update],
-        states: dict[str, dict[str, Any]],
-        entries: Sequence[Entry] = (),
-    ) -> bool:
-        """Write and commit. True if all that has been handed over, now and before, is on disk."""
-        changed = {
-            owner: changed_parts(parts, self._saved.get(owner, {}))
-            for owner, parts in states.items()
-        }
+    def add(self, updates: Iterable[Update] = (), entries: Iterable[Entry] = ()) -> None:
+        """Keep these for the next commit."""
+        self._updates += updates
+        self._entries += entries
+
+    def add_states(self, states: Mapping[str, dict[str, Any]]) -> None:
+        """Keep for the next commit, by owner, the parts of state that have changed."""
+        for owner, parts in states.items():
+            self._states[owner] |= changed_parts(parts, self._saved.get(owner, {}))
         self._saved |= states
+
+    async def commit(self) -> bool:
+        """Write what has been added. True if all of that, now and before, is on disk."""
+        updates, entries, states = self._updates, self._entries, self._states
+        self._updates, self._entries, self._states = [], [], defaultdict(dict)
 
         def write() -> bool:
             store = self._store
@@ -89,7 +97,7 @@ class Saver:
             store.update(updates)
             new = (*entries, *(entry for update in updates for entry in update.entries))
             self.last_entries = (self.last_entries + new)[-_LAST_ENTRIES:]
-            for owner, state in changed.items():
+            for owner, state in states.items():
                 store.set_state(owner, state)
             committed = store.commit(may_journal=True)
             size = sum(_size(Path(f"{store.path}{suffix}")) for suffix in ("", "-wal"))

@@ -187,6 +187,8 @@ class Service:
         while True:
             started = time.monotonic()
             await self._fleet.save()
+            await asyncio.sleep(0)
+            memory.collect_a_little()
             # The next commit must end, not begin, within an interval of this one's start.
             interval, took = self._fleet.config.commit_interval, time.monotonic() - started
             pause = _COMMIT_BY * interval - 2 * took

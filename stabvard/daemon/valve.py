@@ -1,6 +1,7 @@
 """Holds a source's input back while the channels cannot take it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from stabvard.daemon import clock
@@ -15,13 +16,19 @@ class Valve:
         self._router, self._save_soon = router, save_soon
         self._held: list[Callable[[], None]] | None = None
 
-    def close(self) -> None:
-        self._held = []
-
-    def open(self) -> None:
-        held, self._held = self._held or [], None
-        for call in held:
-            call()
+    @contextmanager
+    def closed(self) -> Iterator[None]:
+        """Hold the input back meanwhile. The valve may be closed already, and then stays so."""
+        if self._held is not None:
+            yield
+            return
+        held = self._held = []
+        try:
+            yield
+        finally:
+            self._held = None
+            for call in held:
+                call()
 
     def _pass_on(self, call: Callable[[], None]) -> None:
         if self._held is None:
@@ -49,6 +56,9 @@ class Valve:
 
     def refuse(self, topic: str | None, rejection: Rejected) -> None:
         self._pass_on(partial(self._router.refuse, topic, rejection))
+
+    def count_a_fault(self, rejection: Rejected) -> None:
+        self._router.count_a_fault(rejection)
 
     def notice(self, notice: Notice) -> None:
         self._router.notice(notice)

@@ -1,6 +1,7 @@
 """The HTTP routes, all read-only."""
 
 import asyncio
+import io
 import json
 import logging
 import re
@@ -148,7 +149,8 @@ class Server:
     async def _metrics(self, request: web.Request) -> web.Response:
         async with self._rendering:
             body = await asyncio.to_thread(self._exporter.render, self._snapshot())
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE})
+        # As a file it is sent in pieces. A fleet's tens of megabytes would hold up the loop.
+        return web.Response(body=io.BytesIO(body), headers={"Content-Type": CONTENT_TYPE})
 
     async def _health(self, request: web.Request) -> web.Response:
         if self._snapshot().healthy:

@@ -119,7 +119,7 @@ class ScpiSource(Source):
         for name, reply in replies.items():
             if self._config.prompt is not None and not reply:
                 problem = f"the console shows an error, or no reply, for {queries[name][-1]}"
-                self.outlet.refuse(name, Rejected("unreadable", problem))
+                self.outlet.count_a_fault(Rejected("unreadable", problem))
         return replies
 
     async def _fault_of_the_round(self, instrument: Instrument, rounds: Rounds) -> Rejected | None:

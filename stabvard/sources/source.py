@@ -46,8 +46,11 @@ class Outlet(Protocol):
         """Count a message that the source itself has rejected.
 
         The rejection counts for the channels of `topic`, or for the source if no channel has that
-        topic. A polled source passes a query's name, so that only the source counts its error.
+        topic.
         """
+
+    def count_a_fault(self, rejection: Rejected) -> None:
+        """Count a rejection for the source alone."""
 
     def notice(self, notice: Notice) -> None:
         """Something about the source that the users of all its channels should know."""
