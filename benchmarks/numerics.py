@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
@@ -62,8 +62,8 @@ def streaming() -> Iterator[Row]:
             monitor.add(values[start : start + 8192])
         return monitor.report()
 
-    def singly(values: Floats) -> stabvard.Report:
-        monitor = _monitor(86_400, taus=TAUS)
+    def singly(values: Floats, **options: Any) -> stabvard.Report:
+        monitor = _monitor(86_400, taus=TAUS, **options)
         for index, value in enumerate(values.tolist()):
             monitor.add(value)
             if index % 1000 == 999:
@@ -71,10 +71,13 @@ def streaming() -> Iterator[Row]:
         return monitor.report()
 
     peer_time, expected = best(theirs, 2)
-    for name, ours, values, target in (
+    bare = partial(singly, confidence=None)
+    cases: list[tuple[str, Callable[[Floats], stabvard.Report], Floats, int]] = [
         ("Streaming in blocks of 8192, for each sample", in_blocks, long, 500),
         ("One sample to an `add`, a report every 1000", singly, long[:300_000], 15),
-    ):
+        ("The same with no bounds or ageing, which allantools lacks", bare, long[:300_000], 15),
+    ]
+    for name, ours, values, target in cases:
         same([point.value for point in ours(day).points], expected, 1e-3)
         seconds = best(partial(ours, values), 5)[0]
         yield faster(name, seconds / len(values), peer_time / len(day), target)

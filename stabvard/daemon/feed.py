@@ -10,8 +10,10 @@ from stabvard.daemon.router import Router, Waiting
 from stabvard.daemon.runner import Runner
 from stabvard.daemon.valve import Valve
 from stabvard.errors import StateError
+from stabvard.formats.registry import parser_class
 from stabvard.saved import checked
 from stabvard.serve.views import SourceView
+from stabvard.sources.follow import FileSource
 from stabvard.sources.mqtt import MqttSource
 from stabvard.sources.registry import make_source
 
@@ -67,6 +69,9 @@ class Feed:
         for runner in fed:
             runner.origin = self
         self.router.connect(fed, [spec for spec in specs if spec.is_template])
+        if isinstance(self.source, FileSource):
+            formats = (parser_class(spec.intake.selection.format) for spec in specs)
+            self.source.is_binary = any(parser.is_binary for parser in formats)
         if isinstance(self.source, MqttSource):
             # Messages that the broker holds back must not make a channel stale.
             patience = min((spec.intake.stale_after for spec in specs), default=2) / 2

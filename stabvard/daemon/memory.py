@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_KEPT_SCRATCH = 32 << 20  # bytes; the most to which glibc would raise its mmap threshold by itself
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 """With Python's 700, what a fleet's commit makes would be looked through several times over."""
 _YOUNG_FOR_A_FULL_COLLECTION = 4500  # about an hour's, with the default commit_interval
@@ -33,6 +34,9 @@ def prepare() -> None:
     sys.setswitchinterval(_SWITCH_INTERVAL)
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
+        # Or NumPy's scratch arrays would be given back and faulted in again, time after time.
+        _LIBC.mallopt(_M_MMAP_THRESHOLD, _KEPT_SCRATCH)
+        _LIBC.mallopt(_M_TRIM_THRESHOLD, _KEPT_SCRATCH)
 
 
 def settle() -> None:

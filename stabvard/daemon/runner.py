@@ -190,6 +190,7 @@ class Runner:
 
     async def _sampled_fields(self, channel: Channel, started: float) -> dict[str, Any]:
         """The new fields of the view of a channel that has samples of its own."""
+        # Taken first, so that the count of samples is never ahead of the windows.
         intake, counts = channel.intake, channel.counts(screens=False)
         await self._windows.refresh(channel, started, is_the_first=not self.ready.is_set())
         warnings = intake.warnings() | channel.alert_warnings()

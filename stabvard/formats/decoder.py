@@ -3,18 +3,11 @@
 import codecs
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from stabvard.formats.events import Event, Reading, Rejected, quoted
 from stabvard.formats.parser import Selection
 from stabvard.formats.registry import make_parser
-from stabvard.formats.regular_rows import (
-    END,
-    RowShape,
-    leading_run,
-    pattern_of_another_series,
-    shape_of,
-)
+from stabvard.formats.row_search import FEWEST_REGULAR, in_runs
 from stabvard.formats.text.encoding import LENIENT, decode, lost_its_end, lost_its_start
 
 MAX_LINE_LENGTH = 65536
@@ -22,16 +15,18 @@ MAX_MESSAGE_LINES = 100_000
 _TOO_LONG = Rejected("too_long", f"a line is longer than {MAX_LINE_LENGTH} characters")
 # Flow-control bytes, padding after a power cut, DOS's end mark and a byte-order mark are noise.
 _NOISE = " \x00\x11\x13\x1a\ufeff\xa0"
-FEWEST_REGULAR = 32  # lines; for fewer, finding their shape takes longer than parsing them
-_MOST_EXAMPLES = 24  # lines, in which two of ours must come; enough for eight series in turn
-_LONGEST_PAUSE = 1024  # lines between tries of the quick path, while it fails. A round number
 _LINES_TO_COMPARE = 20  # with a last line that may be cut short. A round number
 
 
-def _lines(text: str) -> list[str]:
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text.split("\n")
+def _with_line_feeds(text: str) -> str:
+    """The text with each line ending as a line feed."""
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _may_have_a_long_line(text: str) -> bool:
+    """False if no line is over the limit. A longer one would hold a whole stretch of half that."""
+    half = MAX_LINE_LENGTH // 2
+    return any(text.find("\n", at, at + half) < 0 for at in range(0, len(text) - half, half))
 
 
 def _crowded(text: str) -> bool:
@@ -41,16 +36,6 @@ def _crowded(text: str) -> bool:
     """
     lines = max(text.count("\n"), text.count("\r"), text.count(",") // 2)
     return lines > MAX_MESSAGE_LINES
-
-
-class _Examples(NamedTuple):
-    """Lines that have been parsed one by one, and what they show of those to come."""
-
-    events: list[Event]
-    lines: int
-    shape: RowShape | None = None
-    others: tuple[str, ...] = ()
-    """Expressions for the lines of other series."""
 
 
 class Decoder:
@@ -80,7 +65,7 @@ class Decoder:
     def heading(self, data: bytes) -> None:
         """Learn from the start of a stream that is joined further on, and take no reading."""
         if not (self.parser.memory.has_begun or self.parser.is_binary):
-            self._one_by_one(_lines(decode(data)))
+            self._one_by_one(_with_line_feeds(decode(data)).split("\n"))
             self.parser.finish()
 
     def message(self, payload: bytes) -> Sequence[Event]:
@@ -95,7 +80,7 @@ class Decoder:
         events = self.parser.document(text)
         if events is not None and not any(type(event) is Reading for event in events):
             self.passed_over, self.last_line = self.passed_over + 1, text[:200]
-        return self._parsed(_lines(text)) if events is None else events
+        return self._parsed(_with_line_feeds(text) + "\n") if events is None else events
 
     def feed(self, data: bytes) -> list[Event]:
         """The events of the lines that these bytes complete. An unfinished line is kept."""
@@ -107,11 +92,17 @@ class Decoder:
         # A CR LF that is split between two reads is one line ending.
         skip = self._after_return and text[0] == "\n"
         self._after_return = text[-1] == "\r"
-        *lines, self._partial = _lines(self._partial + text[skip:])
-        if self._overlong and lines:
-            lines[0], self._overlong = "", False
-        events = self._drop_opening_fragment(lines) if self._first_may_be_cut else []
-        events += self._parsed(lines)
+        text = _with_line_feeds(self._partial + text[skip:])
+        end = text.rfind("\n") + 1
+        text, self._partial = text[:end], text[end:]
+        if self._overlong and text:
+            text, self._overlong = text[text.index("\n") :], False
+        events: list[Event] = []
+        if self._first_may_be_cut:
+            lines = text.split("\n")[:-1]
+            events = self._drop_opening_fragment(lines)
+            text = "\n".join([*lines, ""])
+        events += self._parsed(text)
         if len(self._partial) > MAX_LINE_LENGTH or self._overlong:
             if not self._overlong:
                 events.append(_TOO_LONG._replace(line=self.lines_read + 1))
@@ -147,60 +138,22 @@ class Decoder:
             return [Rejected("fragment", f"the stream opened mid-line: {quoted(lines.pop(0))}")]
         return []
 
-    def _parsed(self, lines: list[str]) -> list[Event]:
+    def _parsed(self, text: str) -> list[Event]:
+        """The events of whole lines, each of which ends with a line feed."""
+        *lines, _ = text.rsplit("\n", FEWEST_REGULAR)
         self._recent.extend(lines[-_LINES_TO_COMPARE:])
-        may_be_quick = len(lines) >= FEWEST_REGULAR and self.parser.has_regular_rows
-        if not may_be_quick or max(map(len, lines)) > MAX_LINE_LENGTH:
+        if len(lines) < FEWEST_REGULAR:
             return self._one_by_one(lines)
+        if not self.parser.has_regular_rows or _may_have_a_long_line(text):
+            return self._one_by_one(text.split("\n")[:-1])
         events: list[Event] = []
-        text, done, offset, pause = "\n".join([*lines, END]), 0, 0, 0
-        while done < len(lines):
-            start = done
-            events += self._one_by_one(lines[done : done + pause])
-            done += pause
-            examples = self._examples(lines[done : done + _MOST_EXAMPLES])
-            events += examples.events
-            done += examples.lines
-            offset += sum(map(len, lines[start:done])) + done - start
-            count = self._read_regular_rows(text, offset, examples, events)
-            if done + count < len(lines):
-                offset += sum(map(len, lines[done : done + count])) + count
-            done += count
-            pause = 0 if count >= FEWEST_REGULAR else min(2 * pause + 8, _LONGEST_PAUSE)
+        for singly, run, lines_in_the_run in in_runs(text, self.parser, self._one_by_one):
+            events += singly
+            if run is not None:
+                events += [run] if self._bulk else run.readings()
+                self.lines_read += lines_in_the_run
+                self.passed_over += lines_in_the_run - len(run.texts)
         return events
-
-    def _examples(self, lines: list[str]) -> _Examples:
-        """Parse lines up to the second of ours, to learn the shape that the two share."""
-        parser, events = self.parser, list[Event]()
-        shapes, others = list[RowShape | None](), list[str]()
-        for count, line in enumerate(lines, 1):
-            unselected = parser.unselected_lines
-            events += (parsed := self._one_by_one([line]))
-            if (syntax := parser.row_syntax()) is None:
-                return _Examples(events, count)
-            if len(parsed) == 1 and type(reading := parsed[0]) is Reading:
-                shapes.append(shape_of(line.strip(" "), reading, syntax, parser))
-            elif not parsed and parser.unselected_lines > unselected:
-                others.append(pattern_of_another_series(line.strip(" "), syntax, parser))
-            else:
-                return _Examples(events, count)
-            if len(shapes) == 2:
-                shape = shapes[0] if shapes[0] == shapes[1] else None
-                return _Examples(events, count, shape, tuple(dict.fromkeys(others)))
-        return _Examples(events, len(lines))
-
-    def _read_regular_rows(
-        self, text: str, offset: int, examples: _Examples, events: list[Event]
-    ) -> int:
-        """Add the events of the rows at `offset` that are like the examples, and count the rows."""
-        if examples.shape is None:
-            return 0
-        run, count = leading_run(text, offset, examples.shape, examples.others, self.parser)
-        if run is not None:
-            events += [run] if self._bulk else run.readings()
-            self.lines_read += count
-            self.passed_over += count - len(run.texts)
-        return count
 
     def _one_by_one(self, lines: list[str]) -> list[Event]:
         events: list[Event] = []

@@ -6,7 +6,7 @@ stand, and reads the following lines of that shape all at once.
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,14 +141,14 @@ def _with_its_date(shape: RowShape, line: str) -> tuple[RowShape, list[_Field]]:
 
 def leading_run(
     text: str, start: int, shape: RowShape, others: Sequence[str], parser: Parser
-) -> tuple[Run | None, int]:
-    """The readings of the regular rows from `start` on, and how many lines they take.
+) -> tuple[Run | None, int, int]:
+    """The readings of the regular rows from `start` on, their number of lines, and their end.
 
     `others` are expressions for the lines of other series, which may stand between them.
     """
     # The last choice takes all that is left, which ends the search.
     pattern = re.compile(rf"(?:{'|'.join([shape.pattern, *others])})\n|(?s:.+)")
-    rows = _bare_values(text, start, shape) if not others else []
+    rows: list[Any] = _bare_values(text, start, shape) if not others else []
     rows = rows or pattern.findall(text, start)[:-1]
     place = pattern.groupindex["value"] - 1
     if pattern.groups == 1:
@@ -157,13 +157,22 @@ def leading_run(
         ours = [row for row in rows if row[place]] if others else rows
         columns = list(map(list, zip(*ours, strict=True)))
     if not columns or not columns[0]:
-        return None, 0
+        return None, 0, start
     try:
         cells = {name: columns[group - 1] for name, group in pattern.groupindex.items()}
         run = _run_of(cells, shape, parser)
     except ValueError:  # a cell only looked like a number
-        return None, 0
-    return (parser.unmarked(run), len(rows)) if run else (None, 0)
+        run = None
+    if not run:
+        return None, 0, start
+    return parser.unmarked(run), len(rows), _after_lines(text, start, len(rows))
+
+
+def _after_lines(text: str, start: int, count: int) -> int:
+    """The place in `text` that is `count` lines after `start`."""
+    skipped = re.compile(rf"(?:.*+\n){{{count}}}+").match(text, start)
+    assert skipped is not None
+    return skipped.end()
 
 
 def _bare_values(text: str, start: int, shape: RowShape) -> list[str]:

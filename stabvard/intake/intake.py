@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from stabvard.errors import StateError
-from stabvard.formats.decoder import FEWEST_REGULAR, Decoder
+from stabvard.formats.decoder import Decoder
 from stabvard.formats.events import Break, Event, Notice, Reading, Rejected, Run, quoted
+from stabvard.formats.row_search import FEWEST_REGULAR
 from stabvard.formats.text.numbers import LATEST_TAG
 from stabvard.intake import warning_signs
 from stabvard.intake.beat import Beat, BeatState

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from stabvard.config.sources import FileConfig
-from stabvard.formats.text.encoding import LENIENT, UBX_FRAME, encoding_of
+from stabvard.formats.text.encoding import LENIENT, encoding_of
 from stabvard.saved import checked
 from stabvard.sources.polling import polled
 from stabvard.sources.source import HEADING_BYTES, Outlet, Source, SourceError
@@ -98,13 +98,11 @@ def _whole_lines(file: BinaryIO, offset: int, size: int) -> tuple[bytes, int]:
     """The whole lines in `size` bytes from `offset`, as UTF-8, and their length in the file."""
     encoding = encoding_of(os.pread(file.fileno(), 200, 0))
     data, width = os.pread(file.fileno(), size, offset), len("\n".encode(encoding))
-    if UBX_FRAME.search(data):  # a binary stream, which has no lines to keep whole
-        return data, len(data)
     ends = [data.rfind(ending.encode(encoding)) for ending in "\n\r"]
     end = max((at + width for at in ends if at >= 0 and at % width == 0), default=0)
     if not end and len(data) == size:
         end = size  # no line is this long, as the channel will say
-    if encoding == "utf-8":  # which may be binary
+    if encoding == "utf-8":
         return data[:end], end
     return data[:end].decode(encoding, LENIENT).encode(errors="replace"), end
 
@@ -117,6 +115,8 @@ class FileSource(Source):
     def __init__(self, name: str, config: FileConfig, outlet: Outlet) -> None:
         super().__init__(name, outlet)
         self._config = config
+        self.is_binary = False
+        """Whether a channel reads the file as frames, so that it has no lines to keep whole."""
         self._place: _Place | None = None
         self._status: tuple[int, int, int] | None = None
         """The file's inode, size and time when it was last read."""
@@ -142,7 +142,7 @@ class FileSource(Source):
                 if not self.up:
                     self.connected()
                 size = min(place.offset, HEADING_BYTES)
-                self.outlet.heading((await asyncio.to_thread(_whole_lines, file, 0, size))[0])
+                self.outlet.heading((await asyncio.to_thread(self._piece, file, 0, size))[0])
                 self._place = await self._follow(file, place)
 
     async def _follow(self, file: BinaryIO, place: _Place) -> _Place:
@@ -181,7 +181,7 @@ class FileSource(Source):
         successor = self._successor(place)
         if _mark(file, place.offset) != place.mark:
             return _News(None, b"", place._replace(offset=0, mark=""), has_more=True)
-        data, size = _whole_lines(file, place.offset, _READ_SIZE)
+        data, size = self._piece(file, place.offset, _READ_SIZE)
         offset = place.offset + size
         has_more = bool(size) and (
             successor is not None or os.fstat(file.fileno()).st_size > offset
@@ -189,6 +189,13 @@ class FileSource(Source):
         return _News(
             successor, data, place._replace(offset=offset, mark=_mark(file, offset)), has_more
         )
+
+    def _piece(self, file: BinaryIO, offset: int, size: int) -> tuple[bytes, int]:
+        """What can be delivered of `size` bytes from `offset`, and its length in the file."""
+        if not self.is_binary:
+            return _whole_lines(file, offset, size)
+        data = os.pread(file.fileno(), size, offset)
+        return data, len(data)
 
     def _names(self) -> list[str]:
         path = self._config.path
@@ -219,5 +226,5 @@ class FileSource(Source):
         status, offset = os.fstat(file.fileno()), 0
         if place is None and self._config.start == "end":
             offset = max(status.st_size - _READ_SIZE, 0) // 4 * 4
-            offset += _whole_lines(file, offset, _READ_SIZE + 4)[1]
+            offset += self._piece(file, offset, _READ_SIZE + 4)[1]
         return file, _Place(names[-1], status.st_ino, offset, _mark(file, offset))

@@ -1,7 +1,7 @@
 """The journal, in which one row takes a commit's new samples and state for all channels.
 
 Writing them in their places would rewrite a page or two for each channel at each commit. So that is
-done for many commits at once, which is called folding the journal. Until then a reader sees the
+done for many commits at once, which is called applying the journal. Until then a reader sees the
 same through temporary tables.
 """
 
@@ -48,7 +48,7 @@ def is_empty(connection: sqlite3.Connection) -> bool:
     return connection.execute("SELECT 1 FROM journal").fetchone() is None
 
 
-def fold(connection: sqlite3.Connection, kept_chunks: Mapping[int, int | None]) -> None:
+def apply(connection: sqlite3.Connection, kept_chunks: Mapping[int, int | None]) -> None:
     """Write the journal's contents in their places, and empty it. Call it in a transaction.
 
     `kept_chunks` has the retention of each series for which it is known.
@@ -61,7 +61,7 @@ def fold(connection: sqlite3.Connection, kept_chunks: Mapping[int, int | None]) 
 
 
 def show(connection: sqlite3.Connection) -> None:
-    """Let a connection that cannot write read the store as if the journal had been folded."""
+    """Let a connection that cannot write read the store as if the journal had been applied."""
     if is_empty(connection):
         return
     journaled = _read(connection)

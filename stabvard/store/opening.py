@@ -85,7 +85,7 @@ def connect(uri: str) -> sqlite3.Connection:
 def open_to_read(path: Path) -> sqlite3.Connection:
     """Open one moment of the store, read-only.
 
-    An older format reads as the present one and the journal as if it were folded, with no change.
+    An older format reads as the present one and the journal as if it were applied, with no change.
     """
     with contextlib.ExitStack() as on_failure:
         connection = on_failure.enter_context(contextlib.closing(_connect_to_read(path)))

@@ -86,7 +86,7 @@ def _copy(path: Path, new: sqlite3.Connection) -> int:
         if version > 2:
             _copy_table(old, new, "events")
             _copy_table(old, new, "journal")
-            journal.fold(new, {})
+            journal.apply(new, {})
         new.execute("COMMIT")
     return int(new.execute("SELECT count(*) FROM chunks").fetchone()[0])
 

@@ -5,7 +5,7 @@ import json
 import logging
 import sqlite3
 import time
-from collections import Counter, defaultdict, deque
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,16 +13,14 @@ from typing import Any, TypeVar
 
 from stabvard.channel.logbook import Entry
 from stabvard.channel.spec import ChannelSpec, Series
-from stabvard.channel.state import History, Update, needed_slots
+from stabvard.channel.state import History, Update
 from stabvard.errors import StoreError
-from stabvard.running.thinning.digest import Digest, Thinning
-from stabvard.running.thinning.excluded_eras import as_excluded
-from stabvard.saved import as_json
+from stabvard.running.thinning.digest import Digest
 from stabvard.series.strip import Strip
-from stabvard.series.time_map import Anchor
 from stabvard.store import journal, opening, rescue
-from stabvard.store.entries import MOST_ENTRIES, prune_entries, write_entries
+from stabvard.store.entries import prune_entries, write_entries
 from stabvard.store.format1 import CLAIMED, UNCLAIMED
+from stabvard.store.history import stored_history
 from stabvard.store.migrations import version_of
 from stabvard.store.reader import Reader
 from stabvard.store.schema import (
@@ -32,29 +30,19 @@ from stabvard.store.schema import (
     is_damage,
     owner_of,
 )
-from stabvard.store.stored_digests import (
-    is_outdated,
-    missing_digests,
-    runs_near,
-    stored_thinning,
-)
-from stabvard.store.stored_exclusions import stored_runs
+from stabvard.store.unwritten import Unwritten
 from stabvard.store.writing import StateRow, write_anchors, write_chunks, write_digests, write_state
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 _SPARE_CHUNKS = 4
 _PRUNED_EVERY = 1000  # entries of a channel, since pruning counts them all. A round number
-_FOLD_AFTER = 75  # rows of the journal, which is a minute's with the default commit_interval
+_MOST_JOURNAL_ROWS = 75  # which is a minute's with the default commit_interval
 _MOST_JOURNALED = CHUNK // 4  # slots for each series in a commit; more fill their pages well enough
 _RESCUE_EFFORT = 0.05
 """The share of the time that tries at a rescue may take: each writes until the disk is full."""
 _LARGEST_IN_MEMORY = 512 << 20
 """Bytes of a damaged file that are held in memory until the disk has room: half of a 1 GB host."""
-
-
-def _slots_in(chunks: Iterable[list[Strip]]) -> int:
-    return sum(len(part.values) for parts in chunks for part in parts)
 
 
 class Store:
@@ -68,23 +56,15 @@ class Store:
         self._connection: sqlite3.Connection | None = None
         self._reading: sqlite3.Connection | None = None
         """A connection for while the file cannot be written."""
-        self._pending: dict[Series, dict[int, list[Strip]]] = defaultdict(dict)
-        """By chunk, the unwritten strips in their order. Slots between them stay as stored."""
-        self._states: dict[Series | str, dict[str, str | None]] = defaultdict(dict)
-        """JSON by owner and part, and None for a part to be deleted."""
+        self._unwritten = Unwritten()
         self._kept_chunks: dict[Series, int] = {}
         """Each series' retention, in chunks."""
-        self._digests: dict[Series, dict[tuple[int, int], Digest]] = defaultdict(dict)
         self._kept_thinned: dict[Series, int] = {}
         """Each series' thinned retention, in slots."""
-        self._anchors: dict[Series, list[Anchor]] = defaultdict(list)
         self._numbers: dict[Series, int] = {}
         """Each series' id in the database."""
         self._rescue_at: float | None = None
         """When to try next, while the file is damaged."""
-        self._stale_anchors: dict[Series, int] = {}
-        """The slot from which a series' stored anchors are of samples that were lost."""
-        self._entries: deque[Entry] = deque(maxlen=MOST_ENTRIES)
         self._entries_written = Counter[str | None]()
         self._is_one_transaction = False
         self._journal_rows = 0
@@ -104,21 +84,13 @@ class Store:
         return OSError(f"{self.path} cannot be read ({error}); check the disk and permissions")
 
     def add(self, series: Series, strips: Iterable[Strip], kept_slots: int) -> None:
-        pending = self._pending[series]
         kept = self._kept_chunks[series] = kept_slots // CHUNK + _SPARE_CHUNKS
-        for strip in strips:
-            for number in range(strip.first // CHUNK, (strip.end - 1) // CHUNK + 1):
-                part = strip.part(number * CHUNK, (number + 1) * CHUNK)
-                parts = pending.setdefault(number, [])
-                if parts and parts[-1].first <= part.first <= parts[-1].end:
-                    part = parts.pop().overlaid(part)
-                parts.append(part)
-        while self.problem and len(pending) > kept:
-            self.dropped_slots += _slots_in([pending.pop(next(iter(pending)))])
+        self._unwritten.add_strips(series, strips)
+        if self.problem:
+            self.dropped_slots += self._unwritten.keep_at_most(series, kept)
 
     def set_state(self, owner: Series | str, parts: Mapping[str, object]) -> None:
-        for name, part in parts.items():
-            self._states[owner][name] = None if part is None else as_json(part)
+        self._unwritten.set_state(owner, parts)
 
     def update(self, updates: Iterable[Update]) -> None:
         for update in updates:
@@ -126,21 +98,23 @@ class Store:
             if update.strips:
                 self.add(series, update.strips, update.kept_slots)
             if update.digests:
-                self._digests[series] |= {(each.stride, each.era): each for each in update.digests}
+                self._unwritten.digests[series] |= {
+                    (each.stride, each.era): each for each in update.digests
+                }
                 self._kept_thinned[series] = update.kept_thinned
             if update.lost_from is not None:
-                self._stale_anchors[series] = update.lost_from
+                self._unwritten.stale_anchors[series] = update.lost_from
             if update.anchors:
-                self._anchors[series] += update.anchors
+                self._unwritten.anchors[series] += update.anchors
             self.set_state(series, update.parts)
             self.log(update.entries)
 
     def log(self, entries: Iterable[Entry]) -> None:
-        self._entries += entries
+        self._unwritten.entries += entries
 
     @property
     def pending_slots(self) -> int:
-        return sum(_slots_in(chunks.values()) for chunks in self._pending.values())
+        return self._unwritten.slots
 
     def commit(self, *, may_journal: bool = False) -> bool:
         """Write all that waits, or nothing. What fails stays in memory for the next try.
@@ -152,8 +126,8 @@ class Store:
         try:
             if self._connection is None:
                 self._connection = opening.open_to_write(self.path)
-                self._journal_rows = 0 if journal.is_empty(self._connection) else _FOLD_AFTER
-            if any(self._unwritten()) or (self._journal_rows and not may_journal):
+                self._journal_rows = 0 if journal.is_empty(self._connection) else _MOST_JOURNAL_ROWS
+            if self._unwritten or (self._journal_rows and not may_journal):
                 self._write(
                     self._connection, to_the_journal=may_journal and self._suits_the_journal
                 )
@@ -166,24 +140,13 @@ class Store:
             log.info("%s is being written again", self.path)
         self.problem = None
         self._stop_reading()
-        for unwritten in self._unwritten():
-            unwritten.clear()
+        self._unwritten = Unwritten()
         return True
 
     @property
     def _suits_the_journal(self) -> bool:
-        are_few = self.pending_slots <= _MOST_JOURNALED * len(self._pending)
-        return are_few and self._journal_rows < _FOLD_AFTER
-
-    def _unwritten(self) -> list[dict[Any, Any] | deque[Entry]]:
-        return [
-            self._pending,
-            self._digests,
-            self._anchors,
-            self._stale_anchors,
-            self._states,
-            self._entries,
-        ]
+        are_few = self.pending_slots <= _MOST_JOURNALED * len(self._unwritten.chunks)
+        return are_few and self._journal_rows < _MOST_JOURNAL_ROWS
 
     def _rescue_if_due(self) -> bool:
         """Try to rescue the file if it is damaged. Returns whether it is sound now."""
@@ -219,13 +182,13 @@ class Store:
             self._append_to_the_journal(connection)
         else:
             self._write_in_place(connection)
-        for series, digests in self._digests.items():
+        for series, digests in self._unwritten.digests.items():
             number = self._number_of(connection, series)
             write_digests(connection, number, digests.values(), self._kept_thinned[series])
-        for series, slot in self._stale_anchors.items():
+        for series, slot in self._unwritten.stale_anchors.items():
             query = "DELETE FROM anchors WHERE series = ? AND slot >= ?"
             connection.execute(query, (self._number_of(connection, series), slot))
-        for series, anchors in self._anchors.items():
+        for series, anchors in self._unwritten.anchors.items():
             write_anchors(connection, self._number_of(connection, series), anchors)
         self._write_entries(connection)
         if not self._is_one_transaction:
@@ -234,7 +197,7 @@ class Store:
     def _append_to_the_journal(self, connection: sqlite3.Connection) -> None:
         strips = [
             (self._number_of(connection, series), strip)
-            for series, chunks in self._pending.items()
+            for series, chunks in self._unwritten.chunks.items()
             for parts in chunks.values()
             for strip in parts
         ]
@@ -242,21 +205,21 @@ class Store:
         self._journal_rows += 1
 
     def _write_in_place(self, connection: sqlite3.Connection) -> None:
-        """Fold the journal, and write the samples and the state that wait after it."""
+        """Apply the journal, and write the samples and the state that wait after it."""
         if self._journal_rows:
             numbers = self._numbers.items()
-            journal.fold(
+            journal.apply(
                 connection, {number: self._kept_chunks.get(each) for each, number in numbers}
             )
             self._journal_rows = 0
-        for series, chunks in self._pending.items():
+        for series, chunks in self._unwritten.chunks.items():
             number = self._number_of(connection, series)
             write_chunks(connection, number, chunks, self._kept_chunks[series])
         write_state(connection, self._state_rows(connection))
 
     def _state_rows(self, connection: sqlite3.Connection) -> list[StateRow]:
         rows = []
-        for owner, parts in self._states.items():
+        for owner, parts in self._unwritten.states.items():
             if isinstance(owner, Series):
                 self._number_of(connection, owner)
                 owner = owner_of(owner)
@@ -264,8 +227,8 @@ class Store:
         return rows
 
     def _write_entries(self, connection: sqlite3.Connection) -> None:
-        write_entries(connection, self._entries)
-        for entry in self._entries:
+        write_entries(connection, self._unwritten.entries)
+        for entry in self._unwritten.entries:
             self._entries_written[entry.channel] += 1
             if self._entries_written[entry.channel] % _PRUNED_EVERY == _PRUNED_EVERY // 10:
                 prune_entries(connection, entry.channel)
@@ -327,7 +290,7 @@ class Store:
             return reader.state(owner_of(found.series if found else owner))
 
         parts: dict[str, Any] = self._read(stored, dict[str, Any]())
-        for name, text in self._states.get(owner, {}).items():
+        for name, text in self._unwritten.states.get(owner, {}).items():
             parts.pop(name, None)
             if text is not None:
                 parts[name] = json.loads(text)
@@ -342,73 +305,18 @@ class Store:
         That is its windows' samples, and any older ones that its alerts have yet to see.
         """
         series, parts = spec.series, self.state(spec.series)
-        chunks = sorted(self._pending.get(series, {}).items())
-        unsaved = [strip for _, strips in chunks for strip in strips]
-        nothing = History(min((strip.first for strip in unsaved), default=0))
-
-        def stored(reader: Reader) -> History:
-            found = reader.find(series)
-            if found is None or (extent := reader.extent(found.number)) is None:
-                return nothing
-            stored_slots = range(reader.first_slot(found.number) or 0, extent[1])
-            slots = needed_slots(parts, stored_slots, spec.needed_slots)
-            digests = self._digests_before(reader, found.number, spec, slots)
-            first = min([slots.start, *(digest.first for digest in digests)])
-            # The digests that are yet to be made reach back by less than the samples that are read.
-            bearing = range(first - spec.needed_slots, extent[1])
-            return History(
-                slots.start,
-                list(reader.strips(found.number, slots.start)),
-                digests=digests,
-                anchors=reader.anchors(found.number, slots.start),
-                excluded=stored_runs(reader, found.number, spec, bearing),
-            )
-
-        history = self._read(stored, nothing)
-        anchors = history.anchors + self._anchors.get(series, [])
-        return replace(history, strips=history.strips + unsaved, parts=parts, anchors=anchors)
-
-    def _digests_before(
-        self, reader: Reader, number: int, spec: ChannelSpec, read: range
-    ) -> list[Digest]:
-        """The digests that a thinned window needs beside the samples in `read`.
-
-        Any that are missing or outdated are made from the stored samples, and queued for writing.
-        """
-        if (thinning := stored_thinning(reader, number, spec)) is None:
-            return []
-        series, start = spec.series, read.stop - max(thinning.longest, len(read)) - thinning.era
-        unsaved = self._digests.get(series, {}).values()
-        known = reader.digests(number, thinning.stride, start, read.stop + 1)
-        known += (digest for digest in unsaved if digest.stride == thinning.stride)
-        if not (known or reader.has_samples(number, start, read.start - CHUNK)):
-            return []
-        self._thin_older_exclusions(reader, number, spec, thinning, start)
-        runs = runs_near(reader, number, spec, thinning, range(start, read.stop))
-        before = range(start, min(read.start + thinning.lookback, read.stop))
-        made = list(missing_digests(reader, number, spec, before, known))
-        self.update([Update(series, {}, digests=made, kept_thinned=spec.retained_thinned_slots)])
-        # The channel itself makes the later ones again, and can only go on from the last it has.
-        outdated = (
-            each.first
-            for each in known
-            if is_outdated(each, spec, thinning, runs) and each.end > before.stop
+        unwritten = self._unwritten.strips_of(series)
+        digests = list(self._unwritten.digests.get(series, {}).values())
+        nothing: tuple[History | None, list[Digest]] = None, []
+        stored, made = self._read(
+            lambda reader: stored_history(reader, spec, parts, digests), nothing
         )
-        stop = max(min(outdated, default=read.stop + 1), before.stop)
-        return as_excluded([each for each in known if each.first < stop] + made, runs, thinning)
-
-    def _thin_older_exclusions(
-        self, reader: Reader, number: int, spec: ChannelSpec, thinning: Thinning, stop: int
-    ) -> None:
-        """Renew the digests that exclusions before the window bear on, while their samples last."""
-        oldest, _ = reader.extent(number) or (stop, stop)
-        for run in stored_runs(reader, number, spec, range(oldest, stop)):
-            slots = range(run.start, min(run.stop + thinning.lookback, stop))
-            slots = range(slots.start, -(-slots.stop // thinning.era) * thinning.era)
-            known = reader.digests(number, thinning.stride, slots.start, slots.stop)
-            made = list(missing_digests(reader, number, spec, slots, known))
+        if made:
             kept = spec.retained_thinned_slots
-            self.update([Update(spec.series, {}, digests=made, kept_thinned=kept)])
+            self.update([Update(series, {}, digests=made, kept_thinned=kept)])
+        history = stored or History(min((strip.first for strip in unwritten), default=0))
+        anchors = history.anchors + self._unwritten.anchors.get(series, [])
+        return replace(history, strips=history.strips + unwritten, parts=parts, anchors=anchors)
 
     # For the operator's commands. These raise on a failure.
 
@@ -445,8 +353,7 @@ class Store:
             self._connection.close()
         self._connection = None
         self._numbers.clear()
-        for unwritten in self._unwritten():
-            unwritten.clear()
+        self._unwritten = Unwritten()
 
     def _writable(self) -> sqlite3.Connection:
         if not self.commit() or self._connection is None:

@@ -52,7 +52,7 @@ def stored(folder):
 
 @settings(max_examples=40)
 @given(st.lists(COMMIT, min_size=1, max_size=12), st.integers(0, 12))
-def test_journaled_commits_read_as_they_were_given(tmp_path_factory, commits, folded_at):
+def test_journaled_commits_read_as_they_were_given(tmp_path_factory, commits, applied_at):
     folder, heads = tmp_path_factory.mktemp("store"), dict.fromkeys(SERIES, 0)
     slots, states = {}, {}
     with closing(Store(folder)) as store:
@@ -63,7 +63,7 @@ def test_journaled_commits_read_as_they_were_given(tmp_path_factory, commits, fo
             store.add(series, [Strip.of_readings(first, values, is_unlocked, breaks)], 10_000)
             parts = {"count": [count, inf, "\ud800" * (count % 2)], "odd": count % 2 or None}
             store.set_state(series, parts)
-            assert store.commit(may_journal=count != folded_at)
+            assert store.commit(may_journal=count != applied_at)
             heads[series] = first + len(new)
             states[series] = {key: part for key, part in parts.items() if part}
             for slot, (value, *flags) in enumerate(new, first):
@@ -72,7 +72,7 @@ def test_journaled_commits_read_as_they_were_given(tmp_path_factory, commits, fo
             for slot in [slot for slot in known if known[slot] == (None, False, False)]:
                 del known[slot]
         assert journal_rows(folder) == len(
-            commits[folded_at + 1 :] if commits[folded_at:] else commits
+            commits[applied_at + 1 :] if commits[applied_at:] else commits
         )
         crashed = as_left_by_a_crash(folder)
         assert stored(folder) == stored(crashed) == (slots, states)

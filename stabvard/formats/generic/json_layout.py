@@ -8,7 +8,7 @@ from typing import Any
 
 from stabvard.errors import DataError
 from stabvard.formats.events import some_of
-from stabvard.formats.generic.json_lines import UNIT_FIELDS, decoded, is_chosen
+from stabvard.formats.generic.json_lines import UNIT_FIELDS, conditions_in, decoded, is_chosen
 from stabvard.formats.generic.tag_columns import counts_up, kind_of_tags, unit_across_a_boot
 from stabvard.formats.parser import Selection
 from stabvard.formats.text.dates import moment_of
@@ -31,7 +31,7 @@ def _leaves(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str
 
 def _fields(lines: list[str], select: str | None) -> dict[str, list[str]]:
     """By its dotted path, each field's values in the records that `select` lets through."""
-    named = {word.partition("=")[0] for word in (select or "").replace(",", " ").split()}
+    named = {name for name, _, _ in conditions_in(select)}
     fields: dict[str, list[str]] = {}
     for document in map(decoded, lines):
         for record in document[:_RECORDS] if isinstance(document, list) else [document]:

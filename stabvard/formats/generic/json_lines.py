@@ -39,12 +39,16 @@ def _lookup(record: dict[str, Any], path: str) -> Any:
     return _lookup(record[head], rest) if isinstance(record.get(head), dict) else ABSENT
 
 
+def conditions_in(select: str | None) -> list[tuple[str, str, str]]:
+    """Each word of `select`, partitioned at its equals sign."""
+    return [word.partition("=") for word in (select or "").replace(",", " ").split()]
+
+
 def is_chosen(record: dict[str, Any], select: str | None) -> bool:
     """Whether a record meets each condition in `select`: `name=value`, or a value of any field."""
-    conditions = (word.partition("=") for word in (select or "").replace(",", " ").split())
     return all(
         _lookup(record, word) == value if equals else word in record.values()
-        for word, equals, value in conditions
+        for word, equals, value in conditions_in(select)
     )
 
 
