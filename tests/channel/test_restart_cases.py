@@ -256,6 +256,15 @@ def test_the_counts_of_a_run_leave_out_its_history(tmp_path):
     assert channel.counts() == (90, 10, 0)
 
 
+def test_the_outliers_of_a_run_are_its_own_after_a_long_history(tmp_path):
+    phase = white_fm([1] * 20_400)
+    phase[[5000, 19_900, 20_100, 20_300]] += 1e-7
+    lines, config = tagged(phase), one(windows=[20_000])
+    channel = Run(tmp_path, config).send(lines[:20_000]).catch_up().restart()["c"]
+    Driven(channel).send(*lines[20_000:]).fold()
+    assert channel.counts() == (400, 0, 2)
+
+
 @pytest.mark.parametrize("loser", "abd")
 def test_a_difference_is_right_after_the_store_has_lost_some_newest_samples(tmp_path, loser):
     phases = {"a": white_fm([1] * 900), "b": white_fm([1] * 900, seed=1)}

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stabvard.channel.sampled import Channel
-from stabvard.formats.decoder import Decoder
-from stabvard.formats.events import Run
+from stabvard.formats.decoder import MAX_LINE_LENGTH, Decoder
+from stabvard.formats.events import Rejected, Run
+from stabvard.formats.parser import Selection
 from stabvard.series.strip import Correction, Strip
 from tests.support.channels import channel_config
 from tests.support.daemons import T0
@@ -130,3 +131,11 @@ def test_it_equals_the_general_path(kind, start, rate, jitter, jumps, edits, see
     one_by_one, in_runs = played(spec, lines)
     assert not in_runs
     assert played(spec, ["".join(lines[:450]), "".join(lines[450:])])[0] == one_by_one
+
+
+@pytest.mark.parametrize("length", [MAX_LINE_LENGTH, MAX_LINE_LENGTH + 1])
+def test_a_line_that_is_too_long_is_rejected_among_regular_rows_too(length):
+    rows = "1e-9\n" * 100
+    events = Decoder(Selection(input="phase")).feed(f"{rows}{'2e-9':>{length}}\n{rows}".encode())
+    reasons = [event.reason for event in events if isinstance(event, Rejected)]
+    assert (len(events), reasons) == (201, ["too_long"] * (length > MAX_LINE_LENGTH))

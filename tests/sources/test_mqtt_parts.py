@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from stabvard.sources.mqtt_receipts import Receipts, checksum_of
+from stabvard.sources.mqtt_receipts import Receipts, Received, checksum_of
 from stabvard.sources.mqtt_topics import subscriptions
 
 TOPICS = ["/".join(levels) for depth in (1, 2, 3, 4) for levels in product("abc", repeat=depth)]
@@ -64,3 +64,16 @@ def test_a_cap_that_has_been_lifted_is_forgotten():
     receipts = Receipts(lambda _: None, cap=32)
     assert [receipts.hold(number, 0.0) for number in range(40)].count(True) == 1
     assert receipts.certain_cap is None
+
+
+@given(st.lists(st.integers(0, 300), max_size=12))
+def test_the_saved_batches_know_the_latest_messages_and_stay_few(sizes):
+    received, saved, count = Received({}), {}, 0
+    for commit, size in enumerate(sizes):
+        for number in range(count, count := count + size):
+            assert not received.is_known(number + 1, number, resent=False)
+        saved = {key: each for key, each in (saved | received.take_changes()).items() if each}
+        received.forget_old(10.0 * commit, acknowledged=size, held=0)
+        resumed, latest = Received(saved), range(max(count - size - 128, 0), count)
+        assert all(resumed.is_known(number + 1, number, resent=True) for number in latest)
+        assert sum(map(len, saved.values())) <= 128 + 3 * 300

@@ -24,6 +24,8 @@ from tests.support.processes import eventually
 RELEASED = Path(__file__).parent / "released"
 FIRING = {("ab", "worse"), ("ab", "spec"), ("a-alone", "spec")}
 
+WITH_GROUPS = ["format-2", "format-3"]
+
 
 def lab_phases():
     """Three clocks, in whole ns. a steps at 1500, and is eight times worse from 2500 to 3300."""
@@ -47,6 +49,17 @@ def long_phase():
 
 def long_lines():
     return [f"{time} {value}" for time, value in enumerate(long_phase().tolist(), T0)]
+
+
+def servo_phase():
+    rng = random.Random(3)
+    return np.array([int(rng.random() * 9) for _ in range(600)])
+
+
+def servo_lines():
+    """Unlocked from 100 to 120. The store's operator has excluded 300 to 400, and left a note."""
+    rows = enumerate(servo_phase().tolist())
+    return [f"{T0 + k} {value} {'lost' if 100 <= k < 120 else 'ok'}" for k, value in rows]
 
 
 def opened(lab, name, broker=None):
@@ -100,7 +113,11 @@ def test_samples_breaks_and_an_alert_of_format_1(lab, cli):
 
 
 @pytest.mark.parametrize(
-    ("name", "fires"), [("format-1-derived", FIRING), ("format-2", FIRING | {("lab.a", "worse")})]
+    ("name", "fires"),
+    [
+        ("format-1-derived", FIRING),
+        *((name, FIRING | {("lab.a", "worse")}) for name in WITH_GROUPS),
+    ],
 )
 def test_derived_channels_and_alerts_carry_on(lab, name, fires):
     config = opened(lab, name, broker := lab.broker())
@@ -121,8 +138,26 @@ def test_derived_channels_and_alerts_carry_on(lab, name, fires):
     assert format_of(config) == VERSION
 
 
-def test_the_thinned_record_of_format_2(lab, cli):
-    config = opened(lab, "format-2")
+def test_the_journal_lock_and_logbook_of_format_3(lab, cli):
+    config = opened(lab, "format-3")
+    with closing(sqlite3.connect(config.with_name("stabvard.db"))) as database:
+        assert database.execute("SELECT count(*) FROM journal").fetchone()[0] > 1
+    assert cli("export", "--config", config, "--channel", "c", "--all") == 0
+    exported = np.round(1e9 * np.loadtxt(cli.out.splitlines()), 9)
+    assert exported.tolist() == lab_phases()[:3000, 2].tolist()
+    assert cli("events", "--config", config, "--channel", "servo", "--output", "json") == 0
+    events = [(each["type"], each["time"] - T0) for each in map(json.loads, cli.out.splitlines())]
+    assert {("lock", 100), ("lock", 120), ("note", 200), ("exclusion", 300)} <= set(events)
+    report = lab.command("run", "--config", config).report("servo", 479)
+    readings = 1e-9 * np.delete(servo_phase(), range(300, 401))
+    assert (report["phase"]["mean"], report["phase"]["last"]) == close(
+        (readings.mean(), readings[-1])
+    )
+
+
+@pytest.mark.parametrize("name", WITH_GROUPS)
+def test_the_thinned_record(lab, cli, name):
+    config = opened(lab, name)
     assert cli("export", "--config", config, "--channel", "long", "--all") == 0
     assert len(cli.out.splitlines()) < 75_000
     report = lab.command("run", "--config", config).api(f"channels/long?from={T0}")
