@@ -262,10 +262,12 @@ def analyze_files(files: Sequence[str], plot: Path | None, **given: Any) -> bool
         rejected = sum(channel.intake.troubles.rejected.total() for channel in measured)
         results[0].reports[""] = replace(results[0].reports[""], rejected=rejected)
     _tell_what_was_found(results, drops_outliers=channels[0].spec.screening.drop)
-    _print(results, options, given)
-    if plot is not None:
-        from stabvard.cli.output.plot import write_plot
+    try:
+        _print(results, options, given)
+    finally:  # a reader such as `head` may close the pipe, and still wants its plot
+        if plot is not None:
+            from stabvard.cli.output.plot import write_plot
 
-        write_plot(results[0].reports, options, plot, _title(files))
+            write_plot(results[0].reports, options, plot, _title(files))
     compliances = (report.compliance for result in results for report in result.reports.values())
     return all(compliance.verdict != "fail" for compliance in compliances if compliance)

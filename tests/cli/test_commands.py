@@ -88,6 +88,14 @@ def test_plots(cli, simulated, suffix, mark):
     assert mark in plot.read_bytes()[:400]
 
 
+def test_the_plot_is_written_although_nobody_reads_the_table(cli, simulated):
+    data, plot = simulated("--count", 500), cli.folder / "plot.png"
+    words = [sys.executable, "-m", "stabvard", "analyze", data, "--input", "phase", "--plot", plot]
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as command:
+        command.stdout.close()
+    assert plot.exists()
+
+
 def test_outliers_are_told_of_and_dropped_only_when_asked(cli):
     values = np.random.default_rng(0).standard_normal(1000)
     values[500] = 1e4
