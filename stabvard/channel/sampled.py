@@ -208,6 +208,9 @@ class Channel(Watched):
             self._accepted, self._is_saved = timeline.accepted, False
             arrival, self.intake.troubles.since_a_sample = timeline.last_arrival, None
             self.staleness.hear(now.steady if arrival is None else arrival, now)
+        if (arrival := self.intake.newest_held()) and arrival > self.staleness.heard(now):
+            self.intake.troubles.since_a_sample = None
+            self.staleness.hear(arrival, now)
 
     def set_followers(self, followers: list[Follower]) -> None:
         self._followers = followers

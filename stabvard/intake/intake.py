@@ -197,7 +197,7 @@ class Intake:
     def _unlocked(self, number: float) -> Value:
         """The value for a reading of a clock that is not locked."""
         if self.timeline.has_samples and not self.timeline.broken:
-            self.troubles.breaks.append(_NOT_LOCKED)
+            self.troubles.broke(self.timeline.head, _NOT_LOCKED)
         if self.beat is not None:
             self.beat.interrupted()
         return Unlocked(number)
@@ -276,6 +276,10 @@ class Intake:
         self._untagged.release()
         self._tag_cadence.finish()
         self.correction_check.check()
+
+    def newest_held(self) -> float | None:
+        """The arrival of the newest sample that waits for its slot, as those of a backlog do."""
+        return self._untagged.newest_held
 
     def newest_tag(self) -> float | None:
         """The time tag of the newest slot, if readings have tags."""

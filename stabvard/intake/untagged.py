@@ -1,7 +1,7 @@
 """Gives each untagged reading the next slot, and turns a silence or a lost line into a gap."""
 
 from dataclasses import dataclass, field
-from math import inf
+from math import inf, isnan
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class UntaggedState:
     interrupted: bool = False
     patience: float = -inf
     pace: PaceState = field(default_factory=PaceState)
+    is_cut_off: bool = False
 
 
 class UntaggedPlacer:
@@ -65,10 +66,12 @@ class UntaggedPlacer:
         """The value and the arrival of each reading since a silence."""
         self._least_lag, self._caught_up_at = 0.0, 0
         """The fewest slots by which the held readings fell short, and which reading that was."""
+        self._is_cut_off = False
+        """Whether the held readings are of a backlog that the source has stopped delivering."""
 
     def state(self) -> UntaggedState:
-        held = tuple(self._held)
-        return UntaggedState(held, self._interrupted, self._patience, self._pace.state())
+        held, pace = tuple(self._held), self._pace.state()
+        return UntaggedState(held, self._interrupted, self._patience, pace, self._is_cut_off)
 
     def resume(self, state: UntaggedState) -> None:
         self._interrupted, self._patience = state.interrupted, state.patience
@@ -76,6 +79,14 @@ class UntaggedPlacer:
         self._newest_arrival = state.pace.held[-1].arrival if state.pace.held else None
         for value, arrival in state.held:
             self._hold(value, arrival, self._timeline.last_arrival or 0.0)
+        self._is_cut_off = state.is_cut_off
+
+    @property
+    def newest_held(self) -> float | None:
+        """The arrival of the newest reading that is held after a silence, unless it is a gap."""
+        if not self._held or isnan(sample_of(self._held[-1][0])):
+            return None
+        return self._held[-1][1]
 
     def keep_a_past(self) -> None:
         """Have the timeline keep the samples from which the phase is forecast across a gap."""
@@ -85,10 +96,17 @@ class UntaggedPlacer:
     def interrupted(self, *, backlog: bool) -> None:
         """The source was away. With `backlog`, what was sent meanwhile may yet arrive."""
         self._forget_the_pace()
+        if self._held:
+            self._is_cut_off |= self._may_be_a_backlog(self._silence_before_the_held)
+        if not self._is_cut_off:
+            self._release_after_a_silence()
         self._interrupted, self._patience = True, inf if backlog else -inf
 
     def nothing_waited(self) -> None:
         """The source kept nothing for us, so a long silence was a real one."""
+        if self._is_cut_off:  # that was all of it
+            self._release_after_a_silence()
+            self._interrupted = True
         self._patience = self._stale_after
 
     def place(self, value: Value, arrival: float | None, turn: int | None = None) -> None:
@@ -120,8 +138,16 @@ class UntaggedPlacer:
     def _may_be_a_backlog(self, silence: float) -> bool:
         return self._interrupted and silence <= self._patience
 
+    @property
+    def _silence_before_the_held(self) -> float:
+        return self._held[0][1] - (self._timeline.last_arrival or 0.0)
+
+    def _has_stopped_gaining(self, now: float) -> bool:
+        return now - self._held[self._caught_up_at][1] > _SETTLE * max(self._tau0, 1)
+
     def tick(self, now: float) -> None:
-        if self._held and now - self._held[self._caught_up_at][1] > _SETTLE * max(self._tau0, 1):
+        awaits_the_rest = self._is_cut_off and self._patience == inf
+        if self._held and self._has_stopped_gaining(now) and not awaits_the_rest:
             self._release_after_a_silence()
         elif self._newest_arrival is not None and now - self._newest_arrival > self._stale_after:
             self._forget_the_pace()
@@ -158,8 +184,11 @@ class UntaggedPlacer:
     def _hold(self, value: Value, arrival: float, last: float) -> None:
         """Keep readings back until there are as many as the time that passed calls for."""
         lag = (arrival - last) / self._tau0 - len(self._held) - 1
-        if not self._held or lag < self._least_lag - 0.5:
+        # A backlog that was cut off has fallen behind again, and is measured from where it goes on.
+        starts = not self._held or self._is_cut_off or self._has_stopped_gaining(arrival)
+        if starts or lag < self._least_lag - 0.5:
             self._least_lag, self._caught_up_at = lag, len(self._held)
+        self._is_cut_off = False
         self._held.append((value, arrival))
         if lag < 0.5:
             self._least_lag = max(lag, -0.5)
@@ -168,14 +197,15 @@ class UntaggedPlacer:
     def _release_after_a_silence(self) -> None:
         if not self._held:
             return
-        timeline, caught_up_at, lost = self._timeline, self._caught_up_at, self._least_lag
-        silence = self._held[0][1] - (timeline.last_arrival or 0.0)
+        caught_up_at, lost = self._caught_up_at, self._least_lag
+        silence = self._silence_before_the_held
         is_backlog = self._may_be_a_backlog(silence)
         silent_slots = silence / self._tau0 - 1
         if self._interrupted and not is_backlog and silent_slots > lost + self._gap_error:
             # Nothing waited for us, so a burst of readings does not make up for the silence.
             caught_up_at, lost = 0, silent_slots
-        held, self._held, self._interrupted = self._held, [], False
+        held, self._held = self._held, []
+        self._interrupted = self._is_cut_off = False
         values = [value for value, _ in held]
         for index, (value, arrival) in enumerate(held):
             gap = 0

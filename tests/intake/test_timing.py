@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stabvard.alerts.stale import Now
 from tests.support.channels import Driven, close
+from tests.support.runs import Run, document
 
 T0 = 1772619307
 
@@ -171,3 +173,47 @@ def test_an_untagged_backlog_fills_the_downtime(backlog, gaps, breaks):
         channel.send(2, at=float(second))
     samples = channel.samples()
     assert (len(samples), samples.count(None), channel.breaks()) == (70, gaps, breaks)
+
+
+@pytest.mark.parametrize("kind", ["phase", "frequency"])
+@pytest.mark.parametrize("downtime", [1, 30])
+@pytest.mark.parametrize("is_a_file", [False, True])
+def test_a_restart_in_the_middle_of_a_backlog_leaves_no_gap(tmp_path, kind, downtime, is_a_file):
+    def away(until):
+        channel = run.restart()["c"]
+        if is_a_file:  # as the daemon tells it before it has made the source
+            channel.interrupted(backlog=False)
+        channel.interrupted(backlog=True)
+        run.channels.tick(Now(until, until))
+        run.restart().channels.tick(Now(until, until))
+
+    run, back = (
+        Run(tmp_path, document({"c": {"input": kind}})).send([0], at=0.0),
+        61 + downtime,
+    )
+    away(until=60.0)
+    run.send(range(1, 21), at=60.2)
+    away(until=back)
+    for slot in range(21, back + 21):  # four a second, until it has caught up
+        run.send([slot], at=max(back + (slot - 21) / 4, slot))
+    channel = Driven(run["c"])
+    assert (channel.samples(), channel.breaks()) == (list(range(back + 21)), [])
+
+
+def test_a_backlog_that_was_cut_off_stands_if_no_more_has_waited():
+    channel = Driven(input="frequency").send(0, at=0.0)
+    channel.channel.interrupted(backlog=True)
+    channel.send(*range(1, 58), at=60.0).channel.interrupted(backlog=True)
+    channel.channel.nothing_waited()
+    samples = channel.send(90, at=90.0).samples()
+    assert (len(samples), samples.count(None)) == (91, 32)
+
+
+def test_a_channel_is_not_stale_while_its_backlog_comes():
+    channel = Driven(input="phase", stale_after=10).send(0, at=0.0)
+    channel.channel.interrupted(backlog=True)
+    for second in range(100, 140):
+        channel.send(1, 1, 1, at=float(second)).channel.tick(Now(second, second))
+        channel.channel.look_for_silence()
+        assert channel.channel.staleness.up
+    assert channel.samples() == [0]
