@@ -57,9 +57,26 @@ def fitted_trend(
         most = _longest_deviation(options, window)
         offset_error = min(offset_error, _MOST_OFFSET_ERROR * most)
         drift_error = min(drift_error, _MOST_DRIFT_ERROR * most / window.intervals)
+        of_offset, of_drift = _pull_of_the_ends(window)
+        offset_error = max(offset_error, of_offset * options.scale)
+        drift_error = max(drift_error, of_drift * options.scale)
     offset, drift = model.trend or (offset, drift)
     by_walk = _drift_by_walk(options, window, model)
     return FittedTrend(offset, drift, offset_error, drift_error, by_walk)
+
+
+def _pull_of_the_ends(window: WindowSums) -> tuple[float, float]:
+    """By how much the offset and the drift change if the window's ends are left out.
+
+    A fault that has only just begun moves the fit far more than it moves the long taus.
+    """
+    whole, fit_again = window.trend, window.occupancy.inner_trend
+    inner = fit_again() if fit_again else whole
+    offset, drift = (
+        0.0 if one is None or other is None else abs(one - other)
+        for one, other in ((whole.offset, inner.offset), (whole.drift, inner.drift))
+    )
+    return offset, drift
 
 
 def _longest_deviation(options: AnalysisOptions, window: WindowSums) -> float:

@@ -1,6 +1,6 @@
 """Running least-squares sums, in blocks, for the frequency offset and drift of any window."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from math import comb
 
@@ -23,6 +23,9 @@ _BINOMIALS = np.array([[comb(p, j) for j in range(5)] for p in range(5)], dtype=
 _SHIFT_EXPONENTS = np.maximum(_EXPONENTS[:, None] - _EXPONENTS, 0)
 _MAX_STRETCHES = 32  # unbroken stretches in a fit, each of which costs time. A round number
 _MAP_PIECES = 128  # of a stretch, in the map from which uncertainties come. A round number
+
+_PARTS_FOR_AN_END = 64  # of a stretch; the ageing fit sees a fault that is longer than one
+_FEWEST_TO_TRIM = 32  # blocks; of fewer, the ends are too large a share. A round number
 
 
 @cache
@@ -72,10 +75,8 @@ class RunningMoments:
         # Short stretches weigh as their length cubed, so the longest few decide the fit.
         longest = sorted(spans, key=lambda span: span[0] - span[1])[:_MAX_STRETCHES]
         tables = [self._table(*span) for span in longest]
-        stretches = [
-            self._combined(a, table) for (a, _), table in zip(longest, tables, strict=True)
-        ]
-        trend = fit_frequency(stretches[0]) if ring.summed else fit_phase(stretches)
+        starts = [first for first, _ in longest]
+        trend = self._fitted(starts, tables)
         everything = tables[0] if len(spans) == 1 else self._table(edges[0], edges[-1])
         pieces = [self._map(*span, table) for span, table in zip(longest, tables, strict=True)]
         filled = np.where(everything[:, 0] > self._block / 2, everything[:, 0], np.nan)
@@ -86,8 +87,24 @@ class RunningMoments:
             int(everything[:, _INTERRUPTIONS].sum()),
             self._block,
             everything[:, _REFERENCE] + everything[:, _PRODUCTS][:, 0] / filled,
+            partial(self._inner_trend, starts, tables)
+            if len(tables[0]) >= _FEWEST_TO_TRIM
+            else None,
         )
         return int(everything[:, 0].sum()), trend, occupancy
+
+    def _fitted(self, starts: list[int], tables: list[Floats]) -> Trend:
+        """The trend of the stretches that begin at these slots and have these blocks."""
+        stretches = list(map(self._combined, starts, tables))
+        return fit_frequency(stretches[0]) if self._ring.summed else fit_phase(stretches)
+
+    def _inner_trend(self, starts: list[int], tables: list[Floats]) -> Trend:
+        """The trend without each stretch's ends: a part block, a whole one, and a little more."""
+        cuts = [2 + len(table) // _PARTS_FOR_AN_END for table in tables]
+        return self._fitted(
+            [start + cut * self._block for start, cut in zip(starts, cuts, strict=True)],
+            [table[cut:-cut] for table, cut in zip(tables, cuts, strict=True)],
+        )
 
     def block_means(self, start: int, offset: float) -> tuple[int, Floats, Ints | None]:
         """The block size, each whole block's mean with the frequency `offset` out, and origins.

@@ -4,7 +4,7 @@ Phase is fitted with a line for the offset and a parabola for the drift, each un
 having its own intercept. Frequency is fitted with a mean and a line. Units are slots.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -86,6 +86,8 @@ class Occupancy(NamedTuple):
     block: int = 1
     block_means: Floats = np.empty(0)
     """The mean of the samples in each `block` slots; NaN where most are missing."""
+    inner_trend: Callable[[], Trend] | None = None
+    """Fits the trend again, without the window's two ends."""
 
 
 @lru_cache(maxsize=32)
