@@ -77,3 +77,7 @@ def some_of(names: Sequence[str]) -> str:
 
 def unreadable(line: str, problem: str = "not a reading") -> Rejected:
     return Rejected("unreadable", f"{problem}: {quoted(line)}")
+
+
+def changed_unit(first: str, now: str) -> Rejected:
+    return Rejected("wrong_input", f"the unit is {quoted(now)}, and was {quoted(first)} at first")

@@ -14,8 +14,8 @@ from stabvard.formats.regular_rows import (
 )
 
 FEWEST_REGULAR = 32  # lines; for fewer, finding their shape takes longer than parsing them
-_MOST_EXAMPLES = 24  # lines, in which two of ours must come; enough for eight series in turn
-_LONGEST_PAUSE = 1024  # lines between tries of the quick path, while it fails. A round number
+_MOST_EXAMPLES = 24  # lines, which must hold two readings; enough for eight series in turn
+_MOST_SINGLY = 1024  # lines between tries of the quick path, while it fails. A round number
 
 ParseLines = Callable[[list[str]], list[Event]]
 
@@ -55,20 +55,20 @@ def in_runs(
 
     Each line of `text` ends with a line feed. `one_by_one` parses lines in the general way.
     """
-    cursor, pause = _Cursor(text), 0
+    cursor, singly = _Cursor(text), 0
     while not cursor.is_at_the_end:
-        events = one_by_one(list(cursor.lines(pause)))
+        events = one_by_one(list(cursor.lines(singly)))
         examples, run, count = _examples(cursor.lines(_MOST_EXAMPLES), parser, one_by_one), None, 0
         if examples.shape is not None:
             run, count, cursor.offset = leading_run(
                 cursor.text, cursor.offset, examples.shape, examples.others, parser
             )
         yield events + examples.events, run, count
-        pause = 0 if count >= FEWEST_REGULAR else min(2 * pause + 8, _LONGEST_PAUSE)
+        singly = 0 if count >= FEWEST_REGULAR else min(2 * singly + 8, _MOST_SINGLY)
 
 
 def _examples(lines: Iterator[str], parser: Parser, one_by_one: ParseLines) -> _Examples:
-    """Parse lines up to the second of ours, to learn the shape that the two share."""
+    """Parse lines up to the second reading, to learn the shape that the two share."""
     events, shapes, others = list[Event](), list[RowShape | None](), list[str]()
     for line in lines:
         unselected = parser.unselected_lines

@@ -228,7 +228,11 @@ def tell_troubles(intake: Intake, prefix: str) -> None:
     for reason, count in troubles.rejected.items():
         note(f"{prefix}skipped {count} ({reason}), first {_example(troubles.examples[reason])}")
     if breaks := intake.timeline.breaks:
-        causes = "; ".join(dict.fromkeys(troubles.breaks)) or "a gap too long to unwrap across"
+        is_wrapped = intake.timeline.cycle is not None
+        likely = (
+            "a gap too long to unwrap across" if is_wrapped else "the timing of the rows changed"
+        )
+        causes = "; ".join(dict.fromkeys(troubles.breaks)) or likely
         note(f"{prefix}no term spans the {breaks} break(s): {causes}")
     warnings, selection = list(intake.warnings().values()), intake.options.selection
     is_a_choice = selection.select or selection.field or decoder.parser.passes_over_lines

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar, cast
 
 from stabvard.errors import OptionError
-from stabvard.formats.events import GAP, Event, Reading, Rejected, quoted, unreadable
+from stabvard.formats.events import GAP, Event, Reading, Rejected, changed_unit, quoted, unreadable
 from stabvard.formats.generic.json_lines import JsonParser
 from stabvard.formats.parser import COLUMN_KEYS, Input, Memory, Parser, RowSyntax, Selection
 from stabvard.formats.text.dates import MARK, Moment, take_moment
@@ -43,6 +43,9 @@ class TableMemory(Memory):
     """Whether the rows have a date or a time of day. Once they have not, none is looked for."""
     width: int | None = None
     has_exponent: bool = False
+    has_point: bool = False
+    units: tuple[tuple[str, str, str], ...] = ()
+    """For a heading and for a comment, if it has given a unit: which, the first and the latest."""
     odd_rows: tuple[str, ...] = ()
     """Rows that may have been torn, held until it is clear whether their shape will last."""
 
@@ -79,7 +82,7 @@ class ColumnsParser(Parser):
 
     def row_syntax(self) -> RowSyntax | None:
         selection, memory = self.selection, self.memory
-        is_settled = memory.names is not None and not memory.odd_rows
+        is_settled = memory.names is not None and not (memory.odd_rows or self._changed_unit())
         return _SYNTAX if is_settled and selection.status is None else None
 
     def line(self, text: str) -> Sequence[Event]:
@@ -202,6 +205,8 @@ class ColumnsParser(Parser):
         assert events is not None
         if memory.names is None or memory.width != len(cells):
             self._note_the_shape(cells, place, moment)
+        if memory.units and (rejection := self._changed_unit()):
+            return (rejection,)
         if selection.status is not None:
             events = self.with_status(events, None if status_place is None else cells[status_place])
         if selection.correction is not None:
@@ -226,8 +231,24 @@ class ColumnsParser(Parser):
             if place < len(memory.names):
                 unit, self.header.unknown_unit = unit_in(memory.names[place])
                 self.header.unit = self.header.unit or unit
+                self._note_the_unit("heading", unit)
         memory.width, memory.has_exponent = len(cells), "e" in cells[place].lower()
-        memory.has_dates = moment is not None
+        memory.has_point, memory.has_dates = "." in cells[place], moment is not None
+
+    def _note_the_unit(self, given_by: str, unit: str | None) -> None:
+        """Remember a unit. Until the first row, a later one takes the place of an earlier."""
+        memory = self.memory
+        if unit is not None:
+            firsts = {by: first for by, first, _ in memory.units if memory.width is not None}
+            others = (each for each in memory.units if each[0] != given_by)
+            memory.units = (*others, (given_by, firsts.get(given_by, unit), unit))
+
+    def _changed_unit(self) -> Rejected | None:
+        """Why rows cannot be used, if a later heading or comment has given another unit."""
+        for _, first, latest in self.memory.units:
+            if first != latest:
+                return changed_unit(first, latest)
+        return None
 
     def _may_be_torn(self, cells: list[str], place: int) -> bool:
         """A row that was cut short can look like a whole one with fewer cells."""
@@ -237,7 +258,10 @@ class ColumnsParser(Parser):
         if 1 in (memory.width, len(cells)):
             return True
         lost_its_exponent = memory.has_exponent and "e" not in cells[place].lower()
-        return lost_its_exponent and len(cells) < (memory.width or 0) and place == len(cells) - 1
+        lost_its_end = lost_its_exponent or (
+            memory.has_point and cells[place].lstrip("+-").isdigit()
+        )
+        return lost_its_end and len(cells) < (memory.width or 0) and place == len(cells) - 1
 
     def _held(self, text: str, *, is_odd: bool) -> Sequence[Event]:
         memory = self.memory
@@ -262,7 +286,10 @@ class ColumnsParser(Parser):
                 with suppress(OptionError):
                     self.header.tau0 = seconds(re.sub("sec(onds?)?$", "s", value[:40]))
             elif key == "unit":
-                self.header.unit, self.header.unknown_unit = unit_in(f"({value})")
+                unit, unknown = unit_in(f"({value})")
+                self._note_the_unit("comment", unit)
+                if not self._changed_unit():
+                    self.header.unit, self.header.unknown_unit = unit, unknown
             elif value.lower() in _KINDS:
                 self.header.input = cast(Input, _KINDS[value.lower()])
             return True

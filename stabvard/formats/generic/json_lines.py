@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from stabvard.formats.events import GAP, Event, Reading, Rejected, quoted, unreadable
+from stabvard.formats.events import GAP, Event, Reading, Rejected, changed_unit, unreadable
 from stabvard.formats.parser import Parser, RowSyntax
 from stabvard.formats.text.numbers import number
 from stabvard.formats.text.rows import unit_in
@@ -159,6 +159,5 @@ class JsonParser(MetricParser):
         if isinstance(unit := next(filter(None, map(record.get, UNIT_FIELDS)), None), str):
             self.memory.unit = first = self.memory.unit or unit
             if unit != first:
-                problem = f"the unit is {quoted(unit)}, and was {quoted(first)} at first"
-                return (Rejected("wrong_input", problem),)
+                return (changed_unit(first, unit),)
         return self.reading(_lookup(record, self.selection.field or "value"), time, record, text)

@@ -328,6 +328,8 @@ def _check_one_series(numbers: dict[int, str], texts: list[set[str]]) -> None:
         listed = some_of([f"{column} {name}".strip() for column, name in numbers.items()])
         raise DataError(f"there are {len(numbers)} value columns ({listed}); choose with --column")
     for labels in (cells - {"", MARK} for cells in texts):
+        if len(labels) > 1 and any(MARK in label for label in labels):
+            raise DataError("its dates end in something unknown; write a zone as in +02:00")
         if len(labels) > 1:
             raise DataError(
                 f"rows are labelled {', '.join(map(quoted, sorted(labels)[:4]))}; choose with "
