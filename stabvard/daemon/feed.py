@@ -51,13 +51,24 @@ class Feed:
         parts = {self.config.kind: self.source.state(), "waiting": self.router.state() or None}
         return parts | self.source.take_further_parts()
 
-    def resume(self, saved: Mapping[str, Any]) -> None:
+    def outbox_state(self) -> dict[str, Any]:
+        changes = self.source.unpublished() if isinstance(self.source, MqttSource) else ()
+        return {"changes": changes or None}
+
+    def announce(self, change: str) -> None:
+        """Have an alert's change published, if the source can do that."""
+        if isinstance(self.source, MqttSource):
+            self.source.announce(change)
+
+    def resume(self, saved: Mapping[str, Any], outbox: Mapping[str, Any]) -> None:
         """Restore the source and its waiting messages. Call it after `connect`."""
         try:
             if (source_state := saved.get(self.config.kind)) is not None:
                 self.source.resume(source_state)
             self.source.resume_further_parts(saved)
             self.router.resume(checked(list[Waiting], saved.get("waiting", [])))
+            for change in checked(list[str], outbox.get("changes", [])):
+                self.announce(change)
         except StateError as error:
             log.warning("source %s starts afresh: its state is unusable (%s)", self.name, error)
         self.router.interrupted(backlog=self.source.backlog)

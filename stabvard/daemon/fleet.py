@@ -27,8 +27,7 @@ from stabvard.daemon.throttle import ThrottledLog
 from stabvard.errors import StateError
 from stabvard.formats.events import Rejected, quoted
 from stabvard.serve.views import SourceView, WindowView
-from stabvard.sources.mqtt import MqttSource
-from stabvard.store.schema import source_owner
+from stabvard.store.schema import outbox_owner, source_owner
 
 log = logging.getLogger(__name__)
 Task = asyncio.Task[None]
@@ -207,10 +206,11 @@ class Fleet:
         for name in self.config.sources:
             if name not in self._feeds:
                 saved = await self._saver.state(source_owner(name))
+                outbox = await self._saver.state(outbox_owner(name))
                 router = Router(name, self._admit)
                 feed = self._feeds[name] = Feed(name, self.config, router, self.wants_saving.set)
                 feed.connect(self.config, self.runners.values())
-                feed.resume(saved)
+                feed.resume(saved, outbox)
 
     async def stop(self) -> None:
         for task in self._tasks.values():
@@ -223,10 +223,10 @@ class Fleet:
 
         Nothing is delivered after the commit, and nothing is acknowledged that it does not hold.
         """
-        waiting = [feed for feed in feeds if feed.source.pause()]
-        await _closed(feed for feed in feeds if feed not in waiting)
+        with_receipts = [feed for feed in feeds if feed.source.pause()]
+        await _closed(feed for feed in feeds if feed not in with_receipts)
         await self._save()
-        await _closed(waiting)
+        await _closed(with_receipts)
 
     async def save(self) -> None:
         """Commit what is new. If that fails or hangs, the sources stop relying on commits."""
@@ -248,6 +248,7 @@ class Fleet:
                 receipts = [feed.source.receipt() for feed in feeds]
                 await self._gather_the_updates()
             states = {"clock": vars(clock.state()), "notifications": self._notifier.state()}
+            states |= {outbox_owner(feed.name): feed.outbox_state() for feed in feeds}
             self._saver.add_states(self._templates.states() | states)
         if committed := await self._saver.commit():
             for receipt in filter(None, receipts):
@@ -270,9 +271,10 @@ class Fleet:
         for runner in self.runners.values():
             runner.tell_news()
 
-    def _rely_on_commits(self, may: bool) -> None:
+    def _rely_on_commits(self, store_works: bool) -> None:
+        """Tell the sources whether they may hold acknowledgements back until a commit."""
         for feed in self._feeds.values():
-            feed.source.rely_on_commits(may)
+            feed.source.rely_on_commits(store_works)
 
     def _admit(self, template: ChannelSpec, topic: str) -> Rejected | None:
         """Start to make a template's channel for a new topic, or return why it is refused."""
@@ -311,8 +313,7 @@ class Fleet:
         self._notifier.tell(spec, change, is_in_a_watched_group=bool(group and group.spec.rules))
         self.wants_saving.set()
         for feed in self._feeds.values():
-            if isinstance(feed.source, MqttSource):
-                feed.source.announce(json.dumps(change))
+            feed.announce(json.dumps(change))
 
 
 async def _closed(feeds: Iterable[Feed]) -> None:

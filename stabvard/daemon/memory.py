@@ -12,7 +12,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _KEPT_SCRATCH = 32 << 20  # bytes; the most to which glibc would raise its mmap threshold by itself
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 """With Python's 700, what a fleet's commit makes would be looked through several times over."""
-_YOUNG_FOR_A_FULL_COLLECTION = 4500  # about an hour's, with the default commit_interval
+_COLLECTIONS_TO_A_FULL_ONE = 4500  # about an hour's, with the default commit_interval
 _SWITCH_INTERVAL = 0.0005
 """Seconds for which the loop waits for a busy thread, after each NumPy call that lets it run."""
 
@@ -29,8 +29,8 @@ def loading_modules() -> Iterator[None]:
 
 
 def prepare() -> None:
-    """Set up the allocator, the collector and the threads' turns. Call it before any starts."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 1, _YOUNG_FOR_A_FULL_COLLECTION)
+    """Set up the allocator, the collector and thread switching. Call it before any thread runs."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 1, _COLLECTIONS_TO_A_FULL_ONE)
     sys.setswitchinterval(_SWITCH_INTERVAL)
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)  # a thread's own heap cannot be trimmed at its top
@@ -55,7 +55,7 @@ def collect_a_little() -> None:
     Python counts only the objects that add to the total. A daemon replaces its own, so they would
     gather uncounted for one long collection.
     """
-    gc.collect(1 if gc.get_count()[2] < _YOUNG_FOR_A_FULL_COLLECTION else 2)
+    gc.collect(1 if gc.get_count()[2] < _COLLECTIONS_TO_A_FULL_ONE else 2)
 
 
 def release_scratch() -> None:

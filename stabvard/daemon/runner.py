@@ -20,7 +20,8 @@ from stabvard.serve.views import ChannelView, WindowView
 log = logging.getLogger(__name__)
 _STUCK_AFTER = 60.0  # seconds without a turn, after which the watchdog is no longer fed
 _LONGEST_TURN = 0.005  # seconds of work before others get a turn. A round number
-_LONGEST_FIRST_REFRESH = 10.0  # seconds for which one long backlog may keep the daemon from serving
+_BEHIND_AFTER = 10.0  # seconds of work on a backlog, after which the daemon serves what it has
+_BEHIND = "it is still working through a backlog, so its values are not yet up to date"
 
 
 class Origin(Protocol):
@@ -173,8 +174,9 @@ class Runner:
         channels, loop, rested = self._shared.channels, asyncio.get_running_loop(), clock.now()
         began = rested
         for job in channels.advance(self.spec.name):
-            if not self.ready.is_set() and clock.now() - began > _LONGEST_FIRST_REFRESH:
-                self.view = replace(self.view, alerts=self.channel.statuses())
+            if clock.now() - began > _BEHIND_AFTER and "behind" not in self.view.warnings:
+                warnings = {**self.view.warnings, "behind": _BEHIND}
+                self.view = replace(self.view, alerts=self.channel.statuses(), warnings=warnings)
                 self.ready.set()
             if job is not None:
                 await loop.run_in_executor(self._shared.workers, job.run)

@@ -22,7 +22,7 @@ from stabvard.store.schema import OPERATOR
 from stabvard.store.store import Store
 
 T = TypeVar("T")
-_LAST_ENTRIES = 100  # that are metrics; each is a series in Prometheus
+_LAST_ENTRIES = 100  # events that are exported, each as a series of its own
 HUNG_AFTER = 10.0  # seconds; less than a channel takes to go stale while its source waits
 
 

@@ -10,7 +10,10 @@ from stabvard.formats.events import Notice, Rejected
 
 
 class Valve:
-    """A source's outlet, which passes all on to its router: at once, or when it is opened again."""
+    """A source's `Outlet`, which passes all on to its router: at once, or when it is opened again.
+
+    What concerns the source alone changes no channel, and never waits.
+    """
 
     def __init__(self, router: Router, save_soon: Callable[[], None]) -> None:
         self._router, self._save_soon = router, save_soon

@@ -85,7 +85,7 @@ class Windows:
 
         def run_and_release(held: list[Pass], for_display: bool) -> PassResult:
             result = held.pop().run(for_display=for_display)  # or the executor would keep the copy
-            if self._shared.waiting_passes == 1:  # or the next would only fetch it back
+            if self._shared.waiting_passes == 1:  # only the last; the next would reuse it
                 memory.release_scratch()
             return result
 

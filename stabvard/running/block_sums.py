@@ -87,7 +87,7 @@ class RunningSums:
             ],
             dtype=np.int64,
         ).reshape(len(self._families), len(self.factors))
-        self._oldest_row = [int(family.filter != ALLAN) for family in self._families]
+        self._span_row = [int(family.filter != ALLAN) for family in self._families]
         """Each family's row of `_TAUS_IN_A_TERM`."""
         self._places = ring.capacity // block + 2
         rows = len(self.factors)
@@ -95,15 +95,15 @@ class RunningSums:
         """The terms' squares and the terms themselves, added up."""
         self._counts = np.zeros(self._sums.shape, dtype=np.uint16)
         """How many terms each block has, and how often they resume after a hole."""
-        self._anchors = np.zeros((2, rows, self._places))
+        self._block_ends = np.zeros((2, rows, self._places))
         """The recursion's state at the end of each block."""
         self._recursion = Recursion(ring, self.factors)
         self._next = ring.end // block
 
     @staticmethod
     def bytes_per_block(factors: int, families: int) -> int:
-        sums, counts, anchors = 2 * 8, 2 * 2, 2 * 8
-        return factors * ((sums + counts) * families + anchors)
+        sums, counts, block_ends = 2 * 8, 2 * 2, 2 * 8
+        return factors * ((sums + counts) * families + block_ends)
 
     def fold(self) -> None:
         """Sum the blocks that the ring has completed since the last call."""
@@ -119,8 +119,8 @@ class RunningSums:
         factors, starts = self.factors[:active], np.full(active, start)
         sums = np.zeros((len(self._families), len(FIELDS), active, blocks))
         sums[:, COUNT] = block
-        anchors = np.empty((2, active, blocks))
-        anchors[1] = factors[:, None]
+        block_ends = np.empty((2, active, blocks))
+        block_ends[1] = factors[:, None]
         picked: list[list[Floats]] = [[] for _ in self._families]
         together = max(_CACHED_TERMS // length, 1) if length <= self._ring.reach else 1
         # Where a factor divides the block, every m-th term can be summed with no copy.
@@ -133,9 +133,9 @@ class RunningSums:
             if self._modified:
                 ends = self._recursion.advanced(rows, diffs, length, start + length, keep=True)
                 modified, totals, counts = modified_terms(diffs, factors[at], *ends)
-                anchors[0, at] = totals[:, block - 1 :: block]
+                block_ends[0, at] = totals[:, block - 1 :: block]
                 if counts is not None:
-                    anchors[1, at] = counts[:, block - 1 :: block]
+                    block_ends[1, at] = counts[:, block - 1 :: block]
             for index, (filter, decimated) in enumerate(self._families):
                 terms = (
                     modified if filter.modified else (diffs.second, diffs.third)[filter.order - 1]
@@ -158,7 +158,7 @@ class RunningSums:
                 )
         self._sums[..., :active, places] = sums[:, :COUNT]
         self._counts[..., :active, places] = sums[:, COUNT:]
-        self._anchors[:, :active, places] = anchors
+        self._block_ends[:, :active, places] = block_ends
 
     def restart_at(self, slot: int) -> None:
         """Sum again from `slot` on, because the ring has been rewritten."""
@@ -168,7 +168,7 @@ class RunningSums:
 
     def forget(self) -> None:
         """Drop all sums, because the ring holds only a gap."""
-        for blocks in (self._sums, self._counts, self._anchors):
+        for blocks in (self._sums, self._counts, self._block_ends):
             blocks[:] = 0
         self._next = self._ring.end // self._block
         self._recursion.reset()
@@ -183,7 +183,7 @@ class RunningSums:
         # The block in which each tau's first term ends. Hadamard terms start one slot after the
         # modified ones, so the two share theirs.
         oldest = np.minimum((start + _TAUS_IN_A_TERM * factors - 1) // block, self._next)
-        totals, crowding = self._of_whole_blocks(oldest[self._oldest_row])
+        totals, crowding = self._of_whole_blocks(oldest[self._span_row])
         parts, sizes = self._of_part_blocks(start, oldest)
         totals += parts.sum(axis=2)
         crowding += (parts[:, COUNT] ** 2 / np.maximum(sizes, 1)).sum(axis=1)
@@ -213,7 +213,7 @@ class RunningSums:
         factors = self.factors[:count]
         terms, holes = self._terms_of_part_blocks(factors, oldest)
         starts = np.full((len(self._families), 2, count), self._next * block)
-        starts[:, 0] = oldest[self._oldest_row] * block
+        starts[:, 0] = oldest[self._span_row] * block
         stops = np.array([[self._next * block], [self._ring.end]])
         low, high = (
             np.minimum(np.maximum(edge - starts, 0), block).astype(np.int16)
@@ -255,9 +255,9 @@ class RunningSums:
             for steps in (of_the_open.steps, of_the_open.count_steps):
                 if steps is not None:
                     steps[:, written:] = 0
-            anchors = self._anchors[:, np.arange(count), oldest[1] % self._places]
+            block_ends = self._block_ends[:, np.arange(count), oldest[1] % self._places]
             newest = self._recursion.advanced(range(count), of_the_open, written, end, keep=False)
-            ends = np.concatenate((anchors, newest), axis=1)
+            ends = np.concatenate((block_ends, newest), axis=1)
             modified = modified_terms(diffs.rows(0, 2 * count), np.tile(factors, 2), *ends)[0]
             terms[MODIFIED] = modified.reshape(2, count, block)
         return terms, diffs.holes

@@ -120,6 +120,10 @@ class MqttSource(Source):
             self._outbox.append(alert)
             self._work.set()
 
+    def unpublished(self) -> tuple[str, ...]:
+        """The alerts' changes that the broker has yet to take."""
+        return tuple(self._outbox)
+
     def silence_hint(self, topic: str | None) -> str | None:
         return _NOTHING_CAME if self.up else super().silence_hint(topic)
 

@@ -75,8 +75,8 @@ class Received:
     def is_known(self, message_id: int, checksum: int, *, resent: bool) -> bool:
         """Remember a message, and say whether it is a second delivery of one already taken."""
         # A snapshot's messages come first, with the ids that they had. New ones go on counting.
-        goes_on = self._last_id is None or message_id == self._last_id % _LAST_ID + 1
-        if checksum in self._restorable and (resent or not goes_on):
+        is_the_next_id = self._last_id is None or message_id == self._last_id % _LAST_ID + 1
+        if checksum in self._restorable and (resent or not is_the_next_id):
             self._remember(checksum)
             return True
         known = checksum in self._checksums

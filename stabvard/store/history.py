@@ -26,14 +26,14 @@ def stored_history(
     slots = needed_slots(parts, range(reader.first_slot(number) or 0, stop), spec.needed_slots)
     digests, made = _digests_before(reader, number, spec, slots, unsaved)
     first = min([slots.start, *(digest.first for digest in digests)])
-    # The digests that are yet to be made reach back by less than the samples that are read.
-    bearing = range(first - spec.needed_slots, stop)
+    # An exclusion bears on the digests of up to a window after it.
+    affected_by = range(first - spec.needed_slots, stop)
     history = History(
         slots.start,
         list(reader.strips(number, slots.start)),
         digests=digests,
         anchors=reader.anchors(number, slots.start),
-        excluded=stored_runs(reader, number, spec, bearing),
+        excluded=stored_runs(reader, number, spec, affected_by),
     )
     return history, made
 

@@ -84,7 +84,9 @@ def _rows(connection: sqlite3.Connection) -> Iterator[dict[str, Any]]:
         try:
             yield from_json(zlib.decompress(content))
         except (zlib.error, TypeError):
-            log.error("a commit in the store's journal is damaged, and its samples are a gap")
+            log.error(
+                "a commit in the store's journal is damaged, so its samples and state are lost"
+            )
 
 
 _Slot = tuple[float, bool, bool]

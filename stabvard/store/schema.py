@@ -1,4 +1,4 @@
-"""The file format. docs/operating.md describes it, and `migrations` makes its tables."""
+"""The file format. docs/architecture.md describes it, and `migrations` makes its tables."""
 
 import json
 import sqlite3
@@ -37,6 +37,11 @@ def owner_of(series: Series) -> str:
 
 def source_owner(name: str) -> str:
     return f"source {name}"
+
+
+def outbox_owner(source: str) -> str:
+    """The owner of the alerts' changes that a source has yet to publish."""
+    return f"outbox {source}"
 
 
 def shadow_table(connection: sqlite3.Connection, table: str) -> None:

@@ -38,7 +38,8 @@ T = TypeVar("T")
 _SPARE_CHUNKS = 4
 _PRUNED_EVERY = 1000  # entries of a channel, since pruning counts them all. A round number
 _MOST_JOURNAL_ROWS = 75  # which is a minute's with the default commit_interval
-_MOST_JOURNALED = CHUNK // 4  # slots for each series in a commit; more fill their pages well enough
+_MOST_JOURNALED = CHUNK // 4
+"""Slots for each series in a commit. With more, rewriting its chunk wastes little."""
 _RESCUE_EFFORT = 0.05
 """The share of the time that tries at a rescue may take: each writes until the disk is full."""
 _LARGEST_IN_MEMORY = 512 << 20
@@ -230,6 +231,7 @@ class Store:
         write_entries(connection, self._unwritten.entries)
         for entry in self._unwritten.entries:
             self._entries_written[entry.channel] += 1
+            # The first time comes early, or a daemon that often restarts would never prune.
             if self._entries_written[entry.channel] % _PRUNED_EVERY == _PRUNED_EVERY // 10:
                 prune_entries(connection, entry.channel)
 

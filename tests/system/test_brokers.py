@@ -1,7 +1,9 @@
 """What real brokers do, through a real Mosquitto."""
 
+import json
 import resource
 import signal
+import subprocess
 import time
 from contextlib import closing
 from types import SimpleNamespace
@@ -15,7 +17,7 @@ from tests.support.capped_broker import CappedBroker
 from tests.support.channels import close, curve
 from tests.support.daemons import PHASE, T0, exported, one_channel, tagged
 from tests.support.old_broker import OldBroker
-from tests.support.processes import eventually
+from tests.support.processes import TOOL_ENV, eventually, tool
 
 OPEN = "allow_anonymous true\n"
 A_COPY_FOR_EACH_SUBSCRIPTION = OPEN + "allow_duplicate_messages true\n"
@@ -174,6 +176,22 @@ def test_an_alert_that_the_broker_refuses_is_logged_and_counted(lab):
     config["sources"]["lab"] = broker.source | {"alert_topic": "alerts"}
     daemon = lab.daemon(**config).until("source_refused_alerts_total", 1)
     daemon.logged("refuses an alert on alerts (Not authorized)")
+
+
+def test_an_alert_that_waits_for_the_broker_outlasts_a_restart(lab):
+    broker = lab.broker(OPEN + f"persistence true\npersistence_location {lab.folder}/\n")
+    listen = [tool("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(broker.port), "-t", "alerts"]
+    listen += ["-q", "1", "-c", "-i", "listener"]
+    subprocess.run([*listen, "-E"], env=TOOL_ENV, check=True)
+    config = one_channel(broker, tau0=0.1, stale_after=0.5)
+    config["sources"]["lab"] = broker.source | {"alert_topic": "alerts"}
+    broker.stop()
+    daemon = lab.daemon(**config).logged("alert stale firing")
+    assert daemon.stop() == 0
+    broker.start()
+    daemon.start()
+    told = subprocess.run([*listen, "-C", "1"], env=TOOL_ENV, capture_output=True, timeout=60)
+    assert (json.loads(told.stdout)["alert"], daemon.log.count("stale firing")) == ("stale", 1)
 
 
 @pytest.mark.parametrize("was_connected", [True, False])
