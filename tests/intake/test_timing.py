@@ -194,10 +194,10 @@ def test_a_restart_in_the_middle_of_a_backlog_leaves_no_gap(tmp_path, kind, down
     away(until=60.0)
     run.send(range(1, 21), at=60.2)
     away(until=back)
-    for slot in range(21, back + 21):  # four a second, until it has caught up
+    for slot in range(21, back + 40):  # four a second, until it has caught up
         run.send([slot], at=max(back + (slot - 21) / 4, slot))
     channel = Driven(run["c"])
-    assert (channel.samples(), channel.breaks()) == (list(range(back + 21)), [])
+    assert (channel.samples(), channel.breaks()) == (list(range(back + 40)), [])
 
 
 def test_a_backlog_that_was_cut_off_stands_if_no_more_has_waited():
