@@ -47,7 +47,7 @@ class ScreenedAnalysis(Analysis):
         return self._screen.outlier_count
 
     def count_outliers_from(self, slot: int) -> None:
-        """Those before this slot need not be counted, which makes a history quicker to add."""
+        """Spare the search for outliers before this slot, so that a history is added sooner."""
         self._screen.counted_from = slot
 
     def add(self, strip: Strip) -> None:

@@ -133,7 +133,7 @@ class ChannelSet:
                     job.run()
 
     def saved_together(self) -> list[list[AnyChannel]]:
-        """The channels in lists, each of whose updates must be taken at one instant."""
+        """The channels in lists. The updates of one list must all be taken at one instant."""
         tied, alone = [], []
         for member in self.members.values():
             if member.spec.parents or member in self._followed:

@@ -24,7 +24,7 @@ def _with_line_feeds(text: str) -> str:
 
 
 def _may_have_a_long_line(text: str) -> bool:
-    """False if no line is over the limit. A longer one would hold a whole stretch of half that."""
+    """Whether a line may be over the limit: some piece of half the limit has no line feed."""
     half = MAX_LINE_LENGTH // 2
     return any(text.find("\n", at, at + half) < 0 for at in range(0, len(text) - half, half))
 

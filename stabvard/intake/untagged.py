@@ -104,7 +104,7 @@ class UntaggedPlacer:
 
     def nothing_waited(self) -> None:
         """The source kept nothing for us, so a long silence was a real one."""
-        if self._is_cut_off:  # that was all of it
+        if self._is_cut_off:  # no more of the backlog will come
             self._release_after_a_silence()
             self._interrupted = True
         self._patience = self._stale_after
@@ -185,8 +185,8 @@ class UntaggedPlacer:
         """Keep readings back until there are as many as the time that passed calls for."""
         lag = (arrival - last) / self._tau0 - len(self._held) - 1
         # A backlog that was cut off has fallen behind again, and is measured from where it goes on.
-        starts = not self._held or self._is_cut_off or self._has_stopped_gaining(arrival)
-        if starts or lag < self._least_lag - 0.5:
+        begins_anew = not self._held or self._is_cut_off or self._has_stopped_gaining(arrival)
+        if begins_anew or lag < self._least_lag - 0.5:
             self._least_lag, self._caught_up_at = lag, len(self._held)
         self._is_cut_off = False
         self._held.append((value, arrival))

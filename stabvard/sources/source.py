@@ -88,7 +88,7 @@ class Source:
         return {}
 
     def resume_further_parts(self, parts: Mapping[str, object]) -> None:
-        """Take up its own among the saved parts. Raises StateError if one is unusable."""
+        """Take up the parts that `take_further_parts` gave. Raises StateError for a bad one."""
 
     def silence_hint(self, topic: str | None) -> str | None:
         """The likely cause, if a channel gets no samples."""

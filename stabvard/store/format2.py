@@ -58,7 +58,7 @@ def to_format_3(connection: sqlite3.Connection) -> None:
 
 
 def _set_the_checksums_apart(connection: sqlite3.Connection) -> None:
-    """Make a part of their own of the checksums in each MQTT source's state."""
+    """Move each MQTT source's checksums out of its state, into a first numbered batch."""
     query = "SELECT owner FROM state WHERE owner LIKE 'source %' AND key = 'mqtt'"
     for [owner] in connection.execute(query).fetchall():
         with suppress(TypeError, LookupError, AttributeError):  # the source will say it is damaged

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 _SPARE_CHUNKS = 4
 _PRUNED_EVERY = 1000  # entries of a channel, since pruning counts them all. A round number
-_MOST_JOURNAL_ROWS = 75  # which is a minute's with the default commit_interval
+_MOST_JOURNAL_ROWS = 75  # a minute's commits with the default commit_interval
 _MOST_JOURNALED = CHUNK // 4
 """Slots for each series in a commit. With more, rewriting its chunk wastes little."""
 _RESCUE_EFFORT = 0.05

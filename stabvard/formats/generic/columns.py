@@ -45,7 +45,7 @@ class TableMemory(Memory):
     has_exponent: bool = False
     has_point: bool = False
     units: tuple[tuple[str, str, str], ...] = ()
-    """For a heading and for a comment, if it has given a unit: which, the first and the latest."""
+    """What has given a unit ("heading" or "comment"), with its first unit and its latest."""
     odd_rows: tuple[str, ...] = ()
     """Rows that may have been torn, held until it is clear whether their shape will last."""
 
