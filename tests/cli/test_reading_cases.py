@@ -112,6 +112,16 @@ def test_summer_time(cli):
     assert "give --timezone" in cli.err
 
 
+def test_a_break_after_a_loss_of_lock_names_that_cause(cli):
+    states = [2] * 20 + [0] * 5 + [2] * 20
+    log = "".join(
+        f"ptp4l[{second}.125]: master offset {second % 7} s{state} freq +1 path delay 5\n"
+        for second, state in enumerate(states)
+    )
+    assert cli.analyze(log.encode())["samples"] == 40
+    assert "1 break(s): the clock was not locked" in cli.err
+
+
 def test_tags_in_milliseconds_are_refused_with_the_remedy(cli):
     content = recordings.case("milliseconds.txt").read_bytes()
     assert "--time ms" in cli.refusal(content, *flags(NANOSECONDS), "--tau0", "1s")

@@ -15,9 +15,11 @@ import pytest
 import serialx
 
 from stabvard.analysis.analysis import Analysis
+from stabvard.channel.channel_set import ChannelSet
 from stabvard.config.sources import SerialKeys
 from stabvard.daemon import clock, runner, systemd
 from stabvard.daemon.service import Service
+from stabvard.serve.health import health_of
 from stabvard.sources.follow import why_unreadable
 from stabvard.sources.links import serial_link
 from stabvard.sources.source import SourceError
@@ -84,6 +86,26 @@ async def test_a_channel_that_stops_refreshing_starves_the_watchdog(service, mon
     monkeypatch.setattr(runner, "_STUCK_AFTER", 0.2)
     monkeypatch.setattr(runner.Shared, "take_turn", lambda _: asyncio.Event().wait())
     await until(lambda: not service.snapshot().healthy)
+
+
+async def test_a_channel_that_is_behind_says_so_until_it_has_caught_up(service, monkeypatch):
+    advance, has_a_backlog = ChannelSet.advance, True
+
+    def held_up(channels, name, *arguments):
+        while has_a_backlog and name == "bad":
+            yield None
+        yield from advance(channels, name, *arguments)
+
+    def is_behind(name):
+        return "behind" in service.snapshot().channels[name].warnings
+
+    monkeypatch.setattr(runner, "_BEHIND_AFTER", 0.2)
+    monkeypatch.setattr(ChannelSet, "advance", held_up)
+    await until(lambda: is_behind("bad") and not is_behind("good"))
+    assert health_of(service.snapshot().channels["bad"], None).tone != "good"
+    seen, has_a_backlog = service.snapshot().channels["bad"].samples, False
+    await until(lambda: not is_behind("bad"))
+    assert service.snapshot().channels["bad"].samples > seen
 
 
 async def test_a_reload_that_fails_in_any_way_leaves_the_old_configuration(service, monkeypatch):
