@@ -40,8 +40,7 @@ class Feed:
 
     def view(self) -> SourceView:
         source, rejected = self.source, dict(self.router.troubles.rejected)
-        kind = self.config.kind
-        refused = source.refused_alerts if isinstance(source, MqttSource) else None
+        kind, refused = self.config.kind, source.refused_alerts
         return SourceView(
             self.name, kind, source.up, source.problem, source.failures, rejected, refused
         )
@@ -52,13 +51,7 @@ class Feed:
         return parts | self.source.take_further_parts()
 
     def outbox_state(self) -> dict[str, Any]:
-        changes = self.source.unpublished() if isinstance(self.source, MqttSource) else ()
-        return {"changes": changes or None}
-
-    def announce(self, change: str) -> None:
-        """Have an alert's change published, if the source can do that."""
-        if isinstance(self.source, MqttSource):
-            self.source.announce(change)
+        return {"changes": self.source.unpublished() or None}
 
     def resume(self, saved: Mapping[str, Any], outbox: Mapping[str, Any]) -> None:
         """Restore the source and its waiting messages. Call it after `connect`."""
@@ -68,7 +61,7 @@ class Feed:
             self.source.resume_further_parts(saved)
             self.router.resume(checked(list[Waiting], saved.get("waiting", [])))
             for change in checked(list[str], outbox.get("changes", [])):
-                self.announce(change)
+                self.source.announce(change)
         except StateError as error:
             log.warning("source %s starts afresh: its state is unusable (%s)", self.name, error)
         self.router.interrupted(backlog=self.source.backlog)

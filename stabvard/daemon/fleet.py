@@ -313,7 +313,7 @@ class Fleet:
         self._notifier.tell(spec, change, is_in_a_watched_group=bool(group and group.spec.rules))
         self.wants_saving.set()
         for feed in self._feeds.values():
-            feed.announce(json.dumps(change))
+            feed.source.announce(json.dumps(change))
 
 
 async def _closed(feeds: Iterable[Feed]) -> None:

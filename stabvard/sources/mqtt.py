@@ -82,7 +82,7 @@ class MqttSource(Source):
         self._receipts: Receipts | None = None
         self._store_works = True
         self._cap: int | None = None
-        self.refused_alerts = 0
+        self.refused_alerts: int = 0
         self._outbox: deque[str] = deque(maxlen=MAX_QUEUED_ALERTS)
         self._failed_publications = 0
         self._work = asyncio.Event()
@@ -115,13 +115,11 @@ class MqttSource(Source):
         self._work.set()
 
     def announce(self, alert: str) -> None:
-        """Queue an alert's change for publication, if there is an `alert_topic`."""
         if self._config.alert_topic:
             self._outbox.append(alert)
             self._work.set()
 
     def unpublished(self) -> tuple[str, ...]:
-        """The alerts' changes that the broker has yet to take."""
         return tuple(self._outbox)
 
     def silence_hint(self, topic: str | None) -> str | None:

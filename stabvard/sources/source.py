@@ -64,6 +64,8 @@ class Source:
 
     backlog = False
     """Whether what is sent while we are away can still reach us."""
+    refused_alerts: int | None = None
+    """How many alerts' changes it was not allowed to publish. None if it cannot publish."""
 
     def __init__(self, name: str, outlet: Outlet) -> None:
         self.name, self.outlet = name, outlet
@@ -89,6 +91,13 @@ class Source:
 
     def resume_further_parts(self, parts: Mapping[str, object]) -> None:
         """Take up the parts that `take_further_parts` gave. Raises StateError for a bad one."""
+
+    def announce(self, alert: str) -> None:
+        """Queue an alert's change for publication, if the source can publish."""
+
+    def unpublished(self) -> tuple[str, ...]:
+        """The alerts' changes that are still queued."""
+        return ()
 
     def silence_hint(self, topic: str | None) -> str | None:
         """The likely cause, if a channel gets no samples."""
