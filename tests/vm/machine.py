@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import threading
+import tomllib
 
 from tests.support.processes import ROOT, eventually
 
@@ -28,9 +29,15 @@ def run(*command, **options):
 
 
 def base_system(folder):
-    """Debian with our dependencies, which are slow to install under emulation. It is kept."""
-    root = folder / "root"
-    if (folder / "done").exists():
+    """Debian with our dependencies, which are slow to install under emulation.
+
+    It is kept until they change.
+    """
+    root, done = folder / "root", folder / "done"
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = {k: v for k, v in project["optional-dependencies"].items() if k != "dev"}
+    needs = repr((PACKAGES, project["dependencies"], extras))
+    if done.exists() and done.read_text() == needs:
         return root
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
@@ -43,7 +50,7 @@ def base_system(folder):
         "download",
         "-q",
         *for_debian,
-        f"{ROOT}[notify,plot]",
+        f"{ROOT}[{','.join(extras)}]",
         "hatchling",
     )
     (root / "etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /wheels\n")
@@ -51,7 +58,7 @@ def base_system(folder):
     install = "python3 -m venv /opt/stabvard && /opt/stabvard/bin/pip install -q /wheels/*.whl"
     script = f"{install} && systemctl enable shell"
     run(shutil.which("chroot"), root, "sh", "-c", script, env={"PATH": "/usr/sbin:/usr/bin"})
-    (folder / "done").touch()
+    done.write_text(needs)
     return root
 
 
