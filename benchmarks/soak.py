@@ -4,8 +4,11 @@ The oscillator is 1e-6 off frequency, loses a reading now and then, and has one 
 month the daemon's deviation is compared with a plain sum over the same day in extended precision.
 """
 
+import sqlite3
 import sys
 import time
+from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,6 +39,25 @@ def _error(report: dict[str, Any], day: Any) -> float:
     )
 
 
+def _database_bytes(path: Path) -> int:
+    """The database's size, with the pages that are as yet only in its write-ahead log."""
+    query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+    with closing(sqlite3.connect(f"file:{path}?mode=ro", uri=True)) as connection:
+        return int(connection.execute(query).fetchone()[0])
+
+
+def _send(broker: Any, daemon: Any, lines: list[str], sent_before: int) -> None:
+    """Send readings, each message once the daemon has dealt with the one before.
+
+    The store keeps a backlog beyond the retention, so the longest one would set the file's size.
+    """
+    for start in range(0, len(lines), _MESSAGE):
+        message = lines[start : start + _MESSAGE]
+        broker.publish("t", ["\n".join(message)])
+        count = sent_before + start + len(message)
+        eventually(lambda n=count: daemon.api("channels")["channels"][0]["samples"] == n)
+
+
 def soak(lab: Any, days: int) -> bool:
     broker, rng = lab.broker(), np.random.default_rng(0)
     channel = {
@@ -49,19 +71,18 @@ def soak(lab: Any, days: int) -> bool:
         "source_up", 1
     )
     print("| Day | Memory, MB | Database, MB | Largest relative error |\n| --- | --- | --- | --- |")
-    rows, accepted = [], 0
+    rows, sent = [], 0
     for number in range(1, days + 1):
         day = 1e-6 + 1e-12 * rng.standard_normal(DAY)
         day[rng.integers(DAY - 1, size=2)] = np.nan
         day[100] += number == 3
-        accepted += int(np.count_nonzero(~np.isnan(day)))
         start = 1772619307 + number * DAY
         lines = [f"{start + k} {y!r}" for k, y in enumerate(day.tolist()) if not np.isnan(y)]
-        broker.publish("t", ["\n".join(lines[k : k + _MESSAGE]) for k in range(0, DAY, _MESSAGE)])
-        eventually(lambda n=accepted: daemon.api("channels")["channels"][0]["samples"] == n)
+        _send(broker, daemon, lines, sent)
+        sent += len(lines)
         if number % 30 == 0 or number == days:
             time.sleep(_SETTLING)  # a pass that is under way holds scratch
-            size = (lab.folder / "stabvard/stabvard.db").stat().st_size
+            size = _database_bytes(lab.folder / "stabvard/stabvard.db")
             assert daemon.metric("store_size_bytes") < size + _LOG_BYTES
             rows.append(
                 (daemon.memory("VmRSS") / 1e6, size / 1e6, _error(daemon.api("channels/c"), day))
