@@ -4,7 +4,6 @@ The oscillator is 1e-6 off frequency, loses a reading now and then, and has one 
 month the daemon's deviation is compared with a plain sum over the same day in extended precision.
 """
 
-import sqlite3
 import sys
 import time
 from contextlib import closing
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from stabvard.store.opening import open_to_read
 from tests.support import oracle
 from tests.support.processes import eventually, temporary_lab
 
@@ -42,14 +42,14 @@ def _error(report: dict[str, Any], day: Any) -> float:
 def _database_bytes(path: Path) -> int:
     """The database's size, with the pages that are as yet only in its write-ahead log."""
     query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
-    with closing(sqlite3.connect(f"file:{path}?mode=ro", uri=True)) as connection:
+    with closing(open_to_read(path)) as connection:
         return int(connection.execute(query).fetchone()[0])
 
 
 def _send(broker: Any, daemon: Any, lines: list[str], sent_before: int) -> None:
     """Send readings, each message once the daemon has dealt with the one before.
 
-    The store keeps a backlog beyond the retention, so the longest one would set the file's size.
+    The store keeps a backlog beyond the retention, so a burst would set the database's size.
     """
     for start in range(0, len(lines), _MESSAGE):
         message = lines[start : start + _MESSAGE]
